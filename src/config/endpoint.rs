@@ -1,0 +1,64 @@
+//! A Keystone URL.
+
+use std::fmt;
+use std::str::FromStr;
+
+use http::Uri;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Endpoint {
+    pub is_tls: bool,
+    /// A name or an address, without brackets.
+    pub host: String,
+    pub port: u16,
+    /// The host and port as written, for the `Host` header.
+    pub authority: String,
+    /// What comes before `/v3`: empty, or a path without a trailing slash.
+    pub prefix: String,
+}
+
+impl FromStr for Endpoint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const EXPECTED: &str = "expected an http:// or https:// URL without a query, such as \
+                                \"http://127.0.0.1:5000\" or \"https://id.example/identity/v3\"";
+        let uri: Uri = text.trim().parse().map_err(|_| EXPECTED)?;
+        let (is_tls, default_port) = match uri.scheme_str() {
+            Some("http") => (false, 80),
+            Some("https") => (true, 443),
+            _ => return Err(EXPECTED),
+        };
+        let authority = uri.authority().ok_or(EXPECTED)?;
+        if authority.as_str().contains('@') {
+            return Err("a URL may not hold credentials; put them under [keystone.auth]");
+        }
+        if authority.host().is_empty() || text.contains(['?', '#']) {
+            return Err(EXPECTED);
+        }
+        let port = match authority.port_u16() {
+            None if authority.as_str() == authority.host() => default_port,
+            Some(port @ 1..) => port,
+            _ => return Err("expected a port from 1 to 65535"),
+        };
+        let path = uri.path().trim_end_matches('/');
+        Ok(Self {
+            is_tls,
+            host: authority.host().trim_matches(['[', ']']).to_owned(),
+            port,
+            authority: authority.to_string(),
+            prefix: path
+                .strip_suffix("/v3")
+                .unwrap_or(path)
+                .trim_end_matches('/')
+                .to_owned(),
+        })
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = if self.is_tls { "https" } else { "http" };
+        write!(f, "{scheme}://{}{}", self.authority, self.prefix)
+    }
+}

@@ -1,0 +1,185 @@
+use std::time::Duration;
+
+use super::*;
+
+const EXAMPLE: &str = include_str!("../../conf/trustgate.toml");
+
+fn problem(text: &str) -> String {
+    let checked = Config::parse(text).and_then(|config| {
+        config
+            .keystone
+            .auth
+            .map(|auth| auth.check(Path::new("")))
+            .transpose()
+    });
+    checked.unwrap_err().to_string()
+}
+
+#[test]
+fn the_example_loads_and_states_the_defaults() {
+    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("conf/trustgate.toml");
+    let from_file = Source {
+        file: Some(file),
+        ..Source::default()
+    }
+    .load()
+    .unwrap();
+    let flags = Source {
+        keystone: vec!["http://127.0.0.1:5000".into()],
+        ..Source::default()
+    };
+    assert_eq!(from_file, flags.load().unwrap());
+}
+
+#[test]
+fn the_defaults_are_the_released_ones() {
+    let config = Config::parse("").unwrap();
+    assert_eq!(config.server.listen.to_string(), "127.0.0.1:5001");
+    assert_eq!(config.server.admin_listen, None);
+    assert_eq!(config.cache.ttl, Duration::from_secs(300));
+    assert_eq!(config.cache.negative_ttl, Duration::from_secs(10));
+    assert_eq!(config.cache.max_entries, 100_000);
+}
+
+#[test]
+fn every_key_is_in_the_example_and_in_the_manual() {
+    let manual = include_str!("../../docs/configuration.md");
+    for section in [
+        "server",
+        "server.tls",
+        "keystone",
+        "keystone.auth",
+        "cache",
+        "policy",
+    ] {
+        // The error for an unknown key lists the known ones between backticks.
+        let message = problem(&format!("[{section}]\nunknown = 1"));
+        let keys: Vec<_> = message.split('`').skip(3).step_by(2).collect();
+        assert!(keys.len() >= 2, "{message}");
+        for key in keys
+            .into_iter()
+            .filter(|key| !["tls", "auth"].contains(key))
+        {
+            assert!(
+                EXAMPLE.contains(&format!("{key} = ")),
+                "{key} is not in the example"
+            );
+            assert!(
+                manual.contains(&format!("`{key}`")),
+                "{key} is not in the manual"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_error_names_the_key_and_what_is_accepted() {
+    for (text, key, accepted) in [
+        ("[cache]\nttl = 300", "cache.ttl", "\"10s\""),
+        ("[cache]\nttl = '99years'", "cache.ttl", "30 days"),
+        ("[cache]\nttls = '1s'", "cache.ttls", "`negative_ttl`"),
+        ("[caches]", "caches", "`cache`"),
+        ("cache = 1", "cache", "a table"),
+        ("[server]\nthreads = 0", "server.threads", "1 to 1024"),
+        (
+            "[server]\nhead_timeout = '0s'",
+            "server.head_timeout",
+            "1ms",
+        ),
+        (
+            "[server]\nlisten = '5001'",
+            "server.listen",
+            "127.0.0.1:5001",
+        ),
+        (
+            "[server]\ntrusted_proxies = ['x']",
+            "server.trusted_proxies",
+            "CIDR",
+        ),
+        ("[server.tls]\ncert_file = 'a'", "server.tls", "key_file"),
+        ("[keystone]\nurls = 'http://k'", "keystone.urls", "a list"),
+        ("[keystone]\nurls = ['k:5000']", "keystone.urls", "http://"),
+        (
+            "[keystone]\nurls = ['http://k:70000']",
+            "keystone.urls",
+            "65535",
+        ),
+        ("[policy]\nmode = 'on'", "policy.mode", "`audit`"),
+        (
+            "[keystone.auth]\nusername = 'u'",
+            "keystone.auth.password",
+            "password_file",
+        ),
+        (
+            "[keystone.auth]\nusername = 'u'\npassword = 'p'\npassword_file = 'f'",
+            "keystone.auth.password_file",
+            "not both",
+        ),
+        (
+            "[keystone.auth]\nusername = 'u'\napplication_credential_id = 'i'\n\
+             application_credential_secret = 's'",
+            "keystone.auth",
+            "either",
+        ),
+    ] {
+        let message = problem(text);
+        assert!(message.starts_with(&format!("{key}: ")), "{message}");
+        assert!(message.contains(accepted), "{message}");
+    }
+}
+
+#[test]
+fn no_error_or_debug_output_shows_a_secret() {
+    for text in [
+        "[keystone.auth]\npassword = 31415926",
+        "[keystone.auth]\npassword = x31415926",
+        "[keystone.auth]\npassword = \"31415926",
+        "[keystone.auth]\npasword = '31415926'",
+        "[keystone]\nurls = ['http://u:31415926@k']",
+    ] {
+        assert!(!problem(text).contains("31415926"), "{text}");
+    }
+    let config = Config::parse("[keystone.auth]\npassword = '31415926'").unwrap();
+    assert!(!format!("{config:?}").contains("31415926"));
+}
+
+#[test]
+fn a_url_may_be_written_as_in_os_auth_url() {
+    for (url, host, port, prefix) in [
+        ("http://k", "k", 80, ""),
+        ("http://k:5000/v3/", "k", 5000, ""),
+        ("https://k/identity/", "k", 443, "/identity"),
+        ("https://[::1]:5000/identity/v3", "::1", 5000, "/identity"),
+        ("http://k/apiv3", "k", 80, "/apiv3"),
+    ] {
+        let endpoint: Endpoint = url.parse().unwrap();
+        assert_eq!(
+            (&*endpoint.host, endpoint.port, &*endpoint.prefix),
+            (host, port, prefix)
+        );
+    }
+}
+
+#[test]
+fn files_from_any_editor_give_the_same_config() {
+    let windows = format!("\u{feff}{}", EXAMPLE.replace('\n', "\r\n"));
+    let utf16 = |unit: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(unit).collect();
+    for bytes in [
+        windows.clone().into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ] {
+        let config = Config::parse(&text::decode(&bytes).unwrap()).unwrap();
+        assert_eq!(config, Config::parse(EXAMPLE).unwrap());
+    }
+}
+
+#[test]
+fn an_unmarked_encoding_is_named_as_the_cause() {
+    assert!(text::decode(b"[\0c\0").unwrap_err().contains("UTF-16"));
+    assert!(
+        text::decode(b"\n# caf\xe9")
+            .unwrap_err()
+            .contains("line 2 is not UTF-8")
+    );
+}

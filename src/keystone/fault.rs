@@ -1,0 +1,46 @@
+//! The ways a call to Keystone fails.
+
+use pingora::{Error, ErrorType};
+
+/// Safe to log: it holds nothing from a request's or a reply's head or body.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Fault {
+    #[error("no backend's name resolves to an address")]
+    NoAddress,
+    #[error("cannot connect: {0}")]
+    Connect(Box<str>),
+    #[error("the connection broke before the reply was complete")]
+    Interrupted,
+    #[error("no reply in time")]
+    Timeout,
+    #[error("the reply's status is {0}")]
+    Status(u16),
+    #[error("the reply is too large")]
+    TooLarge,
+    #[error("the reply is unreadable")]
+    Unreadable,
+    #[error("the request cannot be written as HTTP")]
+    Unwritable,
+    #[error("the service account cannot log in: {0}")]
+    Login(Box<Fault>),
+    #[error("the service account may not validate this token (status {0})")]
+    AccountRefused(u16),
+}
+
+impl Fault {
+    /// No HTTP has been sent or read yet, so the cause can be quoted.
+    pub fn while_connecting(error: &Error) -> Self {
+        Self::Connect(error.root_cause().to_string().trim().into())
+    }
+
+    /// Keeps only the kind of `error`: pingora's text can quote a head, tokens included.
+    pub fn while_connected(error: &Error) -> Self {
+        match error.etype() {
+            ErrorType::ReadTimedout | ErrorType::WriteTimedout => Self::Timeout,
+            ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError => {
+                Self::Interrupted
+            }
+            _ => Self::Unreadable,
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Answers a list without a filter with the trusts that the caller is a party to.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::IpAddr;
+
+use http::StatusCode;
+use http::header::ETAG;
+use pingora::http::RequestHeader;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::client::Call;
+use super::{Client, Fault, Reply};
+use crate::request::target::{ListTarget, TRUSTEE, TRUSTOR};
+
+/// For each of the two lists: some 50,000 trusts.
+const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
+
+/// Sends `template` for both of the user's lists at once. Gives the merged reply, or the reply
+/// in which Keystone refused one of them.
+pub async fn fetch(
+    keystone: &Client,
+    client: IpAddr,
+    template: &RequestHeader,
+    target: &ListTarget,
+    user_id: &str,
+) -> Result<Reply, Fault> {
+    let half = |filter| {
+        let head = move |_: &_| {
+            let mut head = template.clone();
+            head.set_raw_path(target.filtered_by(filter, user_id).as_bytes())?;
+            Ok(head)
+        };
+        keystone.send(Call {
+            client: Some(client),
+            head,
+            body: b"",
+            max_reply_bytes: MAX_LIST_BYTES,
+        })
+    };
+    let (first, second) = tokio::try_join!(half(TRUSTOR), half(TRUSTEE))?;
+    let (Reply { mut head, body }, second) = match (first.head.status, second.head.status) {
+        (StatusCode::OK, StatusCode::OK) => (first, second),
+        (StatusCode::OK, _) => return failure(second),
+        _ => return failure(first),
+    };
+
+    head.remove_header(&ETAG);
+    let query = String::from_utf8_lossy(target.query()).into_owned();
+    // Megabytes of JSON take long enough to stall this thread's other requests.
+    let merged = tokio::task::spawn_blocking(move || merge(&body, &second.body, &query)).await;
+    Ok(Reply {
+        head,
+        body: merged.ok().flatten().ok_or(Fault::Unreadable)?,
+    })
+}
+
+/// Passes an error on. Anything else, a redirect to one of the halves included, is no answer.
+fn failure(reply: Reply) -> Result<Reply, Fault> {
+    match reply.head.status.as_u16() {
+        400.. => Ok(reply),
+        status => Err(Fault::Status(status)),
+    }
+}
+
+/// A list whose values stay slices of Keystone's text: no field is lost and none is copied.
+#[derive(Serialize)]
+struct List<'a> {
+    trusts: Vec<&'a RawValue>,
+    links: serde_json::Map<String, Value>,
+    #[serde(flatten)]
+    other: BTreeMap<String, &'a RawValue>,
+}
+
+impl<'a> List<'a> {
+    fn parse(body: &'a [u8]) -> Option<Self> {
+        let mut other: BTreeMap<String, &RawValue> = serde_json::from_slice(body).ok()?;
+        let trusts = serde_json::from_str(other.remove("trusts")?.get()).ok()?;
+        let links = other.remove("links").map_or("{}", RawValue::get);
+        let list = Self {
+            trusts,
+            links: serde_json::from_str(links).ok()?,
+            other,
+        };
+        // Keystone does not page trusts. If one day it does, a page must not pass for the whole.
+        let is_partial = list.links.get("next").is_some_and(|next| !next.is_null())
+            || list
+                .other
+                .get("truncated")
+                .is_some_and(|flag| flag.get() == "true");
+        (!is_partial).then_some(list)
+    }
+}
+
+/// Joins two list bodies into the one for `query`, or gives `None` if either is no whole list.
+fn merge(first: &[u8], second: &[u8], query: &str) -> Option<Vec<u8>> {
+    #[derive(Deserialize)]
+    struct Trust {
+        id: String,
+    }
+
+    let (mut list, more) = (List::parse(first)?, List::parse(second)?);
+    let mut seen = HashSet::new();
+    for trust in std::mem::take(&mut list.trusts)
+        .into_iter()
+        .chain(more.trusts)
+    {
+        if seen.insert(serde_json::from_str::<Trust>(trust.get()).ok()?.id) {
+            list.trusts.push(trust);
+        }
+    }
+    for (name, value) in more.other {
+        list.other.entry(name).or_insert(value);
+    }
+    if let Some(Value::String(link)) = list.links.get_mut("self") {
+        link.truncate(link.find('?').unwrap_or(link.len()));
+        if !query.is_empty() {
+            link.extend(["?", query]);
+        }
+    }
+    let mut body = Vec::with_capacity(first.len() + second.len());
+    serde_json::to_writer(&mut body, &list).ok()?;
+    Some(body)
+}
+
+#[cfg(test)]
+mod tests;

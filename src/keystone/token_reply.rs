@@ -1,0 +1,92 @@
+//! Reads the body that Keystone gives for a log-in and for a validation.
+
+use std::time::{Duration, SystemTime};
+
+use serde::Deserialize;
+
+use crate::identity::Identity;
+use crate::policy::Role;
+
+/// Room for the catalog of a large cloud.
+pub const MAX_TOKEN_REPLY_BYTES: usize = 1024 * 1024;
+
+#[derive(Debug)]
+pub struct TokenDetails {
+    pub identity: Identity,
+    /// By Keystone's clock alone, where the reply allows.
+    pub lifetime: Option<Duration>,
+    /// A trust token that acts as the trustor.
+    pub impersonates: bool,
+}
+
+// serde passes over every other field, the catalog included, without building it.
+#[derive(Deserialize)]
+struct Body {
+    token: TokenFields,
+}
+
+#[derive(Deserialize)]
+struct TokenFields {
+    user: User,
+    roles: Option<Vec<NamedRole>>,
+    system: Option<System>,
+    audit_ids: Option<Vec<Box<str>>>,
+    issued_at: Option<String>,
+    expires_at: Option<String>,
+    #[serde(rename = "OS-TRUST:trust")]
+    trust: Option<Trust>,
+}
+
+#[derive(Deserialize)]
+struct User {
+    id: String,
+}
+
+#[derive(Deserialize)]
+struct NamedRole {
+    name: Option<Role>,
+}
+
+#[derive(Deserialize)]
+struct System {
+    #[serde(default)]
+    all: bool,
+}
+
+#[derive(Deserialize)]
+struct Trust {
+    #[serde(default)]
+    impersonation: bool,
+}
+
+impl TokenDetails {
+    /// `None` unless `body` names a user.
+    pub fn parse(body: &[u8]) -> Option<Self> {
+        let Body { token } = serde_json::from_slice(body).ok()?;
+        if token.user.id.is_empty() {
+            return None;
+        }
+        let time = |text: Option<String>| humantime::parse_rfc3339_weak(&text?).ok();
+        let issued_at = time(token.issued_at).unwrap_or_else(SystemTime::now);
+        let expires_at = time(token.expires_at);
+        Some(Self {
+            identity: Identity {
+                user_id: token.user.id,
+                roles: token
+                    .roles
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|role| role.name)
+                    .collect(),
+                is_system_scoped: token.system.is_some_and(|system| system.all),
+                audit_id: token.audit_ids.into_iter().flatten().next(),
+                expires_at,
+            },
+            lifetime: expires_at.and_then(|expiry| expiry.duration_since(issued_at).ok()),
+            impersonates: token.trust.is_some_and(|trust| trust.impersonation),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,114 @@
+//! Every error that the gateway itself answers with.
+
+/// Declares the table. All text is fixed at compile time, so no message can repeat its input.
+macro_rules! refusals {
+    ($($name:ident: $status:literal $title:literal, $reason:literal, $message:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+        pub enum Refusal {
+            $(#[error($message)] $name,)*
+        }
+
+        impl Refusal {
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$name,)*];
+
+            pub fn status(self) -> u16 {
+                match self { $(Self::$name => $status,)* }
+            }
+
+            /// The name used in logs and metrics.
+            pub fn reason(self) -> &'static str {
+                match self { $(Self::$name => $reason,)* }
+            }
+
+            /// The reply's body, in the shape of Keystone's errors.
+            pub fn body(self) -> &'static str {
+                match self {
+                    $(Self::$name => concat!(
+                        r#"{"error":{"code":"#, $status,
+                        r#","title":""#, $title,
+                        r#"","message":""#, $message, "\"}}\n",
+                    ),)*
+                }
+            }
+        }
+    };
+}
+
+refusals! {
+    Malformed: 400 "Bad Request", "malformed_request",
+        "The request is not valid HTTP.";
+    AmbiguousFraming: 400 "Bad Request", "ambiguous_framing",
+        "Give the body's length once, by Content-Length or by Transfer-Encoding: chunked.";
+    AmbiguousTarget: 400 "Bad Request", "ambiguous_target",
+        "Servers read this request target in different ways. Send a plain path without dot \
+         segments, fragments, control characters or broken percent escapes.";
+    TokenMissing: 401 "Unauthorized", "token_missing",
+        "The request you have made requires authentication.";
+    TokenRepeated: 401 "Unauthorized", "token_repeated",
+        "The request must carry exactly one token.";
+    TokenInvalid: 401 "Unauthorized", "token_invalid",
+        "The request you have made requires authentication.";
+    CannotSelfValidate: 403 "Forbidden", "cannot_self_validate",
+        "This token may not validate itself, and the gateway has no service account to validate \
+         it with. Use another token, or ask the operator to set [keystone.auth].";
+    ForeignFilter: 403 "Forbidden", "foreign_filter",
+        "You may list only your own trusts: trustor_user_id and trustee_user_id must be your \
+         own user id.";
+    Unfiltered: 403 "Forbidden", "unfiltered",
+        "You may list only your own trusts: add the filter trustor_user_id or trustee_user_id \
+         with your own user id.";
+    Tunnel: 405 "Method Not Allowed", "tunnel",
+        "The gateway opens no tunnels.";
+    SlowHead: 408 "Request Timeout", "slow_head",
+        "The request's head did not arrive in time.";
+    SlowBody: 408 "Request Timeout", "slow_body",
+        "The request's body did not arrive in time.";
+    TargetTooLong: 414 "URI Too Long", "target_too_long",
+        "The request target is longer than 16 KiB.";
+    HeadTooLarge: 431 "Request Header Fields Too Large", "head_too_large",
+        "The request's head is larger than 64 KiB or has more than 256 fields.";
+    Internal: 500 "Internal Server Error", "internal_error",
+        "The gateway could not handle the request.";
+    UpstreamFailed: 502 "Bad Gateway", "upstream_failed",
+        "Keystone sent no usable reply.";
+    NoBackend: 503 "Service Unavailable", "no_backend",
+        "Keystone cannot be reached. Try again shortly.";
+    IntrospectionFailed: 503 "Service Unavailable", "introspection_failed",
+        "Keystone could not say whose token this is. Try again shortly.";
+    IntrospectionBusy: 503 "Service Unavailable", "introspection_busy",
+        "Too many tokens are waiting for validation. Try again shortly.";
+    ListFailed: 503 "Service Unavailable", "list_failed",
+        "Keystone sent no usable list of trusts. Try again shortly.";
+    ListTooLarge: 503 "Service Unavailable", "list_too_large",
+        "Your trusts are too many to merge. Add the filter trustor_user_id or trustee_user_id.";
+    UpstreamTimeout: 504 "Gateway Timeout", "upstream_timeout",
+        "Keystone did not reply in time.";
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::Refusal;
+
+    #[test]
+    fn every_body_has_keystones_shape() {
+        for refusal in Refusal::ALL {
+            let body: serde_json::Value = serde_json::from_str(refusal.body()).unwrap();
+            let status = http::StatusCode::from_u16(refusal.status()).unwrap();
+            assert_eq!(body["error"]["code"], refusal.status());
+            assert_eq!(body["error"]["title"], status.canonical_reason().unwrap());
+            assert!(body["error"]["message"].as_str().unwrap().ends_with('.'));
+        }
+    }
+
+    #[test]
+    fn reasons_are_distinct() {
+        let reasons: HashSet<_> = Refusal::ALL
+            .iter()
+            .map(|refusal| refusal.reason())
+            .collect();
+        assert_eq!(reasons.len(), Refusal::ALL.len());
+    }
+}

@@ -1,0 +1,122 @@
+//! Checks a request head's size, and finds where an HTTP/1 request ends.
+
+use std::mem::MaybeUninit;
+
+use http::request::Parts;
+use http::uri::PathAndQuery;
+
+use crate::refusal::Refusal;
+
+pub const MAX_HEAD_BYTES: usize = 64 * 1024;
+const MAX_TARGET_BYTES: usize = 16 * 1024;
+const MAX_FIELDS: usize = 256;
+
+/// A complete HTTP/1 request head.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Head<'a> {
+    pub len: usize,
+    pub target: &'a str,
+    pub host: Option<&'a [u8]>,
+    pub body: Body,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Body {
+    Bytes(u64),
+    Chunked,
+}
+
+/// Parses the head at the start of `input`, or gives `None` while more of it must come.
+pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
+    let mut fields = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+    let mut request = httparse::Request::new(&mut []);
+    let status = request
+        .parse_with_uninit_headers(input, &mut fields)
+        .map_err(|e| match e {
+            httparse::Error::TooManyHeaders => Refusal::HeadTooLarge,
+            _ => Refusal::Malformed,
+        })?;
+    let (httparse::Status::Complete(len), Some(target)) = (status, request.path) else {
+        return check_sizes(request_line(input).1.len(), input.len()).map(|()| None);
+    };
+    check_sizes(target.len(), len)?;
+    if request.method == Some("CONNECT") {
+        return Err(Refusal::Tunnel);
+    }
+
+    let (mut host, mut body) = (None, None);
+    for field in request.headers.iter() {
+        let framing = if field.name.eq_ignore_ascii_case("content-length") {
+            content_length(field.value).map(Body::Bytes)
+        } else if field.name.eq_ignore_ascii_case("transfer-encoding") {
+            let is_chunked = field.value.eq_ignore_ascii_case(b"chunked");
+            (is_chunked && request.version == Some(1)).then_some(Body::Chunked)
+        } else if field.name.eq_ignore_ascii_case("host") {
+            if host.replace(field.value).is_some() || field.value.contains(&b'@') {
+                return Err(Refusal::Malformed);
+            }
+            continue;
+        } else {
+            continue;
+        };
+        if framing.is_none() || body.is_some() {
+            return Err(Refusal::AmbiguousFraming);
+        }
+        body = framing;
+    }
+    Ok(Some(Head {
+        len,
+        target,
+        host,
+        body: body.unwrap_or(Body::Bytes(0)),
+    }))
+}
+
+/// The method and target at the start of `head`, as far as they have come.
+pub fn request_line(head: &[u8]) -> (&[u8], &[u8]) {
+    let mut words = head.splitn(3, |&byte| matches!(byte, b' ' | b'\n'));
+    (
+        words.next().unwrap_or_default(),
+        words.next().unwrap_or_default(),
+    )
+}
+
+/// Holds an HTTP/2 head to the limits of the HTTP/1 head that it becomes.
+pub fn check_http2(head: &Parts) -> Result<(), Refusal> {
+    let target_len = head
+        .uri
+        .path_and_query()
+        .map_or("", PathAndQuery::as_str)
+        .len();
+    let fields = head.headers.iter();
+    let fields_len: usize = fields
+        .map(|(name, value)| name.as_str().len() + value.len() + 4)
+        .sum();
+    check_sizes(target_len, target_len + fields_len)?;
+    if head.headers.len() > MAX_FIELDS {
+        Err(Refusal::HeadTooLarge)
+    } else if head.method == http::Method::CONNECT {
+        Err(Refusal::Tunnel)
+    } else {
+        Ok(())
+    }
+}
+
+fn check_sizes(target_len: usize, head_len: usize) -> Result<(), Refusal> {
+    if target_len > MAX_TARGET_BYTES {
+        Err(Refusal::TargetTooLong)
+    } else if head_len > MAX_HEAD_BYTES {
+        Err(Refusal::HeadTooLarge)
+    } else {
+        Ok(())
+    }
+}
+
+fn content_length(value: &[u8]) -> Option<u64> {
+    // `parse` alone would take a leading `+`.
+    value.first().filter(|byte| byte.is_ascii_digit())?;
+    str::from_utf8(value).ok()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests;

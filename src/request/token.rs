@@ -1,0 +1,137 @@
+//! Finds the caller's token.
+
+use std::fmt;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
+
+use super::is_spelling_of;
+use crate::refusal::Refusal;
+
+pub static AUTH_TOKEN: HeaderName = HeaderName::from_static("x-auth-token");
+pub static SUBJECT_TOKEN: HeaderName = HeaderName::from_static("x-subject-token");
+static STORAGE_TOKEN: HeaderName = HeaderName::from_static("x-storage-token");
+
+/// A Keystone token of any format. It has no `Display`, and its `Debug` hides it.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Token(HeaderValue);
+
+/// A token's SHA-256, which stands for it wherever it is remembered.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TokenKey([u8; SHA256_OUTPUT_LEN]);
+
+impl Token {
+    pub fn new(mut value: HeaderValue) -> Self {
+        value.set_sensitive(true);
+        Self(value)
+    }
+
+    /// The token that a request authenticates with, looked for in Keystone's order.
+    pub fn of_caller(headers: &HeaderMap) -> Result<Self, Refusal> {
+        match Self::in_header(headers, &AUTH_TOKEN) {
+            Err(Refusal::TokenMissing) if !headers.contains_key(&AUTH_TOKEN) => {
+                Self::in_header(headers, &STORAGE_TOKEN)
+            }
+            found => found,
+        }
+    }
+
+    /// The token that a log-in issued, or that a request validates or revokes.
+    pub fn subject(headers: &HeaderMap) -> Option<Self> {
+        Self::in_header(headers, &SUBJECT_TOKEN).ok()
+    }
+
+    fn in_header(headers: &HeaderMap, name: &HeaderName) -> Result<Self, Refusal> {
+        let mut values = headers.get_all(name).into_iter();
+        match (values.next(), values.next()) {
+            (Some(_), Some(_)) => Err(Refusal::TokenRepeated),
+            (Some(value), None) if !value.is_empty() => Ok(Self::new(value.clone())),
+            _ => Err(Refusal::TokenMissing),
+        }
+    }
+
+    pub fn key(&self) -> TokenKey {
+        let mut key = [0; SHA256_OUTPUT_LEN];
+        key.copy_from_slice(digest(&SHA256, self.0.as_bytes()).as_ref());
+        TokenKey(key)
+    }
+
+    pub fn header_value(&self) -> &HeaderValue {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(..)")
+    }
+}
+
+/// Whether Keystone, under any server, could read a token from a header besides `X-Auth-Token`.
+pub fn is_other_token_header(name: &HeaderName) -> bool {
+    is_spelling_of(name.as_str(), STORAGE_TOKEN.as_str())
+        || (is_spelling_of(name.as_str(), AUTH_TOKEN.as_str()) && name != AUTH_TOKEN)
+}
+
+#[cfg(test)]
+impl Token {
+    pub fn from_static(text: &'static str) -> Self {
+        Self(HeaderValue::from_static(text))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_token_is_found_in_keystones_order() {
+        let (auth, storage) = ("x-auth-token", "x-storage-token");
+        for (fields, expected) in [
+            (&[][..], Err(Refusal::TokenMissing)),
+            (&[(auth, "a")], Ok("a")),
+            (&[(storage, "s")], Ok("s")),
+            (&[(storage, "s"), (auth, "a")], Ok("a")),
+            (&[(auth, ""), (storage, "s")], Err(Refusal::TokenMissing)),
+            (&[("x_auth_token", "a")], Err(Refusal::TokenMissing)),
+            (&[(auth, "a"), (auth, "a")], Err(Refusal::TokenRepeated)),
+            (&[(auth, ""), (auth, "a")], Err(Refusal::TokenRepeated)),
+            (
+                &[(storage, "s"), (storage, "t")],
+                Err(Refusal::TokenRepeated),
+            ),
+        ] {
+            let headers = (fields.iter())
+                .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+                .collect();
+            assert_eq!(
+                Token::of_caller(&headers),
+                expected.map(Token::from_static),
+                "{fields:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn every_other_spelling_of_a_token_header_is_known() {
+        let is_other = |name| is_other_token_header(&HeaderName::from_static(name));
+        for name in [
+            "x_auth_token",
+            "x-auth_token",
+            "x-storage-token",
+            "x_storage-token",
+        ] {
+            assert!(is_other(name), "{name}");
+        }
+        for name in ["x-auth-token", "x-subject-token", "x-auth-tokens"] {
+            assert!(!is_other(name), "{name}");
+        }
+    }
+
+    #[test]
+    fn debug_output_hides_the_token() {
+        let headers = HeaderMap::from_iter([(AUTH_TOKEN.clone(), "secret".parse().unwrap())]);
+        let token = Token::of_caller(&headers).unwrap();
+        assert!(!format!("{token:?} {:?}", token.header_value()).contains("secret"));
+    }
+}

@@ -1,0 +1,67 @@
+//! Serves an HTTP/2 connection, each stream as a task of its own.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pingora::apps::HttpServerApp;
+use pingora::protocols::http::ServerSession;
+use pingora::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
+use pingora::protocols::{Digest, Stream};
+use pingora::server::ShutdownWatch;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+use super::Gateway;
+use super::listener::preamble;
+use crate::request::head::MAX_HEAD_BYTES;
+
+/// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
+const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
+const MAX_MALFORMED_STREAMS: usize = 32;
+/// How long an idle connection gets to take in its last frames after GOAWAY.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatch) -> Option<()> {
+    let digest = Arc::new(Digest {
+        socket_digest: stream.get_socket_digest(),
+        ..Digest::default()
+    });
+    let mut options = default_h2_options();
+    options.max_header_list_size(MAX_HEADER_LIST_BYTES);
+    let mut connection = preamble(handshake(stream, Some(options)), gateway, closing).await?;
+
+    let mut requests = JoinSet::new();
+    let mut patience = gateway.config.server.head_timeout;
+    let mut is_leaving = false;
+    let mut malformed = 0;
+    while malformed < MAX_MALFORMED_STREAMS {
+        let must_leave = tokio::select! {
+            accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => {
+                match accepted {
+                    Ok(Some(H2Accept::Session(session))) => {
+                        let (proxy, draining) = (gateway.proxy.clone(), gateway.draining.clone());
+                        requests.spawn(async move {
+                            proxy.process_new_http(ServerSession::new_http2(session), &draining).await;
+                        });
+                        patience = gateway.config.server.idle_timeout;
+                    }
+                    Ok(Some(H2Accept::Rejected)) => malformed += 1,
+                    Ok(None) | Err(_) => break,
+                }
+                false
+            }
+            Some(_) = requests.join_next() => false,
+            _ = closing.wait_for(|closing| *closing), if !is_leaving => true,
+            () = sleep(if is_leaving { FAREWELL } else { patience }), if requests.is_empty() => true,
+        };
+        if must_leave && std::mem::replace(&mut is_leaving, true) {
+            break;
+        } else if must_leave {
+            connection.graceful_shutdown();
+        }
+    }
+    // Closing the connection fails the requests that are left, and each then writes its log line.
+    drop(connection);
+    while requests.join_next().await.is_some() {}
+    Some(())
+}

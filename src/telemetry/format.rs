@@ -1,0 +1,148 @@
+//! Formats a `tracing` event as one line. tracing-subscriber's own formatters cost several times
+//! as much, and its text format lets a client's control characters through.
+
+use std::fmt;
+use std::io::Write;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use serde::Serialize;
+use tracing::field::{Field, Visit};
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::layer::{Context, Layer};
+
+use super::sink::Sink;
+
+#[derive(Clone, Copy)]
+pub enum Style {
+    Json,
+    Text,
+}
+
+pub struct Lines {
+    pub style: Style,
+    pub sink: Arc<Sink>,
+}
+
+impl<S: Subscriber> Layer<S> for Lines {
+    fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
+        metadata.target().starts_with(env!("CARGO_CRATE_NAME"))
+    }
+
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let mut line = Line::start(self.style, SystemTime::now(), *event.metadata().level());
+        event.record(&mut line);
+        self.sink.push(&line.finish());
+    }
+}
+
+/// Writes to a `Vec` cannot fail, so their results are dropped.
+struct Line {
+    style: Style,
+    bytes: Vec<u8>,
+}
+
+impl Line {
+    fn start(style: Style, time: SystemTime, level: Level) -> Self {
+        let mut bytes = Vec::with_capacity(512);
+        let (time, level) = (humantime::format_rfc3339_millis(time), level.as_str());
+        let _ = match style {
+            Style::Json => write!(bytes, r#"{{"time":"{time}","level":"{level}""#),
+            Style::Text => write!(bytes, "{time} {level:5}"),
+        };
+        Self { style, bytes }
+    }
+
+    fn finish(mut self) -> Vec<u8> {
+        self.bytes.extend_from_slice(match self.style {
+            Style::Json => b"}\n",
+            Style::Text => b"\n",
+        });
+        self.bytes
+    }
+
+    fn name(&mut self, name: &str) {
+        let (before, after): (&[u8], &[u8]) = match self.style {
+            Style::Json => (b",\"", b"\":"),
+            Style::Text => (b" ", b"="),
+        };
+        for part in [before, name.as_bytes(), after] {
+            self.bytes.extend_from_slice(part);
+        }
+    }
+
+    fn json(&mut self, name: &str, value: impl Serialize) {
+        self.name(name);
+        let _ = serde_json::to_writer(&mut self.bytes, &value);
+    }
+
+    fn text(&mut self, name: &str, value: &str) {
+        let is_plain = || {
+            value
+                .bytes()
+                .all(|byte| byte.is_ascii_graphic() && byte != b'"')
+        };
+        let _ = match self.style {
+            Style::Json => return self.json(name, value),
+            // A message is always a literal of this crate.
+            Style::Text if name == "message" => write!(self.bytes, " {value}"),
+            Style::Text if is_plain() => write!(self.bytes, " {name}={value}"),
+            Style::Text => write!(self.bytes, " {name}={value:?}"),
+        };
+    }
+}
+
+impl Visit for Line {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        self.text(field.name(), value);
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        self.text(field.name(), &format!("{value:?}"));
+    }
+
+    fn record_u64(&mut self, field: &Field, value: u64) {
+        self.json(field.name(), value);
+    }
+
+    fn record_f64(&mut self, field: &Field, value: f64) {
+        self.json(field.name(), value);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn line(style: Style) -> String {
+        let mut line = Line::start(style, SystemTime::UNIX_EPOCH, Level::INFO);
+        line.text("message", "request");
+        line.text("path", "/a\" b=\n\u{1b}\u{9b}");
+        line.json("status", 200);
+        String::from_utf8(line.finish()).unwrap()
+    }
+
+    #[test]
+    fn a_clients_text_stays_one_json_value() {
+        let expected = serde_json::json!({
+            "time": "1970-01-01T00:00:00.000Z",
+            "level": "INFO",
+            "message": "request",
+            "path": "/a\" b=\n\u{1b}\u{9b}",
+            "status": 200,
+        });
+        let line = line(Style::Json);
+        assert_eq!(line.lines().count(), 1);
+        assert_eq!(
+            serde_json::from_str::<serde_json::Value>(&line).unwrap(),
+            expected
+        );
+    }
+
+    #[test]
+    fn a_clients_text_cannot_steer_a_terminal() {
+        let expected =
+            r#"1970-01-01T00:00:00.000Z INFO  request path="/a\" b=\n\u{1b}\u{9b}" status=200"#;
+        assert_eq!(line(Style::Text), format!("{expected}\n"));
+    }
+}

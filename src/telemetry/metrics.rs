@@ -1,0 +1,120 @@
+//! Prometheus metrics. Every label's value is a literal or a backend's address.
+
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, Result, TextEncoder,
+};
+
+use crate::identity::{Answer, Unidentified};
+
+pub static METRICS: LazyLock<Metrics> =
+    LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
+
+const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
+const SECONDS: [f64; 13] = [
+    0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0,
+];
+
+pub struct Metrics {
+    registry: Registry,
+    requests: [IntCounter; STATUS_CLASSES.len()],
+    errors: IntCounterVec,
+    decisions: IntCounterVec,
+    introspection_duration: HistogramVec,
+    pub upstream_duration: Histogram,
+    pub cache_hits: IntCounter,
+    pub cache_misses: IntCounter,
+    pub cache_learned: IntCounter,
+    pub cache_entries: IntGauge,
+    pub backend_healthy: IntGaugeVec,
+    pub connections: IntGauge,
+    pub reloads: IntCounterVec,
+    pub log_lines_dropped: IntCounter,
+}
+
+impl Metrics {
+    fn new() -> Result<Self> {
+        let registry = Registry::new_custom(Some("trustgate".into()), None)?;
+        let counter = |name, help| add(&registry, IntCounter::new(name, help));
+        let counters =
+            |name, help, labels| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
+        let gauge = |name, help| add(&registry, IntGauge::new(name, help));
+        let seconds = |name, help| HistogramOpts::new(name, help).buckets(SECONDS.into());
+
+        let requests = counters("requests_total", "Finished requests.", &["status"])?;
+        let introspection = seconds(
+            "introspection_duration_seconds",
+            "Time to find a token's user.",
+        );
+        let upstream = seconds("upstream_duration_seconds", "Time until Keystone replies.");
+        let healthy = Opts::new(
+            "backend_healthy",
+            "1 while the backend passes its health checks.",
+        );
+        Ok(Self {
+            requests: STATUS_CLASSES.map(|class| requests.with_label_values(&[class])),
+            errors: counters(
+                "errors_total",
+                "Requests ended by a limit or a failure.",
+                &["reason"],
+            )?,
+            decisions: counters(
+                "decisions_total",
+                "Guarded requests.",
+                &["outcome", "reason"],
+            )?,
+            introspection_duration: add(&registry, HistogramVec::new(introspection, &["result"]))?,
+            upstream_duration: add(&registry, Histogram::with_opts(upstream))?,
+            cache_hits: counter("cache_hits_total", "Tokens found in the cache.")?,
+            cache_misses: counter("cache_misses_total", "Tokens not found in the cache.")?,
+            cache_learned: counter("cache_learned_total", "Tokens cached from log-ins.")?,
+            cache_entries: gauge("cache_entries", "Tokens in the cache, valid or not.")?,
+            backend_healthy: add(&registry, IntGaugeVec::new(healthy, &["backend"]))?,
+            connections: gauge("connections", "Open client connections.")?,
+            reloads: counters("reloads_total", "Reloads of the config file.", &["result"])?,
+            log_lines_dropped: counter(
+                "log_lines_dropped_total",
+                "Log lines that were not written.",
+            )?,
+            registry,
+        })
+    }
+
+    pub fn record_request(&self, status: u16, error: Option<&'static str>) {
+        self.requests[usize::from(status / 100).clamp(2, 5) - 2].inc();
+        if let Some(reason) = error {
+            self.errors.with_label_values(&[reason]).inc();
+        }
+    }
+
+    pub fn record_decision(&self, outcome: &'static str, reason: &'static str) {
+        self.decisions.with_label_values(&[outcome, reason]).inc();
+    }
+
+    pub fn record_introspection(&self, answer: &Answer, duration: Duration) {
+        let result = match answer {
+            Ok(_) => "valid",
+            Err(Unidentified::Invalid) => "invalid",
+            Err(Unidentified::CannotSelfValidate) => "cannot_self_validate",
+            Err(Unidentified::Busy | Unidentified::Failed(_)) => "failed",
+        };
+        self.introspection_duration
+            .with_label_values(&[result])
+            .observe(duration.as_secs_f64());
+    }
+
+    /// All metrics in Prometheus's text format.
+    pub fn render(&self) -> Result<String> {
+        TextEncoder::new().encode_to_string(&self.registry.gather())
+    }
+}
+
+fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: Result<M>) -> Result<M> {
+    let metric = metric?;
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
+}
