@@ -1,0 +1,77 @@
+"""Sends the same requests to Keystone directly and through the gateway."""
+
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from lab.cloud import LIST, Cloud
+from lab.gateway import Gateway
+from lab.keystone import Keystone, Site
+from lab.process import exit_on_signals, say
+
+
+def show_table(cloud: Cloud, gateway: Gateway) -> bool:
+    """Tells whether the gateway gave every answer that the rule calls for."""
+    admin, alice, bob = cloud.admin, cloud.alice, cloud.bob
+    cloud.trust(bob, cloud.carol)
+    as_alice = cloud.trust_token(bob, cloud.trust(alice, bob, impersonation=True))
+    disguised = alice.as_trustor.replace("trusts", "%74rusts/")
+    rows = [
+        ("alice", "her own trusts", alice.token, alice.as_trustor, 200),
+        ("alice", "bob's trusts", alice.token, bob.as_trustor, 403),
+        ("bob as alice", "alice's trusts", as_alice, alice.as_trustor, 200),
+        ("admin", "its own trusts", admin.token, admin.as_trustor, 200),
+        ("admin", "alice's trusts", admin.token, alice.as_trustor, 403),
+        ("admin", "the same, as /%74rusts/", admin.token, disguised, 403),
+        ("admin", "everybody's trusts", admin.token, LIST, 403),
+        ("admin", "the list of users", admin.token, "/v3/users", 200),
+        ("a bad token", "alice's trusts", "bad", alice.as_trustor, 401),
+    ]
+    print(f"\n{'Caller':<14}{'Asks for':<26}{'Directly':<10}Through trustgate")
+    is_right = True
+    for caller, what, token, target, expected in rows:
+        direct = cloud.address.get(target, token).status
+        gated = gateway.get(target, token).status
+        note = "  <- stopped by the rule" if (direct, gated) == (200, 403) else ""
+        if gated != expected:
+            note, is_right = f"  WRONG: expected {expected}", False
+        print(f"{caller:<14}{what:<26}{direct:<10}{gated}{note}")
+    print(flush=True)
+    return is_right
+
+
+def show_examples(cloud: Cloud, gateway: Gateway) -> None:
+    target = cloud.alice.as_trustor
+    print(f"ALICE={cloud.alice.token}\nADMIN={cloud.admin.token}\n")
+    for caller, url, note in [
+        ("ALICE", gateway.url, "200"),
+        ("ADMIN", gateway.url, "403"),
+        ("ADMIN", cloud.address.url, "200, directly"),
+    ]:
+        print(f"curl -i -H \"X-Auth-Token: ${caller}\" '{url}{target}'  # {note}")
+    print(f"curl {gateway.admin.url}/metrics\ntail -f {gateway.log}\n", flush=True)
+
+
+def main() -> int:
+    exit_on_signals()
+    with tempfile.TemporaryDirectory(prefix="trustgate-demo-") as name:
+        folder = Path(name)
+        say("Setting up Keystone's database and starting it (about half a minute)")
+        with Keystone(Site.create(folder / "site"), folder / "keystone") as keystone:
+            say("Making users and trusts")
+            cloud = Cloud(keystone.address)
+            settings = {"auth": cloud.service.auth_config()}
+            gateway = Gateway(folder, [keystone.url], settings)
+            with gateway.start():
+                if not show_table(cloud, gateway):
+                    return 1
+                if "--once" not in sys.argv:
+                    show_examples(cloud, gateway)
+                    say("Paste those lines into another terminal. Ctrl-C stops both servers.")
+                    signal.pause()
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

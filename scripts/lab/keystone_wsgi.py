@@ -1,0 +1,26 @@
+"""Keystone as a WSGI application that notes its calls. It runs from a server's folder."""
+
+import importlib
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
+
+# uWSGI and Apache embed the system's Python, which must be shown the lab's packages.
+if packages := os.environ.get("LAB_SITE_PACKAGES"):
+    sys.path = [path for path in sys.path if "-packages" not in path] + [packages]
+# Keystone would read the server's arguments as its own.
+sys.argv = ["keystone"]
+
+CALLS = Path(os.environ["OS_KEYSTONE_CONFIG_DIR"], "calls.log")
+wsgi = importlib.import_module("keystone.server.wsgi")
+keystone: WSGIApplication = wsgi.initialize_public_application()
+
+
+def application(environ: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:
+    if environ["PATH_INFO"] != "/healthcheck":
+        call = "{REQUEST_METHOD} {PATH_INFO}?{QUERY_STRING}".format_map(environ)
+        with CALLS.open("ab") as calls:
+            calls.write(call.removesuffix("?").encode("unicode_escape") + b"\n")
+    return keystone(environ, respond)

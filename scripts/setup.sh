@@ -1,0 +1,81 @@
+# shellcheck shell=bash
+# Sourced by the other scripts. Installs what they need under target/lab, without root.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+cd "$root" || exit
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$root/target}
+lab=$CARGO_TARGET_DIR/lab
+export PATH=$lab/venv/bin:$PATH:/usr/sbin:$lab/debs/usr/bin:$lab/debs/usr/sbin:$lab/debs/bin
+export PYTHONPATH=$root/scripts
+export PYTHONPYCACHEPREFIX=$lab/pycache
+export TRUSTGATE_LAB=$lab
+
+say() { printf '==> %s\n' "$*" >&2; }
+die() { printf 'error: %s\n' "$*" >&2; exit 1; }
+
+make_venv() {
+  [[ -x $lab/venv/bin/pip ]] && return
+  local python
+  for python in python3.11 python3 python3.12 python3.13; do
+    if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
+      "$python" -m venv --clear "$lab/venv" || die "$python cannot make a venv; on Debian, install python3-venv"
+      hash -r
+      return
+    fi
+  done
+  die "Keystone needs Python 3.11 or later"
+}
+
+# need_python WHAT FILE: installs a requirements file, unless this version of it is installed.
+need_python() {
+  local stamp
+  stamp=$lab/venv/installed-$(cat "$2" scripts/constraints.txt | cksum | cut -d' ' -f1)
+  [[ -e $stamp ]] && return
+  make_venv
+  say "Installing $1 from PyPI (once; up to a minute or two)"
+  pip install --quiet --disable-pip-version-check -c scripts/constraints.txt -r "$2"
+  touch "$stamp"
+}
+
+need_keystone() { need_python Keystone scripts/requirements.txt; }
+
+# need_debs PACKAGE...: unpacks the Debian packages that the system lacks into the lab.
+need_debs() {
+  local package deb missing=()
+  command -v apt-get >/dev/null || die "this needs Debian's or Ubuntu's apt-get, for: $*"
+  for package in "$@"; do
+    [[ -e $lab/debs/has-$package || $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+      missing+=("$package")
+  done
+  ((${#missing[@]})) || return 0
+  say "Unpacking Debian's ${missing[*]} (once)"
+  mkdir -p "$lab"/apt/{lists,archives}/partial "$lab/debs"
+  local apt=(apt-get -qq -o "Dir::State::Lists=$lab/apt/lists" -o "Dir::Cache=$lab/apt"
+    -o "Dir::Cache::Archives=$lab/apt/archives" -o Debug::NoLocking=1 -o "APT::Sandbox::User=$(id -un)")
+  "${apt[@]}" update
+  "${apt[@]}" install --yes --download-only --no-install-recommends "${missing[@]}" >/dev/null
+  for deb in "$lab"/apt/archives/*.deb; do
+    dpkg-deb -x "$deb" "$lab/debs"
+    rm "$deb"
+  done
+  for package in "${missing[@]}"; do touch "$lab/debs/has-$package"; done
+}
+
+need_toolchain() {
+  command -v cargo >/dev/null || die "Rust is needed: see https://rustup.rs"
+  cmake --version >/dev/null 2>&1 && return
+  make_venv
+  say "Installing cmake from PyPI, for pingora's zlib-ng"
+  pip install --quiet --disable-pip-version-check cmake==4.5.1
+  hash -r
+}
+
+# build debug|release [CARGO_ARGUMENT...]: builds the gateway and names it in $TRUSTGATE.
+build() {
+  local profile=$1
+  shift
+  need_toolchain
+  say "Building the gateway (a few minutes the first time)"
+  cargo build --locked --profile "${profile/debug/dev}" --bin trustgate "$@"
+  export TRUSTGATE=$CARGO_TARGET_DIR/$profile/trustgate
+}
