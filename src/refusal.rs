@@ -40,6 +40,8 @@ refusals! {
         "The request is not valid HTTP.";
     AmbiguousFraming: 400 "Bad Request", "ambiguous_framing",
         "Give the body's length once, by Content-Length or by Transfer-Encoding: chunked.";
+    RequestInBody: 400 "Bad Request", "request_in_body",
+        "This chunked body could be taken for another request. Send it with Content-Length.";
     AmbiguousTarget: 400 "Bad Request", "ambiguous_target",
         "Servers read this request target in different ways. Send a plain path without dot \
          segments, fragments, control characters or broken percent escapes.";

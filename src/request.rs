@@ -16,7 +16,13 @@ pub struct ListRequest {
 }
 
 /// Whether a WSGI server could take header `name` for `dashed`: some read `_` as `-`.
-fn is_spelling_of(name: &str, dashed: &str) -> bool {
-    name.len() == dashed.len()
-        && (name.bytes().zip(dashed.bytes())).all(|pair| pair.0 == pair.1 || pair == (b'_', b'-'))
+fn is_spelling_of(name: &[u8], dashed: &str) -> bool {
+    let folded = |&byte: &u8| {
+        if byte == b'_' {
+            b'-'
+        } else {
+            byte.to_ascii_lowercase()
+        }
+    };
+    name.len() == dashed.len() && name.iter().map(folded).eq(dashed.bytes())
 }

@@ -30,7 +30,17 @@ pub enum Fault {
 impl Fault {
     /// No HTTP has been sent or read yet, so the cause can be quoted.
     pub fn while_connecting(error: &Error) -> Self {
-        Self::Connect(error.root_cause().to_string().trim().into())
+        let text = match error.etype() {
+            // Here the root cause is only the local address.
+            ErrorType::TLSHandshakeFailure | ErrorType::ConnectTimedout => error
+                .context
+                .as_ref()
+                .map_or("", |context| context.as_str())
+                .to_owned(),
+            _ => error.root_cause().to_string(),
+        };
+        let innermost = text.rsplit("context: ").next().unwrap_or_default();
+        Self::Connect(innermost.trim().into())
     }
 
     /// Keeps only the kind of `error`: pingora's text can quote a head, tokens included.

@@ -11,6 +11,7 @@ use super::exchange::Exchange;
 use super::failure::error_of;
 use crate::gate::Route;
 use crate::refusal::Refusal;
+use crate::request::token::holds_token_field;
 
 /// What pingora's retry buffer holds.
 const SMALL_BODY_BYTES: usize = 64 * 1024;
@@ -31,18 +32,25 @@ pub async fn await_if_small(session: &mut Session, timeout: Duration) -> Result<
         .map_err(|error| error.into_down())
 }
 
-/// Holds a streamed body to its deadline, and drops that of a list, which was not checked.
+/// Lets one part of the body go on, unless it is late or could pass for a request.
 pub fn pass(
     part: &mut Option<Bytes>,
     is_last: bool,
     exchange: &Exchange,
     timeout: Duration,
 ) -> Result<()> {
-    if let (Some(part), Route::Checked(_)) = (part, exchange.verdict.route()) {
-        part.clear();
-    }
     if !is_last && exchange.started.elapsed() > timeout {
         return Err(error_of(Refusal::SlowBody));
+    }
+    let Some(part) = part else { return Ok(()) };
+    if matches!(exchange.verdict.route(), Route::Checked(_)) {
+        // A list's body was not checked, and Keystone has no use for it.
+        part.clear();
+    }
+    // uWSGI's http11-socket ignores both chunking and `Connection: close`, and reads the chunks as
+    // further requests. Each part goes as one chunk, so a token field cannot hide across two.
+    if !exchange.sends_length && holds_token_field(part) {
+        return Err(error_of(Refusal::RequestInBody));
     }
     Ok(())
 }

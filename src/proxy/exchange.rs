@@ -26,6 +26,8 @@ pub struct Exchange {
     pub verdict: Verdict,
     pub attempts: Attempts,
     pub attempt_started: Instant,
+    /// The head sent to Keystone has `Content-Length`. If not, any body goes in chunks.
+    pub sends_length: bool,
     pub login: Option<LoginReply>,
     pub failure: Option<Failure>,
 }
@@ -44,6 +46,7 @@ impl Exchange {
             verdict: Verdict::Pending,
             attempts: Attempts::new(NOWHERE, false),
             attempt_started: now,
+            sends_length: false,
             login: None,
             failure: None,
         }

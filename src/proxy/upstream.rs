@@ -17,7 +17,7 @@ use crate::request::forwarding::{FORWARDED_FOR, FORWARDED_PROTO, Origin};
 use crate::request::token::{AUTH_TOKEN, is_other_token_header};
 
 /// Finishes `head`, which pingora has copied from the client's and rid of hop-by-hop headers.
-pub fn prepare(head: &mut RequestHeader, session: &Session, exchange: &Exchange) -> Result<()> {
+pub fn prepare(head: &mut RequestHeader, session: &Session, exchange: &mut Exchange) -> Result<()> {
     match exchange.verdict.route() {
         Route::AsSent => {}
         Route::Checked(permitted) => put_checked(head, permitted)?,
@@ -31,6 +31,7 @@ pub fn prepare(head: &mut RequestHeader, session: &Session, exchange: &Exchange)
             head.remove_header(&EXPECT);
         }
     }
+    exchange.sends_length = head.headers.contains_key(CONTENT_LENGTH);
     describe_origin(head, session, &exchange.origin)
 }
 

@@ -55,7 +55,7 @@ impl Origin {
         let name = name.as_str();
         if name
             .get(..FAMILY.len())
-            .is_some_and(|start| is_spelling_of(start, FAMILY))
+            .is_some_and(|start| is_spelling_of(start.as_bytes(), FAMILY))
         {
             // A proxy sets the dashed spelling. Any other passed through it from a client.
             !self.is_trusted || name.contains('_')

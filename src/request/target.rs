@@ -53,7 +53,7 @@ pub fn classify(method: &str, target: &[u8]) -> Result<Option<ListTarget>, Refus
     }
     match last_three(&decoded) {
         Some([b"v3", b"OS-TRUST", b"trusts"]) => Ok(Some(ListTarget::new(&decoded, query))),
-        // gunicorn cuts its mount point off mid-segment, so `/identityv3/…` reaches `v3/…`.
+        // nginx can cut a mount point off mid-segment, which turns `/identityv3/…` into `/v3/…`.
         Some([[.., b'v', b'3'], b"OS-TRUST", b"trusts"]) => Err(Refusal::AmbiguousTarget),
         _ => Ok(None),
     }

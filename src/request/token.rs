@@ -69,8 +69,17 @@ impl fmt::Debug for Token {
 
 /// Whether Keystone, under any server, could read a token from a header besides `X-Auth-Token`.
 pub fn is_other_token_header(name: &HeaderName) -> bool {
-    is_spelling_of(name.as_str(), STORAGE_TOKEN.as_str())
-        || (is_spelling_of(name.as_str(), AUTH_TOKEN.as_str()) && name != AUTH_TOKEN)
+    is_spelling_of(name.as_ref(), STORAGE_TOKEN.as_str())
+        || (is_spelling_of(name.as_ref(), AUTH_TOKEN.as_str()) && name != AUTH_TOKEN)
+}
+
+/// Whether a line of `text` would be a token header to a server that took `text` for a head.
+pub fn holds_token_field(text: &[u8]) -> bool {
+    text.split(|byte| matches!(byte, b'\r' | b'\n')).any(|line| {
+        [&AUTH_TOKEN, &STORAGE_TOKEN].map(HeaderName::as_str).into_iter().any(|header| {
+            matches!(line.split_at_checked(header.len()), Some((name, [b':', ..])) if is_spelling_of(name, header))
+        })
+    })
 }
 
 #[cfg(test)]
@@ -126,6 +135,18 @@ mod tests {
         for name in ["x-auth-token", "x-subject-token", "x-auth-tokens"] {
             assert!(!is_other(name), "{name}");
         }
+    }
+
+    #[test]
+    fn a_token_field_is_found_only_at_the_start_of_a_line() {
+        assert!(holds_token_field(
+            b"GET / HTTP/1.1\r\nX-Auth-Token: t\r\n\r\n"
+        ));
+        assert!(holds_token_field(b"x_STORAGE-token:"));
+        assert!(!holds_token_field(
+            b"{\n  \"note\": \"send X-Auth-Token: t\"\n}"
+        ));
+        assert!(!holds_token_field(b"X-Auth-Token"));
     }
 
     #[test]

@@ -12,14 +12,14 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use super::Gateway;
-use super::listener::preamble;
+use super::listener::{last_call, preamble};
 use crate::request::head::MAX_HEAD_BYTES;
 
 /// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
 const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
 const MAX_MALFORMED_STREAMS: usize = 32;
 /// How long an idle connection gets to take in its last frames after GOAWAY.
-const FAREWELL: Duration = Duration::from_millis(500);
+const FAREWELL: Duration = Duration::from_millis(300);
 
 pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatch) -> Option<()> {
     let digest = Arc::new(Digest {
@@ -34,29 +34,35 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
     let mut patience = gateway.config.server.head_timeout;
     let mut is_leaving = false;
     let mut malformed = 0;
+    // Some clients drop their open streams at GOAWAY, so it waits for those to finish. Only a
+    // client that keeps opening new ones gets it sooner.
     while malformed < MAX_MALFORMED_STREAMS {
         let must_leave = tokio::select! {
-            accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => {
-                match accepted {
-                    Ok(Some(H2Accept::Session(session))) => {
-                        let (proxy, draining) = (gateway.proxy.clone(), gateway.draining.clone());
-                        requests.spawn(async move {
-                            proxy.process_new_http(ServerSession::new_http2(session), &draining).await;
-                        });
-                        patience = gateway.config.server.idle_timeout;
-                    }
-                    Ok(Some(H2Accept::Rejected)) => malformed += 1,
-                    Ok(None) | Err(_) => break,
+            // This branch also writes, and finished replies are to go out before GOAWAY.
+            biased;
+            accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => match accepted {
+                Ok(Some(H2Accept::Session(session))) => {
+                    // A flood of streams would keep the branch below from reaping.
+                    while requests.try_join_next().is_some() {}
+                    let is_busy = !requests.is_empty();
+                    requests.spawn(request(session, gateway));
+                    patience = gateway.config.server.idle_timeout;
+                    is_busy && !is_leaving && *closing.borrow()
                 }
-                false
-            }
+                Ok(Some(H2Accept::Rejected)) => {
+                    malformed += 1;
+                    false
+                }
+                Ok(None) | Err(_) => break,
+            },
             Some(_) = requests.join_next() => false,
-            _ = closing.wait_for(|closing| *closing), if !is_leaving => true,
             () = sleep(if is_leaving { FAREWELL } else { patience }), if requests.is_empty() => true,
+            () = last_call(closing), if requests.is_empty() && !is_leaving => true,
         };
-        if must_leave && std::mem::replace(&mut is_leaving, true) {
+        if must_leave && is_leaving {
             break;
         } else if must_leave {
+            is_leaving = true;
             connection.graceful_shutdown();
         }
     }
@@ -64,4 +70,13 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
     drop(connection);
     while requests.join_next().await.is_some() {}
     Some(())
+}
+
+fn request(session: HttpSession, gateway: &Gateway) -> impl Future<Output = ()> + use<> {
+    let (proxy, draining) = (gateway.proxy.clone(), gateway.draining.clone());
+    async move {
+        proxy
+            .process_new_http(ServerSession::new_http2(session), &draining)
+            .await;
+    }
 }
