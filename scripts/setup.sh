@@ -39,13 +39,22 @@ need_python() {
 
 need_keystone() { need_python Keystone scripts/requirements.txt; }
 
+is_installed() { [[ $(dpkg-query -Wf '${db:Status-Status}' "$1" 2>/dev/null) == installed ]]; }
+
+# need_installed PACKAGE...: for servers that only work when installed system-wide.
+need_installed() {
+  local package
+  for package in "$@"; do
+    is_installed "$package" || die "this needs Debian's packages: apt-get install --no-install-recommends $*"
+  done
+}
+
 # need_debs PACKAGE...: unpacks the Debian packages that the system lacks into the lab.
 need_debs() {
   local package deb missing=()
   command -v apt-get >/dev/null || die "this needs Debian's or Ubuntu's apt-get, for: $*"
   for package in "$@"; do
-    [[ -e $lab/debs/has-$package || $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
-      missing+=("$package")
+    [[ -e $lab/debs/has-$package ]] || is_installed "$package" || missing+=("$package")
   done
   ((${#missing[@]})) || return 0
   say "Unpacking Debian's ${missing[*]} (once)"

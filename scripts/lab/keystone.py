@@ -92,9 +92,8 @@ class Keystone:
 
     def command(self) -> Sequence[str | Path]:
         gunicorn = [self.site.python, "-m", "gunicorn", "--workers=2", "--preload"]
-        limits = ["--limit-request-field_size=32768", "--limit-request-line=0"]
         bind = f"--bind={self.address.authority}"
-        return [*gunicorn, *limits, bind, *self.options, "keystone_wsgi"]
+        return [*gunicorn, bind, *self.options, "keystone_wsgi"]
 
     def environment(self) -> Mapping[str, str]:
         return {

@@ -1,0 +1,114 @@
+"""One real Keystone for the whole run, and a new gateway for each test."""
+
+import contextlib
+import os
+import shutil
+
+import pytest
+
+from lab.cloud import Cloud
+from lab.gateway import Gateway
+from lab.keystone import Keystone, Site
+from lab.process import exit_on_signals, free_port
+from lab.wire import Address
+from support.certificates import Authority
+from support.scripted import Scripted
+
+pytest.register_assert_rewrite("support.checks")
+exit_on_signals()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_binary(tmp_path_factory):
+    """A copy, since the install tests build into the same target folder."""
+    folder = tmp_path_factory.mktemp("bin")
+    os.environ["TRUSTGATE"] = shutil.copy(os.environ["TRUSTGATE"], folder)
+
+
+@pytest.fixture(scope="session")
+def site(tmp_path_factory):
+    return Site.create(tmp_path_factory.mktemp("site"))
+
+
+@pytest.fixture(scope="session")
+def keystone(site, tmp_path_factory):
+    with Keystone(site, tmp_path_factory.mktemp("keystone")) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def authority(tmp_path_factory):
+    return Authority(tmp_path_factory.mktemp("certificates"))
+
+
+@pytest.fixture(scope="session")
+def tls_keystone(site, authority, tmp_path_factory):
+    """The same cloud over TLS, under /identity."""
+    files = authority.issue()
+    with Keystone(
+        site,
+        tmp_path_factory.mktemp("tls-keystone"),
+        prefix="/identity",
+        address=Address(free_port(), ca_file=authority.file),
+        options=[f"--certfile={files['cert_file']}", f"--keyfile={files['key_file']}"],
+    ) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def cloud(keystone):
+    cloud = Cloud(keystone.address)
+    cloud.alice_to_bob = cloud.trust(cloud.alice, cloud.bob)
+    cloud.bob_to_carol = cloud.trust(cloud.bob, cloud.carol, impersonation=True)
+    cloud.admin_to_carol = cloud.trust(cloud.admin, cloud.carol)
+    return cloud
+
+
+@pytest.fixture
+def cleanup():
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def new_upstream(cleanup):
+    return lambda *where: cleanup.enter_context(contextlib.closing(Scripted(*where)))
+
+
+@pytest.fixture
+def upstream(new_upstream):
+    return new_upstream()
+
+
+@pytest.fixture
+def start(tmp_path, authority, cleanup):
+    """Starts a gateway for these backends or URLs. Each keyword is a config section."""
+
+    def start(*backends, https=False, host="127.0.0.1", launcher=(), **settings):
+        urls = [getattr(backend, "url", backend) for backend in backends]
+        if https:
+            settings["tls"] = authority.issue(host)
+        ca_file = authority.file if https else None
+        gateway = Gateway(tmp_path, urls, settings, ca_file, host)
+        cleanup.callback(assert_no_panic, gateway)
+        cleanup.enter_context(gateway.start(launcher))
+        return gateway
+
+    return start
+
+
+def assert_no_panic(gateway):
+    assert b"panicked" not in gateway.log.read_bytes()
+
+
+@pytest.fixture
+def gateway(start, keystone):
+    return start(keystone)
+
+
+@pytest.fixture(params=["self-validation", "service account"])
+def either_gateway(request, start, keystone, cloud):
+    """Each way to introspect in turn."""
+    if request.param == "self-validation":
+        return start(keystone)
+    return start(keystone, auth=cloud.service.auth_config())

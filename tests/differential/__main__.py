@@ -1,0 +1,53 @@
+"""The full matrix. Exits 1 on a leak or a difference, or if the control finds no leak."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from differential.compare import Comparison
+from differential.servers import Apache, Uwsgi
+from lab.keystone import Keystone, Site
+from lab.process import exit_on_signals, say
+
+SERVERS = {
+    "gunicorn": (Keystone, sys.executable, ""),
+    "uwsgi": (Uwsgi, sys.executable, ""),
+    "apache": (Apache, sys.executable, "/identity"),
+    "debian-keystone": (Keystone, "/usr/bin/python3", ""),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/differential", description=__doc__)
+    parser.add_argument("--server", action="append", choices=SERVERS)
+    parser.add_argument("--spellings", type=int, default=2000)
+    parser.add_argument("--ordinary", type=int, default=500)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    exit_on_signals()
+
+    failed = False
+    for name in options.server or SERVERS:
+        say(f"{name}: starting Keystone and sending the requests (some minutes)")
+        server, python, prefix = SERVERS[name]
+        with tempfile.TemporaryDirectory(prefix="trustgate-") as temporary:
+            folder = Path(temporary)
+            site = Site.create(folder / "site", python)
+            with server(site, folder / "server", prefix) as keystone:
+                comparison = Comparison(keystone, folder)
+                result = comparison.run(options.seed, options.spellings, options.ordinary)
+        print(
+            f"{name}: {result.spellings} spellings, {result.direct_leaks} leak directly, "
+            f"{len(result.leaks)} through the gateway {dict(sorted(result.statuses.items()))}; "
+            f"{result.ordinary} ordinary requests, {len(result.differences)} differ",
+            flush=True,
+        )
+        for finding in (result.leaks + result.differences)[:10]:
+            print(f"  {finding}")
+        failed |= bool(result.leaks or result.differences or not result.direct_leaks)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,88 @@
+"""Assertions and small helpers that many tests share."""
+
+import contextlib
+import os
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from threading import Barrier, Event
+
+from lab.process import unpacked_libraries
+
+ROOT = Path(__file__).parents[2]
+VALIDATION = "GET /v3/auth/tokens?nocatalog"
+REQUEST_ID = re.compile(r"req-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+
+
+def assert_refusal(reply, status, words=""):
+    """`reply` is the gateway's own, in the shape of Keystone's."""
+    assert reply.status == status, reply
+    assert reply.header("Server") is None, "this reply is Keystone's"
+    error = reply.json()["error"]
+    assert sorted(error) == ["code", "message", "title"]
+    assert error["code"] == status
+    assert words in error["message"]
+    assert reply.all("Content-Type") == ["application/json"]
+    assert reply.all("Content-Length") == [str(len(reply.body))]
+    assert reply.all("Vary") == ["X-Auth-Token"]
+    assert reply.header("Date").endswith(" GMT")
+    assert REQUEST_ID.fullmatch(reply.header("x-openstack-request-id"))
+    assert bool(reply.header("Retry-After")) == (status == 503)
+    assert bool(reply.header("WWW-Authenticate")) == (status == 401)
+
+
+@contextlib.contextmanager
+def calls_to(keystone):
+    """Gives a list that, after the block, holds the calls that reached Keystone in it."""
+    before, calls = len(keystone.calls()), []
+    yield calls
+    calls += keystone.calls()[before:]
+
+
+def at_once(count, function):
+    barrier = Barrier(count)
+
+    def run(index):
+        barrier.wait()
+        return function(index)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
+
+
+@contextlib.contextmanager
+def traffic(*senders):
+    """Calls each sender in a loop during the block, and gives the list of results."""
+    results, done = [], Event()
+
+    def loop(send):
+        for _ in range(20_000):
+            results.append(send())
+            if done.wait(0.005):
+                return
+
+    with ThreadPoolExecutor(len(senders)) as pool:
+        loops = [pool.submit(loop, send) for send in senders]
+        try:
+            yield results
+        finally:
+            done.set()
+        for finished in loops:
+            finished.result()
+
+
+def run(*command, env=None, timeout=120, **options):
+    return subprocess.run(
+        command,
+        env={**os.environ, **unpacked_libraries(), **(env or {})},
+        capture_output=True,
+        text=True,
+        check=False,
+        timeout=timeout,
+        **options,
+    )
+
+
+def trustgate(*arguments, **options):
+    return run(os.environ["TRUSTGATE"], *arguments, **options)

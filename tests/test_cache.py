@@ -1,0 +1,191 @@
+"""What the cache saves Keystone, and when it lets go."""
+
+import gzip
+import json
+import time
+
+import pytest
+
+from lab.cloud import TOKENS
+from lab.keystone import Keystone
+from support.checks import VALIDATION, assert_refusal, at_once, calls_to
+from support.scripted import MINE, token_body
+
+SERVICE_LOGIN = "POST /v3/auth/tokens?nocatalog"
+
+
+@pytest.mark.parametrize("is_valid", [True, False])
+def test_100_requests_with_one_new_token_cost_one_introspection(either_gateway, keystone, cloud, is_valid):
+    token = cloud.token(cloud.alice) if is_valid else "nonsense"
+    with calls_to(keystone) as calls:
+        replies = at_once(100, lambda _: either_gateway.get(cloud.bob.as_trustor, token))
+    assert {reply.status for reply in replies} == {403 if is_valid else 401}
+    assert calls in ([VALIDATION], [SERVICE_LOGIN, VALIDATION])
+
+    with calls_to(keystone) as calls:
+        assert either_gateway.get(cloud.bob.as_trustor, token).status == replies[0].status
+    assert calls == []
+
+
+def test_the_service_account_logs_in_lazily_and_once(start, keystone, cloud):
+    with calls_to(keystone) as calls:
+        gateway = start(keystone, auth=cloud.service.auth_config())
+        gateway.wait_ready()
+    assert calls == []
+    with calls_to(keystone) as calls:
+        replies = at_once(20, lambda n: gateway.get(MINE, f"nonsense-{n}"))
+    assert {reply.status for reply in replies} == {401}
+    assert calls == [SERVICE_LOGIN] + [VALIDATION] * 20
+
+
+def test_entries_end_with_their_ttl(start, keystone, cloud):
+    gateway = start(keystone, cache={"ttl": "300ms", "negative_ttl": "300ms"})
+    with calls_to(keystone) as calls:
+        for _ in range(2):
+            assert gateway.get(MINE, cloud.alice.token).status == 403
+            assert gateway.get(MINE, "nonsense").status == 401
+            time.sleep(0.4)
+    assert calls == [VALIDATION] * 4
+
+
+def test_expiry_ends_an_entry_and_renews_the_service_token(start, site, cloud, tmp_path):
+    with Keystone(site, tmp_path / "brief", token_seconds=6) as brief:
+        gateway = start(brief, auth=cloud.service.auth_config())
+        login = brief.address.request("POST", TOKENS, body=cloud.alice.login_body())
+        token = login.header("X-Subject-Token")
+        assert gateway.get(MINE, token).status == 403
+        # Past four fifths of the service token's life.
+        time.sleep(4.9)
+        with calls_to(brief) as calls:
+            assert gateway.get(MINE, cloud.bob.token).status == 403
+        assert calls == [SERVICE_LOGIN, VALIDATION]
+        time.sleep(1.2)
+        assert_refusal(gateway.get(MINE, token), 401)
+
+
+def test_a_revocation_that_passes_through_drops_the_entry(either_gateway, cloud):
+    token = cloud.token(cloud.alice)
+    subject = {"X-Subject-Token": token}
+    assert either_gateway.get(MINE, token).status == 403
+    assert either_gateway.request("DELETE", TOKENS, cloud.bob.token, subject).status == 403
+    assert either_gateway.metric("cache_entries") == 1
+    assert either_gateway.request("DELETE", TOKENS, token, subject).status == 204
+    assert_refusal(either_gateway.get(MINE, token), 401)
+
+
+def test_a_token_revoked_elsewhere_gets_no_data_and_is_dropped(either_gateway, cloud):
+    token = cloud.token(cloud.alice)
+    assert either_gateway.get(cloud.alice.as_trustor, token).status == 200
+    cloud.revoke(token)
+    from_keystone = either_gateway.get(cloud.alice.as_trustor, token)
+    assert (from_keystone.status, from_keystone.header("Server")) == (401, "gunicorn")
+    assert_refusal(either_gateway.get(cloud.alice.as_trustor, token), 401)
+
+
+def test_a_revocation_during_introspection_is_not_undone(start, upstream):
+    def answer_after_the_revocation(call):
+        gateway.request("DELETE", TOKENS, "t", {"X-Subject-Token": "t"})
+        call.reply(200, token_body())
+
+    gateway = start(upstream)
+    upstream.on["validate"] = answer_after_the_revocation
+    assert gateway.get(MINE, "t").status == 200
+    assert gateway.metric("cache_entries") == 0
+
+
+def test_invalid_tokens_do_not_push_valid_ones_out(start, upstream):
+    gateway = start(upstream, cache={"max_entries": 50, "negative_ttl": "1h"})
+    for number in range(50):
+        assert gateway.get(MINE, f"good-{number}").status == 200
+    for number in range(500):
+        assert gateway.get(MINE, f"bad-{number}").status == 401
+    assert gateway.metric("cache_entries") == 55
+    for number in range(50):
+        assert gateway.get(MINE, f"good-{number}").status == 200
+    assert len(upstream.seen("validate")) == 550
+
+
+def test_a_full_cache_stays_full_and_takes_new_tokens(start, upstream):
+    gateway = start(upstream, cache={"max_entries": 50})
+    for number in range(500):
+        gateway.get(MINE, f"good-{number}")
+    assert gateway.metric("cache_entries") == 50
+    gateway.get(MINE, "good-499")
+    assert len(upstream.seen("validate")) == 500
+
+
+def test_introspections_share_a_connection(start, upstream):
+    gateway = start(upstream, server={"threads": 1})
+    for number in range(5):
+        gateway.get(MINE, f"bad-{number}")
+    assert len({request.peer_port for request in upstream.seen("validate")}) == 1
+
+
+@pytest.mark.parametrize("learns", [True, False])
+def test_a_login_and_a_list_cost_two_calls(start, keystone, cloud, learns):
+    alice = cloud.alice
+    gateway = start(keystone, cache={"learn_from_logins": learns})
+    with calls_to(keystone) as calls:
+        login = gateway.request("POST", TOKENS, body=alice.login_body())
+        token = login.header("X-Subject-Token")
+        assert gateway.get(alice.as_trustor, token).trust_ids() == [cloud.alice_to_bob]
+        assert_refusal(gateway.get(cloud.bob.as_trustor, token), 403)
+    extra = [] if learns else [VALIDATION]
+    assert calls == [f"POST {TOKENS}", *extra, f"GET {alice.as_trustor}"]
+    assert gateway.logged(status=403)["audit_id"] == login.json()["token"]["audit_ids"][0]
+
+
+def test_learning_does_not_change_an_impersonating_tokens_answer(either_gateway, cloud):
+    body = cloud.carol.login_body({"OS-TRUST:trust": {"id": cloud.bob_to_carol}})
+    seen = either_gateway.request("POST", TOKENS, body=body).header("X-Subject-Token")
+    expected = 200 if "auth" in either_gateway.settings else 403
+    for token in (seen, cloud.issue(body)):
+        assert either_gateway.get(cloud.bob.as_trustor, token).status == expected
+
+
+LOGIN = json.dumps(token_body(catalog=[{"url": "u" * 100}] * 3000)).encode()
+SUBJECT = ("X-Subject-Token", "bad-if-introspected")
+
+
+@pytest.mark.parametrize("framing", ["length", "chunked", "close"])
+def test_a_learned_reply_is_unchanged(start, upstream, framing):
+    def log_in(call):
+        call.body()
+        start = "HTTP/1.1 201 Created\r\n{}: {}\r\n".format(*SUBJECT).encode()
+        if framing == "length":
+            call.reply(201, LOGIN, [SUBJECT])
+        elif framing == "chunked":
+            chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(LOGIN), LOGIN)
+            call.send_and_close(start + b"Transfer-Encoding: chunked\r\n\r\n" + chunks)
+        else:
+            call.send_and_close(start + b"\r\n" + LOGIN)
+
+    upstream.on["login"] = log_in
+    gateway = start(upstream)
+    assert gateway.request("POST", TOKENS, body={}).body == LOGIN
+    assert gateway.get(MINE, SUBJECT[1]).status == 200
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "status", "body", "headers"),
+    [
+        ("POST", TOKENS, 201, gzip.compress(LOGIN), [("Content-Encoding", "gzip")]),
+        ("POST", TOKENS, 201, LOGIN + b" " * 1024 * 1024, []),
+        ("POST", TOKENS, 201, LOGIN[:-1], []),
+        ("POST", TOKENS, 201, LOGIN, [SUBJECT]),
+        ("POST", TOKENS, 200, LOGIN, []),
+        ("PUT", TOKENS, 201, LOGIN, []),
+        ("POST", "/v3/users", 201, LOGIN, []),
+        ("POST", f"/other-application{TOKENS}", 201, LOGIN, []),
+    ],
+    ids=["gzip", "large", "cut", "two tokens", "200", "PUT", "path", "prefix"],
+)
+def test_no_other_reply_teaches_the_cache(start, upstream, method, path, status, body, headers):
+    def answer(call):
+        call.body()
+        call.reply(status, body, [SUBJECT, *headers])
+
+    upstream.on["login"] = upstream.on["other"] = answer
+    gateway = start(upstream)
+    assert gateway.request(method, path, body={}).body == body
+    assert_refusal(gateway.get(MINE, SUBJECT[1]), 401)

@@ -1,0 +1,105 @@
+"""The files in conf/, and installing."""
+
+import os
+import shutil
+import signal
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from lab.cloud import TOKENS
+from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
+from lab.wire import Address
+from support.checks import ROOT, run, traffic
+
+
+def edited(name, replacements):
+    text = (ROOT / "conf" / name).read_text()
+    for old, new in replacements.items():
+        assert old in text
+        text = text.replace(old, str(new))
+    return text
+
+
+def test_the_systemd_unit_verifies(tmp_path):
+    unit = tmp_path / "trustgate.service"
+    unit.write_text(edited(unit.name, {"/usr/local/bin/trustgate": os.environ["TRUSTGATE"]}))
+    unpacked_units = Path(os.environ["TRUSTGATE_LAB"], "debs/lib/systemd/system")
+    env = {"SYSTEMD_UNIT_PATH": f"{unpacked_units}:"}
+    verified = run("systemd-analyze", "verify", "--man=no", unit, env=env)
+    assert verified.returncode == 0, verified.stderr
+    assert unit.name not in verified.stderr
+    scored = run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit, env=env)
+    assert scored.returncode == 0, scored.stdout + scored.stderr
+
+
+def test_restarting_each_replica_behind_haproxy_fails_no_request(start, keystone, cloud, authority, tmp_path, cleanup):
+    replicas = [start(keystone, server={"trusted_proxies": ["127.0.0.1"]}) for _ in range(2)]
+    front = Address(free_port(), ca_file=authority.file)
+    pem = tmp_path / "haproxy.pem"
+    pem.write_text("".join(file.read_text() for file in authority.issue().values()))
+    replacements = {"bind :5000": f"bind {front.authority}", "/etc/haproxy/keystone.pem": pem}
+    for number, replica in enumerate(replicas, 1):
+        example = f"192.0.2.1{number}:5001 check port 9501"
+        replacements[example] = f"{replica.authority} check port {replica.admin.port}"
+    config = tmp_path / "haproxy.cfg"
+    config.write_text(edited(config.name, replacements))
+    command = ["haproxy", "-db", "-f", config]
+    haproxy = cleanup.enter_context(Process(command, tmp_path / "haproxy.log", unpacked_libraries()))
+    haproxy.wait_for(lambda: is_listening(front.port), "HAProxy")
+
+    admin = cloud.admin
+    forged = {"X-Forwarded-Host": "forged.example", "Forwarded": "host=forged.example"}
+    links = front.get(admin.as_trustor, admin.token, headers=forged).json()["links"]
+    assert links["self"] == front.url + admin.as_trustor
+
+    with traffic(
+        lambda: (200, front.get(admin.as_trustor, admin.token).status),
+        lambda: (201, front.request("POST", TOKENS, body=admin.login_body()).status),
+        lambda: (403, front.get(cloud.bob.as_trustor, admin.token).status),
+        lambda: (403, front.get(cloud.bob.as_trustor, admin.token, version="2").status),
+    ) as results:
+        for replica in replicas * 2:
+            wait_until(lambda r=replica: r.metric("requests_total") > 10, "traffic")
+            replica.signal(signal.SIGTERM)
+            assert replica.process.child.wait(30) == 0
+            cleanup.enter_context(replica.start())
+            wait_until(lambda r=replica: r.metric("requests_total") > 10, "traffic")
+    assert set(results) == {(200, 200), (201, 201), (403, 403)}
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """The working tree as a repository of its own, so that uncommitted work is tested."""
+    folder = tmp_path_factory.mktemp("repository")
+    unwanted = shutil.ignore_patterns(".git", "target", "corpus", "__pycache__")
+    shutil.copytree(ROOT, folder, ignore=unwanted, dirs_exist_ok=True)
+    author = ["-c", "user.name=test", "-c", "user.email=test@localhost"]
+    for command in (["init"], ["add", "."], [*author, "commit", "--message=Test"]):
+        assert run("git", *command, cwd=folder).returncode == 0
+    return folder
+
+
+def cargo(*arguments, cwd):
+    done = run("cargo", *arguments, "--locked", cwd=cwd, timeout=1800)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("way", ["git", "package"])
+def test_an_installed_binary_does_the_job(start, keystone, cloud, repository, tmp_path, monkeypatch, way):
+    if way == "git":
+        source = ["--git", repository.as_uri(), "trustgate"]
+    else:
+        cargo("package", "--no-verify", "--target-dir", tmp_path, cwd=repository)
+        (crate,) = tmp_path.glob("package/*.crate")
+        with tarfile.open(crate) as archive:
+            archive.extractall(tmp_path, filter="data")
+        source = ["--path", tmp_path / crate.stem]
+    # A debug build shares its dependencies with the tests' own.
+    cargo("install", "--debug", "--root", tmp_path, *source, cwd=tmp_path)
+
+    monkeypatch.setenv("TRUSTGATE", str(tmp_path / "bin/trustgate"))
+    gateway = start(keystone)
+    assert gateway.get(cloud.bob.as_trustor, cloud.bob.token).status == 200
+    assert gateway.get(cloud.bob.as_trustor, cloud.admin.token).status == 403

@@ -1,0 +1,78 @@
+"""The real `openstack` client, with the catalog pointing at the gateway."""
+
+import json
+
+import pytest
+
+from lab.cloud import LIST
+from support.checks import run
+
+
+@pytest.fixture
+def catalog(cloud, cleanup):
+    def point_at(gateway):
+        services = cloud.call("GET", "/v3/services?type=identity", cloud.admin.token)
+        known = services.json()["services"]
+        service = known[0] if known else cloud.create("/v3/services", service={"type": "identity"})
+        fields = {"service_id": service["id"], "interface": "public", "url": f"{gateway.url}/v3"}
+        endpoint = cloud.create("/v3/endpoints", endpoint=fields)
+        cleanup.callback(cloud.call, "DELETE", f"/v3/endpoints/{endpoint['id']}", cloud.admin.token)
+
+    return point_at
+
+
+class Client:
+    def __init__(self, gateway, user, home):
+        self.env = {
+            "HOME": str(home),
+            "OS_AUTH_URL": gateway.url,
+            "OS_USERNAME": user.name,
+            "OS_PASSWORD": user.password,
+            "OS_PROJECT_NAME": user.project,
+            "OS_USER_DOMAIN_NAME": "Default",
+            "OS_PROJECT_DOMAIN_NAME": "Default",
+        }
+
+    def run(self, *words):
+        return run("openstack", *words, env=self.env)
+
+    def show(self, *words):
+        done = self.run(*words, "--format=json")
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    def trusts(self, *options):
+        """The ids listed, or 403."""
+        done = self.run("trust", "list", *options, "--format=value", "--column=ID")
+        if done.returncode:
+            assert "403" in done.stderr, done.stderr
+            return 403
+        return set(done.stdout.split())
+
+
+@pytest.mark.parametrize("role", ["member", "admin"])
+@pytest.mark.parametrize("unfiltered", ["deny", "own", "forward"])
+def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role):
+    gateway = start(keystone, policy={"unfiltered": unfiltered})
+    catalog(gateway)
+    user, friend = cloud.user(role=role), cloud.user()
+    received = cloud.trust(friend, user)
+    client = Client(gateway, user, tmp_path)
+
+    assert client.show("token", "issue")["user_id"] == user.id
+    options = ["--project", cloud.projects["demo"], "--role", cloud.roles["member"]]
+    given = client.show("trust", "create", *options, user.id, friend.id)["id"]
+    assert client.show("trust", "show", given)["trustee_user_id"] == friend.id
+
+    assert client.trusts("--auth-user") == {given, received}
+    assert client.trusts("--trustor", user.id) == {given}
+    assert client.trusts("--trustee", user.id) == {received}
+    assert client.trusts("--trustor", friend.id) == 403
+    assert client.trusts("--trustee", friend.id) == 403
+    everybodys = set(cloud.address.get(LIST, cloud.admin.token).trust_ids())
+    bare = {"deny": 403, "own": {given, received}, "forward": everybodys if role == "admin" else 403}
+    assert client.trusts() == bare[unfiltered]
+
+    assert client.run("trust", "delete", given).returncode == 0
+    assert cloud.address.get(user.as_trustor, user.token).trust_ids() == []
+    assert gateway.metric("introspection_duration_seconds_count") == 0

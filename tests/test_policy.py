@@ -1,0 +1,157 @@
+"""Audit mode, exemptions, and lists with no filter."""
+
+import gzip
+import json
+import threading
+
+import pytest
+
+from lab.cloud import LIST
+from support.checks import assert_refusal, calls_to
+from support.scripted import MINE
+
+OWN = {"unfiltered": "own"}
+
+
+def test_audit_mode_forwards_what_it_would_refuse(start, keystone, cloud):
+    gateway = start(keystone, policy={"mode": "audit"})
+    admin = cloud.admin.token
+    for target, token, reason in [
+        (cloud.alice.as_trustor, admin, "foreign_filter"),
+        (LIST, admin, "unfiltered"),
+        (LIST, None, "token_missing"),
+        (LIST, "nonsense", "token_invalid"),
+        ("/v3/./OS-TRUST/trusts", admin, "ambiguous_target"),
+    ]:
+        reply = gateway.get(target, token)
+        direct = cloud.address.get(target, token, headers={"Host": gateway.authority})
+        assert (reply.status, reply.body) == (direct.status, direct.body)
+        assert gateway.logged(reason=reason)["decision"] == "would_deny"
+        assert gateway.metric("decisions_total", outcome="would_deny", reason=reason) == 1
+    assert gateway.logged(reason="foreign_filter")["caller"] == cloud.admin.id
+
+
+def test_audit_mode_changes_nothing_even_when_introspection_fails(start, upstream):
+    gateway = start(upstream, policy={"mode": "audit", **OWN})
+    headers = {"X-Storage-Token": "t"}
+    for target in (f"/{LIST}/?trustor%5Fuser_id=m%65", f"{LIST}/"):
+        assert gateway.get(target, headers=headers, body=b"body").body == b"body"
+        sent = upstream.seen("other")[-1]
+        assert (sent.target, sent.headers["X-Storage-Token"]) == (target, "t")
+    gateway.logged(decision="would_merge")
+
+    upstream.on["validate"] = lambda call: call.reply(500)
+    assert gateway.get(MINE, "new").status == 200
+    assert gateway.logged(reason="introspection_failed")["decision"] == "would_deny"
+
+
+@pytest.mark.parametrize(
+    ("key", "reason", "exempts_project_scope"),
+    [
+        ("exempt_user_ids", "exempt_user", True),
+        ("exempt_roles", "exempt_role", True),
+        ("exempt_system_roles", "exempt_system_role", False),
+    ],
+)
+def test_an_exemption_is_used_logged_and_counted(start, keystone, cloud, key, reason, exempts_project_scope):
+    admin = cloud.admin
+    gateway = start(keystone, policy={key: [admin.id if "user" in key else "ADMIN"]})
+    system_token = cloud.token(admin, {"system": {"all": True}})
+    for target in (cloud.alice.as_trustor, LIST):
+        assert cloud.alice_to_bob in gateway.get(target, system_token).trust_ids()
+    status = gateway.get(LIST, admin.token).status
+    assert status == (200 if exempts_project_scope else 403)
+    assert_refusal(gateway.get(cloud.alice.as_trustor, cloud.bob.token), 403)
+    assert gateway.logged(decision="exempt", reason=reason)["caller"] == admin.id
+    assert gateway.metric("decisions_total", outcome="exempt", reason=reason) == 2 + exempts_project_scope
+
+
+def test_forward_leaves_an_unfiltered_list_to_keystone(start, keystone, cloud):
+    gateway = start(keystone, policy={"unfiltered": "forward"})
+    assert cloud.alice_to_bob in gateway.get(LIST, cloud.admin.token).trust_ids()
+    refused = gateway.get(LIST, cloud.alice.token)
+    assert (refused.status, refused.header("Server")) == (403, "gunicorn")
+    assert_refusal(gateway.get(cloud.alice.as_trustor, cloud.admin.token), 403)
+
+
+def test_own_merges_both_lists(start, keystone, cloud):
+    gateway = start(keystone, policy=OWN)
+    user, other = cloud.user(), cloud.user()
+    made = [cloud.trust(*pair) for pair in [(user, other), (other, user), (user, user)]]
+    cloud.trust(other, other)
+    halves = [gateway.get(t, user.token).json() for t in (user.as_trustor, user.as_trustee)]
+    by_id = {trust["id"]: trust for half in halves for trust in half["trusts"]}
+
+    with calls_to(keystone) as calls:
+        reply = gateway.get(LIST, user.token, headers={"Accept-Encoding": "gzip"})
+    assert sorted(calls) == [f"GET {user.as_trustee}", f"GET {user.as_trustor}"]
+    assert reply.trust_ids() == sorted(made)
+    links = {"self": gateway.url + LIST, "next": None, "previous": None}
+    assert reply.json() == {"trusts": list(by_id.values()), "links": links}
+    assert gateway.logged(decision="merge")["request_id"] == reply.header("x-openstack-request-id")
+
+    head = gateway.request("HEAD", LIST, user.token)
+    for name in ("Content-Length", "Content-Type", "Vary"):
+        assert head.all(name) == reply.all(name) != []
+    assert gateway.get(f"{LIST}?trustor_user_id=", cloud.admin.token).trust_ids() == [cloud.admin_to_carol]
+
+
+def test_own_passes_keystones_refusals_on(start, keystone, cloud):
+    gateway = start(keystone, policy=OWN)
+    delegated = gateway.get(LIST, cloud.application_token(cloud.alice))
+    assert delegated.status == 403
+    assert b"Delegated tokens" in delegated.body
+
+    token = cloud.token(cloud.alice)
+    assert gateway.get(LIST, token).status == 200
+    cloud.revoke(token)
+    assert gateway.get(LIST, token).status == 401
+    assert_refusal(gateway.get(LIST, token), 401)
+
+
+@pytest.mark.parametrize("failing", ["trustor", "trustee"])
+@pytest.mark.parametrize(
+    ("fault", "status"),
+    [
+        (lambda call: call.reply(409, {"error": {"code": 409}}), 409),
+        (lambda call: call.reply(302, b"", [("Location", "/half")]), 503),
+        (lambda call: call.reply(200, b"<html>"), 503),
+        (lambda call: call.reset(), 503),
+    ],
+)
+def test_own_never_gives_half_a_list(start, upstream, failing, fault, status):
+    def answer(call):
+        if failing in call.target:
+            return fault(call)
+        return call.reply(200, {"trusts": [{"id": "half"}]})
+
+    upstream.on["list"] = answer
+    reply = start(upstream, policy=OWN).get(LIST, "t")
+    assert reply.status == reply.json()["error"]["code"] == status
+
+
+def test_own_asks_for_10000_trusts_at_once_in_bounded_memory(start, upstream):
+    both_asked = threading.Barrier(2, timeout=20)
+
+    def answer(call):
+        both_asked.wait()
+        first = 0 if "trustor" in call.target else 4_000
+        trusts = [{"id": f"{n:032}", "rest": "x" * 600} for n in range(first, first + 6_000)]
+        body, headers = json.dumps({"trusts": trusts}).encode(), [("ETag", '"half"')]
+        if "gzip" in call.headers.get("Accept-Encoding", ""):
+            body, headers = gzip.compress(body), [("Content-Encoding", "gzip")]
+        call.reply(200, body, headers)
+
+    gateway = start(upstream, policy=OWN)
+    gateway.get(MINE, "t")
+    upstream.on["list"] = answer
+    before = gateway.process.memory_mb("VmHWM")
+    reply = gateway.get(LIST, "t", headers={"Accept-Encoding": "gzip"})
+    assert reply.trust_ids() == [f"{n:032}" for n in range(10_000)]
+    assert reply.header("ETag") is None
+    assert gateway.process.memory_mb("VmHWM") - before < 8 * len(reply.body) / 2**20
+
+
+def test_own_has_a_cap(start, upstream):
+    upstream.on["list"] = lambda call: call.reply(200, b'{"trusts": []}'.ljust(32 * 2**20 + 1))
+    assert_refusal(start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge")
