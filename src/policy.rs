@@ -108,8 +108,8 @@ impl Policy {
 
     fn check_filters(&self, caller: &Identity, request: &ListRequest) -> Result<Grant, Refusal> {
         let mut is_filtered = false;
-        for (_, user_id) in request.target.filters() {
-            if user_id != caller.user_id {
+        for names_caller in request.target.filters_naming(&caller.user_id) {
+            if !names_caller {
                 return Err(Refusal::ForeignFilter);
             }
             is_filtered = true;

@@ -4,7 +4,9 @@ mod answer;
 mod body;
 mod exchange;
 mod failure;
+mod handle;
 mod observe;
+mod relay;
 mod upstream;
 
 use std::sync::Arc;
@@ -12,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use http::header::{CONNECTION, CONTENT_LENGTH};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
 use pingora::proxy::{FailToProxy, ProxyHttp, Session};
@@ -22,13 +25,15 @@ use pingora::{Error, ErrorType, Result};
 use crate::config::Config;
 use crate::gate::{Gate, Route};
 use crate::keystone::{Client, Fault};
-use crate::reply;
+
 use exchange::Exchange;
 
+#[derive(Clone)]
 pub struct Proxy {
     pub config: Arc<Config>,
     pub gate: Arc<Gate>,
     pub keystone: Arc<Client>,
+    /// True from SIGTERM on: `/readyz` fails, and each reply closes its connection.
     pub draining: ShutdownWatch,
 }
 
@@ -44,35 +49,22 @@ impl ProxyHttp for Proxy {
     fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
     async fn request_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<bool> {
-        let target = exchange.begin(session, &self.config.server)?;
-        let head = session.req_header();
-        exchange.verdict = self
-            .gate
-            .judge(head.method.as_str(), &target, &head.headers)
-            .await;
-        exchange.settle(session);
-        match exchange.verdict.route() {
-            Route::Refuse(refusal) => self.refuse(session, exchange, refusal).await.map(|()| true),
-            // Boxed, so that its large future is not part of every request's.
-            Route::OwnList(..) => Box::pin(self.send_own_list(session, exchange))
-                .await
-                .map(|()| true),
-            Route::AsSent | Route::Checked(_) => {
-                body::await_if_small(session, self.config.server.body_timeout)
-                    .await
-                    .map(|()| false)
-            }
-        }
+        self.handle(session, exchange).await
     }
+
+    // From here to `error_while_proxy`, the hooks see only requests with a body or an effect.
 
     async fn upstream_peer(
         &self,
         _: &mut Session,
         exchange: &mut Exchange,
     ) -> Result<Box<HttpPeer>> {
-        exchange.attempt_started = Instant::now();
-        let peer = exchange.attempts.next(&self.keystone.backends);
-        peer.map(Box::new).map_err(failure::error_of)
+        exchange.forwarded = Instant::now();
+        let backend = exchange
+            .attempts
+            .next(&self.keystone.backends)
+            .map_err(failure::error_of)?;
+        Ok(Box::new(backend.peer.clone()))
     }
 
     async fn upstream_request_filter(
@@ -81,17 +73,30 @@ impl ProxyHttp for Proxy {
         head: &mut RequestHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
-        upstream::prepare(head, session, exchange)
+        upstream::prepare(head, session, exchange.verdict.route(), &exchange.origin)?;
+        if matches!(exchange.verdict.route(), Route::Checked(_)) {
+            // Without a length, pingora would announce the dropped body as chunked.
+            head.insert_header(CONTENT_LENGTH, 0)?;
+        }
+        // Such a request gets a connection of its own. It could not be sent again if a pooled one
+        // closed under it, and a server that left its body unread would take that for a request.
+        head.insert_header(CONNECTION, "close")
     }
 
     async fn request_body_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         part: &mut Option<Bytes>,
         is_last: bool,
         exchange: &mut Exchange,
     ) -> Result<()> {
-        body::pass(part, is_last, exchange, self.config.server.body_timeout)
+        body::pass(
+            part,
+            is_last,
+            session,
+            exchange,
+            self.config.server.body_timeout,
+        )
     }
 
     async fn response_filter(
@@ -103,11 +108,7 @@ impl ProxyHttp for Proxy {
         match head.status.as_u16() {
             101 => Err(Error::new_up(ErrorType::InvalidHTTPHeader)),
             ..200 => Ok(()),
-            _ => {
-                self.observe_head(session.req_header(), head, exchange);
-                self.close_if_draining(session);
-                reply::adapt(head, session.req_header().version)
-            }
+            _ => self.finish_head(session, head, exchange),
         }
     }
 
@@ -129,22 +130,23 @@ impl ProxyHttp for Proxy {
         exchange: &mut Exchange,
         error: Box<Error>,
     ) -> Box<Error> {
-        failure::retry_or_fail(
-            &mut exchange.attempts,
-            Fault::while_connecting(&error),
-            false,
-        )
+        let fault = Fault::while_connecting(&error);
+        let mut error = failure::error_of(fault.clone());
+        error.set_retry(exchange.attempts.retry_after(fault, false));
+        error
     }
 
+    /// The request may have had its effect, so it is not sent again.
     fn error_while_proxy(
         &self,
         _: &HttpPeer,
-        session: &mut Session,
-        error: Box<Error>,
-        exchange: &mut Exchange,
-        was_pooled: bool,
+        _: &mut Session,
+        mut error: Box<Error>,
+        _: &mut Exchange,
+        _: bool,
     ) -> Box<Error> {
-        failure::after_connecting(error, session, &mut exchange.attempts, was_pooled)
+        error.set_retry(false);
+        error
     }
 
     async fn fail_to_proxy(
@@ -153,15 +155,7 @@ impl ProxyHttp for Proxy {
         error: &Error,
         exchange: &mut Exchange,
     ) -> FailToProxy {
-        let failure =
-            exchange
-                .failure
-                .insert(failure::Failure::of(error, session, &exchange.verdict));
-        if let Some(refusal) = failure.refusal {
-            session.set_keepalive(None);
-            // If this fails too, the client is gone.
-            let _ = self.refuse(session, exchange, refusal).await;
-        }
+        self.fail(session, error, exchange).await;
         // pingora uses the code only for its own log, which is off.
         FailToProxy {
             error_code: 0,
@@ -171,9 +165,8 @@ impl ProxyHttp for Proxy {
 
     async fn logging(&self, session: &mut Session, error: Option<&Error>, exchange: &mut Exchange) {
         exchange.log(session);
-        if error.is_some() && exchange.was_refused() && !session.is_http2() {
-            // After an error pingora just drops the connection, which can lose the reply.
-            session.shutdown().await;
+        if error.is_some() {
+            exchange.close_after_failure(session).await;
         }
     }
 }

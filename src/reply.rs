@@ -2,8 +2,10 @@
 
 pub mod vary;
 
+use std::sync::LazyLock;
+
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING, VARY};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
@@ -11,6 +13,7 @@ use pingora::protocols::http::ServerSession;
 
 use crate::keystone;
 use crate::refusal::Refusal;
+use crate::request::hop;
 
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
@@ -23,16 +26,23 @@ pub struct Reply {
 
 impl Reply {
     pub fn refusal(refusal: Refusal) -> Result<Self> {
-        let body = Bytes::from_static(refusal.body().as_bytes());
-        let mut head = Box::new(ResponseHeader::build(refusal.status(), None)?);
-        head.insert_header(CONTENT_TYPE, HeaderValue::from_static("application/json"))?;
-        head.insert_header(CONTENT_LENGTH, body.len())?;
-        head.insert_header("Vary", vary::TOKEN_ONLY.clone())?;
+        // Copying a head is cheaper than building one.
+        static HEADS: LazyLock<Vec<Option<ResponseHeader>>> = LazyLock::new(|| {
+            Refusal::ALL
+                .iter()
+                .map(|&refusal| head_of(refusal).ok())
+                .collect()
+        });
+        let mut head = Box::new(
+            HEADS[refusal as usize]
+                .clone()
+                .map_or_else(|| head_of(refusal), Ok)?,
+        );
         head.insert_header("x-openstack-request-id", new_request_id())?;
-        if refusal.status() == 503 {
-            head.insert_header("Retry-After", HeaderValue::from_static("2"))?;
-        }
-        Ok(Self { head, body })
+        Ok(Self {
+            head,
+            body: Bytes::from_static(refusal.body().as_bytes()),
+        })
     }
 
     /// Adds the challenge of a 401. `url` must be safe between quotes.
@@ -48,7 +58,7 @@ impl Reply {
         head.insert_header(CONTENT_LENGTH, body.len())?;
         adapt(&mut head, Version::HTTP_11)?;
         Ok(Self {
-            head: Box::new(head),
+            head,
             body: body.into(),
         })
     }
@@ -59,6 +69,17 @@ impl Reply {
             .write_response_body(if is_head { Bytes::new() } else { self.body }, true)
             .await
     }
+}
+
+fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
+    let mut head = ResponseHeader::build(refusal.status(), None)?;
+    head.insert_header(CONTENT_TYPE, HeaderValue::from_static("application/json"))?;
+    head.insert_header(CONTENT_LENGTH, refusal.body().len())?;
+    head.insert_header("Vary", vary::TOKEN_ONLY.clone())?;
+    if refusal.status() == 503 {
+        head.insert_header("Retry-After", HeaderValue::from_static("2"))?;
+    }
+    Ok(head)
 }
 
 /// An id in the form of Keystone's.
@@ -78,7 +99,7 @@ pub fn adapt(head: &mut ResponseHeader, version: Version) -> Result<()> {
         head.insert_header("Vary", vary)?;
     }
     // What describes the connection to Keystone does not hold for the client's.
-    for name in connection_options(head) {
+    for name in hop::named_by_connection(&head.headers) {
         head.remove_header(&name);
     }
     head.remove_header(&KEEP_ALIVE);
@@ -87,13 +108,4 @@ pub fn adapt(head: &mut ResponseHeader, version: Version) -> Result<()> {
         head.remove_header(&TRANSFER_ENCODING);
     }
     Ok(())
-}
-
-/// The headers that `Connection` names, but for those that the reply cannot do without.
-fn connection_options(head: &ResponseHeader) -> Vec<HeaderName> {
-    vary::members(head.headers.get_all(CONNECTION))
-        .filter(|option| !option.eq_ignore_ascii_case(b"keep-alive"))
-        .filter_map(|option| HeaderName::from_bytes(option).ok())
-        .filter(|name| ![CONTENT_LENGTH, TRANSFER_ENCODING, VARY].contains(name))
-        .collect()
 }

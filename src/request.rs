@@ -2,6 +2,7 @@
 
 pub mod forwarding;
 pub mod head;
+pub mod hop;
 pub mod target;
 pub mod token;
 

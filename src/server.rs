@@ -46,13 +46,10 @@ pub enum StartError {
 
 /// What every connection shares.
 struct Gateway {
-    config: Arc<Config>,
-    gate: Arc<Gate>,
-    keystone: Arc<Client>,
-    proxy: Arc<HttpProxy<Proxy>>,
+    proxy: Proxy,
+    /// pingora's driver, around a clone of `proxy`.
+    driver: Arc<HttpProxy<Proxy>>,
     certificate: Option<Arc<Certificate>>,
-    /// True from SIGTERM on: `/readyz` fails, and each reply closes its connection.
-    draining: ShutdownWatch,
 }
 
 impl Gateway {
@@ -69,29 +66,23 @@ impl Gateway {
         let identities = Identities::new(&config, Introspector::new(&config, keystone.clone()));
         let gate = Arc::new(Gate::new(config.policy.clone(), identities));
 
-        let options = keystone.transport.options();
         let pingora_conf = Arc::new(ServerConf {
-            ca_file: options.ca_file,
-            upstream_keepalive_pool_size: options.keepalive_pool_size,
-            threads: config.server.threads,
+            ca_file: keystone.transport.ca_file.clone(),
             // `Attempts` ends the retries.
             max_retries: usize::MAX,
             ..ServerConf::default()
         });
-        let hooks = Proxy {
-            config: config.clone(),
-            gate: gate.clone(),
-            keystone: keystone.clone(),
-            draining: draining.clone(),
-        };
-        let proxy = Arc::new(http_proxy(&pingora_conf, hooks));
-        Ok(Self {
+        let proxy = Proxy {
             config,
             gate,
             keystone,
-            proxy,
-            certificate,
             draining,
+        };
+        let driver = Arc::new(http_proxy(&pingora_conf, proxy.clone()));
+        Ok(Self {
+            proxy,
+            driver,
+            certificate,
         })
     }
 }
@@ -124,14 +115,14 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
     let gateway =
         Gateway::new(config, draining.subscribe()).map_err(|error| error.in_file(source))?;
     let gateway = Arc::new(gateway);
-    let settings = &gateway.config.server;
+    let settings = &gateway.proxy.config.server;
 
     let (traffic, listen) = listener::bind("server.listen", settings.listen)?;
     let admin = settings
         .admin_listen
         .map(|addr| listener::bind("server.admin_listen", addr));
     let (admin, admin_listen) = admin.transpose()?.unzip();
-    let keystone = gateway.keystone.clone();
+    let keystone = gateway.proxy.keystone.clone();
     keystone.backends.resolve().await;
     tokio::spawn(async move { keystone.backends.watch().await });
     tokio::spawn(reload::on_signal(hangup, source.clone(), gateway.clone()));

@@ -45,7 +45,6 @@ def test_ambiguous_framing_gets_400_and_a_close(gateway, keystone, fields):
         (b"GET /a<b HTTP/1.1\r\n\r\n", 400),
         (b"GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", 400),
         (b"GET http://a/ HTTP/1.1\r\nHost: b\r\n\r\n", 400),
-        (b"GET / HTTP/1.1\r\nHost: a\r\nConnection: X-Forwarded-For\r\n\r\n", 400),
         (b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", 400),
         (b"CONNECT k:80 HTTP/1.1\r\nHost: k:80\r\n\r\n", 405),
     ],
@@ -127,18 +126,19 @@ def test_a_server_that_leaves_a_body_unread_cannot_mix_replies_up(start, upstrea
     assert upstream.seen("list") == []
 
 
-@pytest.mark.parametrize(
-    ("fields", "body"),
-    [
-        ([CHUNKED], b"%x\r\n%s\r\n0\r\n\r\n" % (len(SMUGGLED), SMUGGLED)),
-        ([LENGTH, ("Connection", "Content-Length")], SMUGGLED),
-    ],
-)
-def test_a_request_in_chunks_is_not_passed_on(start, upstream, fields, body):
+def test_connection_cannot_take_a_bodys_length_away(start, upstream):
+    headers = {"Connection": "Content-Length, Host, X-Hop", "X-Hop": "1"}
+    assert start(upstream).request("POST", "/", None, headers, SMUGGLED).body == SMUGGLED
+    (sent,) = upstream.seen("other")
+    assert (sent.headers["Content-Length"], sent.headers["X-Hop"]) == (LENGTH[1], None)
+
+
+def test_a_request_in_chunks_is_not_passed_on(start, upstream):
+    body = b"%x\r\n%s\r\n0\r\n\r\n" % (len(SMUGGLED), SMUGGLED)
     received = []
     upstream.on["other"] = lambda call: received.append(call.rfile.read())
     with Http1(start(upstream)) as connection:
-        connection.send(head("POST", "/", [HOST, *fields]) + body)
+        connection.send(head("POST", "/", [HOST, CHUNKED]) + body)
         assert_refusal(connection.reply(), 400, "Content-Length")
     assert wait_until(lambda: received, "the upstream connection to end") == [b""]
 

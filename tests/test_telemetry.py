@@ -81,7 +81,7 @@ def test_a_terminal_gets_text(upstream, tmp_path):
     with gateway.start(output=terminal), open(screen) as lines, open(terminal):
         gateway.get("/v3")
         line = next(line for line in lines if "/v3" in line)
-    assert " INFO  request client=127.0.0.1 method=GET path=/v3 status=200 " in line
+    assert " INFO request client=127.0.0.1 method=GET path=/v3 status=200 " in line
 
 
 def test_a_blocked_log_stalls_nothing_and_drops_are_counted(upstream, tmp_path):

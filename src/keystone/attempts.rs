@@ -3,17 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use pingora::upstreams::peer::HttpPeer;
-
 use super::backends::Backends;
 use super::{Backend, Fault};
 
 /// Enough for a stale pooled connection and then a dying backend, and few enough that a request
 /// which crashes Keystone does not go round them all.
 const MAX_RESENDS: u8 = 2;
-
-/// A pool that stays empty, as each of its connections closes after one request.
-const UNPOOLED: u64 = 1;
 
 pub struct Attempts {
     client: IpAddr,
@@ -39,28 +34,25 @@ impl Attempts {
     }
 
     /// Picks the next backend, or tells why there is none left.
-    pub fn next(&mut self, backends: &Backends) -> Result<HttpPeer, Fault> {
+    pub fn next(&mut self, backends: &Backends) -> Result<Arc<Backend>, Fault> {
         let backend = backends
             .select(self.client, &self.failed)
             .ok_or_else(|| self.fault.clone())?;
-        let mut peer = backend.peer.clone();
-        if self.needs_own_connection() {
-            peer.group_key = UNPOOLED;
-        }
-        self.current = Some(backend);
-        Ok(peer)
+        Ok(self.current.insert(backend).clone())
     }
 
     pub fn backend(&self) -> Option<&Backend> {
         self.current.as_deref()
     }
 
-    /// Whether the request gets a new connection, and must say `Connection: close` on it.
-    ///
+    pub fn is_repeatable(&self) -> bool {
+        self.is_repeatable
+    }
+
     /// A pooled connection can close just as a request is sent, which only a repeatable request
-    /// survives. And a server that leaves a body unread would take it for the next request.
-    pub fn needs_own_connection(&self) -> bool {
-        !self.is_repeatable || self.resends > 0
+    /// survives. After one has, the pool's others are suspect too.
+    pub(super) fn may_use_pool(&self) -> bool {
+        self.is_repeatable && self.resends == 0
     }
 
     /// Notes a failure and tells whether to try again. No reply may have been passed on yet.

@@ -13,6 +13,7 @@ use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
 use super::Transport;
 use super::discovery::Discovery;
 use super::health::HealthCheck;
+use super::pool::Pool;
 use crate::config::{self, Balance, Endpoint};
 
 /// How far to walk the hash ring for a backend that will do.
@@ -24,7 +25,8 @@ pub struct Backend {
     pub address: SocketAddr,
     /// The address as text, for logs and metrics.
     pub name: String,
-    pub(super) peer: HttpPeer,
+    pub peer: HttpPeer,
+    pub(super) pool: Pool,
 }
 
 impl Backend {
@@ -39,8 +41,8 @@ impl Backend {
         peer.options.total_connection_timeout = Some(config.connect_timeout);
         peer.options.read_timeout = Some(config.response_timeout);
         peer.options.write_timeout = Some(config.response_timeout);
-        // An upgraded connection would be a tunnel past the rule.
-        peer.options.http_upstream_request_policy = HttpUpstreamRequestPolicy::deny_upgrades();
+        // The gateway drops hop-by-hop headers itself, the same way for every request.
+        peer.options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
         // Finds pooled connections that a firewall or a dead host has dropped without a word.
         peer.options.tcp_keepalive = Some(TcpKeepalive {
             idle: Duration::from_secs(15),
@@ -54,6 +56,7 @@ impl Backend {
             address,
             name: address.to_string(),
             peer,
+            pool: Pool::default(),
         }
     }
 
@@ -130,6 +133,10 @@ impl Backends {
     /// A backend for `client` other than those in `failed`. An unhealthy one is the last resort:
     /// it may be back before its next check.
     pub(super) fn select(&self, client: IpAddr, failed: &[SocketAddr]) -> Option<Arc<Backend>> {
+        let members = self.members().get_backend();
+        if members.len() == 1 && failed.is_empty() {
+            return Backend::of(members.first()?).cloned();
+        }
         let is_untried =
             |member: &lb::Backend| member.as_inet().is_some_and(|addr| !failed.contains(addr));
         let will_do = |member: &lb::Backend, is_healthy| is_healthy && is_untried(member);
@@ -142,7 +149,6 @@ impl Backends {
             }
         };
         let chosen = chosen.or_else(|| {
-            let members = self.members().get_backend();
             let untried = members.iter().filter(|member| is_untried(member));
             untried
                 .min_by_key(|member| !self.members().ready(member))

@@ -1,13 +1,12 @@
-//! Makes the gateway's own calls, on whichever backend answers.
+//! Sends a request to whichever backend answers.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use http::header::CONNECTION;
 use pingora::http::RequestHeader;
 
 use super::backends::Backends;
-use super::{Attempts, Fault, Reply, Transport};
+use super::{Attempts, Fault, Incoming, Reply, Transport};
 use crate::config::{self, ConfigError, Endpoint};
 
 pub struct Client {
@@ -15,7 +14,7 @@ pub struct Client {
     pub transport: Arc<Transport>,
 }
 
-/// One call. A call with a body is never sent twice.
+/// One of the gateway's own calls. A call with a body is never sent twice.
 pub(super) struct Call<'a, H> {
     /// Whom the call is for. Without a client, `balance = "source"` picks a backend at random.
     pub client: Option<IpAddr>,
@@ -42,23 +41,28 @@ impl Client {
             .client
             .unwrap_or_else(|| Ipv4Addr::from(fastrand::u32(..)).into());
         let mut attempts = Attempts::new(client, call.body.is_empty());
+        self.open(&mut attempts, call.head, call.body)
+            .await?
+            .collect(call.max_reply_bytes)
+            .await
+    }
+
+    /// Sends a request to one backend after another, until a reply begins.
+    pub async fn open(
+        &self,
+        attempts: &mut Attempts,
+        head: impl Fn(&Endpoint) -> pingora::Result<RequestHeader>,
+        body: &[u8],
+    ) -> Result<Incoming, Fault> {
         loop {
-            let peer = attempts.next(&self.backends)?;
-            let endpoint = &attempts.backend().ok_or(Fault::NoAddress)?.endpoint;
-            let mut head = (call.head)(endpoint).or(Err(Fault::Unwritable))?;
-            if attempts.needs_own_connection() {
-                head.insert_header(CONNECTION, "close")
-                    .or(Err(Fault::Unwritable))?;
-            }
-            let mut was_pooled = false;
-            let attempt = async {
-                let connection = self.transport.connect(&peer).await?;
-                was_pooled = connection.was_pooled;
-                self.transport
-                    .exchange(connection, &peer, head, call.body, call.max_reply_bytes)
-                    .await
-            };
-            match attempt.await {
+            let backend = attempts.next(&self.backends)?;
+            let head = Box::new(head(&backend.endpoint).or(Err(Fault::Unwritable))?);
+            let pooled = attempts
+                .may_use_pool()
+                .then(|| backend.pool.take())
+                .flatten();
+            let was_pooled = pooled.is_some();
+            match self.transport.send(backend, pooled, head, body).await {
                 Err(fault) if attempts.retry_after(fault.clone(), was_pooled) => {}
                 outcome => return outcome,
             }

@@ -42,9 +42,12 @@ impl Fault {
         let innermost = text.rsplit("context: ").next().unwrap_or_default();
         Self::Connect(innermost.trim().into())
     }
+}
 
-    /// Keeps only the kind of `error`: pingora's text can quote a head, tokens included.
-    pub fn while_connected(error: &Error) -> Self {
+/// For an error on an open connection. Only its kind is kept: pingora's text can quote a head,
+/// tokens included.
+impl From<&Error> for Fault {
+    fn from(error: &Error) -> Self {
         match error.etype() {
             ErrorType::ReadTimedout | ErrorType::WriteTimedout => Self::Timeout,
             ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError => {
@@ -52,5 +55,11 @@ impl Fault {
             }
             _ => Self::Unreadable,
         }
+    }
+}
+
+impl From<Box<Error>> for Fault {
+    fn from(error: Box<Error>) -> Self {
+        Self::from(&*error)
     }
 }

@@ -18,7 +18,7 @@ pub struct HealthCheck {
 }
 
 impl HealthCheck {
-    async fn probe(&self, backend: &Backend) -> Result<(), Fault> {
+    async fn probe(&self, backend: &Arc<Backend>) -> Result<(), Fault> {
         let call = tokio::time::timeout(TIMEOUT, self.transport.probe(backend, "/healthcheck"));
         let status = call.await.or(Err(Fault::Timeout))??.head.status;
         // A 404 is a living Keystone without the healthcheck middleware.
@@ -36,6 +36,7 @@ impl health_check::HealthCheck for HealthCheck {
         let Some(backend) = Backend::of(member) else {
             return Ok(());
         };
+        backend.pool.sweep();
         self.probe(backend)
             .await
             .or_err(ErrorType::ConnectError, "health check")

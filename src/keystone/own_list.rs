@@ -29,7 +29,7 @@ pub async fn fetch(
     let half = |filter| {
         let head = move |_: &_| {
             let mut head = template.clone();
-            head.set_raw_path(target.filtered_by(filter, user_id).as_bytes())?;
+            head.set_raw_path(target.filtered_by(filter, user_id).as_str().as_bytes())?;
             Ok(head)
         };
         keystone.send(Call {
@@ -47,7 +47,7 @@ pub async fn fetch(
     };
 
     head.remove_header(&ETAG);
-    let query = String::from_utf8_lossy(target.query()).into_owned();
+    let query = target.query().to_owned();
     // Megabytes of JSON take long enough to stall this thread's other requests.
     let merged = tokio::task::spawn_blocking(move || merge(&body, &second.body, &query)).await;
     Ok(Reply {

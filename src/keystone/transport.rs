@@ -1,112 +1,77 @@
-//! One HTTP exchange with one backend, on pingora's pooled client.
+//! Sends one request to one backend, with pingora's HTTP client.
 
+use std::sync::Arc;
+
+use http::Method;
 use http::header::{ACCEPT, CONNECTION, HOST, USER_AGENT};
-use http::{Method, StatusCode};
-use pingora::connectors::ConnectorOptions;
-use pingora::connectors::http::v1::Connector;
-use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::connectors::{ConnectorOptions, TransportConnector};
+use pingora::http::RequestHeader;
+use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
 use pingora::tls::{
     RootCertStore, load_ca_file_into_store, load_platform_certs_incl_env_into_store,
 };
-use pingora::upstreams::peer::HttpPeer;
 
-use super::{Backend, Fault};
+use super::{Backend, Fault, Incoming, Reply};
 use crate::config::{self, ConfigError, Endpoint};
 
-const POOL_SIZE: usize = 256;
 const MAX_PROBE_BYTES: usize = 64 * 1024;
 
-/// A whole reply from Keystone.
-pub struct Reply {
-    pub head: ResponseHeader,
-    pub body: Vec<u8>,
-}
-
 pub struct Transport {
-    connector: Connector,
-    options: ConnectorOptions,
-}
-
-pub(super) struct Connection {
-    session: HttpSession,
-    pub was_pooled: bool,
+    connector: TransportConnector,
+    /// The roots to verify backends against, as pingora takes them.
+    pub ca_file: Option<String>,
 }
 
 impl Transport {
     pub fn new(config: &config::Keystone) -> Result<Self, ConfigError> {
-        let mut options = ConnectorOptions::new(POOL_SIZE);
-        options.ca_file =
+        let ca_file =
             checked_ca_file(config).map_err(|e| ConfigError::at("keystone.ca_file", e))?;
+        // Its own pool stays unused.
+        let options = ConnectorOptions {
+            ca_file: ca_file.clone(),
+            ..ConnectorOptions::new(1)
+        };
         Ok(Self {
-            connector: Connector::new(Some(options.clone())),
-            options,
+            connector: TransportConnector::new(Some(options)),
+            ca_file,
         })
     }
 
-    /// For the connector that forwards, so that it trusts the same roots.
-    pub fn options(&self) -> ConnectorOptions {
-        self.options.clone()
-    }
-
-    /// Gets `path` from one backend, on a connection of its own.
-    pub async fn probe(&self, backend: &Backend, path: &str) -> Result<Reply, Fault> {
+    /// Gets `path` on a connection of its own.
+    pub async fn probe(&self, backend: &Arc<Backend>, path: &str) -> Result<Reply, Fault> {
         let mut head =
             own_request(Method::GET, &backend.endpoint, path).or(Err(Fault::Unwritable))?;
-        head.insert_header(CONNECTION, "close")
-            .or(Err(Fault::Unwritable))?;
-        let connection = self.connect(&backend.peer).await?;
-        self.exchange(connection, &backend.peer, head, b"", MAX_PROBE_BYTES)
+        head.insert_header(CONNECTION, "close")?;
+        self.send(backend.clone(), None, Box::new(head), b"")
+            .await?
+            .collect(MAX_PROBE_BYTES)
             .await
     }
 
-    pub(super) async fn connect(&self, peer: &HttpPeer) -> Result<Connection, Fault> {
-        let connected = self.connector.get_http_session(peer).await;
-        let (mut session, was_pooled) = connected.map_err(|e| Fault::while_connecting(&e))?;
-        session.read_timeout = peer.options.read_timeout;
-        session.write_timeout = peer.options.write_timeout;
-        Ok(Connection {
-            session,
-            was_pooled,
-        })
-    }
-
-    pub(super) async fn exchange(
+    /// Sends a request on `pooled`, or else on a new connection.
+    pub(super) async fn send(
         &self,
-        Connection { mut session, .. }: Connection,
-        peer: &HttpPeer,
-        head: RequestHeader,
+        backend: Arc<Backend>,
+        pooled: Option<Stream>,
+        head: Box<RequestHeader>,
         body: &[u8],
-        max_reply_bytes: usize,
-    ) -> Result<Reply, Fault> {
-        let fault = |error: pingora::BError| Fault::while_connected(&error);
-        session
-            .write_request_header(Box::new(head))
-            .await
-            .map_err(fault)?;
+    ) -> Result<Incoming, Fault> {
+        let stream = match pooled {
+            Some(stream) => stream,
+            // Boxed, so that its large future is not part of every request's.
+            None => (Box::pin(self.connector.new_stream(&backend.peer)).await)
+                .map_err(|error| Fault::while_connecting(&error))?,
+        };
+        let mut session = Box::new(HttpSession::new(stream));
+        session.read_timeout = backend.peer.options.read_timeout;
+        session.write_timeout = backend.peer.options.write_timeout;
+        session.write_request_header(head).await?;
         if !body.is_empty() {
-            session.write_body(body).await.map_err(fault)?;
+            session.write_body(body).await?;
+            session.finish_body().await?;
         }
-        session.finish_body().await.map_err(fault)?;
-
-        let mut head = session.read_resp_header_parts().await.map_err(fault)?;
-        while head.status.is_informational() {
-            if head.status == StatusCode::SWITCHING_PROTOCOLS {
-                return Err(Fault::Unreadable);
-            }
-            head = session.read_resp_header_parts().await.map_err(fault)?;
-        }
-        let mut body = Vec::new();
-        while let Some(part) = session.read_body_ref().await.map_err(fault)? {
-            if body.len() + part.len() > max_reply_bytes {
-                return Err(Fault::TooLarge);
-            }
-            body.extend_from_slice(part);
-        }
-        self.connector
-            .release_http_session(session, peer, None)
-            .await;
-        Ok(Reply { head: *head, body })
+        Incoming::read(session, backend).await
     }
 }
 

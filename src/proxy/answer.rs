@@ -1,8 +1,9 @@
-//! Answers a request without forwarding it.
+//! Answers the client.
 
 use http::Method;
 use pingora::Result;
-use pingora::proxy::Session;
+use pingora::http::ResponseHeader;
+use pingora::protocols::http::ServerSession;
 
 use super::exchange::{Exchange, host_of};
 use super::failure::error_of;
@@ -10,12 +11,12 @@ use super::{Proxy, upstream};
 use crate::gate::Route;
 use crate::keystone::own_list;
 use crate::refusal::Refusal;
-use crate::reply::Reply;
+use crate::reply::{self, Reply};
 
 impl Proxy {
     pub(super) async fn refuse(
         &self,
-        session: &mut Session,
+        session: &mut ServerSession,
         exchange: &Exchange,
         refusal: Refusal,
     ) -> Result<()> {
@@ -28,15 +29,14 @@ impl Proxy {
                 .verdict
                 .judgement()
                 .and_then(|j| j.findings.target.as_ref());
-            let prefix = String::from_utf8_lossy(target.map_or(b"", |target| target.prefix()));
-            reply = reply.with_challenge(&(url + &prefix))?;
+            reply = reply.with_challenge(&(url + target.map_or("", |target| target.prefix())))?;
         }
         self.send(session, reply).await
     }
 
     pub(super) async fn send_own_list(
         &self,
-        session: &mut Session,
+        session: &mut ServerSession,
         exchange: &Exchange,
     ) -> Result<()> {
         let Route::OwnList(permitted, caller) = exchange.verdict.route() else {
@@ -50,13 +50,25 @@ impl Proxy {
         self.send(session, Reply::fetched(list)?).await
     }
 
-    async fn send(&self, session: &mut Session, reply: Reply) -> Result<()> {
+    async fn send(&self, session: &mut ServerSession, reply: Reply) -> Result<()> {
         self.close_if_draining(session);
         let is_head = session.req_header().method == Method::HEAD;
         reply.send(session, is_head).await
     }
 
-    pub(super) fn close_if_draining(&self, session: &mut Session) {
+    /// Takes note of the head of Keystone's final reply, and makes it fit for the client.
+    pub(super) fn finish_head(
+        &self,
+        session: &mut ServerSession,
+        head: &mut ResponseHeader,
+        exchange: &mut Exchange,
+    ) -> Result<()> {
+        self.observe_head(session.req_header(), head, exchange);
+        self.close_if_draining(session);
+        reply::adapt(head, session.req_header().version)
+    }
+
+    fn close_if_draining(&self, session: &mut ServerSession) {
         if *self.draining.borrow() {
             session.set_keepalive(None);
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, EXPECT};
 use pingora::Result;
-use pingora::proxy::Session;
+use pingora::protocols::http::ServerSession;
 
 use super::exchange::Exchange;
 use super::failure::error_of;
@@ -18,7 +18,7 @@ const SMALL_BODY_BYTES: usize = 64 * 1024;
 
 /// Waits for a small body of known length, so that a slow client ties up none of Keystone's few
 /// workers. pingora sends it on from its retry buffer. Any other body is streamed.
-pub async fn await_if_small(session: &mut Session, timeout: Duration) -> Result<()> {
+pub async fn await_if_small(session: &mut ServerSession, timeout: Duration) -> Result<()> {
     let headers = &session.req_header().headers;
     let length = headers
         .get(CONTENT_LENGTH)
@@ -36,6 +36,7 @@ pub async fn await_if_small(session: &mut Session, timeout: Duration) -> Result<
 pub fn pass(
     part: &mut Option<Bytes>,
     is_last: bool,
+    session: &ServerSession,
     exchange: &Exchange,
     timeout: Duration,
 ) -> Result<()> {
@@ -49,7 +50,7 @@ pub fn pass(
     }
     // uWSGI's http11-socket ignores both chunking and `Connection: close`, and reads the chunks as
     // further requests. Each part goes as one chunk, so a token field cannot hide across two.
-    if !exchange.sends_length && holds_token_field(part) {
+    if !session.req_header().headers.contains_key(CONTENT_LENGTH) && holds_token_field(part) {
         return Err(error_of(Refusal::RequestInBody));
     }
     Ok(())

@@ -5,9 +5,11 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use http::header::HOST;
+use http::uri::Authority;
 use http::{Method, Version};
 use pingora::Result;
-use pingora::proxy::Session;
+use pingora::http::authority::raw_target_authority;
+use pingora::protocols::http::ServerSession;
 
 use super::failure::{Failure, error_of};
 use crate::config;
@@ -25,9 +27,9 @@ pub struct Exchange {
     pub origin: Origin,
     pub verdict: Verdict,
     pub attempts: Attempts,
-    pub attempt_started: Instant,
-    /// The head sent to Keystone has `Content-Length`. If not, any body goes in chunks.
-    pub sends_length: bool,
+    /// When the request set out for Keystone.
+    pub forwarded: Instant,
+
     pub login: Option<LoginReply>,
     pub failure: Option<Failure>,
 }
@@ -45,15 +47,15 @@ impl Exchange {
             },
             verdict: Verdict::Pending,
             attempts: Attempts::new(NOWHERE, false),
-            attempt_started: now,
-            sends_length: false,
+            forwarded: now,
+
             login: None,
             failure: None,
         }
     }
 
     /// Notes where the request comes from and sets its limits. Gives its target as it was sent.
-    pub fn begin(&mut self, session: &mut Session, server: &config::Server) -> Result<Bytes> {
+    pub fn begin(&mut self, session: &mut ServerSession, server: &config::Server) -> Result<Bytes> {
         let peer = session
             .client_addr()
             .and_then(|addr| addr.as_inet())
@@ -75,7 +77,7 @@ impl Exchange {
     }
 
     /// Draws the consequences of the verdict for the request's method and its retries.
-    pub fn settle(&mut self, session: &mut Session) {
+    pub fn settle(&mut self, session: &mut ServerSession) {
         let method = &session.req_header().method;
         let is_enforced = matches!(&self.verdict, Verdict::Guarded(judgement) if judgement.findings.target.is_some())
             && !matches!(self.verdict.route(), Route::AsSent);
@@ -89,15 +91,21 @@ impl Exchange {
         }
         let is_repeatable = session.req_header().method.is_safe() && session.is_body_empty();
         self.attempts = Attempts::new(self.origin.client, is_repeatable);
+        self.forwarded = Instant::now();
     }
 
-    pub fn was_refused(&self) -> bool {
-        self.failure
+    /// Closes an HTTP/1 connection gently if an error reply is on it. Dropping it can lose that.
+    pub async fn close_after_failure(&self, session: &mut ServerSession) {
+        let was_refused = self
+            .failure
             .as_ref()
-            .is_some_and(|failure| failure.refusal.is_some())
+            .is_some_and(|failure| failure.refusal.is_some());
+        if was_refused && !session.is_http2() {
+            session.shutdown().await;
+        }
     }
 
-    pub fn log(&self, session: &Session) {
+    pub fn log(&self, session: &ServerSession) {
         let request = session.req_header();
         Access {
             client: self.origin.client,
@@ -118,12 +126,14 @@ impl Exchange {
 }
 
 /// The host that the client asked for, or else the address that it reached.
-pub fn host_of(session: &Session) -> String {
+pub fn host_of(session: &ServerSession) -> String {
     let head = session.req_header();
     let named = head.headers.get(HOST).and_then(|host| host.to_str().ok());
-    (named
-        .or(head.uri.authority().map(|authority| authority.as_str()))
-        .map(str::to_owned))
-    .or_else(|| session.server_addr().map(ToString::to_string))
-    .unwrap_or_default()
+    let in_target = || str::from_utf8(raw_target_authority(head.raw_path()).authority()?).ok();
+    let named = named
+        .or(head.uri.authority().map(Authority::as_str))
+        .or_else(in_target);
+    (named.map(str::to_owned))
+        .or_else(|| session.server_addr().map(ToString::to_string))
+        .unwrap_or_default()
 }

@@ -1,10 +1,10 @@
-//! Decides what a failure means: another try, an error reply, or just the end.
+//! Decides what a failure means: an error reply, or just the end.
 
-use pingora::proxy::Session;
+use pingora::protocols::http::ServerSession;
 use pingora::{Error, ErrorSource, ErrorType};
 
 use crate::gate::Verdict;
-use crate::keystone::{Attempts, Fault};
+use crate::keystone::Fault;
 use crate::refusal::Refusal;
 
 /// Why a request did not get a whole reply from Keystone.
@@ -23,37 +23,18 @@ pub fn error_of(cause: impl std::error::Error + Send + Sync + 'static) -> Box<Er
     error
 }
 
-pub fn retry_or_fail(attempts: &mut Attempts, fault: Fault, was_pooled: bool) -> Box<Error> {
-    let mut error = error_of(fault.clone());
-    error.set_retry(attempts.retry_after(fault, was_pooled));
-    error
-}
-
-pub fn after_connecting(
-    mut error: Box<Error>,
-    session: &Session,
-    attempts: &mut Attempts,
-    was_pooled: bool,
-) -> Box<Error> {
-    if *error.esource() == ErrorSource::Upstream && !has_replied(session) {
-        return retry_or_fail(attempts, Fault::while_connected(&error), was_pooled);
-    }
-    error.set_retry(false);
-    error
-}
-
-fn has_replied(session: &Session) -> bool {
+fn has_replied(session: &ServerSession) -> bool {
     session
         .response_written()
         .is_some_and(|head| !head.status.is_informational())
 }
 
 impl Failure {
-    pub fn of(error: &Error, session: &mut Session, verdict: &Verdict) -> Self {
+    pub fn of(error: &Error, session: &mut ServerSession, verdict: &Verdict) -> Self {
         let cause = error.root_cause();
         let is_upstream = *error.esource() == ErrorSource::Upstream;
-        let fault = (cause.downcast_ref().cloned())
-            .or_else(|| is_upstream.then(|| Fault::while_connected(error)));
+        let fault =
+            (cause.downcast_ref().cloned()).or_else(|| is_upstream.then(|| Fault::from(error)));
         let refusal = match (cause.downcast_ref::<Refusal>(), &fault) {
             (Some(&refusal), _) => Some(refusal),
             // Keystone was waiting for the client.

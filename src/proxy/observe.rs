@@ -35,7 +35,7 @@ impl Proxy {
     ) {
         METRICS
             .upstream_duration
-            .observe(exchange.attempt_started.elapsed().as_secs_f64());
+            .observe(exchange.forwarded.elapsed().as_secs_f64());
         let had_caller = exchange
             .verdict
             .judgement()

@@ -1,78 +1,66 @@
 //! Prepares the head that goes to Keystone.
 
-use http::header::{CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST};
-use http::uri::PathAndQuery;
-use http::{HeaderName, HeaderValue, Method};
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
+use http::{HeaderName, HeaderValue, Method, Version};
 use pingora::Result;
 use pingora::http::RequestHeader;
-use pingora::proxy::Session;
+use pingora::protocols::http::ServerSession;
 
-use super::exchange::{Exchange, host_of};
+use super::exchange::host_of;
 use super::failure::error_of;
 use crate::gate::Route;
 use crate::policy::Permitted;
 use crate::refusal::Refusal;
-use crate::request::ListRequest;
-use crate::request::forwarding::{FORWARDED_FOR, FORWARDED_PROTO, Origin};
+use crate::request::forwarding::{FORWARDED_FOR, FORWARDED_PROTO, Origin, address_text};
 use crate::request::token::{AUTH_TOKEN, is_other_token_header};
+use crate::request::{ListRequest, hop};
 
-/// Finishes `head`, which pingora has copied from the client's and rid of hop-by-hop headers.
-pub fn prepare(head: &mut RequestHeader, session: &Session, exchange: &mut Exchange) -> Result<()> {
-    match exchange.verdict.route() {
+/// Turns `head`, a copy of the client's, into the one for Keystone.
+pub fn prepare(
+    head: &mut RequestHeader,
+    session: &ServerSession,
+    route: Route,
+    origin: &Origin,
+) -> Result<()> {
+    head.set_version(Version::HTTP_11);
+    for name in hop::named_by_connection(&head.headers) {
+        head.remove_header(&name);
+    }
+    remove_where(head, |name| {
+        hop::is_hop_by_hop(name) || origin.disbelieves(name)
+    });
+    match route {
         Route::AsSent => {}
         Route::Checked(permitted) => put_checked(head, permitted)?,
         Route::OwnList(..) | Route::Refuse(_) => return Err(error_of(Refusal::Internal)),
     }
-    if exchange.attempts.needs_own_connection() {
-        head.insert_header(CONNECTION, HeaderValue::from_static("close"))?;
-        if matches!(exchange.verdict.route(), Route::Checked(_)) {
-            // Its body is dropped on the way.
-            head.insert_header(CONTENT_LENGTH, 0)?;
-            head.remove_header(&EXPECT);
-        }
-    }
-    exchange.sends_length = head.headers.contains_key(CONTENT_LENGTH);
-    describe_origin(head, session, &exchange.origin)
+    describe_origin(head, session, origin)
 }
 
 /// The head for fetching one of the caller's lists, whole and uncompressed.
 pub fn for_own_list(
-    session: &Session,
+    session: &ServerSession,
     permitted: &Permitted<ListRequest>,
     origin: &Origin,
 ) -> Result<RequestHeader> {
-    const LEFT_OUT: [&str; 11] = [
-        "accept-encoding",
-        "connection",
-        "content-length",
-        "expect",
-        "keep-alive",
-        "proxy-authorization",
-        "range",
-        "te",
-        "trailer",
-        "transfer-encoding",
-        "upgrade",
-    ];
-    let mut head = RequestHeader::build(Method::GET, b"/", None)?;
-    for (name, value) in &session.req_header().headers {
-        if !LEFT_OUT.contains(&name.as_str()) && !name.as_str().starts_with("if-") {
-            head.append_header(name, value)?;
-        }
-    }
-    put_checked(&mut head, permitted)?;
-    describe_origin(&mut head, session, origin)?;
+    let mut head = session.req_header().clone();
+    prepare(&mut head, session, Route::Checked(permitted), origin)?;
+    head.set_method(Method::GET);
+    remove_where(&mut head, |name| {
+        [ACCEPT_ENCODING, RANGE].contains(name) || name.as_str().starts_with("if-")
+    });
     Ok(head)
 }
 
-/// What was checked is what is sent: the canonical target, and the one token.
+/// What was checked is what is sent: the canonical target, the one token, and no body.
 fn put_checked(head: &mut RequestHeader, permitted: &Permitted<ListRequest>) -> Result<()> {
     let ListRequest { target, token } = permitted.request();
-    if head.raw_path() != target.as_bytes() {
-        let target = PathAndQuery::from_maybe_shared(target.as_bytes().clone());
-        head.set_uri(target.map_err(|_| error_of(Refusal::TargetTooLong))?.into());
+    if head.raw_path() != target.as_str().as_bytes() {
+        head.set_raw_path(target.as_str().as_bytes())?;
     }
-    remove_where(head, is_other_token_header);
+    remove_where(head, |name| {
+        is_other_token_header(name) || name == CONTENT_LENGTH || name == EXPECT
+    });
     // It is absent if it came under another name, or if `Connection` named it.
     if !head
         .headers
@@ -86,19 +74,22 @@ fn put_checked(head: &mut RequestHeader, permitted: &Permitted<ListRequest>) -> 
 }
 
 /// Tells Keystone what it needs to build links that work for the client.
-fn describe_origin(head: &mut RequestHeader, session: &Session, origin: &Origin) -> Result<()> {
-    remove_where(head, |name| origin.disbelieves(name));
-    let peer = origin.peer.to_string();
-    let hops = head
-        .headers
-        .get_all(&FORWARDED_FOR)
-        .iter()
-        .map(HeaderValue::as_bytes);
-    head.insert_header(
-        "X-Forwarded-For",
-        joined(hops.chain([peer.as_bytes()]), b", "),
-    )?;
-    if !head.headers.contains_key(&FORWARDED_PROTO) {
+fn describe_origin(
+    head: &mut RequestHeader,
+    session: &ServerSession,
+    origin: &Origin,
+) -> Result<()> {
+    let mut hops = address_text(origin.peer).into_bytes();
+    if origin.is_trusted {
+        let earlier = head
+            .headers
+            .get_all(&FORWARDED_FOR)
+            .iter()
+            .map(HeaderValue::as_bytes);
+        hops = joined(earlier.chain([&hops[..]]), b", ");
+    }
+    head.insert_header("X-Forwarded-For", hops)?;
+    if !(origin.is_trusted && head.headers.contains_key(&FORWARDED_PROTO)) {
         head.insert_header("X-Forwarded-Proto", HeaderValue::from_static(origin.scheme))?;
     }
     if !head.headers.contains_key(HOST) {

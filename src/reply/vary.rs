@@ -1,7 +1,9 @@
 //! Lists `X-Auth-Token` in `Vary` exactly once.
 
-use http::header::{GetAll, VARY};
+use http::header::VARY;
 use http::{HeaderMap, HeaderValue};
+
+use crate::request::hop::members;
 
 const TOKEN: &str = "X-Auth-Token";
 pub static TOKEN_ONLY: HeaderValue = HeaderValue::from_static(TOKEN);
@@ -10,7 +12,9 @@ pub static TOKEN_ONLY: HeaderValue = HeaderValue::from_static(TOKEN);
 pub fn with_token(headers: &HeaderMap) -> Option<HeaderValue> {
     let is_token = |name: &&[u8]| name.eq_ignore_ascii_case(TOKEN.as_bytes());
     let names = || members(headers.get_all(VARY));
-    if names().filter(is_token).count() == 1 || names().any(|name| name == b"*") {
+    if !headers.contains_key(VARY) {
+        return Some(TOKEN_ONLY.clone());
+    } else if names().filter(is_token).count() == 1 || names().any(|name| name == b"*") {
         return None;
     }
     let mut value = Vec::new();
@@ -18,20 +22,10 @@ pub fn with_token(headers: &HeaderMap) -> Option<HeaderValue> {
         value.extend_from_slice(name);
         value.extend_from_slice(b", ");
     }
-    if value.is_empty() {
-        return Some(TOKEN_ONLY.clone());
-    }
+
     value.extend_from_slice(TOKEN.as_bytes());
     // Keystone sent bytes that no header may hold. `*` is safe whatever it meant.
     Some(HeaderValue::from_bytes(&value).unwrap_or(HeaderValue::from_static("*")))
-}
-
-/// The members of a comma-separated list that may be spread over several fields.
-pub fn members(fields: GetAll<'_, HeaderValue>) -> impl Iterator<Item = &[u8]> {
-    (fields.into_iter())
-        .flat_map(|field| field.as_bytes().split(|&byte| byte == b','))
-        .map(<[u8]>::trim_ascii)
-        .filter(|member| !member.is_empty())
 }
 
 #[cfg(test)]

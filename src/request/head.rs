@@ -74,11 +74,10 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
 
 /// The method and target at the start of `head`, as far as they have come.
 pub fn request_line(head: &[u8]) -> (&[u8], &[u8]) {
-    let mut words = head.splitn(3, |&byte| matches!(byte, b' ' | b'\n'));
-    (
-        words.next().unwrap_or_default(),
-        words.next().unwrap_or_default(),
-    )
+    let word_len = |text| memchr::memchr2(b' ', b'\n', text).unwrap_or(text.len());
+    let (method, rest) = head.split_at(word_len(head));
+    let rest = rest.get(1..).unwrap_or_default();
+    (method, &rest[..word_len(rest)])
 }
 
 /// Holds an HTTP/2 head to the limits of the HTTP/1 head that it becomes.

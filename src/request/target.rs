@@ -2,8 +2,8 @@
 //! canonical spelling that every server reads alike.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
-use bytes::Bytes;
 use form_urlencoded::Serializer;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, percent_encode};
 
@@ -23,7 +23,7 @@ const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
 /// The canonical target of a trust list.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ListTarget {
-    canonical: Bytes,
+    canonical: Arc<str>,
     path_len: usize,
 }
 
@@ -34,8 +34,8 @@ pub fn classify(method: &str, target: &[u8]) -> Result<Option<ListTarget>, Refus
         path,
         query,
     } = Parts::of(target);
-    let decoded = Cow::from(percent_decode(path));
-    if !decoded.windows(8).any(|window| window == b"OS-TRUST") {
+    let decoded = decode(path);
+    if !memchr::memchr_iter(b'O', &decoded).any(|start| decoded[start..].starts_with(b"OS-TRUST")) {
         return Ok(None);
     }
     if !has_known_form
@@ -61,7 +61,7 @@ pub fn classify(method: &str, target: &[u8]) -> Result<Option<ListTarget>, Refus
 
 /// Whether `target` may name Keystone's token resource, under any prefix.
 pub fn may_name_tokens(target: &[u8]) -> bool {
-    let decoded = Cow::from(percent_decode(path(target)));
+    let decoded = decode(path(target));
     matches!(last_three(&decoded), Some([b"v3", b"auth", b"tokens"]))
 }
 
@@ -79,11 +79,10 @@ struct Parts<'a> {
 
 impl<'a> Parts<'a> {
     fn of(target: &'a [u8]) -> Self {
-        let mut halves = target.splitn(2, |&byte| byte == b'?');
-        let (first, query) = (
-            halves.next().unwrap_or_default(),
-            halves.next().unwrap_or_default(),
-        );
+        let (first, query) = match memchr::memchr(b'?', target) {
+            Some(mark) => (&target[..mark], &target[mark + 1..]),
+            None => (target, &[][..]),
+        };
         let path = if first.starts_with(b"/") {
             Some(first)
         } else {
@@ -107,6 +106,14 @@ fn absolute_form_path(target: &[u8]) -> Option<&[u8]> {
     let is_in_authority = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-._~:[]".contains(byte);
     let (authority, path) = rest.split_at(rest.iter().take_while(is_in_authority).count());
     (!authority.is_empty() && matches!(path, [] | [b'/', ..])).then_some(path)
+}
+
+fn decode(path: &[u8]) -> Cow<'_, [u8]> {
+    if path.contains(&b'%') {
+        percent_decode(path).into()
+    } else {
+        path.into()
+    }
 }
 
 /// uWSGI drops an unfinished escape, so `trusts%` reaches `trusts`.
@@ -134,6 +141,31 @@ fn is_filter(name: &str) -> bool {
     name == TRUSTOR || name == TRUSTEE
 }
 
+/// Whether encoding `text` again would leave it as it is.
+fn is_plain(text: &str) -> bool {
+    !text.is_empty()
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
+}
+
+/// Appends `query`, encoded again from its pairs.
+fn push_query(text: &mut String, query: &[u8]) {
+    let mut pairs: Vec<_> = form_urlencoded::parse(query).collect();
+    // Keystone reads only the first value of a filter, so an empty one would hide the real one.
+    if pairs
+        .iter()
+        .any(|(name, value)| is_filter(name) && !value.is_empty())
+    {
+        pairs.retain(|(name, value)| !(is_filter(name) && value.is_empty()));
+    }
+    if !pairs.is_empty() {
+        text.push('?');
+        let start = text.len();
+        Serializer::for_suffix(text, start).extend_pairs(pairs);
+    }
+}
+
 impl ListTarget {
     fn new(decoded_path: &[u8], query: &[u8]) -> Self {
         let mut text = String::with_capacity(decoded_path.len() + 1 + query.len());
@@ -142,18 +174,15 @@ impl ListTarget {
             text.extend(percent_encode(segment, ESCAPED_IN_SEGMENT));
         }
         let path_len = text.len();
-
-        let mut pairs: Vec<_> = form_urlencoded::parse(query).collect();
-        // Keystone reads only the first value of a filter, so an empty one would hide the real one.
-        if pairs
-            .iter()
-            .any(|(name, value)| is_filter(name) && !value.is_empty())
+        match str::from_utf8(query)
+            .ok()
+            .and_then(|query| query.split_once('='))
         {
-            pairs.retain(|(name, value)| !(is_filter(name) && value.is_empty()));
-        }
-        if !pairs.is_empty() {
-            text.push('?');
-            Serializer::for_suffix(&mut text, path_len + 1).extend_pairs(pairs);
+            // The usual query, one plain pair, is its own canonical form.
+            Some((name, value)) if is_plain(name) && is_plain(value) => {
+                text.extend(["?", name, "=", value]);
+            }
+            _ => push_query(&mut text, query),
         }
         Self {
             canonical: text.into(),
@@ -161,39 +190,49 @@ impl ListTarget {
         }
     }
 
-    pub fn as_bytes(&self) -> &Bytes {
+    pub fn as_str(&self) -> &str {
         &self.canonical
     }
 
     /// What comes before `/v3`, such as `/identity`.
-    pub fn prefix(&self) -> &[u8] {
-        self.path()
-            .strip_suffix(LIST_PATH.as_bytes())
-            .unwrap_or_default()
+    pub fn prefix(&self) -> &str {
+        self.path().strip_suffix(LIST_PATH).unwrap_or_default()
     }
 
-    fn path(&self) -> &[u8] {
+    fn path(&self) -> &str {
         &self.canonical[..self.path_len]
     }
 
-    pub fn query(&self) -> &[u8] {
+    pub fn query(&self) -> &str {
         self.canonical.get(self.path_len + 1..).unwrap_or_default()
     }
 
-    /// The name and value of each filter that counts. They are read back from the canonical
-    /// query, so what is checked cannot differ from what is sent.
-    pub fn filters(&self) -> impl Iterator<Item = (Cow<'_, str>, Cow<'_, str>)> {
-        form_urlencoded::parse(self.query())
-            .filter(|(name, value)| is_filter(name) && !value.is_empty())
+    /// The name and the encoded value of each filter that counts. They are read back from the
+    /// canonical query, so what is checked cannot differ from what is sent.
+    pub fn filters(&self) -> impl Iterator<Item = (&str, &str)> {
+        (self
+            .query()
+            .split('&')
+            .filter_map(|pair| pair.split_once('=')))
+        .filter(|(name, value)| is_filter(name) && !value.is_empty())
+    }
+
+    /// For each filter, whether it names `user_id`. A value has only one canonical encoding.
+    pub fn filters_naming<'a>(&'a self, user_id: &'a str) -> impl Iterator<Item = bool> {
+        self.filters().map(move |(_, value)| {
+            let mut parts = form_urlencoded::byte_serialize(user_id.as_bytes());
+            parts.try_fold(value, |rest, part| rest.strip_prefix(part)) == Some("")
+        })
     }
 
     /// This target with `filter` as its only filter.
     pub fn filtered_by(&self, filter: &str, user_id: &str) -> Self {
+        let pairs = form_urlencoded::parse(self.query().as_bytes());
         let query = Serializer::new(String::new())
-            .extend_pairs(form_urlencoded::parse(self.query()).filter(|(name, _)| !is_filter(name)))
+            .extend_pairs(pairs.filter(|(name, _)| !is_filter(name)))
             .append_pair(filter, user_id)
             .finish();
-        Self::new(&Cow::from(percent_decode(self.path())), query.as_bytes())
+        Self::new(&decode(self.path().as_bytes()), query.as_bytes())
     }
 }
 

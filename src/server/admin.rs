@@ -50,9 +50,10 @@ async fn answer(stream: Stream, gateway: Arc<Gateway>) -> pingora::Result<()> {
 }
 
 fn readiness(gateway: &Gateway) -> (u16, String) {
-    if *gateway.draining.borrow() {
+    if *gateway.proxy.draining.borrow() {
         (503, "draining\n".into())
     } else if gateway
+        .proxy
         .keystone
         .backends
         .health()
@@ -71,9 +72,9 @@ fn metrics(gateway: &Gateway) -> (u16, String) {
     let _scrape = crate::lock(&SCRAPE);
     METRICS
         .cache_entries
-        .set(gateway.gate.identities.cached_count().cast_signed());
+        .set(gateway.proxy.gate.identities.cached_count().cast_signed());
     METRICS.backend_healthy.reset();
-    for (backend, is_healthy) in gateway.keystone.backends.health() {
+    for (backend, is_healthy) in gateway.proxy.keystone.backends.health() {
         METRICS
             .backend_healthy
             .with_label_values(&[&backend.name])

@@ -3,7 +3,7 @@
 //! Reads end at the admitted request's last byte, so a pipelined request stays here until its own
 //! head has been checked. Writes have a timeout, and closing does not lose the last reply.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -21,7 +21,7 @@ use tokio::time::{Sleep, sleep};
 
 use crate::request::head::Body;
 
-const READ_BYTES: usize = 4096;
+const BUFFER_BYTES: usize = 4096;
 /// Closing with input unread sends a reset, which can destroy a reply that the client has not
 /// read yet. So input is discarded for this long, or until the client closes.
 const LINGER: Duration = Duration::from_millis(700);
@@ -58,7 +58,7 @@ impl ClientStream {
     /// Reads more into `input` and gives the new bytes, or `None` if the client has left.
     pub async fn fill(&mut self) -> Option<&[u8]> {
         let before = self.input.len();
-        self.input.reserve(READ_BYTES);
+        self.input.reserve(BUFFER_BYTES);
         let count = self.stream.read_buf(&mut self.input).await.ok()?;
         (count > 0).then(|| &self.input[before..])
     }
@@ -94,25 +94,23 @@ impl ClientStream {
             .map(|()| Err(io::ErrorKind::TimedOut.into()))
     }
 
-    /// Writes all that is held, and gives how much of `more` went with it.
-    fn poll_release(&mut self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
-        let mut extra = 0;
+    fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.held.is_empty() {
-            let written = ready!(self.timed(cx, |this, cx| {
-                let parts = [IoSlice::new(&this.held), IoSlice::new(more)];
-                Pin::new(&mut this.stream).poll_write_vectored(cx, &parts)
-            }))?;
-            if written == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            let write = |this: &mut Self, cx: &mut Context<'_>| {
+                Pin::new(&mut this.stream).poll_write(cx, &this.held)
+            };
+            match ready!(self.timed(cx, write))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.held.advance(written),
             }
-            extra = written.saturating_sub(self.held.len());
-            self.held.advance(written - extra);
         }
-        Poll::Ready(Ok(extra))
+        // An idle connection keeps no buffer.
+        self.held = BytesMut::new();
+        Poll::Ready(Ok(()))
     }
 
     fn poll_discard_input(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let mut scratch = [0; READ_BYTES];
+        let mut scratch = [0; BUFFER_BYTES];
         loop {
             let mut buffer = ReadBuf::new(&mut scratch);
             let read = ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer));
@@ -156,19 +154,24 @@ impl AsyncWrite for ClientStream {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if std::mem::take(&mut this.holds_next_write) {
+            this.held.reserve(BUFFER_BYTES);
             this.held.extend_from_slice(bytes);
             return Poll::Ready(Ok(bytes.len()));
         }
-        match ready!(this.poll_release(cx, bytes))? {
-            0 => this.timed(cx, |this, cx| {
-                Pin::new(&mut this.stream).poll_write(cx, bytes)
-            }),
-            written => Poll::Ready(Ok(written)),
+        if !this.held.is_empty() && this.held.len() + bytes.len() <= BUFFER_BYTES {
+            this.held.extend_from_slice(bytes);
+            // If the socket is full, the next write or flush waits for it.
+            let _ = this.poll_release(cx)?;
+            return Poll::Ready(Ok(bytes.len()));
         }
+        ready!(this.poll_release(cx))?;
+        this.timed(cx, |this, cx| {
+            Pin::new(&mut this.stream).poll_write(cx, bytes)
+        })
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_release(cx, b""))?;
+        ready!(self.poll_release(cx))?;
         self.timed(cx, |this, cx| Pin::new(&mut this.stream).poll_flush(cx))
     }
 

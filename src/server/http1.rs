@@ -25,7 +25,7 @@ use crate::request::target;
 use crate::telemetry::Access;
 
 pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatch) -> Option<()> {
-    let settings = &gateway.config.server;
+    let settings = &gateway.proxy.config.server;
     let mut client = Box::new(ClientStream::new(stream, settings.send_timeout));
     let mut patience = pin!(sleep(settings.head_timeout));
     let mut last_call = pin!(last_call(closing));
@@ -48,10 +48,20 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
             Ok((len, body)) => (client.admit(len, body), body),
             Err(refusal) => return Box::pin(refuse(client, refusal, started)).await,
         };
-        let reusable = gateway
-            .proxy
-            .process_new_http(session(client, head, body), &gateway.draining);
-        client = reusable.await?.consume().0.into_any().downcast().ok()?;
+        let is_bodiless =
+            body == Body::Bytes(0) && matches!(head::request_line(&head).0, b"GET" | b"HEAD");
+        let session = session(client, head, body);
+        let stream = if is_bodiless {
+            gateway.proxy.serve_bodiless(session).await?
+        } else {
+            gateway
+                .driver
+                .process_new_http(session, &gateway.proxy.draining)
+                .await?
+                .consume()
+                .0
+        };
+        client = stream.into_any().downcast().ok()?;
         if !client.is_between_requests() {
             return None;
         }

@@ -17,6 +17,9 @@ use crate::request::head::MAX_HEAD_BYTES;
 
 /// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
 const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
+/// Twice the streams that may be open. Only a client that resets streams faster than Keystone
+/// answers them gets there.
+const MAX_REQUESTS: usize = 200;
 const MAX_MALFORMED_STREAMS: usize = 32;
 /// How long an idle connection gets to take in its last frames after GOAWAY.
 const FAREWELL: Duration = Duration::from_millis(300);
@@ -31,12 +34,12 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
     let mut connection = preamble(handshake(stream, Some(options)), gateway, closing).await?;
 
     let mut requests = JoinSet::new();
-    let mut patience = gateway.config.server.head_timeout;
+    let mut patience = gateway.proxy.config.server.head_timeout;
     let mut is_leaving = false;
     let mut malformed = 0;
     // Some clients drop their open streams at GOAWAY, so it waits for those to finish. Only a
     // client that keeps opening new ones gets it sooner.
-    while malformed < MAX_MALFORMED_STREAMS {
+    while malformed < MAX_MALFORMED_STREAMS && requests.len() <= MAX_REQUESTS {
         let must_leave = tokio::select! {
             // This branch also writes, and finished replies are to go out before GOAWAY.
             biased;
@@ -46,7 +49,7 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
                     while requests.try_join_next().is_some() {}
                     let is_busy = !requests.is_empty();
                     requests.spawn(request(session, gateway));
-                    patience = gateway.config.server.idle_timeout;
+                    patience = gateway.proxy.config.server.idle_timeout;
                     is_busy && !is_leaving && *closing.borrow()
                 }
                 Ok(Some(H2Accept::Rejected)) => {
@@ -66,16 +69,16 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
             connection.graceful_shutdown();
         }
     }
-    // Closing the connection fails the requests that are left, and each then writes its log line.
+    // The requests that are left fail when they reply, and then write their log lines.
     drop(connection);
     while requests.join_next().await.is_some() {}
     Some(())
 }
 
 fn request(session: HttpSession, gateway: &Gateway) -> impl Future<Output = ()> + use<> {
-    let (proxy, draining) = (gateway.proxy.clone(), gateway.draining.clone());
+    let (driver, draining) = (gateway.driver.clone(), gateway.proxy.draining.clone());
     async move {
-        proxy
+        driver
             .process_new_http(ServerSession::new_http2(session), &draining)
             .await;
     }

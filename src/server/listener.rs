@@ -106,7 +106,7 @@ pub async fn preamble<T>(
     closing: &mut ShutdownWatch,
 ) -> Option<T> {
     tokio::select! {
-        outcome = timeout(gateway.config.server.head_timeout, handshake) => outcome.ok()?.ok(),
+        outcome = timeout(gateway.proxy.config.server.head_timeout, handshake) => outcome.ok()?.ok(),
         () = last_call(closing) => None,
     }
 }

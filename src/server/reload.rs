@@ -43,8 +43,8 @@ fn reload(source: &Source, gateway: &Gateway) -> Result<(), ConfigError> {
     if let (Some(current), Some(newer)) = (&gateway.certificate, certificate) {
         current.replace_with(newer);
     }
-    gateway.gate.set_policy(config.policy.clone());
-    for section in unapplied(&gateway.config, config) {
+    gateway.proxy.gate.set_policy(config.policy.clone());
+    for section in unapplied(&gateway.proxy.config, config) {
         tracing::warn!(section, "a change in this section needs a restart");
     }
     Ok(())

@@ -10,6 +10,7 @@ use super::METRICS;
 use crate::gate::Judgement;
 use crate::keystone::Fault;
 use crate::reply::{REQUEST_ID, new_request_id};
+use crate::request::forwarding::address_text;
 use crate::request::target::ListTarget;
 
 /// nginx's status for a client that left before its reply.
@@ -38,7 +39,7 @@ impl Access<'_> {
         let status = reply.map_or(NO_REPLY, |reply| reply.status.as_u16());
         let request_id = reply.and_then(|reply| reply.headers.get(&REQUEST_ID));
         let request_id =
-            request_id.map_or_else(|| new_request_id().into(), |id| word(id.as_bytes()));
+            request_id.map_or_else(|| new_request_id().into(), |id| lossy(id.as_bytes()));
         let findings = self.judgement.map(|judgement| &judgement.findings);
         let caller = findings.and_then(|findings| findings.caller.as_deref());
         let filters = findings
@@ -51,12 +52,12 @@ impl Access<'_> {
         METRICS.record_request(status, self.error);
         tracing::info!(
             message = "request",
-            client = %self.client,
-            method = &*word(self.method),
-            path = &*path(self.path),
+            client = address_text(self.client),
+            method = word(&lossy(self.method)),
+            path = &*path(&lossy(self.path)),
             status,
             duration_ms = self.duration.as_micros() as f64 / 1000.0,
-            request_id = &*request_id,
+            request_id = word(&request_id),
             backend = self.backend,
             caller = caller.map(|caller| caller.user_id.as_str()),
             audit_id = caller.and_then(|caller| caller.audit_id.as_deref()),
@@ -69,39 +70,43 @@ impl Access<'_> {
     }
 }
 
-fn word(text: &[u8]) -> Cow<'_, str> {
+fn lossy(bytes: &[u8]) -> Cow<'_, str> {
+    // The first is much the faster.
+    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
+}
+
+fn word(text: &str) -> &str {
     if text.len() > MAX_WORD_BYTES {
-        HIDDEN.into()
+        HIDDEN
     } else {
-        String::from_utf8_lossy(text)
+        text
     }
 }
 
 /// Hides long segments, and the one after `tokens`, where the v2 API put a token of any length.
-fn path(path: &[u8]) -> String {
-    let mut shown = String::with_capacity(path.len().min(MAX_FIELD_BYTES));
+fn path(path: &str) -> Cow<'_, str> {
+    if path.len() <= MAX_WORD_BYTES && !path.contains("tokens/") {
+        return path.into();
+    }
+    let mut shown = String::with_capacity(path.len());
     let mut follows_tokens = false;
-    for segment in path.split(|&byte| byte == b'/') {
-        let is_token = follows_tokens && !matches!(segment, b"" | b"OS-PKI");
-        shown.push_str(&if is_token {
-            HIDDEN.into()
-        } else {
-            word(segment)
-        });
-        shown.push('/');
-        follows_tokens = segment == b"tokens" || (follows_tokens && segment.is_empty());
+    for segment in path.split('/') {
+        let is_token = follows_tokens && !matches!(segment, "" | "OS-PKI");
+        shown.extend([if is_token { HIDDEN } else { word(segment) }, "/"]);
+        follows_tokens = segment == "tokens" || (follows_tokens && segment.is_empty());
     }
     shown.pop();
-    shortened(shown)
+    shortened(shown).into()
 }
 
 /// The filters that count, in query form.
 fn filters(target: &ListTarget) -> String {
-    let mut shown = form_urlencoded::Serializer::new(String::with_capacity(MAX_WORD_BYTES));
+    let mut shown = String::with_capacity(MAX_WORD_BYTES);
     for (name, user_id) in target.filters() {
-        shown.append_pair(&name, &word(user_id.as_bytes()));
+        shown.extend([name, "=", word(user_id), "&"]);
     }
-    shortened(shown.finish())
+    shown.pop();
+    shortened(shown)
 }
 
 fn shortened(mut text: String) -> String {
@@ -136,15 +141,12 @@ mod tests {
                 "/v3/users/[hidden]/groups",
             ),
         ] {
-            assert_eq!(path(sent.as_bytes()), shown);
+            assert_eq!(path(sent), shown);
         }
     }
 
     #[test]
     fn a_long_path_is_cut_between_characters() {
-        assert_eq!(
-            path("/é".repeat(400).as_bytes()),
-            format!("{}/...", "/é".repeat(170))
-        );
+        assert_eq!(path(&"/é".repeat(400)), format!("{}/...", "/é".repeat(170)));
     }
 }

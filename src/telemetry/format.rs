@@ -1,6 +1,7 @@
 //! Formats a `tracing` event as one line. tracing-subscriber's own formatters cost several times
 //! as much, and its text format lets a client's control characters through.
 
+use std::cell::RefCell;
 use std::fmt;
 use std::io::Write;
 use std::sync::Arc;
@@ -45,11 +46,15 @@ struct Line {
 impl Line {
     fn start(style: Style, time: SystemTime, level: Level) -> Self {
         let mut bytes = Vec::with_capacity(512);
-        let (time, level) = (humantime::format_rfc3339_millis(time), level.as_str());
-        let _ = match style {
-            Style::Json => write!(bytes, r#"{{"time":"{time}","level":"{level}""#),
-            Style::Text => write!(bytes, "{time} {level:5}"),
+        let [open, between, close]: [&[u8]; 3] = match style {
+            Style::Json => [br#"{"time":""#, br#"","level":""#, b"\""],
+            Style::Text => [b"", b" ", b""],
         };
+        bytes.extend_from_slice(open);
+        push_time(&mut bytes, time);
+        for part in [between, level.as_str().as_bytes(), close] {
+            bytes.extend_from_slice(part);
+        }
         Self { style, bytes }
     }
 
@@ -83,13 +88,41 @@ impl Line {
                 .all(|byte| byte.is_ascii_graphic() && byte != b'"')
         };
         let _ = match self.style {
-            Style::Json => return self.json(name, value),
+            Style::Json if needs_escapes(value) => return self.json(name, value),
+            Style::Json => {
+                self.name(name);
+                self.bytes.push(b'"');
+                self.bytes.extend_from_slice(value.as_bytes());
+                return self.bytes.push(b'"');
+            }
             // A message is always a literal of this crate.
             Style::Text if name == "message" => write!(self.bytes, " {value}"),
             Style::Text if is_plain() => write!(self.bytes, " {name}={value}"),
             Style::Text => write!(self.bytes, " {name}={value:?}"),
         };
     }
+}
+
+/// Has no early exit, so that it compiles to vector instructions.
+fn needs_escapes(text: &str) -> bool {
+    text.bytes().fold(false, |found, byte| {
+        found | (byte < b' ') | (byte == b'"') | (byte == b'\\')
+    })
+}
+
+/// Many lines share a millisecond under load, and then they share its text.
+fn push_time(bytes: &mut Vec<u8>, time: SystemTime) {
+    thread_local!(static LAST: RefCell<(Option<u128>, String)> = RefCell::default());
+    let since_epoch = time
+        .duration_since(SystemTime::UNIX_EPOCH)
+        .unwrap_or_default();
+    LAST.with_borrow_mut(|(last, text)| {
+        if last.replace(since_epoch.as_millis()) != Some(since_epoch.as_millis()) {
+            *text =
+                humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + since_epoch).to_string();
+        }
+        bytes.extend_from_slice(text.as_bytes());
+    });
 }
 
 impl Visit for Line {
@@ -142,7 +175,7 @@ mod tests {
     #[test]
     fn a_clients_text_cannot_steer_a_terminal() {
         let expected =
-            r#"1970-01-01T00:00:00.000Z INFO  request path="/a\" b=\n\u{1b}\u{9b}" status=200"#;
+            r#"1970-01-01T00:00:00.000Z INFO request path="/a\" b=\n\u{1b}\u{9b}" status=200"#;
         assert_eq!(line(Style::Text), format!("{expected}\n"));
     }
 }

@@ -5,10 +5,14 @@ fn list(target: &str) -> ListTarget {
 }
 
 fn filters(target: &ListTarget) -> Vec<(String, String)> {
-    target
-        .filters()
-        .map(|(name, value)| (name.into(), value.into()))
-        .collect()
+    let decoded = |(name, value)| {
+        let pair = format!("{name}={value}");
+        form_urlencoded::parse(pair.as_bytes())
+            .into_owned()
+            .next()
+            .unwrap()
+    };
+    target.filters().map(decoded).collect()
 }
 
 #[test]
@@ -30,7 +34,7 @@ fn each_spelling_of_the_list_gets_the_canonical_path() {
             "/a%3Fb%25%20%FF/v3/OS-TRUST/trusts",
         ),
     ] {
-        assert_eq!(list(spelling).as_bytes(), canonical, "{spelling}");
+        assert_eq!(list(spelling).as_str(), canonical, "{spelling}");
     }
 }
 
@@ -118,7 +122,7 @@ fn the_query_is_encoded_again_from_its_pairs() {
         ("&&a+b=%zz%0a&", "a+b=%25zz%0A", 0),
     ] {
         let target = list(&format!("{LIST_PATH}?{query}"));
-        assert_eq!(target.query(), canonical.as_bytes(), "{query}");
+        assert_eq!(target.query(), canonical, "{query}");
         assert_eq!(target.filters().count(), filter_count, "{query}");
     }
 }
@@ -127,10 +131,20 @@ fn the_query_is_encoded_again_from_its_pairs() {
 fn a_user_id_stays_text_in_a_filter() {
     let target = list("/a%20b/v3/OS-TRUST/trusts?x=1&trustor_user_id=");
     let filtered = target.filtered_by(TRUSTEE, "a&trustor_user_id=b#");
-    assert_eq!(filtered.prefix(), b"/a%20b");
+    assert_eq!(filtered.prefix(), "/a%20b");
     assert_eq!(
         filtered.query(),
-        b"x=1&trustee_user_id=a%26trustor_user_id%3Db%23"
+        "x=1&trustee_user_id=a%26trustor_user_id%3Db%23"
+    );
+}
+
+#[test]
+fn a_filter_names_a_user_only_after_decoding() {
+    let target = list("/v3/OS-TRUST/trusts?trustor_user_id=a%2Bb");
+    let names = |user_id| target.filters_naming(user_id).all(|is_named| is_named);
+    assert_eq!(
+        ["a+b", "a%2Bb", "a b", "a", ""].map(names),
+        [true, false, false, false, false]
     );
 }
 
@@ -154,7 +168,7 @@ fn no_mix_of_escapes_and_slashes_changes_the_verdict() {
                 }
             }
         }
-        assert_eq!(list(&spelling).as_bytes(), LIST_PATH, "{spelling}");
+        assert_eq!(list(&spelling).as_str(), LIST_PATH, "{spelling}");
     }
 }
 
@@ -171,7 +185,7 @@ fn the_canonical_target_is_a_fixed_point_with_the_same_filters() {
             .collect();
         let target = list(&format!("{LIST_PATH}?{query}"));
         assert_eq!(
-            classify("GET", target.as_bytes()),
+            classify("GET", target.as_str().as_bytes()),
             Ok(Some(target.clone())),
             "{query}"
         );
@@ -181,6 +195,20 @@ fn the_canonical_target_is_a_fixed_point_with_the_same_filters() {
             .collect();
         sent.retain(|(name, value)| is_filter(name) && !value.is_empty());
         assert_eq!(filters(&target), sent, "{query}");
+        for (index, (_, user_id)) in sent.iter().enumerate() {
+            assert_eq!(
+                target.filters_naming(user_id).nth(index),
+                Some(true),
+                "{query}"
+            );
+            assert_eq!(
+                target.filters_naming(&format!("{user_id}a")).nth(index),
+                Some(false)
+            );
+        }
+        let mut encoded_again = LIST_PATH.to_owned();
+        push_query(&mut encoded_again, query.as_bytes());
+        assert_eq!(target.as_str(), encoded_again);
         filtered += usize::from(!sent.is_empty());
     }
     assert!(filtered > 100, "only {filtered} queries had a filter");
