@@ -14,7 +14,6 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use http::header::{CONNECTION, CONTENT_LENGTH};
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
 use pingora::proxy::{FailToProxy, ProxyHttp, Session};
@@ -23,9 +22,8 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, ErrorType, Result};
 
 use crate::config::Config;
-use crate::gate::{Gate, Route};
+use crate::gate::Gate;
 use crate::keystone::{Client, Fault};
-
 use exchange::Exchange;
 
 #[derive(Clone)]
@@ -73,14 +71,7 @@ impl ProxyHttp for Proxy {
         head: &mut RequestHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
-        upstream::prepare(head, session, exchange.verdict.route(), &exchange.origin)?;
-        if matches!(exchange.verdict.route(), Route::Checked(_)) {
-            // Without a length, pingora would announce the dropped body as chunked.
-            head.insert_header(CONTENT_LENGTH, 0)?;
-        }
-        // Such a request gets a connection of its own. It could not be sent again if a pooled one
-        // closed under it, and a server that left its body unread would take that for a request.
-        head.insert_header(CONNECTION, "close")
+        upstream::prepare_unrepeatable(head, session, exchange.verdict.route(), &exchange.origin)
     }
 
     async fn request_body_filter(
@@ -105,6 +96,8 @@ impl ProxyHttp for Proxy {
         head: &mut ResponseHeader,
         exchange: &mut Exchange,
     ) -> Result<()> {
+        // pingora would otherwise close the connection for `100 Continue` too.
+        session.set_close_on_response_before_downstream_finish(!head.status.is_informational());
         match head.status.as_u16() {
             101 => Err(Error::new_up(ErrorType::InvalidHTTPHeader)),
             ..200 => Ok(()),

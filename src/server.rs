@@ -5,6 +5,7 @@
 //! `Transfer-Encoding`, and on SIGTERM waits for a fixed time whether or not requests are left.
 
 mod admin;
+mod admission;
 mod client_stream;
 mod http1;
 mod http2;

@@ -114,13 +114,6 @@ def test_a_full_cache_stays_full_and_takes_new_tokens(start, upstream):
     assert len(upstream.seen("validate")) == 500
 
 
-def test_introspections_share_a_connection(start, upstream):
-    gateway = start(upstream, server={"threads": 1})
-    for number in range(5):
-        gateway.get(MINE, f"bad-{number}")
-    assert len({request.peer_port for request in upstream.seen("validate")}) == 1
-
-
 @pytest.mark.parametrize("learns", [True, False])
 def test_a_login_and_a_list_cost_two_calls(start, keystone, cloud, learns):
     alice = cloud.alice

@@ -73,6 +73,21 @@ def test_method_target_headers_and_body_are_kept(start, upstream, method):
         assert set(fields) <= set(sent.headers.items())
 
 
+def test_characters_that_no_url_may_hold_go_on_escaped(start, upstream):
+    start(upstream).get('/a<`>?name="b"&c=%41')
+    assert upstream.seen("other")[0].target == "/a%3C%60%3E?name=%22b%22&c=%41"
+
+
+def test_a_connection_outlives_100_continue(start, upstream):
+    fields = [HOST, ("Content-Length", "2"), ("Expect", "100-continue")]
+    with Http1(start(upstream)) as connection:
+        for _ in range(2):
+            connection.send(head("PUT", "/", fields))
+            assert connection.reader.peek().startswith(b"HTTP/1.1 100 ")
+            connection.send(b"hi")
+            assert connection.reply().body == b"hi"
+
+
 def test_bodies_stream_in_both_directions(start, upstream):
     first_part_arrived, client_has_first_part = threading.Event(), threading.Event()
 

@@ -42,7 +42,7 @@ def test_ambiguous_framing_gets_400_and_a_close(gateway, keystone, fields):
     [
         (b"\x16\x03\x01\x02\x00\x01", 400),
         (b"GET /a b HTTP/1.1\r\n\r\n", 400),
-        (b"GET /a<b HTTP/1.1\r\n\r\n", 400),
+        (b"GET /a\xffb HTTP/1.1\r\n\r\n", 400),
         (b"GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", 400),
         (b"GET http://a/ HTTP/1.1\r\nHost: b\r\n\r\n", 400),
         (b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", 400),
@@ -131,6 +131,20 @@ def test_connection_cannot_take_a_bodys_length_away(start, upstream):
     assert start(upstream).request("POST", "/", None, headers, SMUGGLED).body == SMUGGLED
     (sent,) = upstream.seen("other")
     assert (sent.headers["Content-Length"], sent.headers["X-Hop"]) == (LENGTH[1], None)
+
+
+def test_headers_that_imitate_framing_are_dropped(start, upstream):
+    imitations = {"Content_Length": "0", "Transfer_Encoding": "chunked"}
+    start(upstream).request("POST", "/", None, imitations, SMUGGLED)
+    assert [name for name in upstream.seen("other")[0].headers if "_" in name] == []
+
+
+def test_introspection_shares_no_connection_with_clients(start, upstream):
+    gateway = start(upstream)
+    for number in range(5):
+        gateway.get(MINE, f"t{number}")
+    lists, validations = ({r.peer_port for r in upstream.seen(k)} for k in ("list", "validate"))
+    assert (len(lists), len(validations), lists & validations) == (1, 1, set())
 
 
 def test_a_request_in_chunks_is_not_passed_on(start, upstream):

@@ -1,7 +1,5 @@
 //! Checks that each of Keystone's URLs leads to a Keystone.
 
-use std::sync::Arc;
-
 use serde_json::Value;
 use tokio::time::timeout;
 
@@ -21,7 +19,7 @@ pub async fn check(config: &config::Keystone, transport: &Transport, report: &mu
         });
         let mut outcomes = Vec::new();
         for address in addresses {
-            let backend = Arc::new(Backend::new(endpoint, address, config));
+            let backend = Backend::new(endpoint, address, config);
             let outcome = timeout(
                 config.introspection_timeout,
                 ask_version(transport, &backend),
@@ -46,7 +44,7 @@ pub async fn check(config: &config::Keystone, transport: &Transport, report: &mu
     any_answered
 }
 
-async fn ask_version(transport: &Transport, backend: &Arc<Backend>) -> Result<(), Fault> {
+async fn ask_version(transport: &Transport, backend: &Backend) -> Result<(), Fault> {
     let reply = transport.probe(backend, "/v3").await?;
     if !reply.head.status.is_success() {
         return Err(Fault::Status(reply.head.status.as_u16()));

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use super::backends::Backends;
+use super::pool::Pool;
 use super::{Backend, Fault};
 
 /// Enough for a stale pooled connection and then a dying backend, and few enough that a request
@@ -11,7 +12,8 @@ use super::{Backend, Fault};
 const MAX_RESENDS: u8 = 2;
 
 pub struct Attempts {
-    client: IpAddr,
+    /// `None` for the gateway's own calls.
+    client: Option<IpAddr>,
     /// The request has no body and no effect, so it may be sent again.
     is_repeatable: bool,
     resends: u8,
@@ -21,7 +23,7 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    pub fn new(client: IpAddr, is_repeatable: bool) -> Self {
+    pub fn new(client: Option<IpAddr>, is_repeatable: bool) -> Self {
         let fault = Fault::NoAddress;
         Self {
             client,
@@ -49,10 +51,17 @@ impl Attempts {
         self.is_repeatable
     }
 
+    /// The pool to use, if any.
+    ///
     /// A pooled connection can close just as a request is sent, which only a repeatable request
     /// survives. After one has, the pool's others are suspect too.
-    pub(super) fn may_use_pool(&self) -> bool {
-        self.is_repeatable && self.resends == 0
+    pub(super) fn pool(&self, backend: &Backend) -> Option<Arc<Pool>> {
+        let pool = if self.client.is_some() {
+            &backend.client_pool
+        } else {
+            &backend.own_pool
+        };
+        (self.is_repeatable && self.resends == 0).then(|| pool.clone())
     }
 
     /// Notes a failure and tells whether to try again. No reply may have been passed on yet.

@@ -26,7 +26,11 @@ pub struct Backend {
     /// The address as text, for logs and metrics.
     pub name: String,
     pub peer: HttpPeer,
-    pub(super) pool: Pool,
+    /// For clients' requests.
+    pub(super) client_pool: Arc<Pool>,
+    /// For the gateway's own calls. No client has written to these connections, so none can have
+    /// left a reply on one that would pass for Keystone's word on a token.
+    pub(super) own_pool: Arc<Pool>,
 }
 
 impl Backend {
@@ -56,7 +60,8 @@ impl Backend {
             address,
             name: address.to_string(),
             peer,
-            pool: Pool::default(),
+            client_pool: Arc::default(),
+            own_pool: Arc::default(),
         }
     }
 
@@ -132,7 +137,11 @@ impl Backends {
 
     /// A backend for `client` other than those in `failed`. An unhealthy one is the last resort:
     /// it may be back before its next check.
-    pub(super) fn select(&self, client: IpAddr, failed: &[SocketAddr]) -> Option<Arc<Backend>> {
+    pub(super) fn select(
+        &self,
+        client: Option<IpAddr>,
+        failed: &[SocketAddr],
+    ) -> Option<Arc<Backend>> {
         let members = self.members().get_backend();
         if members.len() == 1 && failed.is_empty() {
             return Backend::of(members.first()?).cloned();
@@ -145,7 +154,9 @@ impl Backends {
                 balancer.select_with(b"", MAX_SELECTION_STEPS, will_do)
             }
             Balancer::Source(balancer) => {
-                balancer.select_with(client.to_string().as_bytes(), MAX_SELECTION_STEPS, will_do)
+                // The gateway's own calls go to any backend.
+                let key = client.map_or_else(|| fastrand::u32(..).to_string(), |ip| ip.to_string());
+                balancer.select_with(key.as_bytes(), MAX_SELECTION_STEPS, will_do)
             }
         };
         let chosen = chosen.or_else(|| {

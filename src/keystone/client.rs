@@ -1,6 +1,6 @@
 //! Sends a request to whichever backend answers.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use pingora::http::RequestHeader;
@@ -14,9 +14,9 @@ pub struct Client {
     pub transport: Arc<Transport>,
 }
 
-/// One of the gateway's own calls. A call with a body is never sent twice.
+/// A request whose whole reply is wanted. A call with a body is never sent twice.
 pub(super) struct Call<'a, H> {
-    /// Whom the call is for. Without a client, `balance = "source"` picks a backend at random.
+    /// Whose request it carries, if not the gateway's own.
     pub client: Option<IpAddr>,
     /// Builds the head for the backend that was picked.
     pub head: H,
@@ -37,10 +37,7 @@ impl Client {
         &self,
         call: Call<'_, impl Fn(&Endpoint) -> pingora::Result<RequestHeader>>,
     ) -> Result<Reply, Fault> {
-        let client = call
-            .client
-            .unwrap_or_else(|| Ipv4Addr::from(fastrand::u32(..)).into());
-        let mut attempts = Attempts::new(client, call.body.is_empty());
+        let mut attempts = Attempts::new(call.client, call.body.is_empty());
         self.open(&mut attempts, call.head, call.body)
             .await?
             .collect(call.max_reply_bytes)
@@ -57,12 +54,14 @@ impl Client {
         loop {
             let backend = attempts.next(&self.backends)?;
             let head = Box::new(head(&backend.endpoint).or(Err(Fault::Unwritable))?);
-            let pooled = attempts
-                .may_use_pool()
-                .then(|| backend.pool.take())
-                .flatten();
+            let pool = attempts.pool(&backend);
+            let pooled = pool.as_ref().and_then(|pool| pool.take());
             let was_pooled = pooled.is_some();
-            match self.transport.send(backend, pooled, head, body).await {
+            match self
+                .transport
+                .send(&backend, pooled, pool, head, body)
+                .await
+            {
                 Err(fault) if attempts.retry_after(fault.clone(), was_pooled) => {}
                 outcome => return outcome,
             }

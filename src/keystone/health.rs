@@ -18,7 +18,7 @@ pub struct HealthCheck {
 }
 
 impl HealthCheck {
-    async fn probe(&self, backend: &Arc<Backend>) -> Result<(), Fault> {
+    async fn probe(&self, backend: &Backend) -> Result<(), Fault> {
         let call = tokio::time::timeout(TIMEOUT, self.transport.probe(backend, "/healthcheck"));
         let status = call.await.or(Err(Fault::Timeout))??.head.status;
         // A 404 is a living Keystone without the healthcheck middleware.
@@ -36,7 +36,8 @@ impl health_check::HealthCheck for HealthCheck {
         let Some(backend) = Backend::of(member) else {
             return Ok(());
         };
-        backend.pool.sweep();
+        backend.client_pool.sweep();
+        backend.own_pool.sweep();
         self.probe(backend)
             .await
             .or_err(ErrorType::ConnectError, "health check")

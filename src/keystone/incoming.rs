@@ -7,7 +7,8 @@ use http::StatusCode;
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::v1::client::HttpSession;
 
-use super::{Backend, Fault};
+use super::Fault;
+use super::pool::Pool;
 
 /// A whole reply.
 pub struct Reply {
@@ -24,14 +25,14 @@ pub struct Incoming {
 /// Dropping it closes the connection. [`Body::release`] keeps it.
 pub struct Body {
     session: Box<HttpSession>,
-    backend: Arc<Backend>,
+    pool: Option<Arc<Pool>>,
 }
 
 impl Incoming {
     /// Waits for the final head of the reply to the request that `session` has sent.
     pub(super) async fn read(
         mut session: Box<HttpSession>,
-        backend: Arc<Backend>,
+        pool: Option<Arc<Pool>>,
     ) -> Result<Self, Fault> {
         loop {
             let head = session.read_resp_header_parts().await?;
@@ -40,7 +41,7 @@ impl Incoming {
             } else if !head.status.is_informational() {
                 return Ok(Self {
                     head,
-                    body: Body { session, backend },
+                    body: Body { session, pool },
                 });
             }
         }
@@ -75,8 +76,8 @@ impl Body {
     /// Returns the connection to the pool, if the reply ended cleanly and both sides allow it.
     pub async fn release(mut self) {
         self.session.respect_keepalive();
-        if let Some(stream) = self.session.reuse().await {
-            self.backend.pool.put(stream);
+        if let Some((pool, stream)) = self.pool.zip(self.session.reuse().await) {
+            pool.put(stream);
         }
     }
 }

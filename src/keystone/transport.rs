@@ -12,6 +12,7 @@ use pingora::tls::{
     RootCertStore, load_ca_file_into_store, load_platform_certs_incl_env_into_store,
 };
 
+use super::pool::Pool;
 use super::{Backend, Fault, Incoming, Reply};
 use crate::config::{self, ConfigError, Endpoint};
 
@@ -39,21 +40,22 @@ impl Transport {
     }
 
     /// Gets `path` on a connection of its own.
-    pub async fn probe(&self, backend: &Arc<Backend>, path: &str) -> Result<Reply, Fault> {
+    pub async fn probe(&self, backend: &Backend, path: &str) -> Result<Reply, Fault> {
         let mut head =
             own_request(Method::GET, &backend.endpoint, path).or(Err(Fault::Unwritable))?;
         head.insert_header(CONNECTION, "close")?;
-        self.send(backend.clone(), None, Box::new(head), b"")
+        self.send(backend, None, None, Box::new(head), b"")
             .await?
             .collect(MAX_PROBE_BYTES)
             .await
     }
 
-    /// Sends a request on `pooled`, or else on a new connection.
+    /// Sends a request on `pooled`, or else on a new connection. Either ends up in `pool`.
     pub(super) async fn send(
         &self,
-        backend: Arc<Backend>,
+        backend: &Backend,
         pooled: Option<Stream>,
+        pool: Option<Arc<Pool>>,
         head: Box<RequestHeader>,
         body: &[u8],
     ) -> Result<Incoming, Fault> {
@@ -71,7 +73,7 @@ impl Transport {
             session.write_body(body).await?;
             session.finish_body().await?;
         }
-        Incoming::read(session, backend).await
+        Incoming::read(session, pool).await
     }
 }
 

@@ -46,7 +46,7 @@ impl Exchange {
                 is_trusted: false,
             },
             verdict: Verdict::Pending,
-            attempts: Attempts::new(NOWHERE, false),
+            attempts: Attempts::new(None, false),
             forwarded: now,
 
             login: None,
@@ -90,7 +90,7 @@ impl Exchange {
             session.set_keepalive(None);
         }
         let is_repeatable = session.req_header().method.is_safe() && session.is_body_empty();
-        self.attempts = Attempts::new(self.origin.client, is_repeatable);
+        self.attempts = Attempts::new(Some(self.origin.client), is_repeatable);
         self.forwarded = Instant::now();
     }
 

@@ -1,7 +1,7 @@
 //! Forwards a request that has no body and no effect, which is most of Keystone's traffic.
 //!
 //! With nothing to send while the reply comes, it needs none of the channels of pingora's duplex
-//! forwarding, and it can share pooled connections with the gateway's own calls.
+//! forwarding, and it can be sent again if a pooled connection fails.
 
 use http::HeaderValue;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};

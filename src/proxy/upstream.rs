@@ -1,6 +1,6 @@
 //! Prepares the head that goes to Keystone.
 
-use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
+use http::header::{ACCEPT_ENCODING, CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
 use http::{HeaderName, HeaderValue, Method, Version};
 use pingora::Result;
 use pingora::http::RequestHeader;
@@ -27,7 +27,7 @@ pub fn prepare(
         head.remove_header(&name);
     }
     remove_where(head, |name| {
-        hop::is_hop_by_hop(name) || origin.disbelieves(name)
+        hop::is_hop_by_hop(name) || hop::imitates_framing(name) || origin.disbelieves(name)
     });
     match route {
         Route::AsSent => {}
@@ -35,6 +35,23 @@ pub fn prepare(
         Route::OwnList(..) | Route::Refuse(_) => return Err(error_of(Refusal::Internal)),
     }
     describe_origin(head, session, origin)
+}
+
+/// The same for a request with a body or an effect, which gets a connection of its own. It could
+/// not be sent again if a pooled one closed under it, and a server that left its body unread would
+/// take that for the next request.
+pub fn prepare_unrepeatable(
+    head: &mut RequestHeader,
+    session: &ServerSession,
+    route: Route,
+    origin: &Origin,
+) -> Result<()> {
+    prepare(head, session, route, origin)?;
+    if matches!(route, Route::Checked(_)) {
+        // Without a length, pingora would announce the dropped body as chunked.
+        head.insert_header(CONTENT_LENGTH, 0)?;
+    }
+    head.insert_header(CONNECTION, "close")
 }
 
 /// The head for fetching one of the caller's lists, whole and uncompressed.

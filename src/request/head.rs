@@ -28,6 +28,10 @@ pub enum Body {
 
 /// Parses the head at the start of `input`, or gives `None` while more of it must come.
 pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
+    // httparse would pass over blank lines, and then disagree with `request_line`.
+    if matches!(input, [b'\r' | b'\n', ..]) {
+        return Err(Refusal::Malformed);
+    }
     let mut fields = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut request = httparse::Request::new(&mut []);
     let status = request

@@ -27,7 +27,13 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// The headers that `Connection` adds to those. It cannot take away a message's framing, or
+/// Whether a header is none of HTTP's two for framing, but a server could take it for one. uWSGI
+/// lets `Content_Length` override the real length.
+pub fn imitates_framing(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "content_length" | "transfer_encoding")
+}
+
+/// The headers that `Connection` makes hop-by-hop. It cannot take away a message's framing, or
 /// what a proxy in front has said.
 pub fn named_by_connection(headers: &HeaderMap) -> Vec<HeaderName> {
     let is_protected = |name: &HeaderName| {

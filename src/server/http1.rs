@@ -5,22 +5,18 @@ use std::pin::pin;
 use std::time::Instant;
 
 use bytes::{Buf, BytesMut};
-use http::header::HOST;
-use http::uri::PathAndQuery;
 use pingora::apps::HttpServerApp;
-use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
-use pingora::protocols::http::authority::validate_request_authority;
 use pingora::protocols::{GetSocketDigest, Stream};
 use pingora::server::ShutdownWatch;
 use tokio::time::{self, sleep, timeout};
 
-use super::Gateway;
 use super::client_stream::ClientStream;
 use super::listener::last_call;
+use super::{Gateway, admission};
 use crate::refusal::Refusal;
 use crate::reply::Reply;
-use crate::request::head::{self, Body, Head, MAX_HEAD_BYTES};
+use crate::request::head::{self, Body, MAX_HEAD_BYTES};
 use crate::request::target;
 use crate::telemetry::Access;
 
@@ -37,7 +33,7 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
             () = &mut last_call => return None,
         }
         let started = Instant::now();
-        let read = match check_head(&client.input).transpose() {
+        let read = match admission::check(&mut client.input).transpose() {
             Some(read) => read,
             None => match timeout(settings.head_timeout, finish_head(&mut client)).await {
                 Ok(read) => read?,
@@ -54,12 +50,10 @@ pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatc
         let stream = if is_bodiless {
             gateway.proxy.serve_bodiless(session).await?
         } else {
-            gateway
+            let reusable = gateway
                 .driver
-                .process_new_http(session, &gateway.proxy.draining)
-                .await?
-                .consume()
-                .0
+                .process_new_http(session, &gateway.proxy.draining);
+            reusable.await?.consume().0
         };
         client = stream.into_any().downcast().ok()?;
         if !client.is_between_requests() {
@@ -93,34 +87,11 @@ async fn finish_head(client: &mut ClientStream) -> Option<Result<(usize, Body), 
         // Parsing again at every byte of a trickled head would take quadratic time.
         let ends_a_line = client.fill().await?.contains(&b'\n');
         if (ends_a_line || client.input.len() > MAX_HEAD_BYTES)
-            && let Some(read) = check_head(&client.input).transpose()
+            && let Some(read) = admission::check(&mut client.input).transpose()
         {
             return Some(read);
         }
     }
-}
-
-/// The head's length and the body's framing, once the head is complete.
-fn check_head(input: &[u8]) -> Result<Option<(usize, Body)>, Refusal> {
-    match head::parse(input)? {
-        Some(head) if !suits_pingora(&head) => Err(Refusal::Malformed),
-        head => Ok(head.map(|head| (head.len, head.body))),
-    }
-}
-
-/// pingora would refuse any other head itself, with an empty reply and no log line.
-fn suits_pingora(head: &Head) -> bool {
-    if head.target.starts_with('/') {
-        return PathAndQuery::try_from(head.target).is_ok();
-    }
-    let check = || {
-        let mut request = RequestHeader::build_no_case("GET", head.target.as_bytes(), None)?;
-        if let Some(host) = head.host {
-            request.insert_header(HOST, host)?;
-        }
-        validate_request_authority(&request)
-    };
-    check().is_ok()
 }
 
 fn session(client: Box<ClientStream>, head: BytesMut, body: Body) -> ServerSession {

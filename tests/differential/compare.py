@@ -3,6 +3,8 @@
 import collections
 import contextlib
 import http.client
+import itertools
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
@@ -76,16 +78,24 @@ class Comparison:
         target = f"{self.cloud.alice.as_trustor}&smuggled"
         inner = head("GET", prefix + target, [("Host", "k"), ("X-Auth-Token", admin.token)])
         chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(inner), inner)
-        for method in ("GET", "POST"):
-            for framing, body in [
-                (("Content-Length", str(len(inner))), inner),
-                (("Transfer-Encoding", "chunked"), chunks),
-            ]:
-                for path in ("/v3", admin.as_trustor):
-                    fields = [("Host", "k"), ("X-Auth-Token", admin.token), framing]
-                    with Http1(self.plain) as connection:
-                        connection.send(head(method, prefix + path, fields) + body)
-                        connection.reply()
+        length = ("Content-Length", str(len(inner)))
+        for method, path, (framing, body) in itertools.product(
+            ["GET", "POST"],
+            ["/v3", admin.as_trustor],
+            [
+                ([length], inner),
+                ([length, ("Content_Length", "0")], inner),
+                ([("Content_Length", "0"), length], inner),
+                ([("Transfer-Encoding", "chunked")], chunks),
+            ],
+        ):
+            # With Expect, the gateway sends the head on before the body has come.
+            fields = [("Host", "k"), ("X-Auth-Token", admin.token), ("Expect", "100-continue")]
+            with Http1(self.plain) as connection:
+                connection.send(head(method, prefix + path, fields + framing))
+                time.sleep(0.003)
+                connection.send(body)
+                connection.reply()
         self.plain.get(prefix + admin.as_trustor, admin.token)
         return any("smuggled" in call for call in self.keystone.calls())
 

@@ -1,0 +1,58 @@
+//! Checks an HTTP/1 head before pingora reads it. pingora would answer a head that it cannot take
+//! with an empty reply and no log line.
+
+use bytes::BytesMut;
+use http::header::HOST;
+use http::uri::PathAndQuery;
+use pingora::http::RequestHeader;
+use pingora::protocols::http::authority::validate_request_authority;
+
+use crate::refusal::Refusal;
+use crate::request::head::{self, Body, Head};
+
+/// No URL may hold these, and pingora holds to that. Keystone takes them, escaped or not.
+const TOLERATED: &[u8] = b"\"<>`";
+
+/// The length of the head at the start of `input` and its body's framing, once it is complete.
+pub fn check(input: &mut BytesMut) -> Result<Option<(usize, Body)>, Refusal> {
+    let Some(head) = head::parse(input)? else {
+        return Ok(None);
+    };
+    if suits_pingora(&head) {
+        Ok(Some((head.len, head.body)))
+    } else if head.target.bytes().any(|byte| TOLERATED.contains(&byte)) {
+        *input = with_escaped_target(input);
+        check(input)
+    } else {
+        Err(Refusal::Malformed)
+    }
+}
+
+fn suits_pingora(head: &Head) -> bool {
+    if head.target.starts_with('/') {
+        return PathAndQuery::try_from(head.target).is_ok();
+    }
+    let check = || {
+        let mut request = RequestHeader::build_no_case("GET", head.target.as_bytes(), None)?;
+        if let Some(host) = head.host {
+            request.insert_header(HOST, host)?;
+        }
+        validate_request_authority(&request)
+    };
+    check().is_ok()
+}
+
+fn with_escaped_target(input: &[u8]) -> BytesMut {
+    let (method, target) = head::request_line(input);
+    let start = method.len() + 1;
+    let mut escaped = BytesMut::from(&input[..start]);
+    for &byte in target {
+        if TOLERATED.contains(&byte) {
+            escaped.extend_from_slice(percent_encoding::percent_encode_byte(byte).as_bytes());
+        } else {
+            escaped.extend_from_slice(&[byte]);
+        }
+    }
+    escaped.extend_from_slice(&input[start + target.len()..]);
+    escaped
+}
