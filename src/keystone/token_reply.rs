@@ -1,8 +1,12 @@
 //! Reads the body that Keystone gives for a log-in and for a validation.
 
+use std::fmt;
+use std::marker::PhantomData;
 use std::time::{Duration, SystemTime};
 
-use serde::Deserialize;
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
 
 use crate::identity::Identity;
 use crate::policy::Role;
@@ -22,19 +26,19 @@ pub struct TokenDetails {
 // serde passes over every other field, the catalog included, without building it.
 #[derive(Deserialize)]
 struct Body {
-    token: TokenFields,
+    token: Object<TokenFields>,
 }
 
 #[derive(Deserialize)]
 struct TokenFields {
-    user: User,
-    roles: Option<Vec<NamedRole>>,
-    system: Option<System>,
+    user: Object<User>,
+    roles: Option<Vec<Object<NamedRole>>>,
+    system: Option<Object<System>>,
     audit_ids: Option<Vec<Box<str>>>,
     issued_at: Option<String>,
     expires_at: Option<String>,
     #[serde(rename = "OS-TRUST:trust")]
-    trust: Option<Trust>,
+    trust: Option<Object<Trust>>,
 }
 
 #[derive(Deserialize)]
@@ -59,11 +63,36 @@ struct Trust {
     impersonation: bool,
 }
 
+/// A `T` from a JSON object only. On its own, serde also fills a struct from an array.
+struct Object<T>(T);
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Fields<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Fields<T> {
+            type Value = T;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("an object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<T, A::Error> {
+                T::deserialize(MapAccessDeserializer::new(fields))
+            }
+        }
+
+        input.deserialize_map(Fields(PhantomData)).map(Self)
+    }
+}
+
 impl TokenDetails {
     /// `None` unless `body` names a user.
     pub fn parse(body: &[u8]) -> Option<Self> {
-        let Body { token } = serde_json::from_slice(body).ok()?;
-        if token.user.id.is_empty() {
+        let Object(Body {
+            token: Object(token),
+        }) = serde_json::from_slice(body).ok()?;
+        if token.user.0.id.is_empty() {
             return None;
         }
         let time = |text: Option<String>| humantime::parse_rfc3339_weak(&text?).ok();
@@ -71,19 +100,19 @@ impl TokenDetails {
         let expires_at = time(token.expires_at);
         Some(Self {
             identity: Identity {
-                user_id: token.user.id,
+                user_id: token.user.0.id,
                 roles: token
                     .roles
                     .into_iter()
                     .flatten()
-                    .filter_map(|role| role.name)
+                    .filter_map(|role| role.0.name)
                     .collect(),
-                is_system_scoped: token.system.is_some_and(|system| system.all),
+                is_system_scoped: token.system.is_some_and(|system| system.0.all),
                 audit_id: token.audit_ids.into_iter().flatten().next(),
                 expires_at,
             },
             lifetime: expires_at.and_then(|expiry| expiry.duration_since(issued_at).ok()),
-            impersonates: token.trust.is_some_and(|trust| trust.impersonation),
+            impersonates: token.trust.is_some_and(|trust| trust.0.impersonation),
         })
     }
 }

@@ -55,6 +55,8 @@ pub fn classify(method: &str, target: &[u8]) -> Result<Option<ListTarget>, Refus
         Some([b"v3", b"OS-TRUST", b"trusts"]) => Ok(Some(ListTarget::new(&decoded, query))),
         // nginx can cut a mount point off mid-segment, which turns `/identityv3/…` into `/v3/…`.
         Some([[.., b'v', b'3'], b"OS-TRUST", b"trusts"]) => Err(Refusal::AmbiguousTarget),
+        // uWSGI knows no absolute form, so to it the host in `http://v3/OS-TRUST/trusts` is a segment.
+        None if !target.starts_with(b"/") => Err(Refusal::AmbiguousTarget),
         _ => Ok(None),
     }
 }

@@ -9,7 +9,7 @@ FILTERS = ["trustor_user_id", "trustee_user_id"]
 VERSIONS = ["1.0", "1.1", "1.1", "2"]
 SLASHES = ["//", "%2F", "%2f", "/./", "/x/../", "/%2e/", "/x%2F..%2F", "\\", "/;/", "%252F"]
 STARTS = ["", "//", "///", "/./", "/../", "/%2F", "//k/", "/x/", "/x", "?", "*/", "k:80/"]
-ABSOLUTE = ["http://k/", "HTTP://k//", "https://k/", "ftp://k/", "http://u@k/", "http:/"]
+ABSOLUTE = ["http://k/", "HTTP://k//", "https://k/", "ftp://k/", "http://u@k/", "http:/", "http://", "http://"]
 ENDINGS = [
     *["/", "//", "%2F", "/.", "/./", "/x/..", "/%2e%2e/trusts", "%", "%4", "%%", "%zz"],
     *["%00", "%0a", "%0D%0A", "%09", "%20", "%85", "%C2%A0", "%23", "%3F", "\t", "\xa0"],
@@ -25,9 +25,10 @@ class Request:
     headers: list
     version: str
     body: bytes | None = None
+    host: str = "k"
 
     def send(self, address, more_headers=(), version=None):
-        headers = [("Host", "k"), *self.headers, *more_headers]
+        headers = [("Host", self.host), *self.headers, *more_headers]
         version = version or self.version
         return address.request(self.method, self.target, None, headers, self.body, version)
 
@@ -109,6 +110,8 @@ class Generator:
         )
         if ("SCRIPT_NAME", "/x") in request.headers:
             request.target = "/x" + request.target
+        if request.target.startswith("http://"):
+            request.host = request.target.split("/")[2]
         # A server may leave the body out of its reply to `head`, and never close.
         if request.method == "head":
             request.headers = [*request.headers, ("Connection", "close")]

@@ -99,7 +99,11 @@ fn targets_that_servers_read_differently_are_refused_for_any_method() {
 }
 
 #[test]
-fn a_prefix_glued_to_the_version_is_refused() {
+fn a_version_hidden_in_the_prefix_or_the_host_is_refused() {
+    assert_eq!(
+        classify("GET", b"http://v3/OS-TRUST/trusts"),
+        Err(Refusal::AmbiguousTarget)
+    );
     assert_eq!(
         classify("GET", b"/identityv3/OS-TRUST/trusts"),
         Err(Refusal::AmbiguousTarget)

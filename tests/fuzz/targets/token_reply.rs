@@ -1,0 +1,20 @@
+//! The user is the one that a general JSON parser finds at `token.user.id`.
+#![no_main]
+
+use serde_json::Value;
+use trustgate::harness::TokenDetails;
+
+libfuzzer_sys::fuzz_target!(|body: &[u8]| {
+    let Some(TokenDetails { identity, .. }) = TokenDetails::parse(body) else {
+        return;
+    };
+    assert!(!identity.user_id.is_empty());
+    // This fails on some values, such as 1e999, in fields that the gateway skips.
+    if let Ok(json) = serde_json::from_slice::<Value>(body) {
+        assert_eq!(json["token"]["user"]["id"], identity.user_id);
+        assert_eq!(
+            json["token"]["system"]["all"] == true,
+            identity.is_system_scoped
+        );
+    }
+});
