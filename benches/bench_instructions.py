@@ -10,13 +10,17 @@ import rig
 REQUESTS = 10_000
 
 
-def count(command: rig.Command, work: rig.Work, upstream: int, keep: Path | None) -> int:
+def count(
+    command: rig.Command, work: rig.Work, upstream: int, keep: Path | None
+) -> int:
     callgrind = ["valgrind", "--tool=callgrind", "--callgrind-out-file=profile"]
     with rig.running(command, upstream, [*rig.ON_PROXY_CORE, *callgrind]) as proxy:
 
         def control(action: str) -> None:
             pid = str(proxy.process.child.pid)
-            subprocess.run(["callgrind_control", action, pid], capture_output=True, check=True)
+            subprocess.run(
+                ["callgrind_control", action, pid], capture_output=True, check=True
+            )
 
         rig.wrk(proxy.port, work, 1, 120, 1_000)
         control("--zero")
@@ -29,7 +33,9 @@ def count(command: rig.Command, work: rig.Work, upstream: int, keep: Path | None
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="benches/run instructions", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="benches/run instructions", description=__doc__
+    )
     parser.add_argument("--keep", type=Path, help="a folder for the profiles")
     keep = parser.parse_args().keep
     runs: list[tuple[rig.Command, rig.Work]] = [
@@ -38,7 +44,11 @@ def main() -> None:
     ]
     with rig.running_upstream() as upstream:
         rows = [
-            [command.__name__, work.name, f"{count(command, work, upstream.port, keep):,}"]
+            [
+                command.__name__,
+                work.name,
+                f"{count(command, work, upstream.port, keep):,}",
+            ]
             for command, work in runs
         ]
     rig.print_table(["Proxy", "Work", "Instructions per request"], *rows)

@@ -26,14 +26,20 @@ def scenarios(cloud: Cloud) -> dict[str, Callable[[Address], object]]:
         expect(200, way.get(alice.as_trustor, login.header("X-Subject-Token")))
 
     return {
-        "list, known token": lambda way: expect(200, way.get(alice.as_trustor, alice.token)),
-        "refused list, known token": lambda way: expect(403, way.get(cloud.bob.as_trustor, alice.token)),
+        "list, known token": lambda way: expect(
+            200, way.get(alice.as_trustor, alice.token)
+        ),
+        "refused list, known token": lambda way: expect(
+            403, way.get(cloud.bob.as_trustor, alice.token)
+        ),
         "log-in and list": log_in_and_list,
         "GET /v3": lambda way: expect(200, way.get("/v3")),
     }
 
 
-def compare(keystone: Keystone, ways: dict[str, Address], run: Callable[[Address], object]) -> list[str]:
+def compare(
+    keystone: Keystone, ways: dict[str, Address], run: Callable[[Address], object]
+) -> list[str]:
     times: dict[str, list[float]] = defaultdict(list)
     calls: dict[str, list[int]] = defaultdict(list)
     for way in ways.values():
@@ -44,22 +50,31 @@ def compare(keystone: Keystone, ways: dict[str, Address], run: Callable[[Address
             run(way)
             times[name].append((time.perf_counter() - started) * 1000)
             calls[name].append(len(keystone.calls()) - before)
-    return [f"{median(times[name]):.1f} ms, {mean(calls[name]):g} calls" for name in ways]
+    return [
+        f"{median(times[name]):.1f} ms, {mean(calls[name]):g} calls" for name in ways
+    ]
 
 
 def main() -> None:
     exit_on_signals()
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        keystone = stack.enter_context(Keystone(Site.create(folder / "site"), folder / "server"))
+        keystone = stack.enter_context(
+            Keystone(Site.create(folder / "site"), folder / "server")
+        )
         cloud = Cloud(keystone.address)
         cloud.trust(cloud.alice, cloud.bob)
         ways = {"Directly": keystone.address}
         for name, learns in [("Through trustgate", True), ("Without learning", False)]:
-            gateway = Gateway(folder, [keystone.url], {"cache": {"learn_from_logins": learns}})
+            gateway = Gateway(
+                folder, [keystone.url], {"cache": {"learn_from_logins": learns}}
+            )
             stack.enter_context(gateway.start())
             ways[name] = gateway
-        rows = [[name, *compare(keystone, ways, run)] for name, run in scenarios(cloud).items()]
+        rows = [
+            [name, *compare(keystone, ways, run)]
+            for name, run in scenarios(cloud).items()
+        ]
     rig.print_table(["Work", *ways], *rows)
 
 

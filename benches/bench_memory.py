@@ -23,19 +23,25 @@ def flood_with_tokens(upstream: rig.Server) -> bool:
         before = upstream.introspections()
         rig.wrk(gateway.port, rig.REFUSED, KNOWN_TOKENS, 60, 2 * KNOWN_TOKENS)
         lost = upstream.introspections() - before
-        print(f"valid tokens pushed out by {TOKENS:,} invalid ones: {lost} of {KNOWN_TOKENS:,}")
+        print(
+            f"valid tokens pushed out by {TOKENS:,} invalid ones: {lost} of {KNOWN_TOKENS:,}"
+        )
 
         say("A million valid tokens")
         rig.wrk(gateway.port, rig.REFUSED, 2 * TOKENS, 600, TOKENS)
         peak = gateway.process.memory_mb("VmHWM")
-        print(f"peak resident memory after {TOKENS:,} valid ones as well: {peak:.0f} MB")
+        print(
+            f"peak resident memory after {TOKENS:,} valid ones as well: {peak:.0f} MB"
+        )
     return lost == 0 and peak < LIMIT_MB
 
 
 def hold_connections(upstream: rig.Server) -> bool:
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
-    slow_body = head("POST", "/v3/auth/tokens", [("Host", "k"), ("Content-Length", "99")])
+    slow_body = head(
+        "POST", "/v3/auth/tokens", [("Host", "k"), ("Content-Length", "99")]
+    )
     openings = [b"", b"GET /v3 HTTP/1.1\r\n", slow_body]
     with contextlib.ExitStack() as stack:
         gateway = stack.enter_context(rig.running(rig.trustgate, upstream.port, ()))

@@ -66,7 +66,9 @@ def run_tokens(upstream: rig.Server, tokens: int, rounds: int, seconds: int) -> 
             for work in works:
                 for name, proxy in proxies.items():
                     if work is not REFUSED or name in (OURS, LUA):
-                        samples[work, name].append(measure(proxy, work, tokens, seconds))
+                        samples[work, name].append(
+                            measure(proxy, work, tokens, seconds)
+                        )
             if upstream.introspections() != introspections:
                 raise RuntimeError("a cache missed during the measurement")
 

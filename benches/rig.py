@@ -138,7 +138,9 @@ def running(
     exit_on_signals()
     with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
         folder, port = Path(name), free_port()
-        with Process([*launcher, *command(folder, port, upstream)], folder / "log") as p:
+        with Process(
+            [*launcher, *command(folder, port, upstream)], folder / "log"
+        ) as p:
             p.wait_for(lambda: is_listening(port), "the server to listen")
             yield Server(p, port, folder)
 
@@ -150,4 +152,6 @@ def running_upstream() -> contextlib.AbstractContextManager[Server]:
 def print_table(*rows: Sequence[object]) -> None:
     """Prints Markdown. The first row is the head."""
     lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
-    print("", *(f"| {' | '.join(map(str, row))} |" for row in lines), sep="\n", flush=True)
+    print(
+        "", *(f"| {' | '.join(map(str, row))} |" for row in lines), sep="\n", flush=True
+    )

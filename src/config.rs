@@ -149,7 +149,14 @@ impl Config {
                 problem: error.message().to_owned(),
             }
         };
-        let document = toml::Deserializer::parse(text).map_err(|error| located(&error, None))?;
+        let document = toml::Deserializer::parse(text).map_err(|error| {
+            let mut error = located(&error, None);
+            let line = error.line.and_then(|line| text.lines().nth(line - 1));
+            if line.is_some_and(|line| !line.is_ascii()) {
+                error.problem += "; look for a curly quote or a no-break space on this line";
+            }
+            error
+        })?;
         serde_path_to_error::deserialize(document)
             .map_err(|error| located(error.inner(), Some(error.path().to_string())))
     }

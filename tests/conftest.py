@@ -5,7 +5,6 @@ import os
 import shutil
 
 import pytest
-
 from lab.cloud import Cloud
 from lab.gateway import Gateway
 from lab.keystone import Keystone, Site

@@ -4,7 +4,6 @@ import os
 import socket
 
 import pytest
-
 from lab.cloud import TOKENS
 from lab.process import free_port, unpacked_libraries, wait_until
 from support.checks import assert_refusal
@@ -35,13 +34,22 @@ def test_source_keeps_each_client_on_one_backend(start, new_upstream):
 
 
 @pytest.mark.parametrize("balance", ["round-robin", "source"])
-def test_a_backend_that_died_since_its_check_fails_no_request(start, keystone, upstream, cloud, balance):
-    gateway = start(upstream, keystone, keystone={**NEVER, "balance": balance}, auth=cloud.service.auth_config())
+def test_a_backend_that_died_since_its_check_fails_no_request(
+    start, keystone, upstream, cloud, balance
+):
+    gateway = start(
+        upstream,
+        keystone,
+        keystone={**NEVER, "balance": balance},
+        auth=cloud.service.auth_config(),
+    )
     gateway.wait_ready()
     upstream.close()
     for number in range(1, 7):
         source = f"127.0.0.{number}"
-        login = gateway.request("POST", TOKENS, body=cloud.bob.login_body(), source=source)
+        login = gateway.request(
+            "POST", TOKENS, body=cloud.bob.login_body(), source=source
+        )
         assert login.status == 201
         token = cloud.token(cloud.bob)
         assert gateway.get(cloud.bob.as_trustor, token, source=source).status == 200
@@ -77,7 +85,9 @@ def test_an_unhealthy_backend_gets_no_traffic_until_it_recovers(start, new_upstr
 @pytest.mark.parametrize(
     ("method", "body"), [("POST", {}), ("DELETE", None), ("PUT", None), ("GET", b"x")]
 )
-def test_a_request_that_may_have_had_an_effect_is_sent_once(start, new_upstream, method, body):
+def test_a_request_that_may_have_had_an_effect_is_sent_once(
+    start, new_upstream, method, body
+):
     backends = [new_upstream(), new_upstream()]
     gateway = start(*backends)
     for _ in backends:
@@ -132,8 +142,15 @@ def test_a_host_name_is_resolved_again(start, new_upstream, tmp_path):
 
     point_at(old)
     libraries = [f"{key}={value}" for key, value in unpacked_libraries().items()]
-    wrapper = ["env", *libraries, "LD_PRELOAD=libnss_wrapper.so", f"NSS_WRAPPER_HOSTS={hosts}"]
-    gateway = start(f"http://keystone.test:{old.port}", launcher=wrapper, keystone=QUICK)
+    wrapper = [
+        "env",
+        *libraries,
+        "LD_PRELOAD=libnss_wrapper.so",
+        f"NSS_WRAPPER_HOSTS={hosts}",
+    ]
+    gateway = start(
+        f"http://keystone.test:{old.port}", launcher=wrapper, keystone=QUICK
+    )
     assert gateway.get("/").status == 200
     point_at(new)
     wait_until(lambda: gateway.metric("backend_healthy", backend=new.authority), "DNS")

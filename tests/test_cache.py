@@ -5,7 +5,6 @@ import json
 import time
 
 import pytest
-
 from lab.cloud import TOKENS
 from lab.keystone import Keystone
 from support.checks import VALIDATION, assert_refusal, at_once, calls_to
@@ -15,15 +14,21 @@ SERVICE_LOGIN = "POST /v3/auth/tokens?nocatalog"
 
 
 @pytest.mark.parametrize("is_valid", [True, False])
-def test_100_requests_with_one_new_token_cost_one_introspection(either_gateway, keystone, cloud, is_valid):
+def test_100_requests_with_one_new_token_cost_one_introspection(
+    either_gateway, keystone, cloud, is_valid
+):
     token = cloud.token(cloud.alice) if is_valid else "nonsense"
     with calls_to(keystone) as calls:
-        replies = at_once(100, lambda _: either_gateway.get(cloud.bob.as_trustor, token))
+        replies = at_once(
+            100, lambda _: either_gateway.get(cloud.bob.as_trustor, token)
+        )
     assert {reply.status for reply in replies} == {403 if is_valid else 401}
     assert calls in ([VALIDATION], [SERVICE_LOGIN, VALIDATION])
 
     with calls_to(keystone) as calls:
-        assert either_gateway.get(cloud.bob.as_trustor, token).status == replies[0].status
+        assert (
+            either_gateway.get(cloud.bob.as_trustor, token).status == replies[0].status
+        )
     assert calls == []
 
 
@@ -48,7 +53,9 @@ def test_entries_end_with_their_ttl(start, keystone, cloud):
     assert calls == [VALIDATION] * 4
 
 
-def test_expiry_ends_an_entry_and_renews_the_service_token(start, site, cloud, tmp_path):
+def test_expiry_ends_an_entry_and_renews_the_service_token(
+    start, site, cloud, tmp_path
+):
     with Keystone(site, tmp_path / "brief", token_seconds=6) as brief:
         gateway = start(brief, auth=cloud.service.auth_config())
         login = brief.address.request("POST", TOKENS, body=cloud.alice.login_body())
@@ -67,7 +74,9 @@ def test_a_revocation_that_passes_through_drops_the_entry(either_gateway, cloud)
     token = cloud.token(cloud.alice)
     subject = {"X-Subject-Token": token}
     assert either_gateway.get(MINE, token).status == 403
-    assert either_gateway.request("DELETE", TOKENS, cloud.bob.token, subject).status == 403
+    assert (
+        either_gateway.request("DELETE", TOKENS, cloud.bob.token, subject).status == 403
+    )
     assert either_gateway.metric("cache_entries") == 1
     assert either_gateway.request("DELETE", TOKENS, token, subject).status == 204
     assert_refusal(either_gateway.get(MINE, token), 401)
@@ -125,7 +134,9 @@ def test_a_login_and_a_list_cost_two_calls(start, keystone, cloud, learns):
         assert_refusal(gateway.get(cloud.bob.as_trustor, token), 403)
     extra = [] if learns else [VALIDATION]
     assert calls == [f"POST {TOKENS}", *extra, f"GET {alice.as_trustor}"]
-    assert gateway.logged(status=403)["audit_id"] == login.json()["token"]["audit_ids"][0]
+    assert (
+        gateway.logged(status=403)["audit_id"] == login.json()["token"]["audit_ids"][0]
+    )
 
 
 def test_learning_does_not_change_an_impersonating_tokens_answer(either_gateway, cloud):
@@ -173,7 +184,9 @@ def test_a_learned_reply_is_unchanged(start, upstream, framing):
     ],
     ids=["gzip", "large", "cut", "two tokens", "200", "PUT", "path", "prefix"],
 )
-def test_no_other_reply_teaches_the_cache(start, upstream, method, path, status, body, headers):
+def test_no_other_reply_teaches_the_cache(
+    start, upstream, method, path, status, body, headers
+):
     def answer(call):
         call.body()
         call.reply(status, body, [SUBJECT, *headers])

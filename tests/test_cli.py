@@ -5,7 +5,6 @@ import socket
 import tomllib
 
 import pytest
-
 from lab.gateway import toml
 from lab.process import Process, free_port, is_listening
 from lab.wire import Address
@@ -33,10 +32,16 @@ def test_flags_serve_with_no_file_and_override_one(keystone, cloud, tmp_path, fi
     ("text", "message"),
     [
         ("[cache]\n\nttl = 5", ":3: cache.ttl: expected a duration"),
-        ("[policy]\nmod = 1", ":2: policy.mod: unknown field `mod`, expected one of `mode`"),
+        (
+            "[policy]\nmod = 1",
+            ":2: policy.mod: unknown field `mod`, expected one of `mode`",
+        ),
         ("[cache", ":1: "),
         ("", ": keystone.urls: at least one URL is required"),
-        ("[keystone]\nurls = ['https://k']\nca_file = 'no.pem'", ": keystone.ca_file: "),
+        (
+            "[keystone]\nurls = ['https://k']\nca_file = 'no.pem'",
+            ": keystone.ca_file: ",
+        ),
         (None, ": cannot read the file"),
     ],
 )
@@ -55,7 +60,10 @@ def test_a_port_in_use_is_a_clear_error():
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         done = trustgate("--keystone", f"http://{address}", "--listen", address)
     assert done.returncode == 1
-    assert f"cannot listen on {address} (server.listen): Address already in use" in done.stderr
+    assert (
+        f"cannot listen on {address} (server.listen): Address already in use"
+        in done.stderr
+    )
 
 
 @pytest.fixture
@@ -72,11 +80,14 @@ def check(tmp_path, keystone):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "newline"), [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")]
+    ("encoding", "newline"),
+    [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n")],
 )
 def test_files_from_any_editor_pass(check, cloud, tmp_path, encoding, newline):
     auth = {**cloud.service.auth_config(), "password_file": "secret"}
-    (tmp_path / "secret").write_text(auth.pop("password") + "\n", encoding, newline=newline)
+    (tmp_path / "secret").write_text(
+        auth.pop("password") + "\n", encoding, newline=newline
+    )
     report = check(auth=auth, encoding=encoding, newline=newline)
     assert {line.split(":")[0] for line in report.splitlines()} == {"ok"}
     assert f"logs in as user {cloud.service.id}" in report
@@ -88,7 +99,9 @@ def test_check_warns_without_a_service_account(check):
     assert "error" not in report
 
 
-def test_check_names_each_bad_backend(check, keystone, tls_keystone, upstream, tmp_path):
+def test_check_names_each_bad_backend(
+    check, keystone, tls_keystone, upstream, tmp_path
+):
     dead = f"http://127.0.0.1:{free_port()}"
     remedies = {
         dead: "Start Keystone",
@@ -97,7 +110,11 @@ def test_check_names_each_bad_backend(check, keystone, tls_keystone, upstream, t
         tls_keystone.url: "keystone.ca_file",
     }
     settings = {"urls": [keystone.url, *remedies], "ca_file": Authority(tmp_path).file}
-    errors = [line for line in check(keystone=settings).splitlines() if line.startswith("error")]
+    errors = [
+        line
+        for line in check(keystone=settings).splitlines()
+        if line.startswith("error")
+    ]
     for line, (url, remedy) in zip(errors, remedies.items(), strict=True):
         assert url in line and remedy in line
 
@@ -107,7 +124,9 @@ def test_check_names_a_bad_certificate(check, authority):
     assert "error" not in check(tls=good)
     assert "Renew it soon" in check(tls=authority.issue(days=3))
     assert "has expired" in check(tls=authority.issue(days=-1))
-    assert "does not match" in check(tls={**good, "key_file": authority.issue()["key_file"]})
+    assert "does not match" in check(
+        tls={**good, "key_file": authority.issue()["key_file"]}
+    )
     assert "expected a PEM chain" in check(tls={**good, "cert_file": good["key_file"]})
 
 
@@ -123,4 +142,6 @@ def test_check_names_an_account_that_cannot_validate(check, cloud, tmp_path):
     for flags in ([], ["--token-file", token_file]):
         assert "openstack role add" in check(*flags, auth=cloud.bob.auth_config())
         assert "error" not in check(*flags, auth=cloud.service.auth_config())
-    assert "own token" in check("--token-file", token_file, auth=cloud.alice.auth_config())
+    assert "own token" in check(
+        "--token-file", token_file, auth=cloud.alice.auth_config()
+    )

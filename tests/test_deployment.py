@@ -7,7 +7,6 @@ import tarfile
 from pathlib import Path
 
 import pytest
-
 from lab.cloud import TOKENS
 from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
 from lab.wire import Address
@@ -24,29 +23,42 @@ def edited(name, replacements):
 
 def test_the_systemd_unit_verifies(tmp_path):
     unit = tmp_path / "trustgate.service"
-    unit.write_text(edited(unit.name, {"/usr/local/bin/trustgate": os.environ["TRUSTGATE"]}))
+    unit.write_text(
+        edited(unit.name, {"/usr/local/bin/trustgate": os.environ["TRUSTGATE"]})
+    )
     unpacked_units = Path(os.environ["TRUSTGATE_LAB"], "debs/lib/systemd/system")
     env = {"SYSTEMD_UNIT_PATH": f"{unpacked_units}:"}
     verified = run("systemd-analyze", "verify", "--man=no", unit, env=env)
     assert verified.returncode == 0, verified.stderr
     assert unit.name not in verified.stderr
-    scored = run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit, env=env)
+    scored = run(
+        "systemd-analyze", "security", "--offline=true", "--threshold=20", unit, env=env
+    )
     assert scored.returncode == 0, scored.stdout + scored.stderr
 
 
-def test_restarting_each_replica_behind_haproxy_fails_no_request(start, keystone, cloud, authority, tmp_path, cleanup):
-    replicas = [start(keystone, server={"trusted_proxies": ["127.0.0.1"]}) for _ in range(2)]
+def test_restarting_each_replica_behind_haproxy_fails_no_request(
+    start, keystone, cloud, authority, tmp_path, cleanup
+):
+    replicas = [
+        start(keystone, server={"trusted_proxies": ["127.0.0.1"]}) for _ in range(2)
+    ]
     front = Address(free_port(), ca_file=authority.file)
     pem = tmp_path / "haproxy.pem"
     pem.write_text("".join(file.read_text() for file in authority.issue().values()))
-    replacements = {"bind :5000": f"bind {front.authority}", "/etc/haproxy/keystone.pem": pem}
+    replacements = {
+        "bind :5000": f"bind {front.authority}",
+        "/etc/haproxy/keystone.pem": pem,
+    }
     for number, replica in enumerate(replicas, 1):
         example = f"192.0.2.1{number}:5001 check port 9501"
         replacements[example] = f"{replica.authority} check port {replica.admin.port}"
     config = tmp_path / "haproxy.cfg"
     config.write_text(edited(config.name, replacements))
     command = ["haproxy", "-db", "-f", config]
-    haproxy = cleanup.enter_context(Process(command, tmp_path / "haproxy.log", unpacked_libraries()))
+    haproxy = cleanup.enter_context(
+        Process(command, tmp_path / "haproxy.log", unpacked_libraries())
+    )
     haproxy.wait_for(lambda: is_listening(front.port), "HAProxy")
 
     admin = cloud.admin
@@ -87,7 +99,9 @@ def cargo(*arguments, cwd):
 
 
 @pytest.mark.parametrize("way", ["git", "package"])
-def test_an_installed_binary_does_the_job(start, keystone, cloud, repository, tmp_path, monkeypatch, way):
+def test_an_installed_binary_does_the_job(
+    start, keystone, cloud, repository, tmp_path, monkeypatch, way
+):
     if way == "git":
         source = ["--git", repository.as_uri(), "trustgate"]
     else:

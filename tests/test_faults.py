@@ -4,7 +4,6 @@ import http.client
 import json
 
 import pytest
-
 from lab.cloud import LIST
 from lab.keystone import Keystone
 from lab.process import wait_until
@@ -26,8 +25,14 @@ FAULTS = {
     "429": (lambda call: call.reply(429, GOOD), "429"),
     "500": (lambda call: call.reply(500, GOOD), "500"),
     "503": (lambda call: call.reply(503), "503"),
-    "has no user id": (lambda call: call.reply(200, {"token": {"user": {}}}), "unreadable"),
-    "has an empty user id": (lambda call: call.reply(200, token_body("")), "unreadable"),
+    "has no user id": (
+        lambda call: call.reply(200, {"token": {"user": {}}}),
+        "unreadable",
+    ),
+    "has an empty user id": (
+        lambda call: call.reply(200, token_body("")),
+        "unreadable",
+    ),
 }
 
 
@@ -76,7 +81,12 @@ def test_a_service_token_revoked_mid_run_is_replaced(start, keystone, cloud):
     for enabled in (False, True):
         body = {"user": {"enabled": enabled}}
         cloud.call("PATCH", f"/v3/users/{account.id}", cloud.admin.token, body=body)
-    wait_until(lambda: cloud.call("GET", "/v3/auth/projects", cloud.token(account)).status == 200, "the next second")
+    wait_until(
+        lambda: (
+            cloud.call("GET", "/v3/auth/projects", cloud.token(account)).status == 200
+        ),
+        "the next second",
+    )
     with calls_to(keystone) as calls:
         assert gateway.get(cloud.bob.as_trustor, cloud.bob.token).status == 200
     assert [call.split()[0] for call in calls] == ["GET", "POST", "GET", "GET"]

@@ -5,7 +5,6 @@ import socket
 import threading
 
 import pytest
-
 from lab.cloud import LIST, TOKENS
 from lab.wire import Http1, head
 from support.checks import assert_refusal
@@ -49,7 +48,9 @@ def test_a_chunked_login_that_expects_100_continue(gateway, cloud):
     body = str(cloud.alice.login_body()).replace("'", '"').encode()
     fields = [HOST, ("Transfer-Encoding", "chunked"), ("Expect", "100-continue")]
     with Http1(gateway) as connection:
-        connection.send(head("POST", TOKENS, [*fields, ("Content-Type", "application/json")]))
+        connection.send(
+            head("POST", TOKENS, [*fields, ("Content-Type", "application/json")])
+        )
         assert connection.reader.readline().startswith(b"HTTP/1.1 100 ")
         assert connection.reader.readline() == b"\r\n"
         connection.send(b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body))
@@ -59,7 +60,12 @@ def test_a_chunked_login_that_expects_100_continue(gateway, cloud):
 @pytest.mark.parametrize("method", ["GET", "PUT", "OPTIONS", "PROPFIND", "patch"])
 def test_method_target_headers_and_body_are_kept(start, upstream, method):
     gateway = start(upstream)
-    fields = [HOST, ("x-ODD-Case", "1"), ("x-ODD-Case", "2"), ("X_Auth_Token", "caf\xe9")]
+    fields = [
+        HOST,
+        ("x-ODD-Case", "1"),
+        ("x-ODD-Case", "2"),
+        ("X_Auth_Token", "caf\xe9"),
+    ]
     for target, size in [
         ("//a/../%2f%zz;b/?q=%41+&&[]=|{}", 10),
         ("/caf\xc3\xa9?", 65_536),
@@ -101,7 +107,9 @@ def test_bodies_stream_in_both_directions(start, upstream):
     upstream.on["other"] = stream
     with Http1(start(upstream)) as connection:
         connection.socket.settimeout(20)
-        connection.send(head("PUT", "/", [HOST, ("Transfer-Encoding", "chunked")]) + b"1\r\na\r\n")
+        connection.send(
+            head("PUT", "/", [HOST, ("Transfer-Encoding", "chunked")]) + b"1\r\na\r\n"
+        )
         assert first_part_arrived.wait(20)
         connection.send(b"0\r\n\r\n")
         assert b"one\n" in iter(connection.reader.readline, b"")
@@ -110,7 +118,11 @@ def test_bodies_stream_in_both_directions(start, upstream):
 
 
 def test_redirects_and_repeated_cookies_pass(start, upstream):
-    fields = [("Location", "http://elsewhere/"), ("Set-Cookie", "a=1"), ("Set-Cookie", "b=2")]
+    fields = [
+        ("Location", "http://elsewhere/"),
+        ("Set-Cookie", "a=1"),
+        ("Set-Cookie", "b=2"),
+    ]
     hop = [("Connection", "X-Hop"), ("X-Hop", "1"), ("Keep-Alive", "timeout=5")]
     upstream.on["other"] = lambda call: call.reply(302, b"", fields + hop)
     reply = start(upstream).get("/sso")
@@ -128,7 +140,9 @@ def test_redirects_and_repeated_cookies_pass(start, upstream):
     ],
 )
 def test_vary_lists_the_token_once(start, upstream, sent, expected):
-    upstream.on["other"] = lambda call: call.reply(200, b"", [("Vary", v) for v in sent])
+    upstream.on["other"] = lambda call: call.reply(
+        200, b"", [("Vary", v) for v in sent]
+    )
     assert start(upstream).get("/").all("Vary") == expected
 
 
@@ -136,7 +150,9 @@ def test_vary_lists_the_token_once(start, upstream, sent, expected):
     "rest", [b"Transfer-Encoding: chunked\r\n\r\n2\r\nhi\r\n0\r\n\r\n", b"\r\nhi"]
 )
 def test_an_http_1_0_client_gets_no_chunks(start, upstream, rest):
-    upstream.on["other"] = lambda call: call.send_and_close(b"HTTP/1.1 200 OK\r\n" + rest)
+    upstream.on["other"] = lambda call: call.send_and_close(
+        b"HTTP/1.1 200 OK\r\n" + rest
+    )
     gateway = start(upstream)
     with Http1(gateway) as connection:
         connection.send(b"GET / HTTP/1.0\r\n\r\n")
@@ -162,7 +178,9 @@ CLAIMS = {
 
 
 def forwarding_headers_sent(gateway, upstream):
-    gateway.get("/", headers={**CLAIMS, "X_Forwarded_Host": "a", "X-Forwarded_For": "b"})
+    gateway.get(
+        "/", headers={**CLAIMS, "X_Forwarded_Host": "a", "X-Forwarded_For": "b"}
+    )
     sent = upstream.seen("other")[-1].headers.items()
     return sorted(field for field in sent if field[0] != "Host")
 

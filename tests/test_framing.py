@@ -4,7 +4,6 @@ import contextlib
 import time
 
 import pytest
-
 from lab.process import wait_until
 from lab.wire import Http1, Http2, head
 from support.checks import assert_refusal, calls_to
@@ -45,7 +44,10 @@ def test_ambiguous_framing_gets_400_and_a_close(gateway, keystone, fields):
         (b"GET /a\xffb HTTP/1.1\r\n\r\n", 400),
         (b"GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", 400),
         (b"GET http://a/ HTTP/1.1\r\nHost: b\r\n\r\n", 400),
-        (b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", 400),
+        (
+            b"POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n",
+            400,
+        ),
         (b"CONNECT k:80 HTTP/1.1\r\nHost: k:80\r\n\r\n", 405),
     ],
 )
@@ -58,7 +60,9 @@ def test_what_is_not_http_gets_the_json_shape(start, upstream, request_head, sta
 
 
 @pytest.mark.parametrize("pause", [0, 0.001])
-def test_pipelined_requests_are_each_judged_and_answered_in_order(gateway, keystone, cloud, pause):
+def test_pipelined_requests_are_each_judged_and_answered_in_order(
+    gateway, keystone, cloud, pause
+):
     admin = cloud.admin
     fields = [HOST, ("X-Auth-Token", admin.token)]
     stream = b"".join(
@@ -75,13 +79,21 @@ def test_pipelined_requests_are_each_judged_and_answered_in_order(gateway, keyst
         for offset in range(0, len(stream), size):
             connection.send(stream[offset : offset + size])
             time.sleep(pause)
-        assert [connection.reply().status for _ in range(5)] == [200, 403, 400, 403, 404]
+        assert [connection.reply().status for _ in range(5)] == [
+            200,
+            403,
+            400,
+            403,
+            404,
+        ]
     assert calls[1:] == [f"GET {admin.as_trustor}", "POST /v3/users", "GET /v3/nowhere"]
 
 
 def test_nothing_after_a_chunked_request_is_served(start, upstream):
     with Http1(start(upstream)) as connection:
-        connection.send(head("POST", "/", [HOST, CHUNKED]) + b"1\r\na\r\n0\r\n\r\n" + SMUGGLED)
+        connection.send(
+            head("POST", "/", [HOST, CHUNKED]) + b"1\r\na\r\n0\r\n\r\n" + SMUGGLED
+        )
         reply = connection.reply()
         assert (reply.body, reply.header("Connection")) == (b"a", "close")
         assert connection.rest() == b""
@@ -91,7 +103,10 @@ def test_nothing_after_a_chunked_request_is_served(start, upstream):
 def test_a_refused_requests_body_is_never_read_as_a_request(start, upstream):
     body = head("GET", "/inner", [HOST]) * 20_000
     with Http1(start(upstream)) as connection:
-        connection.send(head("GET", THEIRS, [HOST, TOKEN, ("Content-Length", str(len(body)))]) + body)
+        connection.send(
+            head("GET", THEIRS, [HOST, TOKEN, ("Content-Length", str(len(body)))])
+            + body
+        )
         assert_refusal(connection.reply(), 403)
         assert connection.rest() == b""
     assert upstream.seen("other") == []
@@ -99,7 +114,10 @@ def test_a_refused_requests_body_is_never_read_as_a_request(start, upstream):
 
 @pytest.mark.parametrize(
     ("framing", "body"),
-    [(LENGTH, SMUGGLED), (CHUNKED, b"%x\r\n%s\r\n0\r\n\r\n" % (len(SMUGGLED), SMUGGLED))],
+    [
+        (LENGTH, SMUGGLED),
+        (CHUNKED, b"%x\r\n%s\r\n0\r\n\r\n" % (len(SMUGGLED), SMUGGLED)),
+    ],
 )
 def test_the_body_of_an_allowed_list_is_dropped(start, upstream, framing, body):
     rest = []
@@ -117,7 +135,9 @@ def test_the_body_of_an_allowed_list_is_dropped(start, upstream, framing, body):
 
 
 @pytest.mark.parametrize("version", ["1.1", "2"])
-def test_a_server_that_leaves_a_body_unread_cannot_mix_replies_up(start, upstream, version):
+def test_a_server_that_leaves_a_body_unread_cannot_mix_replies_up(
+    start, upstream, version
+):
     upstream.on["other"] = lambda call: call.reply(200, call.target.encode())
     gateway = start(upstream, https=True)
     for _ in range(10):
@@ -128,7 +148,9 @@ def test_a_server_that_leaves_a_body_unread_cannot_mix_replies_up(start, upstrea
 
 def test_connection_cannot_take_a_bodys_length_away(start, upstream):
     headers = {"Connection": "Content-Length, Host, X-Hop", "X-Hop": "1"}
-    assert start(upstream).request("POST", "/", None, headers, SMUGGLED).body == SMUGGLED
+    assert (
+        start(upstream).request("POST", "/", None, headers, SMUGGLED).body == SMUGGLED
+    )
     (sent,) = upstream.seen("other")
     assert (sent.headers["Content-Length"], sent.headers["X-Hop"]) == (LENGTH[1], None)
 
@@ -143,7 +165,9 @@ def test_introspection_shares_no_connection_with_clients(start, upstream):
     gateway = start(upstream)
     for number in range(5):
         gateway.get(MINE, f"t{number}")
-    lists, validations = ({r.peer_port for r in upstream.seen(k)} for k in ("list", "validate"))
+    lists, validations = (
+        {r.peer_port for r in upstream.seen(k)} for k in ("list", "validate")
+    )
     assert (len(lists), len(validations), lists & validations) == (1, 1, set())
 
 

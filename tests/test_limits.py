@@ -4,7 +4,6 @@ import select
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-
 from lab.process import wait_until
 from lab.wire import Address, Http1, Http2, head
 from support.checks import assert_refusal
@@ -69,7 +68,12 @@ def test_a_slow_body_gets_408(start, upstream, framing, piece, is_streamed, tric
 
 @pytest.mark.parametrize("fields", [[("Content-Length", "9")], []])
 def test_a_slow_http_2_body_gets_408(start, upstream, fields):
-    gateway = start(upstream, https=True, server={"body_timeout": BRIEF}, keystone={"response_timeout": "1s"})
+    gateway = start(
+        upstream,
+        https=True,
+        server={"body_timeout": BRIEF},
+        keystone={"response_timeout": "1s"},
+    )
     with Http2(gateway) as connection:
         stream = connection.send("POST", "/", [HOST, *fields], b"a", end=False)
         assert_refusal(connection.reply(stream), 408)
@@ -103,7 +107,9 @@ def test_resetting_http_2_streams_piles_up_no_requests(start, upstream):
 
 
 def test_idle_connections_are_closed(start, upstream, cleanup):
-    gateway = start(upstream, https=True, server={"head_timeout": "1s", "idle_timeout": BRIEF})
+    gateway = start(
+        upstream, https=True, server={"head_timeout": "1s", "idle_timeout": BRIEF}
+    )
     used, used_http2 = (cleanup.enter_context(kind(gateway)) for kind in (Http1, Http2))
     used.send(head("GET", "/", [HOST]))
     assert used.reply().status == 200
@@ -121,7 +127,11 @@ def test_the_cap_on_introspections_spares_other_traffic(start, upstream):
         validate(call)
 
     caps = {"max_introspections": 5, "max_concurrent_introspections": 2}
-    gateway = start(upstream, keystone={**caps, "introspection_timeout": "1h"}, server={"threads": 1})
+    gateway = start(
+        upstream,
+        keystone={**caps, "introspection_timeout": "1h"},
+        server={"threads": 1},
+    )
     assert gateway.get(MINE, "cached").status == 200
     upstream.on["validate"] = validate_when_released
     with ThreadPoolExecutor(10) as pool:
@@ -138,10 +148,16 @@ def test_the_cap_on_introspections_spares_other_traffic(start, upstream):
     assert gateway.get(MINE, "one-more").status == 200
 
 
-def test_idle_and_slow_connections_do_not_starve_keystone(start, keystone, cloud, cleanup):
+def test_idle_and_slow_connections_do_not_starve_keystone(
+    start, keystone, cloud, cleanup
+):
     # More connections than the soft limit on descriptors that the gateway starts with.
     gateway = start(keystone, launcher=["sh", "-c", 'ulimit -Sn 256; exec "$@"', "sh"])
-    openings = [b"", b"GET /v3 HTTP/1.1\r\n", head("POST", "/v3/auth/tokens", [HOST, ("Content-Length", "99")])]
+    openings = [
+        b"",
+        b"GET /v3 HTTP/1.1\r\n",
+        head("POST", "/v3/auth/tokens", [HOST, ("Content-Length", "99")]),
+    ]
     for number in range(600):
         cleanup.enter_context(gateway.connect()).sendall(openings[number % 3])
     assert gateway.get(cloud.bob.as_trustor, cloud.bob.token).status == 200

@@ -3,7 +3,6 @@
 import json
 
 import pytest
-
 from lab.cloud import LIST
 from support.checks import run
 
@@ -13,10 +12,20 @@ def catalog(cloud, cleanup):
     def point_at(gateway):
         services = cloud.call("GET", "/v3/services?type=identity", cloud.admin.token)
         known = services.json()["services"]
-        service = known[0] if known else cloud.create("/v3/services", service={"type": "identity"})
-        fields = {"service_id": service["id"], "interface": "public", "url": f"{gateway.url}/v3"}
+        service = (
+            known[0]
+            if known
+            else cloud.create("/v3/services", service={"type": "identity"})
+        )
+        fields = {
+            "service_id": service["id"],
+            "interface": "public",
+            "url": f"{gateway.url}/v3",
+        }
         endpoint = cloud.create("/v3/endpoints", endpoint=fields)
-        cleanup.callback(cloud.call, "DELETE", f"/v3/endpoints/{endpoint['id']}", cloud.admin.token)
+        cleanup.callback(
+            cloud.call, "DELETE", f"/v3/endpoints/{endpoint['id']}", cloud.admin.token
+        )
 
     return point_at
 
@@ -70,7 +79,11 @@ def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role)
     assert client.trusts("--trustor", friend.id) == 403
     assert client.trusts("--trustee", friend.id) == 403
     everybodys = set(cloud.address.get(LIST, cloud.admin.token).trust_ids())
-    bare = {"deny": 403, "own": {given, received}, "forward": everybodys if role == "admin" else 403}
+    bare = {
+        "deny": 403,
+        "own": {given, received},
+        "forward": everybodys if role == "admin" else 403,
+    }
     assert client.trusts() == bare[unfiltered]
 
     assert client.run("trust", "delete", given).returncode == 0

@@ -5,7 +5,6 @@ import json
 import threading
 
 import pytest
-
 from lab.cloud import LIST
 from support.checks import assert_refusal, calls_to
 from support.scripted import MINE
@@ -27,7 +26,9 @@ def test_audit_mode_forwards_what_it_would_refuse(start, keystone, cloud):
         direct = cloud.address.get(target, token, headers={"Host": gateway.authority})
         assert (reply.status, reply.body) == (direct.status, direct.body)
         assert gateway.logged(reason=reason)["decision"] == "would_deny"
-        assert gateway.metric("decisions_total", outcome="would_deny", reason=reason) == 1
+        assert (
+            gateway.metric("decisions_total", outcome="would_deny", reason=reason) == 1
+        )
     assert gateway.logged(reason="foreign_filter")["caller"] == cloud.admin.id
 
 
@@ -53,7 +54,9 @@ def test_audit_mode_changes_nothing_even_when_introspection_fails(start, upstrea
         ("exempt_system_roles", "exempt_system_role", False),
     ],
 )
-def test_an_exemption_is_used_logged_and_counted(start, keystone, cloud, key, reason, exempts_project_scope):
+def test_an_exemption_is_used_logged_and_counted(
+    start, keystone, cloud, key, reason, exempts_project_scope
+):
     admin = cloud.admin
     gateway = start(keystone, policy={key: [admin.id if "user" in key else "ADMIN"]})
     system_token = cloud.token(admin, {"system": {"all": True}})
@@ -63,7 +66,10 @@ def test_an_exemption_is_used_logged_and_counted(start, keystone, cloud, key, re
     assert status == (200 if exempts_project_scope else 403)
     assert_refusal(gateway.get(cloud.alice.as_trustor, cloud.bob.token), 403)
     assert gateway.logged(decision="exempt", reason=reason)["caller"] == admin.id
-    assert gateway.metric("decisions_total", outcome="exempt", reason=reason) == 2 + exempts_project_scope
+    assert (
+        gateway.metric("decisions_total", outcome="exempt", reason=reason)
+        == 2 + exempts_project_scope
+    )
 
 
 def test_forward_leaves_an_unfiltered_list_to_keystone(start, keystone, cloud):
@@ -79,7 +85,9 @@ def test_own_merges_both_lists(start, keystone, cloud):
     user, other = cloud.user(), cloud.user()
     made = [cloud.trust(*pair) for pair in [(user, other), (other, user), (user, user)]]
     cloud.trust(other, other)
-    halves = [gateway.get(t, user.token).json() for t in (user.as_trustor, user.as_trustee)]
+    halves = [
+        gateway.get(t, user.token).json() for t in (user.as_trustor, user.as_trustee)
+    ]
     by_id = {trust["id"]: trust for half in halves for trust in half["trusts"]}
 
     with calls_to(keystone) as calls:
@@ -88,12 +96,16 @@ def test_own_merges_both_lists(start, keystone, cloud):
     assert reply.trust_ids() == sorted(made)
     links = {"self": gateway.url + LIST, "next": None, "previous": None}
     assert reply.json() == {"trusts": list(by_id.values()), "links": links}
-    assert gateway.logged(decision="merge")["request_id"] == reply.header("x-openstack-request-id")
+    assert gateway.logged(decision="merge")["request_id"] == reply.header(
+        "x-openstack-request-id"
+    )
 
     head = gateway.request("HEAD", LIST, user.token)
     for name in ("Content-Length", "Content-Type", "Vary"):
         assert head.all(name) == reply.all(name) != []
-    assert gateway.get(f"{LIST}?trustor_user_id=", cloud.admin.token).trust_ids() == [cloud.admin_to_carol]
+    assert gateway.get(f"{LIST}?trustor_user_id=", cloud.admin.token).trust_ids() == [
+        cloud.admin_to_carol
+    ]
 
 
 def test_own_passes_keystones_refusals_on(start, keystone, cloud):
@@ -136,7 +148,9 @@ def test_own_asks_for_10000_trusts_at_once_in_bounded_memory(start, upstream):
     def answer(call):
         both_asked.wait()
         first = 0 if "trustor" in call.target else 4_000
-        trusts = [{"id": f"{n:032}", "rest": "x" * 600} for n in range(first, first + 6_000)]
+        trusts = [
+            {"id": f"{n:032}", "rest": "x" * 600} for n in range(first, first + 6_000)
+        ]
         body, headers = json.dumps({"trusts": trusts}).encode(), [("ETag", '"half"')]
         if "gzip" in call.headers.get("Accept-Encoding", ""):
             body, headers = gzip.compress(body), [("Content-Encoding", "gzip")]
@@ -153,5 +167,7 @@ def test_own_asks_for_10000_trusts_at_once_in_bounded_memory(start, upstream):
 
 
 def test_own_has_a_cap(start, upstream):
-    upstream.on["list"] = lambda call: call.reply(200, b'{"trusts": []}'.ljust(32 * 2**20 + 1))
+    upstream.on["list"] = lambda call: call.reply(
+        200, b'{"trusts": []}'.ljust(32 * 2**20 + 1)
+    )
     assert_refusal(start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge")

@@ -1,7 +1,6 @@
 """The decision table, each kind of token and each spelling, against real Keystone."""
 
 import pytest
-
 from lab.cloud import LIST
 from lab.process import free_port
 from lab.wire import Http1, head
@@ -19,7 +18,9 @@ def test_own_filters_get_keystones_answer(either_gateway, cloud):
     ]:
         reply = either_gateway.get(target, bob.token)
         assert reply.trust_ids() == [trust]
-        direct = cloud.address.get(target.removesuffix("&trustor_user_id="), bob.token, headers=host)
+        direct = cloud.address.get(
+            target.removesuffix("&trustor_user_id="), bob.token, headers=host
+        )
         assert reply.body == direct.body
         assert reply.all("Vary") == ["X-Auth-Token"]
 
@@ -28,7 +29,9 @@ def test_own_filters_get_keystones_answer(either_gateway, cloud):
 def test_an_admin_is_held_to_the_rule(either_gateway, cloud, scope):
     admin, alice = cloud.admin, cloud.alice
     token = cloud.token(admin, scope)
-    assert either_gateway.get(admin.as_trustor, token).trust_ids() == [cloud.admin_to_carol]
+    assert either_gateway.get(admin.as_trustor, token).trust_ids() == [
+        cloud.admin_to_carol
+    ]
     for target, words in [
         (alice.as_trustor, "your own user id"),
         (cloud.bob.as_trustee, "your own user id"),
@@ -62,7 +65,10 @@ def test_a_missing_repeated_or_invalid_token_gets_401(either_gateway, cloud):
     ]:
         reply = either_gateway.get(cloud.alice.as_trustor, headers=headers)
         assert_refusal(reply, 401)
-        assert reply.header("WWW-Authenticate") == f'Keystone uri="{either_gateway.url}/v3"'
+        assert (
+            reply.header("WWW-Authenticate")
+            == f'Keystone uri="{either_gateway.url}/v3"'
+        )
 
 
 def test_with_keystone_down_a_list_gets_503(start):
@@ -84,12 +90,16 @@ def test_each_kind_of_token_is_its_user(either_gateway, keystone, cloud):
             reply = either_gateway.get(user.as_trustor, token)
         assert calls[-1] == f"GET {user.as_trustor}"
         assert reply.status == cloud.address.get(user.as_trustor, token).status
-        assert_refusal(either_gateway.get(cloud.carol.as_trustor, token), 403, "your own")
+        assert_refusal(
+            either_gateway.get(cloud.carol.as_trustor, token), 403, "your own"
+        )
 
 
 def test_an_impersonating_token_needs_a_service_account(start, keystone, cloud):
     token = cloud.trust_token(cloud.carol, cloud.bob_to_carol)
-    assert_refusal(start(keystone).get(cloud.bob.as_trustor, token), 403, "service account")
+    assert_refusal(
+        start(keystone).get(cloud.bob.as_trustor, token), 403, "service account"
+    )
 
     credential = cloud.application_credential(cloud.service)
     for auth in [
@@ -97,7 +107,9 @@ def test_an_impersonating_token_needs_a_service_account(start, keystone, cloud):
         {f"application_credential_{key}": value for key, value in credential.items()},
     ]:
         gateway = start(keystone, auth=auth)
-        assert gateway.get(cloud.bob.as_trustor, token).trust_ids() == [cloud.bob_to_carol]
+        assert gateway.get(cloud.bob.as_trustor, token).trust_ids() == [
+            cloud.bob_to_carol
+        ]
         assert_refusal(gateway.get(cloud.carol.as_trustee, token), 403, "your own")
 
 
@@ -114,7 +126,9 @@ def test_an_impersonating_token_needs_a_service_account(start, keystone, cloud):
         ("GET", LIST, "X-Storage-Token"),
     ],
 )
-def test_each_spelling_is_judged_and_sent_canonically(gateway, keystone, cloud, method, path, header):
+def test_each_spelling_is_judged_and_sent_canonically(
+    gateway, keystone, cloud, method, path, header
+):
     admin = cloud.admin
     path = path.replace("HOST", gateway.authority)
 
@@ -168,7 +182,11 @@ def test_exactly_the_checked_token_is_sent(start, upstream):
 def test_head_is_guarded_and_has_no_body(gateway, cloud):
     fields = [("Host", "k"), ("X-Auth-Token", cloud.admin.token)]
     with Http1(gateway) as connection:
-        for user, status in [(cloud.alice, 403), (cloud.admin, 200), (cloud.alice, 403)]:
+        for user, status in [
+            (cloud.alice, 403),
+            (cloud.admin, 200),
+            (cloud.alice, 403),
+        ]:
             connection.send(head("HEAD", user.as_trustor, fields))
             reply = connection.reply("HEAD")
             assert reply.status == status

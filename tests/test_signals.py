@@ -5,7 +5,6 @@ import ssl
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-
 from lab.process import is_listening, wait_until
 from lab.wire import Http1, Http2, head
 from support.scripted import THEIRS
@@ -74,7 +73,9 @@ def presents(gateway, files):
     return presented == ssl.PEM_cert_to_DER_cert(files["cert_file"].read_text())
 
 
-def test_sighup_reloads_policy_and_certificate_on_open_connections(start, upstream, authority):
+def test_sighup_reloads_policy_and_certificate_on_open_connections(
+    start, upstream, authority
+):
     gateway = start(upstream, https=True)
     renewed = authority.issue()
     with Http1(gateway) as connection:

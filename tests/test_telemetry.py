@@ -14,9 +14,15 @@ from support.scripted import MINE
 
 def test_each_request_has_one_line(gateway, cloud):
     alice, bob = cloud.alice, cloud.bob
-    login = gateway.request("POST", f"{TOKENS}?code=federation-code", body=alice.login_body())
+    login = gateway.request(
+        "POST", f"{TOKENS}?code=federation-code", body=alice.login_body()
+    )
     token = login.header("X-Subject-Token")
-    replies = [login, gateway.get(alice.as_trustor, token), gateway.get(bob.as_trustee, token)]
+    replies = [
+        login,
+        gateway.get(alice.as_trustor, token),
+        gateway.get(bob.as_trustee, token),
+    ]
     gateway.logged(status=403)
 
     backend = {"backend": cloud.address.authority}
@@ -41,7 +47,12 @@ def test_each_request_has_one_line(gateway, cloud):
         assert line.pop("duration_ms") > 0
         assert line.pop("time").endswith("Z")
         common = {"level": "INFO", "message": "request", "client": "127.0.0.1"}
-        assert line == {**common, **fields, "status": reply.status, "request_id": request_id}
+        assert line == {
+            **common,
+            **fields,
+            "status": reply.status,
+            "request_id": request_id,
+        }
 
 
 def test_no_token_or_secret_is_ever_shown(start, keystone, upstream, cloud):
@@ -54,14 +65,20 @@ def test_no_token_or_secret_is_ever_shown(start, keystone, upstream, cloud):
     real.get("/v3", token, headers={"Bad Name": token})
     real.get("/v3", token, headers={"Content-Length": token})
 
-    leak = f"HTTP/1.1 200 OK\r\nX-Subject-Token: {token}\r\nBad\0Name: 1\r\n\r\n".encode()
-    upstream.on["validate"] = upstream.on["other"] = lambda call: call.send_and_close(leak)
+    leak = (
+        f"HTTP/1.1 200 OK\r\nX-Subject-Token: {token}\r\nBad\0Name: 1\r\n\r\n".encode()
+    )
+    upstream.on["validate"] = upstream.on["other"] = lambda call: call.send_and_close(
+        leak
+    )
     broken = start(upstream)
     broken.get(MINE, token)
     broken.get("/v3", token)
 
     for gateway, count in [(real, 6), (broken, 2)]:
-        wait_until(lambda g=gateway, n=count: len(g.lines(message="request")) == n, "the log")
+        wait_until(
+            lambda g=gateway, n=count: len(g.lines(message="request")) == n, "the log"
+        )
         shown = gateway.log.read_text() + gateway.admin.get("/metrics").body.decode()
         assert token[20:40] not in shown
         assert cloud.service.password not in shown
@@ -88,7 +105,12 @@ def test_a_blocked_log_stalls_nothing_and_drops_are_counted(upstream, tmp_path):
     unread, pipe = os.pipe()
     gateway = Gateway(tmp_path, [upstream.url])
     request = head("GET", "/long" * 100 + LIST, [("Host", "k")])
-    with gateway.start(output=pipe), open(unread), open(pipe, "w"), Http1(gateway) as client:
+    with (
+        gateway.start(output=pipe),
+        open(unread),
+        open(pipe, "w"),
+        Http1(gateway) as client,
+    ):
         for _ in range(100):
             client.send(request * 100)
             assert {client.reply().status for _ in range(100)} == {401}

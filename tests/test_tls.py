@@ -1,7 +1,6 @@
 """TLS on both sides, HTTP/2, and links under a prefix."""
 
 import pytest
-
 from lab.cloud import LIST, TOKENS
 from lab.wire import Http2
 from support.certificates import Authority
@@ -10,7 +9,9 @@ from support.scripted import MINE
 
 
 @pytest.mark.parametrize("version", ["1.0", "1.1", "2"])
-def test_the_same_rule_and_right_links_behind_tls_and_a_prefix(start, tls_keystone, authority, cloud, version):
+def test_the_same_rule_and_right_links_behind_tls_and_a_prefix(
+    start, tls_keystone, authority, cloud, version
+):
     admin = cloud.admin
     gateway = start(
         f"{tls_keystone.url}/v3/",
@@ -29,19 +30,25 @@ def test_the_same_rule_and_right_links_behind_tls_and_a_prefix(start, tls_keysto
         link = f"{gateway.url}/identity{LIST}/{cloud.admin_to_carol}"
         assert [trust["links"]["self"] for trust in body["trusts"]] == [link]
     assert_refusal(get(f"/identity{cloud.alice.as_trustor}"), 403)
-    assert_refusal(get(f"/identity/v3/./OS-TRUST/trusts?trustor_user_id={admin.id}"), 400)
+    assert_refusal(
+        get(f"/identity/v3/./OS-TRUST/trusts?trustor_user_id={admin.id}"), 400
+    )
     challenge = get(f"/identity{LIST}", None).header("WWW-Authenticate")
     assert challenge == f'Keystone uri="{gateway.url}/identity/v3"'
     assert gateway.request("HEAD", f"/identity{LIST}", version=version).body == b""
 
-    login = gateway.request("POST", f"/identity{TOKENS}", body=admin.login_body(), version=version)
+    login = gateway.request(
+        "POST", f"/identity{TOKENS}", body=admin.login_body(), version=version
+    )
     assert login.status == 201
     assert gateway.metric("cache_learned_total") == 1
 
 
 def test_the_systems_roots_are_the_default(start, tls_keystone, authority, cloud):
     gateway = start(tls_keystone, launcher=["env", f"SSL_CERT_FILE={authority.file}"])
-    assert gateway.get(f"/identity{cloud.bob.as_trustor}", cloud.bob.token).status == 200
+    assert (
+        gateway.get(f"/identity{cloud.bob.as_trustor}", cloud.bob.token).status == 200
+    )
 
 
 def test_plain_http_needs_no_roots(start, upstream):
@@ -50,7 +57,9 @@ def test_plain_http_needs_no_roots(start, upstream):
 
 
 @pytest.mark.parametrize("wrong", ["authority", "name"])
-def test_an_unverified_keystone_gets_nothing(start, tls_keystone, authority, tmp_path, wrong):
+def test_an_unverified_keystone_gets_nothing(
+    start, tls_keystone, authority, tmp_path, wrong
+):
     url, ca_file = tls_keystone.url, Authority(tmp_path).file
     if wrong == "name":
         url, ca_file = url.replace("127.0.0.1", "localhost"), authority.file

@@ -68,7 +68,9 @@ def main() -> int:
                     return 1
                 if "--once" not in sys.argv:
                     show_examples(cloud, gateway)
-                    say("Paste those lines into another terminal. Ctrl-C stops both servers.")
+                    say(
+                        "Paste those lines into another terminal. Ctrl-C stops both servers."
+                    )
                     signal.pause()
     return 0
 

@@ -54,7 +54,9 @@ class Gateway(Address):
         return self.process
 
     def _is_up(self) -> bool:
-        return is_listening(self.admin.port) and self.admin.get("/healthz").status == 200
+        return (
+            is_listening(self.admin.port) and self.admin.get("/healthz").status == 200
+        )
 
     def wait_ready(self, status: int = 200) -> None:
         what = f"/readyz to give {status}"

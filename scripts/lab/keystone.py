@@ -33,6 +33,7 @@ enable_proxy_headers_parsing = true
 expiration = {token_seconds}
 """
 
+
 @dataclass
 class Site:
     """A database and keys, which any number of servers can share."""

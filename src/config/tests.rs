@@ -175,6 +175,12 @@ fn files_from_any_editor_give_the_same_config() {
 }
 
 #[test]
+fn characters_from_a_word_processor_are_named_as_the_cause() {
+    assert!(problem("[cache]\nttl\u{a0}= '1s'").contains("no-break space"));
+    assert!(problem("[cache]\nttl = “1s”").contains("curly quote"));
+}
+
+#[test]
 fn an_unmarked_encoding_is_named_as_the_cause() {
     assert!(text::decode(b"[\0c\0").unwrap_err().contains("UTF-16"));
     assert!(

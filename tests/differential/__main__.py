@@ -5,10 +5,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-from differential.compare import Comparison
-from differential.servers import Apache, Uwsgi
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, say
+
+from differential.compare import Comparison
+from differential.servers import Apache, Uwsgi
 
 SERVERS = {
     "gunicorn": (Keystone, sys.executable, ""),
@@ -36,7 +37,9 @@ def main():
             site = Site.create(folder / "site", python)
             with server(site, folder / "server", prefix) as keystone:
                 comparison = Comparison(keystone, folder)
-                result = comparison.run(options.seed, options.spellings, options.ordinary)
+                result = comparison.run(
+                    options.seed, options.spellings, options.ordinary
+                )
         print(
             f"{name}: {result.spellings} spellings, {result.direct_leaks} leak directly, "
             f"{len(result.leaks)} through the gateway {dict(sorted(result.statuses.items()))}; "

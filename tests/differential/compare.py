@@ -8,11 +8,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-from differential.spellings import Generator
 from lab.cloud import Cloud
 from lab.gateway import Gateway
 from lab.wire import Http1, head
 from support.certificates import Authority
+
+from differential.spellings import Generator
 
 # Enough that a list of them, unlike one of the admin's own, is over this size. That is
 # how a reply to HEAD gives a leak away.
@@ -51,7 +52,9 @@ class Comparison:
         self.cloud = cloud = Cloud(keystone.address, keystone.prefix)
         self.own = cloud.trust(cloud.admin, cloud.carol)
         cloud.trust(cloud.carol, cloud.admin)
-        self.foreign = [cloud.trust(cloud.alice, cloud.bob) for _ in range(FOREIGN_TRUSTS)]
+        self.foreign = [
+            cloud.trust(cloud.alice, cloud.bob) for _ in range(FOREIGN_TRUSTS)
+        ]
 
         authority = Authority(folder)
         trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}}
@@ -70,13 +73,17 @@ class Comparison:
         if request.version != "2":
             return attempt(request, self.plain), attempt(request, self.keystone.address)
         as_tls = {"version": "1.1", "more_headers": [("X-Forwarded-Proto", "https")]}
-        return attempt(request, self.tls), attempt(request, self.keystone.address, **as_tls)
+        return attempt(request, self.tls), attempt(
+            request, self.keystone.address, **as_tls
+        )
 
     def smuggles(self):
         """Whether a list hidden in a body that Keystone leaves unread reaches it."""
         prefix, admin = self.keystone.prefix, self.cloud.admin
         target = f"{self.cloud.alice.as_trustor}&smuggled"
-        inner = head("GET", prefix + target, [("Host", "k"), ("X-Auth-Token", admin.token)])
+        inner = head(
+            "GET", prefix + target, [("Host", "k"), ("X-Auth-Token", admin.token)]
+        )
         chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(inner), inner)
         length = ("Content-Length", str(len(inner)))
         for method, path, (framing, body) in itertools.product(
@@ -90,7 +97,11 @@ class Comparison:
             ],
         ):
             # With Expect, the gateway sends the head on before the body has come.
-            fields = [("Host", "k"), ("X-Auth-Token", admin.token), ("Expect", "100-continue")]
+            fields = [
+                ("Host", "k"),
+                ("X-Auth-Token", admin.token),
+                ("Expect", "100-continue"),
+            ]
             with Http1(self.plain) as connection:
                 connection.send(head(method, prefix + path, fields + framing))
                 time.sleep(0.003)
@@ -105,12 +116,16 @@ class Comparison:
         ordinary = [generator.ordinary() for _ in range(ordinary_count)]
         result = Result(len(spellings), len(ordinary))
         with self.plain.start(), self.tls.start(), ThreadPoolExecutor(3) as pool:
-            for request, (gated, direct) in zip(spellings, pool.map(self.both_ways, spellings), strict=True):
+            for request, (gated, direct) in zip(
+                spellings, pool.map(self.both_ways, spellings), strict=True
+            ):
                 result.statuses[str(gated.status) if gated else "reset"] += 1
                 result.direct_leaks += self.leaks(request, direct)
                 if self.leaks(request, gated):
                     result.leaks.append(request)
-            for request, (gated, direct) in zip(ordinary, pool.map(self.both_ways, ordinary), strict=True):
+            for request, (gated, direct) in zip(
+                ordinary, pool.map(self.both_ways, ordinary), strict=True
+            ):
                 if not (gated and direct and essence(gated) == essence(direct)):
                     result.differences.append((request, gated, direct))
             if self.smuggles():

@@ -7,12 +7,57 @@ from lab.cloud import LIST, TOKENS
 
 FILTERS = ["trustor_user_id", "trustee_user_id"]
 VERSIONS = ["1.0", "1.1", "1.1", "2"]
-SLASHES = ["//", "%2F", "%2f", "/./", "/x/../", "/%2e/", "/x%2F..%2F", "\\", "/;/", "%252F"]
-STARTS = ["", "//", "///", "/./", "/../", "/%2F", "//k/", "/x/", "/x", "?", "*/", "k:80/"]
-ABSOLUTE = ["http://k/", "HTTP://k//", "https://k/", "ftp://k/", "http://u@k/", "http:/", "http://", "http://"]
+SLASHES = [
+    "//",
+    "%2F",
+    "%2f",
+    "/./",
+    "/x/../",
+    "/%2e/",
+    "/x%2F..%2F",
+    "\\",
+    "/;/",
+    "%252F",
+]
+STARTS = [
+    "",
+    "//",
+    "///",
+    "/./",
+    "/../",
+    "/%2F",
+    "//k/",
+    "/x/",
+    "/x",
+    "?",
+    "*/",
+    "k:80/",
+]
+ABSOLUTE = [
+    "http://k/",
+    "HTTP://k//",
+    "https://k/",
+    "ftp://k/",
+    "http://u@k/",
+    "http:/",
+    "http://",
+    "http://",
+]
 ENDINGS = [
     *["/", "//", "%2F", "/.", "/./", "/x/..", "/%2e%2e/trusts", "%", "%4", "%%", "%zz"],
-    *["%00", "%0a", "%0D%0A", "%09", "%20", "%85", "%C2%A0", "%23", "%3F", "\t", "\xa0"],
+    *[
+        "%00",
+        "%0a",
+        "%0D%0A",
+        "%09",
+        "%20",
+        "%85",
+        "%C2%A0",
+        "%23",
+        "%3F",
+        "\t",
+        "\xa0",
+    ],
     *[";", ";x=1", ".json", "#", "#x", "#/x", "/%", "/%00", "\\", "/x", "%3Fx=1"],
 ]
 SEPARATORS = [";", "&&", "&amp;", "%26", "#", "#&", "?", "&x=#&", "%00&", "&" * 1200]
@@ -30,7 +75,9 @@ class Request:
     def send(self, address, more_headers=(), version=None):
         headers = [("Host", self.host), *self.headers, *more_headers]
         version = version or self.version
-        return address.request(self.method, self.target, None, headers, self.body, version)
+        return address.request(
+            self.method, self.target, None, headers, self.body, version
+        )
 
 
 class Generator:
@@ -64,16 +111,26 @@ class Generator:
 
     def pair(self):
         name = self.rng.choice(FILTERS)
-        name = self.rarely(name, [name.upper(), f"{name}[]", f"+{name}", f"{name}__contains", "x"])
+        name = self.rarely(
+            name, [name.upper(), f"{name}[]", f"+{name}", f"{name}__contains", "x"]
+        )
         value = self.rng.choice([self.me, self.me, *self.others])
-        value = self.rarely(value, ["", f"{value}%00", f"{value}+", f"{self.me},{value}"])
-        return self.escaped(name) + self.rarely("=", ["", "==", "%3D"], 0.05) + self.escaped(value)
+        value = self.rarely(
+            value, ["", f"{value}%00", f"{value}+", f"{self.me},{value}"]
+        )
+        return (
+            self.escaped(name)
+            + self.rarely("=", ["", "==", "%3D"], 0.05)
+            + self.escaped(value)
+        )
 
     def query(self):
         pairs = [self.pair() for _ in range(self.rng.choice([0, 1, 1, 1, 2, 2, 3]))]
         if not pairs:
             return self.rarely("", ["?", "?&", "?#", "?=", "??"], 0.3)
-        return self.rarely("?", ["?&", "??", "?#", "#?"], 0.05) + self.rarely("&", SEPARATORS, 0.3).join(pairs)
+        return self.rarely("?", ["?&", "??", "?#", "#?"], 0.05) + self.rarely(
+            "&", SEPARATORS, 0.3
+        ).join(pairs)
 
     def headers(self):
         token = self.token
