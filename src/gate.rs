@@ -111,6 +111,13 @@ impl Verdict {
         }
     }
 
+    /// Whether the gateway treats the request as a list, and not just as something to forward.
+    pub fn is_enforced_list(&self) -> bool {
+        self.judgement().is_some_and(|judgement| {
+            judgement.mode == Mode::Enforce && judgement.findings.target.is_some()
+        })
+    }
+
     pub fn route(&self) -> Route<'_> {
         match self {
             Self::Pending => Route::Refuse(Refusal::Internal),

@@ -11,9 +11,9 @@ from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, free_port
 from lab.wire import Address
 from support.certificates import Authority
+from support.checks import assert_no_panic
 from support.scripted import Scripted
 
-pytest.register_assert_rewrite("support.checks")
 exit_on_signals()
 
 
@@ -94,10 +94,6 @@ def start(tmp_path, authority, cleanup):
         return gateway
 
     return start
-
-
-def assert_no_panic(gateway):
-    assert b"panicked" not in gateway.log.read_bytes()
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ use pingora::protocols::http::ServerSession;
 
 use super::failure::{Failure, error_of};
 use crate::config;
-use crate::gate::{Route, Verdict};
+use crate::gate::Verdict;
 use crate::identity::LoginReply;
 use crate::keystone::Attempts;
 use crate::request::forwarding::Origin;
@@ -29,7 +29,6 @@ pub struct Exchange {
     pub attempts: Attempts,
     /// When the request set out for Keystone.
     pub forwarded: Instant,
-
     pub login: Option<LoginReply>,
     pub failure: Option<Failure>,
 }
@@ -48,7 +47,6 @@ impl Exchange {
             verdict: Verdict::Pending,
             attempts: Attempts::new(None, false),
             forwarded: now,
-
             login: None,
             failure: None,
         }
@@ -79,9 +77,7 @@ impl Exchange {
     /// Draws the consequences of the verdict for the request's method and its retries.
     pub fn settle(&mut self, session: &mut ServerSession) {
         let method = &session.req_header().method;
-        let is_enforced = matches!(&self.verdict, Verdict::Guarded(judgement) if judgement.findings.target.is_some())
-            && !matches!(self.verdict.route(), Route::AsSent);
-        if is_enforced && !matches!(*method, Method::GET | Method::HEAD) {
+        if !matches!(*method, Method::GET | Method::HEAD) && self.verdict.is_enforced_list() {
             let is_head = method.as_str().eq_ignore_ascii_case("HEAD");
             session
                 .req_header_mut()

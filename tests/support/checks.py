@@ -32,6 +32,11 @@ def assert_refusal(reply, status, words=""):
     assert bool(reply.header("WWW-Authenticate")) == (status == 401)
 
 
+def assert_no_panic(gateway):
+    _, panicked, message = gateway.log.read_text().partition("panicked")
+    assert not panicked, message[:500]
+
+
 @contextlib.contextmanager
 def calls_to(keystone):
     """Gives a list that, after the block, holds the calls that reached Keystone in it."""
