@@ -3,7 +3,6 @@
 import os
 import shutil
 import signal
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -107,8 +106,7 @@ def test_an_installed_binary_does_the_job(
     else:
         cargo("package", "--no-verify", "--target-dir", tmp_path, cwd=repository)
         (crate,) = tmp_path.glob("package/*.crate")
-        with tarfile.open(crate) as archive:
-            archive.extractall(tmp_path, filter="data")
+        assert run("tar", "-xf", crate, cwd=tmp_path).returncode == 0
         source = ["--path", tmp_path / crate.stem]
     # A debug build shares its dependencies with the tests' own.
     cargo("install", "--debug", "--root", tmp_path, *source, cwd=tmp_path)

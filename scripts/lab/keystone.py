@@ -31,6 +31,8 @@ password_hash_rounds = 4
 enable_proxy_headers_parsing = true
 [token]
 expiration = {token_seconds}
+# Or a worker that has just validated a token accepts it once more after its revocation.
+caching = false
 """
 
 
