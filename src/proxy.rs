@@ -156,10 +156,8 @@ impl ProxyHttp for Proxy {
         }
     }
 
-    async fn logging(&self, session: &mut Session, error: Option<&Error>, exchange: &mut Exchange) {
+    async fn logging(&self, session: &mut Session, _: Option<&Error>, exchange: &mut Exchange) {
         exchange.log(session);
-        if error.is_some() {
-            exchange.close_after_failure(session).await;
-        }
+        exchange.close_after_failure(session).await;
     }
 }

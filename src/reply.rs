@@ -27,17 +27,13 @@ pub struct Reply {
 impl Reply {
     pub fn refusal(refusal: Refusal) -> Result<Self> {
         // Copying a head is cheaper than building one.
-        static HEADS: LazyLock<Vec<Option<ResponseHeader>>> = LazyLock::new(|| {
-            Refusal::ALL
-                .iter()
-                .map(|&refusal| head_of(refusal).ok())
-                .collect()
+        static HEADS: LazyLock<Vec<ResponseHeader>> = LazyLock::new(|| {
+            let heads = Refusal::ALL.iter().map(|&refusal| head_of(refusal));
+            heads
+                .collect::<Result<_>>()
+                .expect("the table holds valid statuses")
         });
-        let mut head = Box::new(
-            HEADS[refusal as usize]
-                .clone()
-                .map_or_else(|| head_of(refusal), Ok)?,
-        );
+        let mut head = Box::new(HEADS[refusal as usize].clone());
         head.insert_header("x-openstack-request-id", new_request_id())?;
         Ok(Self {
             head,

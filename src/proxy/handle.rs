@@ -61,17 +61,18 @@ impl Proxy {
     pub async fn serve_bodiless(&self, mut session: ServerSession) -> Option<Stream> {
         session.read_request().await.ok()?.then_some(())?;
         let mut exchange = Exchange::new();
-        let handled = self.handle(&mut session, &mut exchange).await;
-        if let Err(error) = handled.and_then(|done| {
-            done.then_some(())
-                .ok_or_else(|| error_of(Refusal::Internal))
-        }) {
-            Box::pin(self.fail(&mut session, &error, &mut exchange)).await;
-            exchange.log(&session);
-            exchange.close_after_failure(&mut session).await;
-            return None;
-        }
+        let error = match self.handle(&mut session, &mut exchange).await {
+            Ok(true) => {
+                exchange.log(&session);
+                return Some(session.finish().await.ok()??.into_parts().0);
+            }
+            // Only a request with a body or an effect is left to pingora.
+            Ok(false) => error_of(Refusal::Internal),
+            Err(error) => error,
+        };
+        Box::pin(self.fail(&mut session, &error, &mut exchange)).await;
         exchange.log(&session);
-        Some(session.finish().await.ok()??.into_parts().0)
+        exchange.close_after_failure(&mut session).await;
+        None
     }
 }

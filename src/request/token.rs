@@ -75,11 +75,13 @@ pub fn is_other_token_header(name: &HeaderName) -> bool {
 
 /// Whether a line of `text` would be a token header to a server that took `text` for a head.
 pub fn holds_token_field(text: &[u8]) -> bool {
-    text.split(|byte| matches!(byte, b'\r' | b'\n')).any(|line| {
-        [&AUTH_TOKEN, &STORAGE_TOKEN].map(HeaderName::as_str).into_iter().any(|header| {
-            matches!(line.split_at_checked(header.len()), Some((name, [b':', ..])) if is_spelling_of(name, header))
-        })
-    })
+    let is_field =
+        |line: &[u8], header: &HeaderName| match line.split_at_checked(header.as_str().len()) {
+            Some((name, [b':', ..])) => is_spelling_of(name, header.as_str()),
+            _ => false,
+        };
+    let mut lines = text.split(|byte| matches!(byte, b'\r' | b'\n'));
+    lines.any(|line| is_field(line, &AUTH_TOKEN) || is_field(line, &STORAGE_TOKEN))
 }
 
 #[cfg(test)]
