@@ -7,6 +7,7 @@ import time
 import pytest
 from lab.cloud import TOKENS
 from lab.keystone import Keystone
+from lab.wire import chunked
 from support.checks import VALIDATION, assert_refusal, at_once, calls_to
 from support.scripted import MINE, token_body
 
@@ -159,7 +160,7 @@ def test_a_learned_reply_is_unchanged(start, upstream, framing):
         if framing == "length":
             call.reply(201, LOGIN, [SUBJECT])
         elif framing == "chunked":
-            chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(LOGIN), LOGIN)
+            chunks = chunked(LOGIN)
             call.send_and_close(start + b"Transfer-Encoding: chunked\r\n\r\n" + chunks)
         else:
             call.send_and_close(start + b"\r\n" + LOGIN)

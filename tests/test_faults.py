@@ -9,7 +9,7 @@ from lab.keystone import Keystone
 from lab.process import wait_until
 from lab.wire import Http1, head
 from support.checks import assert_refusal, at_once, calls_to, traffic
-from support.scripted import MINE, log_in, token_body, validate
+from support.scripted import MINE, log_in, token_body, validate, when_released
 
 AUTH = {"username": "u", "password": "p", "project_name": "service"}
 GOOD = json.dumps(token_body()).encode()
@@ -50,9 +50,6 @@ def test_introspection_that(start, upstream, fault, auth):
 
 
 def test_the_first_caller_hanging_up_fails_nobody(start, upstream):
-    def validate_when_released(call):
-        call.hang()
-        validate(call)
 
     def wait_or_hang_up(index):
         if index > 0:
@@ -63,7 +60,7 @@ def test_the_first_caller_hanging_up_fails_nobody(start, upstream):
         upstream.released.set()
         return 200
 
-    upstream.on["validate"] = validate_when_released
+    upstream.on["validate"] = when_released(validate)
     gateway = start(upstream, https=True)
     first = Http1(gateway)
     first.send(head("GET", MINE, [("Host", "k"), ("X-Auth-Token", "t")]))

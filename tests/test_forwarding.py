@@ -6,7 +6,7 @@ import threading
 
 import pytest
 from lab.cloud import LIST, TOKENS
-from lab.wire import Http1, head
+from lab.wire import Http1, chunked, head
 from support.checks import assert_refusal
 
 HOST = ("Host", "id.example")
@@ -53,7 +53,7 @@ def test_a_chunked_login_that_expects_100_continue(gateway, cloud):
         )
         assert connection.reader.readline().startswith(b"HTTP/1.1 100 ")
         assert connection.reader.readline() == b"\r\n"
-        connection.send(b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body))
+        connection.send(chunked(body))
         assert connection.reply().json()["token"]["user"]["id"] == cloud.alice.id
 
 

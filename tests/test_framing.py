@@ -5,7 +5,7 @@ import time
 
 import pytest
 from lab.process import wait_until
-from lab.wire import Http1, Http2, head
+from lab.wire import Http1, Http2, chunked, head
 from support.checks import assert_refusal, calls_to
 from support.scripted import MINE, THEIRS
 
@@ -116,7 +116,7 @@ def test_a_refused_requests_body_is_never_read_as_a_request(start, upstream):
     ("framing", "body"),
     [
         (LENGTH, SMUGGLED),
-        (CHUNKED, b"%x\r\n%s\r\n0\r\n\r\n" % (len(SMUGGLED), SMUGGLED)),
+        (CHUNKED, chunked(SMUGGLED)),
     ],
 )
 def test_the_body_of_an_allowed_list_is_dropped(start, upstream, framing, body):
@@ -172,13 +172,20 @@ def test_introspection_shares_no_connection_with_clients(start, upstream):
 
 
 def test_a_request_in_chunks_is_not_passed_on(start, upstream):
-    body = b"%x\r\n%s\r\n0\r\n\r\n" % (len(SMUGGLED), SMUGGLED)
+    body = chunked(SMUGGLED)
     received = []
     upstream.on["other"] = lambda call: received.append(call.rfile.read())
     with Http1(start(upstream)) as connection:
         connection.send(head("POST", "/", [HOST, CHUNKED]) + body)
         assert_refusal(connection.reply(), 400, "Content-Length")
     assert wait_until(lambda: received, "the upstream connection to end") == [b""]
+
+
+def test_http_2_cannot_announce_a_body_that_it_does_not_send(start, upstream):
+    # On a pooled connection, Keystone would take the next request for that body.
+    with pytest.raises(ConnectionError):
+        start(upstream, https=True).get("/", headers=[LENGTH], version="2")
+    assert upstream.seen("other") == []
 
 
 def test_a_surplus_reply_goes_to_nobody(start, upstream):

@@ -7,7 +7,7 @@ import pytest
 from lab.process import wait_until
 from lab.wire import Address, Http1, Http2, head
 from support.checks import assert_refusal
-from support.scripted import MINE, validate
+from support.scripted import MINE, validate, when_released
 
 HOST = ("Host", "k")
 BRIEF = "300ms"
@@ -122,9 +122,6 @@ def test_idle_connections_are_closed(start, upstream, cleanup):
 
 
 def test_the_cap_on_introspections_spares_other_traffic(start, upstream):
-    def validate_when_released(call):
-        call.hang()
-        validate(call)
 
     caps = {"max_introspections": 5, "max_concurrent_introspections": 2}
     gateway = start(
@@ -133,7 +130,7 @@ def test_the_cap_on_introspections_spares_other_traffic(start, upstream):
         server={"threads": 1},
     )
     assert gateway.get(MINE, "cached").status == 200
-    upstream.on["validate"] = validate_when_released
+    upstream.on["validate"] = when_released(validate)
     with ThreadPoolExecutor(10) as pool:
         waiting = [pool.submit(gateway.get, MINE, f"t{n % 5}") for n in range(10)]
         wait_until(lambda: gateway.metric("cache_misses_total") == 11, "the callers")

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab.process import is_listening, wait_until
 from lab.wire import Http1, Http2, head
-from support.scripted import THEIRS
+from support.scripted import THEIRS, when_released
 
 FIELDS = [("Host", "k"), ("X-Auth-Token", "t")]
 PATIENT = {"drain_timeout": "1h", "idle_timeout": "1h", "head_timeout": "1h"}
@@ -26,11 +26,8 @@ def test_idle_connections_do_not_delay_the_exit(start, upstream, number):
 
 @pytest.mark.parametrize("version", ["1.1", "2"])
 def test_sigterm_finishes_the_requests_under_way(start, upstream, version):
-    def reply_when_released(call):
-        call.hang()
-        call.reply(200, b"finished")
 
-    upstream.on["other"] = reply_when_released
+    upstream.on["other"] = when_released(lambda call: call.reply(200, b"finished"))
     gateway = start(upstream, https=True, server=PATIENT)
     gateway.wait_ready()
     with ThreadPoolExecutor() as pool:

@@ -99,6 +99,11 @@ def head(method: str, target: str, fields: Fields, version: str = "1.1") -> byte
     return "\r\n".join([*lines, "", ""]).encode("latin-1")
 
 
+def chunked(body: bytes) -> bytes:
+    """`body` as one chunk, and the end."""
+    return b"%x\r\n%s\r\n0\r\n\r\n" % (len(body), body)
+
+
 class _Connection:
     socket: socket.socket
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from lab.cloud import Cloud
 from lab.gateway import Gateway
-from lab.wire import Http1, head
+from lab.wire import Http1, chunked, head
 from support.certificates import Authority
 
 from differential.spellings import Generator
@@ -84,7 +84,7 @@ class Comparison:
         inner = head(
             "GET", prefix + target, [("Host", "k"), ("X-Auth-Token", admin.token)]
         )
-        chunks = b"%x\r\n%s\r\n0\r\n\r\n" % (len(inner), inner)
+        chunks = chunked(inner)
         length = ("Content-Length", str(len(inner)))
         for method, path, (framing, body) in itertools.product(
             ["GET", "POST"],

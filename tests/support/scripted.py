@@ -99,6 +99,16 @@ def log_in(call):
     call.reply(201, token_body(), [("X-Subject-Token", "issued")])
 
 
+def when_released(script):
+    """`script`, held back until the test sets `Scripted.released`."""
+
+    def held(call):
+        call.hang()
+        script(call)
+
+    return held
+
+
 class Scripted(Address):
     """Assign a function of a `Call` to `on[kind]` to change how that kind is answered."""
 
