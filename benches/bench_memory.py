@@ -1,16 +1,22 @@
-"""Memory under a million tokens, and service under 5,000 idle or slow connections."""
+"""Memory under 10,000 connections in each state, and under a million tokens."""
 
-import contextlib
-import os
+import argparse
 import resource
 import sys
+import tempfile
 import time
+from collections.abc import Mapping
+from pathlib import Path
 
 import rig
+from lab.certificates import Authority
+from lab.cloud import TOKENS
+from lab.crowd import STATES, State, crowd
+from lab.gateway import Gateway
 from lab.process import say
-from lab.wire import Address, head
 
-TOKENS, KNOWN_TOKENS, CONNECTIONS, LIMIT_MB = 1_000_000, 10_000, 5_000, 150
+MANY, KNOWN_TOKENS, CONNECTIONS = 1_000_000, 10_000, 10_000
+LIMIT_MB, CROWD_LIMIT_MB = 150, 250
 INVALID = rig.Work("invalid", rig.ALLOWED.target, 401)
 
 
@@ -18,49 +24,70 @@ def flood_with_tokens(upstream: rig.Server) -> bool:
     with rig.running(rig.trustgate, upstream.port, launcher=()) as gateway:
         say("A million invalid tokens")
         rig.wrk(gateway.port, rig.REFUSED, KNOWN_TOKENS, 60, 2 * KNOWN_TOKENS)
-        rig.wrk(gateway.port, INVALID, 2 * TOKENS, 280, TOKENS)
+        rig.wrk(gateway.port, INVALID, 2 * MANY, 280, MANY)
         time.sleep(1)
         before = upstream.introspections()
         rig.wrk(gateway.port, rig.REFUSED, KNOWN_TOKENS, 60, 2 * KNOWN_TOKENS)
         lost = upstream.introspections() - before
         print(
-            f"valid tokens pushed out by {TOKENS:,} invalid ones: {lost} of {KNOWN_TOKENS:,}"
+            f"valid tokens pushed out by {MANY:,} invalid ones: {lost} of {KNOWN_TOKENS:,}"
         )
 
         say("A million valid tokens")
-        rig.wrk(gateway.port, rig.REFUSED, 2 * TOKENS, 600, TOKENS)
+        rig.wrk(gateway.port, rig.REFUSED, 2 * MANY, 600, MANY)
         peak = gateway.process.memory_mb("VmHWM")
-        print(
-            f"peak resident memory after {TOKENS:,} valid ones as well: {peak:.0f} MB"
-        )
+        print(f"peak resident memory after {MANY:,} valid ones as well: {peak:.0f} MB")
     return lost == 0 and peak < LIMIT_MB
 
 
-def hold_connections(upstream: rig.Server) -> bool:
+def hold(upstream: rig.Server, state: State, is_tls: bool) -> tuple[list[str], bool]:
+    say(f"{CONNECTIONS:,} connections{' with TLS' * is_tls}: {state.name}")
+    with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
+        # The timeouts would end the first connections before the last are open.
+        patient = dict.fromkeys(["head_timeout", "body_timeout", "send_timeout"], "1h")
+        settings: dict[str, Mapping[str, object]] = {
+            "server": patient,
+            "policy": {"unfiltered": "own"},
+        }
+        authority = Authority(Path(name))
+        if is_tls:
+            settings["tls"] = authority.issue()
+        url = f"http://127.0.0.1:{upstream.port}"
+        gateway = Gateway(
+            Path(name), [url], settings, authority.file if is_tls else None
+        )
+        with gateway.start(), crowd(gateway, state, CONNECTIONS, "127.0.0.2"):
+            started = time.perf_counter()
+            status = gateway.request("POST", TOKENS, body={}, source="127.0.0.3").status
+            took = (time.perf_counter() - started) * 1000
+            time.sleep(2)
+            held = gateway.metric("connections")
+            peak = gateway.process.memory_mb("VmHWM")
+    row = [state.name, "TLS" if is_tls else "plain", f"{held:,.0f}", f"{peak:.0f}"]
+    return [*row, f"{status} in {took:.0f} ms"], status == 201 and peak < CROWD_LIMIT_MB
+
+
+def hold_connections(upstream: rig.Server, only: str) -> bool:
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
-    slow_body = head(
-        "POST", "/v3/auth/tokens", [("Host", "k"), ("Content-Length", "99")]
-    )
-    openings = [b"", b"GET /v3 HTTP/1.1\r\n", slow_body]
-    with contextlib.ExitStack() as stack:
-        gateway = stack.enter_context(rig.running(rig.trustgate, upstream.port, ()))
-        address = Address(gateway.port)
-        for number in range(CONNECTIONS):
-            stack.enter_context(address.connect()).sendall(openings[number % 3])
-        time.sleep(1)
-        started = time.perf_counter()
-        status = address.get(rig.ALLOWED.target, "token").status
-        took = (time.perf_counter() - started) * 1000
-        held = len(os.listdir(f"/proc/{gateway.process.child.pid}/fd"))
-        memory = gateway.process.memory_mb()
-    print(f"with {held:,} descriptors open: {status} in {took:.1f} ms, {memory:.0f} MB")
-    return status == 200 and held > CONNECTIONS
+    results = [
+        hold(upstream, state, is_tls)
+        for state in STATES
+        for is_tls in ([True] if state.needs_tls else [False, True])
+        if only in state.name
+    ]
+    head = ["State", "Listener", "Still open", "Peak MB", "Another address's log-in"]
+    rig.print_table(head, *(row for row, _ in results))
+    return all(is_met for _, is_met in results)
 
 
 def main() -> int:
+    parser = argparse.ArgumentParser(prog="benches/run memory", description=__doc__)
+    parser.add_argument("--state", default="", help="only the states with this text")
+    only = parser.parse_args().state
     with rig.running_upstream() as upstream:
-        return int(not all([hold_connections(upstream), flood_with_tokens(upstream)]))
+        is_met = hold_connections(upstream, only)
+        return int(not (is_met & (bool(only) or flood_with_tokens(upstream))))
 
 
 if __name__ == "__main__":

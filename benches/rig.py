@@ -18,6 +18,7 @@ ON_PROXY_CORE = ["taskset", "-c", str(CORES[0])]
 ON_LOAD_CORE = ["taskset", "-c", str(CORES[-1])]
 CONNECTIONS = 64
 USER = "0123456789abcdef" * 2
+NO_SUCH_TOKEN = {"error": {"code": 404, "title": "Not Found", "message": "No token."}}
 TOKEN_REPLY = {
     "user": {"id": USER},
     "roles": [{"name": "member"}, {"name": "reader"}],
@@ -114,6 +115,10 @@ def trustgate(_: Path, port: int, upstream: int) -> list[str]:
 def fixed_upstream(folder: Path, port: int, _: int) -> list[str]:
     token = json.dumps({"token": TOKEN_REPLY})
     trusts = json.dumps({"trusts": []}).ljust(1024)
+    large = [{"id": f"{number:032}", "rest": "x" * 600} for number in range(10_000)]
+    (folder / "large").write_text(json.dumps({"trusts": large}))
+    # As root, nginx serves as nobody.
+    folder.chmod(0o755)
     return nginx(folder, filled("upstream.conf", PORT=port, TOKEN=token, LIST=trusts))
 
 

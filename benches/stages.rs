@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{ListRequest, Policy, Token, TokenDetails, cache, head, target};
+use trustgate::harness::{Policy, Token, TokenDetails, cache, head, target};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -56,15 +56,9 @@ fn stages(criterion: &mut Criterion) {
         b.iter(|| cache.get(&in_turn.next().unwrap().key()).unwrap())
     });
 
-    let (policy, request) = (
-        Policy::default(),
-        ListRequest {
-            target: classify(&list).unwrap(),
-            token: token(0),
-        },
-    );
+    let (policy, target) = (Policy::default(), classify(&list).unwrap());
     criterion.bench_function("decide", |b| {
-        b.iter(|| policy.decide(&caller, black_box(request.clone())).unwrap())
+        b.iter(|| policy.decide(&caller, black_box(&target)).unwrap())
     });
 }
 

@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 pub use account::{Credentials, Secret};
 pub use endpoint::Endpoint;
-pub use sections::{Balance, Cache, Keystone, LogFormat, Server, Tls};
+pub use sections::{Balance, Caching, Keystone, Server, Tls};
 pub use values::parse_address;
 
 use crate::policy::Policy;
@@ -25,7 +25,7 @@ use crate::policy::Policy;
 pub struct Config {
     pub server: Server,
     pub keystone: Keystone,
-    pub cache: Cache,
+    pub cache: Caching,
     pub policy: Policy,
     /// The checked form of `[keystone.auth]`, with its secret read.
     #[serde(skip)]

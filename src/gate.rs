@@ -1,65 +1,61 @@
-//! Takes a request through the stages to a verdict.
+//! The only way for a client's request to Keystone: [`Gate::send`] takes a [`Permit`], which only
+//! [`Gate::judge`] can make.
+
+mod inbound;
+mod observe;
+mod outbound;
+mod stop;
+mod trail;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
-use http::HeaderMap;
 
-use crate::identity::{Identities, Identity, Unidentified};
-use crate::keystone::Fault;
-use crate::policy::{Exemption, Grant, Mode, Permitted, Policy};
+pub use inbound::Inbound;
+pub use stop::Stop;
+pub use trail::{Case, Trail};
+
+use crate::caller::Identity;
+use crate::config::Config;
+use crate::identity::Identities;
+use crate::keystone::{Call, Client, Reply, Unidentified, own_list};
+use crate::policy::{Decision, Grant, Mode, Policy};
 use crate::refusal::Refusal;
-use crate::request::ListRequest;
+use crate::request::head::Framing;
 use crate::request::target::{self, ListTarget};
 use crate::request::token::Token;
+use crate::shares::Claim;
 use crate::telemetry::METRICS;
 
 pub struct Gate {
     policy: ArcSwap<Policy>,
-    pub identities: Arc<Identities>,
+    identities: Arc<Identities>,
+    keystone: Arc<Client>,
+    learns: bool,
 }
 
-#[derive(Default)]
-pub enum Verdict {
-    /// Not judged yet. Such a request goes nowhere.
-    #[default]
-    Pending,
-    Unguarded,
-    Guarded(Box<Judgement>),
+/// Proof that a request was judged, and what may be sent for it.
+pub struct Permit<'a> {
+    request: &'a Inbound,
+    order: Order,
 }
 
-/// The decision on a guarded request, and what was found on the way to it.
-pub struct Judgement {
-    pub findings: Findings,
-    outcome: Result<Permitted<ListRequest>, Refusal>,
-    mode: Mode,
-}
-
-#[derive(Default)]
-pub struct Findings {
-    pub target: Option<ListTarget>,
-    pub caller: Option<Arc<Identity>>,
-    /// Why introspection failed.
-    pub fault: Option<Fault>,
-}
-
-/// What to do with a request.
-#[derive(Clone, Copy)]
-pub enum Route<'a> {
-    /// Forward it unchanged.
+enum Order {
     AsSent,
-    /// Forward what the policy checked in its place.
-    Checked(&'a Permitted<ListRequest>),
-    /// Answer it with this caller's own trusts.
-    OwnList(&'a Permitted<ListRequest>, &'a Identity),
-    Refuse(Refusal),
+    /// What the policy checked, in the request's place.
+    Checked(ListTarget, Token),
+    /// The caller's own trusts.
+    OwnList(ListTarget, Token, Arc<Identity>),
 }
 
 impl Gate {
-    pub fn new(policy: Policy, identities: Identities) -> Self {
+    pub fn new(config: &Config, identities: Arc<Identities>, keystone: Arc<Client>) -> Self {
         Self {
-            policy: ArcSwap::from_pointee(policy),
-            identities: Arc::new(identities),
+            policy: ArcSwap::from_pointee(config.policy.clone()),
+            identities,
+            keystone,
+            learns: config.cache.learn_from_logins,
         }
     }
 
@@ -67,98 +63,88 @@ impl Gate {
         self.policy.store(Arc::new(policy));
     }
 
-    pub async fn judge(&self, method: &str, target: &[u8], headers: &HeaderMap) -> Verdict {
-        let Some(target) = target::classify(method, target).transpose() else {
-            return Verdict::Unguarded;
+    pub async fn judge<'a>(
+        &self,
+        request: &'a Inbound,
+        trail: &mut Trail,
+    ) -> Result<Permit<'a>, Stop> {
+        let permit = |order| Ok(Permit { request, order });
+        let method = request.head.method.as_str();
+        let Some(target) = target::classify(method, &request.target).transpose() else {
+            return permit(Order::AsSent);
         };
-        let mut findings = Findings::default();
-        let identified = self.identify(target, headers, &mut findings).await;
+        let case = trail.case.insert(Case::default());
+        let identified = self.identify(request, target, case).await;
         let policy = self.policy.load();
-        let outcome = identified
-            .and_then(|(request, caller)| policy.decide(findings.caller.insert(caller), request));
-        let judgement = Box::new(Judgement {
-            findings,
-            outcome,
-            mode: policy.mode,
+        let outcome = identified.and_then(|(target, token, caller)| {
+            Ok(match policy.decide(&caller, &target)? {
+                Grant::OwnList => (Grant::OwnList, Order::OwnList(target, token, caller)),
+                grant => (grant, Order::Checked(target, token)),
+            })
         });
-        METRICS.record_decision(judgement.decision(), judgement.reason());
-        Verdict::Guarded(judgement)
+        let grant = outcome.as_ref().map(|(grant, _)| *grant).map_err(|r| *r);
+        let decision = case.decision.insert(Decision::new(grant, policy.mode));
+        METRICS.record_decision(decision.outcome, decision.reason);
+        match outcome {
+            _ if policy.mode == Mode::Audit => permit(Order::AsSent),
+            Ok((_, order)) => permit(order),
+            Err(refusal) => Err(Stop::Denied(refusal)),
+        }
     }
 
     async fn identify(
         &self,
+        request: &Inbound,
         target: Result<ListTarget, Refusal>,
-        headers: &HeaderMap,
-        findings: &mut Findings,
-    ) -> Result<(ListRequest, Arc<Identity>), Refusal> {
-        let target = findings.target.insert(target?).clone();
-        let token = Token::of_caller(headers)?;
-        let caller = self.identities.identify(&token).await.map_err(|reason| {
+        case: &mut Case,
+    ) -> Result<(ListTarget, Token, Arc<Identity>), Refusal> {
+        let target = case.target.insert(target?).clone();
+        let token = Token::of_caller(&request.head.headers)?;
+        let answer = self.identities.identify(&token, request.origin.client);
+        let caller = answer.await.map_err(|reason| {
             if let Unidentified::Failed(fault) = &reason {
-                findings.fault = Some(fault.clone());
+                case.fault = Some(fault.clone());
             }
             reason.refusal()
         })?;
-        Ok((ListRequest { target, token }, caller))
-    }
-}
-
-impl Verdict {
-    pub fn judgement(&self) -> Option<&Judgement> {
-        match self {
-            Self::Guarded(judgement) => Some(judgement),
-            Self::Pending | Self::Unguarded => None,
-        }
+        Ok((target, token, case.caller.insert(caller).clone()))
     }
 
-    /// Whether the gateway treats the request as a list, and not just as something to forward.
-    pub fn is_enforced_list(&self) -> bool {
-        self.judgement().is_some_and(|judgement| {
-            judgement.mode == Mode::Enforce && judgement.findings.target.is_some()
-        })
-    }
-
-    pub fn route(&self) -> Route<'_> {
-        match self {
-            Self::Pending => Route::Refuse(Refusal::Internal),
-            Self::Unguarded => Route::AsSent,
-            Self::Guarded(judgement) => judgement.route(),
-        }
-    }
-}
-
-impl Judgement {
-    fn route(&self) -> Route<'_> {
-        match (&self.outcome, &self.findings.caller) {
-            _ if self.mode == Mode::Audit => Route::AsSent,
-            (Err(refusal), _) => Route::Refuse(*refusal),
-            (Ok(permitted), _) if permitted.grant() != Grant::OwnList => Route::Checked(permitted),
-            (Ok(permitted), Some(caller)) => Route::OwnList(permitted, caller),
-            (Ok(_), None) => Route::Refuse(Refusal::Internal),
-        }
-    }
-
-    /// What was decided, as logs and metrics name it.
-    pub fn decision(&self) -> &'static str {
-        match (self.outcome.as_ref().map(Permitted::grant), self.mode) {
-            (Ok(Grant::OwnFilter | Grant::Unfiltered), _) => "allow",
-            (Ok(Grant::Exempt(_)), _) => "exempt",
-            (Ok(Grant::OwnList), Mode::Enforce) => "merge",
-            (Ok(Grant::OwnList), Mode::Audit) => "would_merge",
-            (Err(_), Mode::Enforce) => "deny",
-            (Err(_), Mode::Audit) => "would_deny",
-        }
-    }
-
-    /// Why, as logs and metrics name it.
-    pub fn reason(&self) -> &'static str {
-        match self.outcome.as_ref().map(Permitted::grant) {
-            Ok(Grant::OwnFilter) => "own_filter",
-            Ok(Grant::Unfiltered | Grant::OwnList) => "unfiltered",
-            Ok(Grant::Exempt(Exemption::User)) => "exempt_user",
-            Ok(Grant::Exempt(Exemption::Role)) => "exempt_role",
-            Ok(Grant::Exempt(Exemption::SystemRole)) => "exempt_system_role",
-            Err(refusal) => refusal.reason(),
-        }
+    /// Sends the request with its whole `body`, and gives the reply once it has begun.
+    pub async fn send(
+        &self,
+        Permit { request, order }: Permit<'_>,
+        body: Vec<u8>,
+        memory: &Claim,
+        trail: &mut Trail,
+    ) -> Result<Reply, Stop> {
+        let (started, client) = (Instant::now(), request.origin.client);
+        let has_body = request.framing != Framing::Length(0);
+        let call = Call::of_client(client, has_body.then_some(&body), memory);
+        let mut reply = match order {
+            Order::AsSent => {
+                let head = |_: &_| outbound::as_sent(request, &body);
+                self.keystone.send(call, head, &mut trail.backend).await?
+            }
+            Order::Checked(target, token) => {
+                let call = Call {
+                    body: call.body.map(|_| &[][..]),
+                    ..call
+                };
+                let head = |_: &_| outbound::checked(request, &target, &token);
+                self.keystone.send(call, head, &mut trail.backend).await?
+            }
+            Order::OwnList(target, token, caller) => {
+                let head = |target: &_| outbound::readable(request, target, &token);
+                let user_id = &caller.user_id;
+                // Boxed, so that a rare and large future is not part of every request's.
+                let list = own_list::fetch(&self.keystone, client, memory, head, &target, user_id);
+                Box::pin(list).await?
+            }
+        };
+        (METRICS.upstream_duration).observe(started.elapsed().as_secs_f64());
+        self.observe(&request.head, &mut reply, memory, trail)
+            .await?;
+        Ok(reply)
     }
 }

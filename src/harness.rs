@@ -1,14 +1,14 @@
 //! The pure stages, opened to `benches/` and `tests/fuzz/`. This is no stable interface.
 
-pub use crate::identity::Identity;
+pub use crate::caller::Identity;
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
 pub use crate::policy::Policy;
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
-pub use crate::request::{ListRequest, head, target};
+pub use crate::request::{head, target};
 
 /// A cache with the default settings.
 pub fn cache() -> Cache {
-    Cache::new(&crate::config::Cache::default())
+    Cache::new(&crate::config::Caching::default())
 }

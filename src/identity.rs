@@ -1,61 +1,24 @@
 //! Finds whose token it is: from the cache, else by one call that all who ask meanwhile share.
 
 pub(crate) mod cache;
-mod login;
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
-pub use login::LoginReply;
-
+use crate::caller::Identity;
 use crate::config::Config;
-use crate::keystone::{Fault, Introspector};
+use crate::keystone::{Fault, Introspector, TokenDetails, Unidentified};
 use crate::lock;
-use crate::policy::Role;
-use crate::refusal::Refusal;
 use crate::request::token::{Token, TokenKey};
+use crate::shares::{Claim, Shares};
 use crate::telemetry::METRICS;
 use cache::Cache;
-
-/// Who a token is. It holds no decision, so a new policy applies to cached tokens at once.
-#[derive(Debug, Default, PartialEq)]
-pub struct Identity {
-    pub user_id: String,
-    pub roles: Box<[Role]>,
-    pub is_system_scoped: bool,
-    /// Names the token in logs, here and in Keystone, without giving it away.
-    pub audit_id: Option<Box<str>>,
-    pub expires_at: Option<SystemTime>,
-}
-
-impl Identity {
-    pub fn has_any_role(&self, roles: &[Role]) -> bool {
-        roles.iter().any(|role| self.roles.contains(role))
-    }
-}
-
-/// Why a token's user is not known.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Unidentified {
-    Invalid,
-    CannotSelfValidate,
-    Busy,
-    Failed(Fault),
-}
-
-impl Unidentified {
-    pub fn refusal(&self) -> Refusal {
-        match self {
-            Self::Invalid => Refusal::TokenInvalid,
-            Self::CannotSelfValidate => Refusal::CannotSelfValidate,
-            Self::Busy => Refusal::IntrospectionBusy,
-            Self::Failed(_) => Refusal::IntrospectionFailed,
-        }
-    }
-}
 
 pub type Answer = Result<Arc<Identity>, Unidentified>;
 
@@ -65,7 +28,11 @@ type Flight = watch::Receiver<Option<Answer>>;
 pub struct Identities {
     cache: Cache,
     flights: Mutex<HashMap<TokenKey, Flight>>,
-    flight_slots: Arc<Semaphore>,
+    /// One for each flight, waiting or at Keystone.
+    places: Arc<Shares>,
+    /// Keeps a flood of unknown tokens from taking all of Keystone's workers.
+    turns: Semaphore,
+    timeout: Duration,
     introspector: Introspector,
 }
 
@@ -74,19 +41,21 @@ impl Identities {
         Self {
             cache: Cache::new(&config.cache),
             flights: Mutex::default(),
-            flight_slots: Arc::new(Semaphore::new(config.keystone.max_introspections)),
+            places: Shares::new("introspections", config.keystone.max_introspections),
+            turns: Semaphore::new(config.keystone.max_concurrent_introspections),
+            timeout: config.keystone.introspection_timeout,
             introspector,
         }
     }
 
-    pub async fn identify(self: &Arc<Self>, token: &Token) -> Answer {
+    pub async fn identify(self: &Arc<Self>, token: &Token, client: IpAddr) -> Answer {
         let key = token.key();
         if let Some(answer) = self.cache.get(&key) {
             METRICS.cache_hits.inc();
             return answer;
         }
         METRICS.cache_misses.inc();
-        let mut flight = self.join_flight(key, token)?;
+        let mut flight = self.join_flight(key, token, client)?;
         let answer = flight
             .wait_for(Option::is_some)
             .await
@@ -95,7 +64,12 @@ impl Identities {
         answer.unwrap_or(Err(Unidentified::Failed(Fault::Interrupted)))
     }
 
-    fn join_flight(self: &Arc<Self>, key: TokenKey, token: &Token) -> Result<Flight, Unidentified> {
+    fn join_flight(
+        self: &Arc<Self>,
+        key: TokenKey,
+        token: &Token,
+        client: IpAddr,
+    ) -> Result<Flight, Unidentified> {
         let mut flights = lock(&self.flights);
         if let Some(flight) = flights.get(&key) {
             return Ok(flight.clone());
@@ -103,14 +77,11 @@ impl Identities {
         // A flight may have landed between the caller's look-up and this lock.
         let (sender, flight) = watch::channel(self.cache.get(&key));
         if flight.borrow().is_none() {
-            let slot = self
-                .flight_slots
-                .clone()
-                .try_acquire_owned()
-                .or(Err(Unidentified::Busy))?;
+            let place = self.places.claim(client, 1, CancellationToken::new());
+            place.check().or(Err(Unidentified::Busy))?;
             flights.insert(key, flight.clone());
             // A task of its own, so that no caller who hangs up takes the call with them.
-            tokio::spawn(self.clone().fly(token.clone(), sender, slot));
+            tokio::spawn(self.clone().fly(token.clone(), sender, place));
         }
         Ok(flight)
     }
@@ -119,12 +90,18 @@ impl Identities {
         self: Arc<Self>,
         token: Token,
         sender: watch::Sender<Option<Answer>>,
-        slot: OwnedSemaphorePermit,
+        place: Claim,
     ) {
         let started = Instant::now();
-        let answer = self.introspector.introspect(&token).await.map(Arc::new);
-        METRICS.record_introspection(&answer, started.elapsed());
-        drop(slot);
+        let call = async {
+            let _turn = place.turn(&self.turns).await.or(Err(Unidentified::Busy))?;
+            self.introspector.introspect(&token).await.map(Arc::new)
+        };
+        let answer = timeout(self.timeout, call).await;
+        let answer = answer.unwrap_or(Err(Fault::Timeout.into()));
+        let result = answer.as_ref().map_or_else(Unidentified::name, |_| "valid");
+        METRICS.record_introspection(result, started.elapsed());
+        drop(place);
 
         let key = token.key();
         let mut flights = lock(&self.flights);
@@ -148,10 +125,7 @@ impl Identities {
     }
 
     /// Caches the token of a complete log-in reply, which saves its introspection.
-    pub fn learn(&self, login: LoginReply) {
-        let Some((token, details)) = login.finish() else {
-            return;
-        };
+    pub fn learn(&self, token: &Token, details: TokenDetails) {
         // Introspection would refuse this token, and an answer must not depend on the cache.
         if details.impersonates && !self.introspector.has_service_account() {
             return;

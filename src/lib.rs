@@ -1,15 +1,9 @@
 //! An authorization gateway for OpenStack Keystone. It lets a caller list only their own trusts
 //! and passes every other request through.
 //!
-//! A request passes each stage once, in one direction:
-//!
-//! ```text
-//! request → identity → keystone → policy → reply | upstream
-//! ```
-//!
-//! `request` and `policy` are pure. `gate` runs the stages, `proxy` ties them to pingora, and
-//! `server` owns the sockets and signals.
+//! `proxy::Proxy::serve` is the path of every request, and the place to start reading.
 
+mod caller;
 mod check;
 mod cli;
 mod config;
@@ -25,6 +19,8 @@ mod refusal;
 mod reply;
 mod request;
 mod server;
+mod shares;
+mod stream;
 mod telemetry;
 
 pub use cli::run;

@@ -2,9 +2,9 @@
 
 use serde::Deserialize;
 
-use crate::identity::Identity;
+use crate::caller::{Identity, Role};
 use crate::refusal::Refusal;
-use crate::request::ListRequest;
+use crate::request::target::ListTarget;
 
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -34,17 +34,6 @@ enum Unfiltered {
     Forward,
 }
 
-/// A role's name. Names compare without case, as in Keystone's policy.
-#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
-#[serde(from = "String")]
-pub struct Role(Box<str>);
-
-impl From<String> for Role {
-    fn from(name: String) -> Self {
-        Self(name.to_lowercase().into())
-    }
-}
-
 /// Why a request may go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Grant {
@@ -64,34 +53,39 @@ pub enum Exemption {
     SystemRole,
 }
 
-/// Proof that a request passed [`Policy::decide`], the only place that can make one.
-#[derive(Debug)]
-pub struct Permitted<T> {
-    request: T,
-    grant: Grant,
+/// What was decided and why, as logs and metrics name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Decision {
+    pub outcome: &'static str,
+    pub reason: &'static str,
 }
 
-impl<T> Permitted<T> {
-    pub fn request(&self) -> &T {
-        &self.request
-    }
-
-    pub fn grant(&self) -> Grant {
-        self.grant
+impl Decision {
+    pub fn new(grant: Result<Grant, Refusal>, mode: Mode) -> Self {
+        let ([enforced, audited], reason) = match grant {
+            Ok(Grant::OwnFilter) => (["allow"; 2], "own_filter"),
+            Ok(Grant::Unfiltered) => (["allow"; 2], "unfiltered"),
+            Ok(Grant::OwnList) => (["merge", "would_merge"], "unfiltered"),
+            Ok(Grant::Exempt(Exemption::User)) => (["exempt"; 2], "exempt_user"),
+            Ok(Grant::Exempt(Exemption::Role)) => (["exempt"; 2], "exempt_role"),
+            Ok(Grant::Exempt(Exemption::SystemRole)) => (["exempt"; 2], "exempt_system_role"),
+            Err(refusal) => (["deny", "would_deny"], refusal.reason()),
+        };
+        let outcome = if mode == Mode::Audit {
+            audited
+        } else {
+            enforced
+        };
+        Self { outcome, reason }
     }
 }
 
 impl Policy {
-    pub fn decide(
-        &self,
-        caller: &Identity,
-        request: ListRequest,
-    ) -> Result<Permitted<ListRequest>, Refusal> {
-        let grant = match self.exemption(caller) {
-            Some(exemption) => Grant::Exempt(exemption),
-            None => self.check_filters(caller, &request)?,
-        };
-        Ok(Permitted { request, grant })
+    pub fn decide(&self, caller: &Identity, target: &ListTarget) -> Result<Grant, Refusal> {
+        match self.exemption(caller) {
+            Some(exemption) => Ok(Grant::Exempt(exemption)),
+            None => self.check_filters(caller, target),
+        }
     }
 
     fn exemption(&self, caller: &Identity) -> Option<Exemption> {
@@ -106,9 +100,9 @@ impl Policy {
         }
     }
 
-    fn check_filters(&self, caller: &Identity, request: &ListRequest) -> Result<Grant, Refusal> {
+    fn check_filters(&self, caller: &Identity, target: &ListTarget) -> Result<Grant, Refusal> {
         let mut is_filtered = false;
-        for names_caller in request.target.filters_naming(&caller.user_id) {
+        for names_caller in target.filters_naming(&caller.user_id) {
             if !names_caller {
                 return Err(Refusal::ForeignFilter);
             }

@@ -1,163 +1,121 @@
-//! Ties the stages to pingora. This is the only `ProxyHttp`.
+//! The one path that every request takes, from its head to its log line.
 
-mod answer;
 mod body;
-mod exchange;
-mod failure;
-mod handle;
-mod observe;
+mod downstream;
+mod log;
 mod relay;
-mod upstream;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use async_trait::async_trait;
-use bytes::Bytes;
-use pingora::http::{RequestHeader, ResponseHeader};
-use pingora::modules::http::HttpModules;
-use pingora::proxy::{FailToProxy, ProxyHttp, Session};
-use pingora::server::ShutdownWatch;
-use pingora::upstreams::peer::HttpPeer;
-use pingora::{Error, ErrorType, Result};
+use tokio_util::sync::CancellationToken;
+
+pub use downstream::{Arrival, Downstream, Gone, Rejected};
 
 use crate::config::Config;
-use crate::gate::Gate;
-use crate::keystone::{Client, Fault};
-use exchange::Exchange;
+use crate::gate::{Gate, Inbound, Stop, Trail};
+use crate::refusal::Refusal;
+use crate::reply;
+use crate::shares::{Claim, Shares};
+use body::BodyLimits;
+use relay::Relay;
 
-#[derive(Clone)]
+/// How long a request that has lost its memory may take over its 503.
+pub const SHED_GRACE: Duration = Duration::from_millis(20);
+/// A request's future and sessions, and then each field's entries in the header maps.
+const REQUEST_BYTES: usize = 8 * 1024;
+const FIELD_BYTES: usize = 400;
+
 pub struct Proxy {
-    pub config: Arc<Config>,
-    pub gate: Arc<Gate>,
-    pub keystone: Arc<Client>,
-    /// True from SIGTERM on: `/readyz` fails, and each reply closes its connection.
-    pub draining: ShutdownWatch,
+    gate: Arc<Gate>,
+    memory: Arc<Shares>,
+    body_limits: BodyLimits,
+    /// Cancelled from SIGTERM on, when each reply closes its connection.
+    draining: CancellationToken,
 }
 
-#[async_trait]
-impl ProxyHttp for Proxy {
-    type CTX = Exchange;
-
-    fn new_ctx(&self) -> Exchange {
-        Exchange::new()
-    }
-
-    /// Leaves out pingora's compression module.
-    fn init_downstream_modules(&self, _: &mut HttpModules) {}
-
-    async fn request_filter(&self, session: &mut Session, exchange: &mut Exchange) -> Result<bool> {
-        self.handle(session, exchange).await
-    }
-
-    // From here to `error_while_proxy`, the hooks see only requests with a body or an effect.
-
-    async fn upstream_peer(
-        &self,
-        _: &mut Session,
-        exchange: &mut Exchange,
-    ) -> Result<Box<HttpPeer>> {
-        exchange.forwarded = Instant::now();
-        let backend = exchange
-            .attempts
-            .next(&self.keystone.backends)
-            .map_err(failure::error_of)?;
-        Ok(Box::new(backend.peer.clone()))
-    }
-
-    async fn upstream_request_filter(
-        &self,
-        session: &mut Session,
-        head: &mut RequestHeader,
-        exchange: &mut Exchange,
-    ) -> Result<()> {
-        upstream::prepare_unrepeatable(head, session, exchange.verdict.route(), &exchange.origin)
-    }
-
-    async fn request_body_filter(
-        &self,
-        session: &mut Session,
-        part: &mut Option<Bytes>,
-        is_last: bool,
-        exchange: &mut Exchange,
-    ) -> Result<()> {
-        body::pass(
-            part,
-            is_last,
-            session,
-            exchange,
-            self.config.server.body_timeout,
-        )
-    }
-
-    async fn response_filter(
-        &self,
-        session: &mut Session,
-        head: &mut ResponseHeader,
-        exchange: &mut Exchange,
-    ) -> Result<()> {
-        // pingora would otherwise close the connection for `100 Continue` too.
-        session.set_close_on_response_before_downstream_finish(!head.status.is_informational());
-        match head.status.as_u16() {
-            101 => Err(Error::new_up(ErrorType::InvalidHTTPHeader)),
-            ..200 => Ok(()),
-            _ => self.finish_head(session, head, exchange),
+impl Proxy {
+    pub fn new(
+        config: &Config,
+        gate: Arc<Gate>,
+        memory: Arc<Shares>,
+        draining: CancellationToken,
+    ) -> Self {
+        Self {
+            gate,
+            memory,
+            body_limits: BodyLimits::new(&config.server),
+            draining,
         }
     }
 
-    fn response_body_filter(
+    /// Serves one request. `shed` is cancelled if its connection has to give way.
+    pub async fn serve(
         &self,
-        _: &mut Session,
-        part: &mut Option<Bytes>,
-        is_last: bool,
-        exchange: &mut Exchange,
-    ) -> Result<Option<Duration>> {
-        self.observe_body(part.as_deref().unwrap_or_default(), is_last, exchange);
-        Ok(None)
-    }
+        client: &mut impl Downstream,
+        arrival: &Arrival,
+        shed: &CancellationToken,
+    ) {
+        let (started, lost) = (Instant::now(), shed.child_token());
+        let memory = self.claim_memory(arrival, lost.clone());
+        let mut relay = Relay::new(client, arrival, &self.draining);
+        let mut trail = Trail::default();
 
-    fn fail_to_connect(
-        &self,
-        _: &mut Session,
-        _: &HttpPeer,
-        exchange: &mut Exchange,
-        error: Box<Error>,
-    ) -> Box<Error> {
-        let fault = Fault::while_connecting(&error);
-        let mut error = failure::error_of(fault.clone());
-        error.set_retry(exchange.attempts.retry_after(fault, false));
-        error
-    }
+        let steps = async {
+            let request = self.admit(arrival)?;
+            let permit = self.gate.judge(request, &mut trail).await?;
+            let body = self
+                .body_limits
+                .read(relay.client, request, &memory)
+                .await?;
+            let reply = self.gate.send(permit, body, &memory, &mut trail).await?;
+            relay.pass(reply, &memory).await
+        };
+        let stop = memory
+            .guard(steps)
+            .await
+            .map_err(Stop::from)
+            .flatten()
+            .err();
 
-    /// The request may have had its effect, so it is not sent again.
-    fn error_while_proxy(
-        &self,
-        _: &HttpPeer,
-        _: &mut Session,
-        mut error: Box<Error>,
-        _: &mut Exchange,
-        _: bool,
-    ) -> Box<Error> {
-        error.set_retry(false);
-        error
-    }
-
-    async fn fail_to_proxy(
-        &self,
-        session: &mut Session,
-        error: &Error,
-        exchange: &mut Exchange,
-    ) -> FailToProxy {
-        self.fail(session, error, exchange).await;
-        // pingora uses the code only for its own log, which is off.
-        FailToProxy {
-            error_code: 0,
-            can_reuse_downstream: false,
+        let refusal = (stop.as_ref()).and_then(|stop| stop.refusal(trail.case.is_some()));
+        if let Some(refusal) = refusal {
+            if !matches!(stop, Some(Stop::Denied(_))) {
+                relay.client.close_after_reply();
+            }
+            let answer = reply::refusal(refusal, arrival.as_ref().ok(), &trail);
+            tokio::select! {
+                biased;
+                () = relay.answer(answer, refusal.body().as_bytes()) => {}
+                () = after(&lost, SHED_GRACE) => {}
+            }
         }
+        log::record(arrival, &trail, stop.as_ref(), relay.sent(), started);
     }
 
-    async fn logging(&self, session: &mut Session, _: Option<&Error>, exchange: &mut Exchange) {
-        exchange.log(session);
-        exchange.close_after_failure(session).await;
+    fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Refusal> {
+        let request = arrival.as_ref().map_err(|rejected| rejected.refusal)?;
+        self.body_limits.check(request.framing)?;
+        Ok(request)
     }
+
+    fn claim_memory(&self, arrival: &Arrival, lost: CancellationToken) -> Claim {
+        // The head is there twice while it is written to Keystone.
+        let size = |request: &Inbound| {
+            let fields = request.head.headers.iter();
+            let field_size = |(name, value): (&http::HeaderName, &http::HeaderValue)| {
+                FIELD_BYTES + 2 * (name.as_str().len() + value.len())
+            };
+            let head = 3 * request.target.len() + fields.map(field_size).sum::<usize>();
+            head + body::read_buffer_bytes(request.framing)
+        };
+        let amount = REQUEST_BYTES + arrival.as_ref().map_or(0, size);
+        (self.memory).claim(downstream::client_of(arrival), amount, lost)
+    }
+}
+
+/// Ends `delay` after `event`.
+pub async fn after(event: &CancellationToken, delay: Duration) {
+    event.cancelled().await;
+    tokio::time::sleep(delay).await;
 }

@@ -39,8 +39,6 @@ refusals! {
         "The request is not valid HTTP.";
     AmbiguousFraming: 400 "Bad Request", "ambiguous_framing",
         "Give the body's length once, by Content-Length or by Transfer-Encoding: chunked.";
-    RequestInBody: 400 "Bad Request", "request_in_body",
-        "This chunked body could be taken for another request. Send it with Content-Length.";
     AmbiguousTarget: 400 "Bad Request", "ambiguous_target",
         "Servers read this request target in different ways. Send a plain path without dot \
          segments, fragments, control characters or broken percent escapes.";
@@ -65,6 +63,8 @@ refusals! {
         "The request's head did not arrive in time.";
     SlowBody: 408 "Request Timeout", "slow_body",
         "The request's body did not arrive in time.";
+    BodyTooLarge: 413 "Payload Too Large", "body_too_large",
+        "The request's body is larger than the gateway's server.max_body_bytes.";
     TargetTooLong: 414 "URI Too Long", "target_too_long",
         "The request target is longer than 16 KiB.";
     HeadTooLarge: 431 "Request Header Fields Too Large", "head_too_large",
@@ -75,6 +75,9 @@ refusals! {
         "Keystone sent no usable reply.";
     NoBackend: 503 "Service Unavailable", "no_backend",
         "Keystone cannot be reached. Try again shortly.";
+    Overloaded: 503 "Service Unavailable", "overloaded",
+        "The gateway is short of connections or memory, and your address holds the most. Try \
+         again shortly.";
     IntrospectionFailed: 503 "Service Unavailable", "introspection_failed",
         "Keystone could not say whose token this is. Try again shortly.";
     IntrospectionBusy: 503 "Service Unavailable", "introspection_busy",

@@ -1,70 +1,45 @@
-//! Builds the gateway's own replies, and finishes Keystone's.
+//! Builds the heads of the gateway's own replies, and finishes Keystone's.
 
 pub mod vary;
 
 use std::sync::LazyLock;
 
-use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
-use pingora::protocols::http::ServerSession;
 
-use crate::keystone;
+use crate::gate::{Inbound, Trail};
 use crate::refusal::Refusal;
 use crate::request::hop;
 
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
-/// A reply whose body is all in hand.
-pub struct Reply {
-    head: Box<ResponseHeader>,
-    body: Bytes,
-}
-
-impl Reply {
-    pub fn refusal(refusal: Refusal) -> Result<Self> {
-        // Copying a head is cheaper than building one.
-        static HEADS: LazyLock<Vec<ResponseHeader>> = LazyLock::new(|| {
-            let heads = Refusal::ALL.iter().map(|&refusal| head_of(refusal));
-            heads
-                .collect::<Result<_>>()
-                .expect("the table holds valid statuses")
-        });
-        let mut head = Box::new(HEADS[refusal as usize].clone());
-        head.insert_header("x-openstack-request-id", new_request_id())?;
-        Ok(Self {
-            head,
-            body: Bytes::from_static(refusal.body().as_bytes()),
-        })
+pub fn refusal(
+    refusal: Refusal,
+    request: Option<&Inbound>,
+    trail: &Trail,
+) -> Result<Box<ResponseHeader>> {
+    // Copying a head is cheaper than building one.
+    static HEADS: LazyLock<Vec<ResponseHeader>> = LazyLock::new(|| {
+        let heads = Refusal::ALL.iter().map(|&refusal| head_of(refusal));
+        heads
+            .collect::<Result<_>>()
+            .expect("the table holds valid statuses")
+    });
+    let mut head = Box::new(HEADS[refusal as usize].clone());
+    head.insert_header("x-openstack-request-id", new_request_id())?;
+    if let Some(request) = request.filter(|_| refusal.status() == 401) {
+        let url = (request.origin).public_url(&request.head.headers, &request.host());
+        let target = trail.case.as_ref().and_then(|case| case.target.as_ref());
+        let prefix = target.map_or("", |target| target.prefix());
+        head.insert_header(
+            "WWW-Authenticate",
+            format!("Keystone uri=\"{url}{prefix}/v3\""),
+        )?;
     }
-
-    /// Adds the challenge of a 401. `url` must be safe between quotes.
-    pub fn with_challenge(mut self, url: &str) -> Result<Self> {
-        self.head
-            .insert_header("WWW-Authenticate", format!("Keystone uri=\"{url}/v3\""))?;
-        Ok(self)
-    }
-
-    /// A reply that the gateway fetched for the client.
-    pub fn fetched(keystone::Reply { mut head, body }: keystone::Reply) -> Result<Self> {
-        head.remove_header(&TRANSFER_ENCODING);
-        head.insert_header(CONTENT_LENGTH, body.len())?;
-        adapt(&mut head, Version::HTTP_11)?;
-        Ok(Self {
-            head,
-            body: body.into(),
-        })
-    }
-
-    pub async fn send(self, session: &mut ServerSession, is_head: bool) -> Result<()> {
-        session.write_response_header(self.head).await?;
-        session
-            .write_response_body(if is_head { Bytes::new() } else { self.body }, true)
-            .await
-    }
+    Ok(head)
 }
 
 fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
@@ -89,8 +64,8 @@ pub fn new_request_id() -> String {
     .concat()
 }
 
-/// Makes the head of Keystone's final reply fit for a client that speaks `version`.
-pub fn adapt(head: &mut ResponseHeader, version: Version) -> Result<()> {
+/// Makes the head of Keystone's reply fit for the client.
+pub fn adapt(head: &mut ResponseHeader) -> Result<()> {
     if let Some(vary) = vary::with_token(&head.headers) {
         head.insert_header("Vary", vary)?;
     }
@@ -100,8 +75,5 @@ pub fn adapt(head: &mut ResponseHeader, version: Version) -> Result<()> {
     }
     head.remove_header(&KEEP_ALIVE);
     head.set_version(Version::HTTP_11);
-    if version == Version::HTTP_10 {
-        head.remove_header(&TRANSFER_ENCODING);
-    }
     Ok(())
 }

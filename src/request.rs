@@ -6,16 +6,6 @@ pub mod hop;
 pub mod target;
 pub mod token;
 
-use target::ListTarget;
-use token::Token;
-
-/// A guarded request: all that the policy checks, and all that is sent on in its place.
-#[derive(Clone, Debug)]
-pub struct ListRequest {
-    pub target: ListTarget,
-    pub token: Token,
-}
-
 /// Whether a WSGI server could take header `name` for `dashed`: some read `_` as `-`.
 fn is_spelling_of(name: &[u8], dashed: &str) -> bool {
     let folded = |&byte: &u8| {

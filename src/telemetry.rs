@@ -8,14 +8,23 @@ mod sink;
 use std::io::{self, IsTerminal};
 use std::sync::Arc;
 
+use serde::Deserialize;
 use tracing_subscriber::layer::SubscriberExt;
 
 pub use access::Access;
 pub use metrics::METRICS;
 
-use crate::config::LogFormat;
 use format::{Lines, Style};
 use sink::Sink;
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    /// Text on a terminal, JSON elsewhere.
+    Auto,
+    Json,
+    Text,
+}
 
 /// Sends this crate's `tracing` events to standard error. Flush the result before exiting.
 ///

@@ -5,12 +5,12 @@ import os
 import shutil
 
 import pytest
+from lab.certificates import Authority
 from lab.cloud import Cloud
 from lab.gateway import Gateway
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, free_port
 from lab.wire import Address
-from support.certificates import Authority
 from support.checks import assert_no_panic
 from support.scripted import Scripted
 

@@ -5,10 +5,10 @@ import socket
 import tomllib
 
 import pytest
+from lab.certificates import Authority
 from lab.gateway import toml
 from lab.process import Process, free_port, is_listening
 from lab.wire import Address
-from support.certificates import Authority
 from support.checks import ROOT, trustgate
 
 

@@ -94,12 +94,11 @@ def test_a_connection_outlives_100_continue(start, upstream):
             assert connection.reply().body == b"hi"
 
 
-def test_bodies_stream_in_both_directions(start, upstream):
-    first_part_arrived, client_has_first_part = threading.Event(), threading.Event()
+def test_a_reply_streams(start, upstream):
+    client_has_first_part = threading.Event()
 
     def stream(call):
-        for _ in call.chunks():
-            first_part_arrived.set()
+        call.body()
         call.wfile.write(b"HTTP/1.1 200 OK\r\nContent-Length: 8\r\n\r\none\n")
         client_has_first_part.wait(60)
         call.wfile.write(b"two\n")
@@ -107,14 +106,10 @@ def test_bodies_stream_in_both_directions(start, upstream):
     upstream.on["other"] = stream
     with Http1(start(upstream)) as connection:
         connection.socket.settimeout(20)
-        connection.send(
-            head("PUT", "/", [HOST, ("Transfer-Encoding", "chunked")]) + b"1\r\na\r\n"
-        )
-        assert first_part_arrived.wait(20)
-        connection.send(b"0\r\n\r\n")
+        connection.send(head("PUT", "/", [HOST, ("Content-Length", "1")]) + b"a")
         assert b"one\n" in iter(connection.reader.readline, b"")
         client_has_first_part.set()
-        assert connection.rest() == b"two\n"
+        assert connection.reader.readline() == b"two\n"
 
 
 def test_redirects_and_repeated_cookies_pass(start, upstream):

@@ -5,6 +5,7 @@ import time
 
 import pytest
 from lab.process import wait_until
+from lab.servers import Uwsgi
 from lab.wire import Http1, Http2, chunked, head
 from support.checks import assert_refusal, calls_to
 from support.scripted import MINE, THEIRS
@@ -171,14 +172,42 @@ def test_introspection_shares_no_connection_with_clients(start, upstream):
     assert (len(lists), len(validations), lists & validations) == (1, 1, set())
 
 
-def test_a_request_in_chunks_is_not_passed_on(start, upstream):
-    body = chunked(SMUGGLED)
-    received = []
-    upstream.on["other"] = lambda call: received.append(call.rfile.read())
+def test_a_chunked_body_goes_on_with_its_length(start, upstream):
     with Http1(start(upstream)) as connection:
-        connection.send(head("POST", "/", [HOST, CHUNKED]) + body)
-        assert_refusal(connection.reply(), 400, "Content-Length")
-    assert wait_until(lambda: received, "the upstream connection to end") == [b""]
+        connection.send(head("POST", "/", [HOST, CHUNKED]) + chunked(SMUGGLED))
+        assert connection.reply().body == SMUGGLED
+    sent = upstream.seen("other")[0].headers
+    assert (sent["Content-Length"], sent["Transfer-Encoding"]) == (LENGTH[1], None)
+
+
+def test_uwsgi_finds_no_request_in_a_body(start, site, cloud, tmp_path, cleanup):
+    uwsgi = cleanup.enter_context(Uwsgi(site, tmp_path / "uwsgi"))
+    hidden = head("GET", "/v3/hidden", [HOST])
+    forms = [
+        head(method, "/v3", [HOST, framing]) + body
+        for method in ("GET", "POST")
+        for framing, body in [
+            (CHUNKED, chunked(b"GET / HTTP/1.1\r\n\r\n" + hidden)),
+            (CHUNKED, chunked(hidden)),
+            (("Content-Length", str(len(hidden))), hidden),
+        ]
+    ]
+
+    def hidden_calls(address):
+        with calls_to(uwsgi) as calls:
+            for form in forms:
+                head_end = form.index(b"\r\n\r\n") + 4
+                with Http1(address) as connection:
+                    connection.send(form[:head_end])
+                    time.sleep(0.05)
+                    connection.send(form[head_end:])
+                    connection.reply()
+                    time.sleep(0.1)
+        assert len(calls) >= len(forms)
+        return [call for call in calls if not call.endswith(" /v3")]
+
+    assert hidden_calls(uwsgi.address), "the control: directly, it does"
+    assert hidden_calls(start(uwsgi)) == []
 
 
 def test_http_2_cannot_announce_a_body_that_it_does_not_send(start, upstream):

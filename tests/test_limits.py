@@ -52,28 +52,23 @@ def test_a_trickled_head_gets_408(start, upstream):
 
 @pytest.mark.parametrize("trickles", [True, False])
 @pytest.mark.parametrize(
-    ("framing", "piece", "is_streamed"),
+    ("framing", "piece"),
     [
-        (("Content-Length", "1000"), b"a", False),
-        (("Content-Length", "100000"), b"a", True),
-        (("Transfer-Encoding", "chunked"), b"1\r\na\r\n", True),
+        (("Content-Length", "1000"), b"a"),
+        (("Content-Length", "100000"), b"a"),
+        (("Transfer-Encoding", "chunked"), b"1\r\na\r\n"),
     ],
 )
-def test_a_slow_body_gets_408(start, upstream, framing, piece, is_streamed, trickles):
+def test_a_slow_body_gets_408(start, upstream, framing, piece, trickles):
     with Http1(start(upstream, server={"body_timeout": BRIEF})) as connection:
         connection.send(head("POST", "/", [HOST, framing]))
         assert_refusal(trickle(connection, piece if trickles else b""), 408, "body")
-    assert len(upstream.seen("other")) == is_streamed
+    assert upstream.seen("other") == []
 
 
 @pytest.mark.parametrize("fields", [[("Content-Length", "9")], []])
 def test_a_slow_http_2_body_gets_408(start, upstream, fields):
-    gateway = start(
-        upstream,
-        https=True,
-        server={"body_timeout": BRIEF},
-        keystone={"response_timeout": "1s"},
-    )
+    gateway = start(upstream, https=True, server={"body_timeout": BRIEF})
     with Http2(gateway) as connection:
         stream = connection.send("POST", "/", [HOST, *fields], b"a", end=False)
         assert_refusal(connection.reply(stream), 408)

@@ -1,9 +1,9 @@
 """TLS on both sides, HTTP/2, and links under a prefix."""
 
 import pytest
+from lab.certificates import Authority
 from lab.cloud import LIST, TOKENS
 from lab.wire import Http2
-from support.certificates import Authority
 from support.checks import assert_refusal
 from support.scripted import MINE
 

@@ -84,12 +84,18 @@ class Keystone:
         token_seconds: int = 14_400,
         address: Address | None = None,
         options: Sequence[str] = (),
+        settings: str = "",
     ) -> None:
+        """`options` are the server's, and `settings` are added to keystone.conf."""
         self.site, self.folder, self.prefix = site, folder, prefix
         self.options = options
         self.address = address or Address(free_port())
         self.url = self.address.url + prefix
-        site.write_config(folder, token_seconds)
+        config = site.write_config(folder, token_seconds)
+        config.write_text(config.read_text() + settings)
+        # oslo's middleware looks for the file here, and not in OS_KEYSTONE_CONFIG_DIR.
+        (folder / ".keystone").mkdir(exist_ok=True)
+        shutil.copy(config, folder / ".keystone")
         shutil.copy(Path(__file__).with_name("keystone_wsgi.py"), folder)
         (folder / "calls.log").touch()
 

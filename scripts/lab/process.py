@@ -63,6 +63,12 @@ def unpacked_libraries() -> dict[str, str]:
     return {"LD_LIBRARY_PATH": ":".join(folders)}
 
 
+def debian_path(path: str) -> Path:
+    """A file of a Debian package, whether it is installed or unpacked."""
+    unpacked = Path(os.environ["TRUSTGATE_LAB"], "debs", path)
+    return unpacked if unpacked.exists() else Path("/", path)
+
+
 def _follow_parent() -> None:
     if sys.platform == "linux":
         LIBC.prctl(PR_SET_PDEATHSIG, signal.SIGTERM)

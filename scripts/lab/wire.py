@@ -1,5 +1,6 @@
 """HTTP clients that send exactly what they are given, however odd."""
 
+import functools
 import http.client
 import io
 import json
@@ -36,6 +37,13 @@ class Reply:
         return sorted(trust["id"] for trust in self.json()["trusts"])
 
 
+@functools.cache
+def _tls_context(ca_file: Path, alpn: str) -> ssl.SSLContext:
+    context = ssl.create_default_context(cafile=ca_file)
+    context.set_alpn_protocols([alpn])
+    return context
+
+
 @dataclass
 class Address:
     port: int
@@ -58,8 +66,7 @@ class Address:
         plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if not self.ca_file:
             return plain
-        context = ssl.create_default_context(cafile=self.ca_file)
-        context.set_alpn_protocols([alpn])
+        context = _tls_context(self.ca_file, alpn)
         return context.wrap_socket(plain, server_hostname=self.host)
 
     def request(
@@ -84,7 +91,7 @@ class Address:
         if body is not None:
             fields.append(("Content-Length", str(len(body))))
         if version == "2":
-            with Http2(self) as http2:
+            with Http2(self, source) as http2:
                 return http2.reply(http2.send(method, target, fields, body))
         with Http1(self, source) as http1:
             http1.send(head(method, target, fields, version) + (body or b""))
@@ -144,8 +151,10 @@ class Http1(_Connection):
 
 
 class Http2(_Connection):
-    def __init__(self, address: Address) -> None:
-        self.socket = address.connect("h2")
+    def __init__(self, address: Address, source: str = "") -> None:
+        self.socket = address.connect("h2", source)
+        self.invited: set[int] = set()
+        """The streams that got `100 Continue`."""
         config = h2.config.H2Configuration(
             header_encoding="latin-1",
             validate_outbound_headers=False,
@@ -177,8 +186,9 @@ class Http2(_Connection):
         self.flush()
         return stream
 
-    def reply(self, stream: int) -> Reply:
-        """Raises `ConnectionError` if the stream is reset or the connection ends."""
+    def reply(self, stream: int, body: bytes = b"") -> Reply:
+        """Sends `body` if it is invited. Raises `ConnectionError` if the stream is
+        reset or the connection ends."""
         fields: Fields = []
         parts: list[bytes] = []
         while data := self.socket.recv(65536):
@@ -187,6 +197,9 @@ class Http2(_Connection):
                     continue
                 if isinstance(event, h2.events.ResponseReceived):
                     fields = cast(Fields, event.headers)
+                elif isinstance(event, h2.events.InformationalResponseReceived):
+                    self.invited.add(stream)
+                    self.state.send_data(stream, body, end_stream=True)
                 elif isinstance(event, h2.events.DataReceived):
                     parts.append(event.data)
                     self.state.acknowledge_received_data(len(event.data), stream)

@@ -7,10 +7,9 @@ use http::HeaderValue;
 use tokio::time::timeout;
 
 use super::Report;
+use crate::caller::{Identity, Role};
 use crate::config::{Config, Credentials, Secret};
-use crate::identity::{Identity, Unidentified};
-use crate::keystone::{Client, Fault, Introspector, log_in};
-use crate::policy::Role;
+use crate::keystone::{Client, Fault, Introspector, Unidentified, log_in};
 use crate::request::token::Token;
 
 const GRANT: &str =

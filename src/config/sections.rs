@@ -9,6 +9,9 @@ use serde::Deserialize;
 
 use super::account::Auth;
 use super::{Endpoint, values};
+use crate::telemetry::LogFormat;
+
+const MIB: usize = 1024 * 1024;
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
@@ -22,6 +25,12 @@ pub struct Server {
     #[serde(deserialize_with = "values::networks")]
     pub trusted_proxies: Vec<IpNet>,
     pub log_format: LogFormat,
+    #[serde(deserialize_with = "values::count::<1_000_000, _>")]
+    pub max_connections: usize,
+    #[serde(deserialize_with = "values::count::<{ 1024 * MIB }, _>")]
+    pub max_body_bytes: usize,
+    #[serde(deserialize_with = "values::optional_count::<{ usize::MAX / 2 }, _>")]
+    max_buffered_bytes: Option<usize>,
     #[serde(deserialize_with = "values::timeout")]
     pub head_timeout: Duration,
     #[serde(deserialize_with = "values::timeout")]
@@ -37,6 +46,15 @@ pub struct Server {
     pub tls: Option<Tls>,
 }
 
+impl Server {
+    /// What all connections and requests may hold together. By default it grows with the limits
+    /// that would otherwise be out of reach.
+    pub fn memory_bytes(&self) -> usize {
+        let needed = (16 * 1024 * self.max_connections).max(2 * self.max_body_bytes);
+        self.max_buffered_bytes.unwrap_or(needed.max(160 * MIB))
+    }
+}
+
 impl Default for Server {
     fn default() -> Self {
         Self {
@@ -45,6 +63,9 @@ impl Default for Server {
             threads: std::thread::available_parallelism().map_or(1, usize::from),
             trusted_proxies: Vec::new(),
             log_format: LogFormat::Auto,
+            max_connections: 10_000,
+            max_body_bytes: 8 * MIB,
+            max_buffered_bytes: None,
             head_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(30),
             send_timeout: Duration::from_secs(30),
@@ -54,15 +75,6 @@ impl Default for Server {
             tls: None,
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-pub enum LogFormat {
-    /// Text on a terminal, JSON elsewhere.
-    Auto,
-    Json,
-    Text,
 }
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
@@ -120,7 +132,7 @@ pub enum Balance {
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Cache {
+pub struct Caching {
     #[serde(deserialize_with = "values::duration")]
     pub ttl: Duration,
     #[serde(deserialize_with = "values::duration")]
@@ -130,7 +142,7 @@ pub struct Cache {
     pub learn_from_logins: bool,
 }
 
-impl Default for Cache {
+impl Default for Caching {
     fn default() -> Self {
         Self {
             ttl: Duration::from_secs(300),

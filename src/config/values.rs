@@ -48,6 +48,12 @@ pub fn count<'de, const MAX: usize, D: Deserializer<'de>>(input: D) -> Result<us
     })
 }
 
+pub fn optional_count<'de, const MAX: usize, D: Deserializer<'de>>(
+    input: D,
+) -> Result<Option<usize>, D::Error> {
+    count::<MAX, D>(input).map(Some)
+}
+
 pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     let expected =
         "expected a duration with a unit, such as \"500ms\", \"10s\" or \"5m\", up to 30 days";

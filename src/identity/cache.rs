@@ -5,8 +5,10 @@ use std::time::{Duration, SystemTime};
 
 use moka::policy::EvictionPolicy;
 
-use super::{Answer, Identity, Unidentified};
+use super::Answer;
+use crate::caller::Identity;
 use crate::config;
+use crate::keystone::Unidentified;
 use crate::request::token::TokenKey;
 
 type Table<T> = moka::sync::Cache<TokenKey, T>;
@@ -18,7 +20,7 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(config: &config::Cache) -> Self {
+    pub fn new(config: &config::Caching) -> Self {
         Self {
             valid: table(config.max_entries, config.ttl),
             refused: table(config.max_entries.div_ceil(10), config.negative_ttl),
@@ -93,7 +95,7 @@ mod tests {
             (Err(Unidentified::Busy), false),
             (Err(Unidentified::Failed(Fault::Timeout)), false),
         ] {
-            let cache = Cache::new(&config::Cache::default());
+            let cache = Cache::new(&config::Caching::default());
             let key = Token::from_static("token").key();
             cache.put(key, &answer);
             assert_eq!(cache.get(&key), is_kept.then_some(answer));

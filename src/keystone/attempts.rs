@@ -14,8 +14,6 @@ const MAX_RESENDS: u8 = 2;
 pub struct Attempts {
     /// `None` for the gateway's own calls.
     client: Option<IpAddr>,
-    /// The request has no body and no effect, so it may be sent again.
-    is_repeatable: bool,
     resends: u8,
     current: Option<Arc<Backend>>,
     failed: Vec<SocketAddr>,
@@ -23,11 +21,10 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    pub fn new(client: Option<IpAddr>, is_repeatable: bool) -> Self {
+    pub fn new(client: Option<IpAddr>) -> Self {
         let fault = Fault::NoAddress;
         Self {
             client,
-            is_repeatable,
             resends: 0,
             current: None,
             failed: Vec::new(),
@@ -43,14 +40,6 @@ impl Attempts {
         Ok(self.current.insert(backend).clone())
     }
 
-    pub fn backend(&self) -> Option<&Backend> {
-        self.current.as_deref()
-    }
-
-    pub fn is_repeatable(&self) -> bool {
-        self.is_repeatable
-    }
-
     /// The pool to use, if any.
     ///
     /// A pooled connection can close just as a request is sent, which only a repeatable request
@@ -61,14 +50,14 @@ impl Attempts {
         } else {
             &backend.own_pool
         };
-        (self.is_repeatable && self.resends == 0).then(|| pool.clone())
+        (self.resends == 0).then(|| pool.clone())
     }
 
     /// Notes a failure and tells whether to try again. No reply may have been passed on yet.
-    pub fn retry_after(&mut self, fault: Fault, was_pooled: bool) -> bool {
+    pub fn retry_after(&mut self, fault: &Fault, is_repeatable: bool, was_pooled: bool) -> bool {
         let may_retry = match fault {
             Fault::Connect(_) => true,
-            Fault::Interrupted if self.is_repeatable && self.resends < MAX_RESENDS => {
+            Fault::Interrupted if is_repeatable && self.resends < MAX_RESENDS => {
                 self.resends += 1;
                 true
             }
@@ -76,9 +65,9 @@ impl Attempts {
         };
         if !was_pooled {
             self.failed
-                .extend(self.backend().map(|backend| backend.address));
+                .extend(self.current.as_ref().map(|backend| backend.address));
         }
-        self.fault = fault;
+        self.fault = fault.clone();
         may_retry
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use pingora::lb::selection::{Consistent, RoundRobin};
 use pingora::lb::{self, LoadBalancer};
 use pingora::protocols::TcpKeepalive;
-use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
+use pingora::upstreams::peer::HttpPeer;
 
 use super::Transport;
 use super::discovery::Discovery;
@@ -45,8 +45,6 @@ impl Backend {
         peer.options.total_connection_timeout = Some(config.connect_timeout);
         peer.options.read_timeout = Some(config.response_timeout);
         peer.options.write_timeout = Some(config.response_timeout);
-        // The gateway drops hop-by-hop headers itself, the same way for every request.
-        peer.options.http_upstream_request_policy = HttpUpstreamRequestPolicy::preserve();
         // Finds pooled connections that a firewall or a dead host has dropped without a word.
         peer.options.tcp_keepalive = Some(TcpKeepalive {
             idle: Duration::from_secs(15),

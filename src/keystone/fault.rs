@@ -2,6 +2,8 @@
 
 use pingora::{Error, ErrorType};
 
+use crate::shares::Shed;
+
 /// Safe to log: it holds nothing from a request's or a reply's head or body.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Fault {
@@ -21,6 +23,8 @@ pub enum Fault {
     Unreadable,
     #[error("the request cannot be written as HTTP")]
     Unwritable,
+    #[error("the gateway is short of memory")]
+    Shed,
     #[error("the service account cannot log in: {0}")]
     Login(Box<Fault>),
     #[error("the service account may not validate this token (status {0})")]
@@ -61,5 +65,11 @@ impl From<&Error> for Fault {
 impl From<Box<Error>> for Fault {
     fn from(error: Box<Error>) -> Self {
         Self::from(&*error)
+    }
+}
+
+impl From<Shed> for Fault {
+    fn from(_: Shed) -> Self {
+        Self::Shed
     }
 }

@@ -1,25 +1,44 @@
 //! Asks Keystone whose token it is.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::Method;
-use tokio::sync::Semaphore;
 
-use super::client::Call;
 use super::service_account::ServiceAccount;
 use super::transport::own_request;
-use super::{Client, Fault, MAX_TOKEN_REPLY_BYTES, Reply, TokenDetails};
+use super::{Call, Client, Fault, MAX_TOKEN_REPLY_BYTES, Reply, TokenDetails};
+use crate::caller::Identity;
 use crate::config::{Config, Endpoint};
-use crate::identity::{Identity, Unidentified};
+use crate::refusal::Refusal;
 use crate::request::token::Token;
 
-pub struct Introspector {
-    client: Arc<Client>,
-    account: Option<ServiceAccount>,
-    /// Keeps a flood of unknown tokens from taking all of Keystone's workers.
-    turns: Semaphore,
-    timeout: Duration,
+/// Why a token's user is not known.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Unidentified {
+    Invalid,
+    CannotSelfValidate,
+    Busy,
+    Failed(Fault),
+}
+
+impl Unidentified {
+    pub fn refusal(&self) -> Refusal {
+        match self {
+            Self::Invalid => Refusal::TokenInvalid,
+            Self::CannotSelfValidate => Refusal::CannotSelfValidate,
+            Self::Busy => Refusal::IntrospectionBusy,
+            Self::Failed(_) => Refusal::IntrospectionFailed,
+        }
+    }
+
+    /// The name in the metrics.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Invalid => "invalid",
+            Self::CannotSelfValidate => "cannot_self_validate",
+            Self::Busy | Self::Failed(_) => "failed",
+        }
+    }
 }
 
 impl From<Fault> for Unidentified {
@@ -28,13 +47,16 @@ impl From<Fault> for Unidentified {
     }
 }
 
+pub struct Introspector {
+    client: Arc<Client>,
+    account: Option<ServiceAccount>,
+}
+
 impl Introspector {
     pub fn new(config: &Config, client: Arc<Client>) -> Self {
         Self {
             client,
             account: config.credentials.clone().map(ServiceAccount::new),
-            turns: Semaphore::new(config.keystone.max_concurrent_introspections),
-            timeout: config.keystone.introspection_timeout,
         }
     }
 
@@ -43,16 +65,10 @@ impl Introspector {
     }
 
     pub async fn introspect(&self, subject: &Token) -> Result<Identity, Unidentified> {
-        let call = async {
-            let _turn = self.turns.acquire().await;
-            match &self.account {
-                Some(account) => self.as_service(account, subject).await,
-                None => self.as_itself(subject).await,
-            }
-        };
-        tokio::time::timeout(self.timeout, call)
-            .await
-            .or(Err(Fault::Timeout))?
+        match &self.account {
+            Some(account) => self.as_service(account, subject).await,
+            None => self.as_itself(subject).await,
+        }
     }
 
     async fn as_itself(&self, subject: &Token) -> Result<Identity, Unidentified> {
@@ -91,15 +107,8 @@ impl Introspector {
             head.insert_header("OpenStack-Identity-Access-Rules", "1.0")?;
             Ok(head)
         };
-        let max_reply_bytes = MAX_TOKEN_REPLY_BYTES;
-        self.client
-            .send(Call {
-                client: None,
-                head,
-                body: b"",
-                max_reply_bytes,
-            })
-            .await
+        let reply = self.client.send(Call::own(None), head, &mut None).await?;
+        reply.collect(MAX_TOKEN_REPLY_BYTES, None).await
     }
 }
 

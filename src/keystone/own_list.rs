@@ -13,47 +13,44 @@ use serde_json::value::RawValue;
 use super::client::Call;
 use super::{Client, Fault, Reply};
 use crate::request::target::{ListTarget, TRUSTEE, TRUSTOR};
+use crate::shares::Claim;
 
 /// For each of the two lists: some 50,000 trusts.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
 
-/// Sends `template` for both of the user's lists at once. Gives the merged reply, or the reply
-/// in which Keystone refused one of them.
+/// Asks for both of the user's lists at once. Gives the merged reply, or the reply in which
+/// Keystone refused one of them.
 pub async fn fetch(
     keystone: &Client,
     client: IpAddr,
-    template: &RequestHeader,
+    memory: &Claim,
+    head_for: impl Fn(&ListTarget) -> pingora::Result<RequestHeader>,
     target: &ListTarget,
     user_id: &str,
 ) -> Result<Reply, Fault> {
-    let half = |filter| {
-        let head = move |_: &_| {
-            let mut head = template.clone();
-            head.set_raw_path(target.filtered_by(filter, user_id).as_str().as_bytes())?;
-            Ok(head)
-        };
-        keystone.send(Call {
-            client: Some(client),
-            head,
-            body: b"",
-            max_reply_bytes: MAX_LIST_BYTES,
-        })
+    let half = async |filter| {
+        let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
+        let call = Call::of_client(client, None, memory);
+        let reply = keystone.send(call, head, &mut None).await?;
+        reply.collect(MAX_LIST_BYTES, Some(memory)).await
     };
     let (first, second) = tokio::try_join!(half(TRUSTOR), half(TRUSTEE))?;
-    let (Reply { mut head, body }, second) = match (first.head.status, second.head.status) {
-        (StatusCode::OK, StatusCode::OK) => (first, second),
+    let (Reply { mut head, body, .. }, second) = match (first.head.status, second.head.status) {
+        (StatusCode::OK, StatusCode::OK) => (first, second.body),
         (StatusCode::OK, _) => return failure(second),
         _ => return failure(first),
     };
 
     head.remove_header(&ETAG);
     let query = target.query().to_owned();
+    // The result, and an index of the trusts while it is made.
+    let size = body.len() + second.len();
+    memory.grow(size + size / 5)?;
+    let freed = body.capacity() + second.capacity() + size / 5;
     // Megabytes of JSON take long enough to stall this thread's other requests.
-    let merged = tokio::task::spawn_blocking(move || merge(&body, &second.body, &query)).await;
-    Ok(Reply {
-        head,
-        body: merged.ok().flatten().ok_or(Fault::Unreadable)?,
-    })
+    let merged = tokio::task::spawn_blocking(move || merge(&body, &second, &query)).await;
+    memory.shrink(freed)?;
+    Reply::with_body(head, merged.ok().flatten().ok_or(Fault::Unreadable)?)
 }
 
 /// Passes an error on. Anything else, a redirect to one of the halves included, is no answer.

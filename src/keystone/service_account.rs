@@ -105,15 +105,10 @@ pub async fn log_in(
         head.insert_header(CONTENT_LENGTH, body.len())?;
         Ok(head)
     };
-    let max_reply_bytes = MAX_TOKEN_REPLY_BYTES;
     let reply = client
-        .send(Call {
-            client: None,
-            head,
-            body: body.as_bytes(),
-            max_reply_bytes,
-        })
+        .send(Call::own(Some(body.as_bytes())), head, &mut None)
         .await?;
+    let reply = reply.collect(MAX_TOKEN_REPLY_BYTES, None).await?;
     if reply.head.status != StatusCode::CREATED {
         return Err(Fault::Status(reply.head.status.as_u16()));
     }

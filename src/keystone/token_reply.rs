@@ -8,8 +8,7 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::identity::Identity;
-use crate::policy::Role;
+use crate::caller::{Identity, Role};
 
 /// Room for the catalog of a large cloud.
 pub const MAX_TOKEN_REPLY_BYTES: usize = 1024 * 1024;
@@ -25,7 +24,7 @@ pub struct TokenDetails {
 
 // serde passes over every other field, the catalog included, without building it.
 #[derive(Deserialize)]
-struct Body {
+struct Document {
     token: Object<TokenFields>,
 }
 
@@ -89,7 +88,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
 impl TokenDetails {
     /// `None` unless `body` names a user.
     pub fn parse(body: &[u8]) -> Option<Self> {
-        let Object(Body {
+        let Object(Document {
             token: Object(token),
         }) = serde_json::from_slice(body).ok()?;
         if token.user.0.id.is_empty() {

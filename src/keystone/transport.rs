@@ -13,15 +13,13 @@ use pingora::tls::{
 };
 
 use super::pool::Pool;
-use super::{Backend, Fault, Incoming, Reply};
+use super::{Backend, Call, Fault, Reply};
 use crate::config::{self, ConfigError, Endpoint};
 
 const MAX_PROBE_BYTES: usize = 64 * 1024;
 
 pub struct Transport {
     connector: TransportConnector,
-    /// The roots to verify backends against, as pingora takes them.
-    pub ca_file: Option<String>,
 }
 
 impl Transport {
@@ -30,12 +28,11 @@ impl Transport {
             checked_ca_file(config).map_err(|e| ConfigError::at("keystone.ca_file", e))?;
         // Its own pool stays unused.
         let options = ConnectorOptions {
-            ca_file: ca_file.clone(),
+            ca_file,
             ..ConnectorOptions::new(1)
         };
         Ok(Self {
             connector: TransportConnector::new(Some(options)),
-            ca_file,
         })
     }
 
@@ -44,9 +41,9 @@ impl Transport {
         let mut head =
             own_request(Method::GET, &backend.endpoint, path).or(Err(Fault::Unwritable))?;
         head.insert_header(CONNECTION, "close")?;
-        self.send(backend, None, None, Box::new(head), b"")
+        self.send(backend, None, None, Box::new(head), Call::own(None))
             .await?
-            .collect(MAX_PROBE_BYTES)
+            .collect(MAX_PROBE_BYTES, None)
             .await
     }
 
@@ -57,8 +54,8 @@ impl Transport {
         pooled: Option<Stream>,
         pool: Option<Arc<Pool>>,
         head: Box<RequestHeader>,
-        body: &[u8],
-    ) -> Result<Incoming, Fault> {
+        call: Call<'_>,
+    ) -> Result<Reply, Fault> {
         let stream = match pooled {
             Some(stream) => stream,
             // Boxed, so that its large future is not part of every request's.
@@ -69,11 +66,15 @@ impl Transport {
         session.read_timeout = backend.peer.options.read_timeout;
         session.write_timeout = backend.peer.options.write_timeout;
         session.write_request_header(head).await?;
-        if !body.is_empty() {
-            session.write_body(body).await?;
-            session.finish_body().await?;
+        // A server may refuse a body and close without reading it. Its reply is then still there.
+        match session
+            .write_body(call.body.unwrap_or_default())
+            .await
+            .map_err(Fault::from)
+        {
+            Ok(_) | Err(Fault::Interrupted) => Reply::begin(session, pool, call.memory).await,
+            Err(fault) => Err(fault),
         }
-        Incoming::read(session, pool).await
     }
 }
 

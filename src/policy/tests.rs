@@ -1,6 +1,5 @@
 use super::*;
 use crate::request::target::classify;
-use crate::request::token::Token;
 
 fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
     Identity {
@@ -17,14 +16,8 @@ fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
 fn decide(policy: &str, caller: &Identity, query: &str) -> Result<Grant, Refusal> {
     let target = format!("/v3/OS-TRUST/trusts?{query}");
     let target = classify("GET", target.as_bytes()).unwrap().unwrap();
-    let request = ListRequest {
-        target,
-        token: Token::from_static("token"),
-    };
     let policy: Policy = toml::from_str(policy).unwrap();
-    policy
-        .decide(caller, request)
-        .map(|permitted| permitted.grant())
+    policy.decide(caller, &target)
 }
 
 #[test]

@@ -1,60 +1,110 @@
-//! Forwards a request that has no body and no effect, which is most of Keystone's traffic.
-//!
-//! With nothing to send while the reply comes, it needs none of the channels of pingora's duplex
-//! forwarding, and it can be sent again if a pooled connection fails.
+//! Writes a reply to the client.
 
-use http::HeaderValue;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use pingora::Result;
+use http::{HeaderValue, StatusCode};
 use pingora::http::ResponseHeader;
-use pingora::protocols::http::ServerSession;
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
-use super::exchange::Exchange;
-use super::failure::error_of;
-use super::{Proxy, upstream};
-use crate::keystone::Incoming;
+use super::downstream::{Arrival, Downstream, Gone, request_line};
+use crate::gate::Stop;
+use crate::keystone::{Reply, Rest};
+use crate::refusal::Refusal;
+use crate::reply::{self, REQUEST_ID};
+use crate::shares::Claim;
 
-impl Proxy {
-    pub(super) async fn relay(
-        &self,
-        session: &mut ServerSession,
-        exchange: &mut Exchange,
-    ) -> Result<()> {
-        let Exchange {
-            attempts,
-            verdict,
-            origin,
-            ..
-        } = exchange;
-        let request = |_: &_| {
-            let mut head = session.req_header().clone();
-            upstream::prepare(&mut head, session, verdict.route(), origin)?;
-            Ok(head)
-        };
-        let Incoming { mut head, mut body } = self
-            .keystone
-            .open(attempts, request, b"")
-            .await
-            .map_err(error_of)?;
+/// Parts of up to 64 KiB that are read ahead of a slow client, which frees Keystone's worker.
+const READ_AHEAD: usize = 16;
 
-        if !body.is_done() && is_delimited_by_close(&head) {
-            // Lets the client keep its connection, and tell a whole reply from a broken one.
-            head.insert_header(TRANSFER_ENCODING, HeaderValue::from_static("chunked"))?;
-        }
-        // Until the head is written, a failure can still get a proper error.
-        let mut part = body.next_part().await.map_err(error_of)?;
-        self.finish_head(session, &mut head, exchange)?;
-
-        session.write_response_header(head).await?;
-        while !body.is_done() {
-            session.write_response_body(part, false).await?;
-            part = body.next_part().await.map_err(error_of)?;
-        }
-        body.release().await;
-        session.write_response_body(part, true).await
-    }
+pub struct Relay<'a, D> {
+    pub client: &'a mut D,
+    method: &'a [u8],
+    draining: &'a CancellationToken,
+    sent: Option<Sent>,
 }
 
-fn is_delimited_by_close(head: &ResponseHeader) -> bool {
-    !head.headers.contains_key(CONTENT_LENGTH) && !head.headers.contains_key(TRANSFER_ENCODING)
+/// The head that the client got.
+pub struct Sent {
+    pub status: StatusCode,
+    pub request_id: Option<HeaderValue>,
+}
+
+impl<'a, D: Downstream> Relay<'a, D> {
+    pub fn new(client: &'a mut D, arrival: &'a Arrival, draining: &'a CancellationToken) -> Self {
+        Self {
+            client,
+            method: request_line(arrival).0,
+            draining,
+            sent: None,
+        }
+    }
+
+    pub fn sent(&self) -> Option<&Sent> {
+        self.sent.as_ref()
+    }
+
+    /// Passes Keystone's reply on as it comes.
+    pub async fn pass(&mut self, reply: Reply, memory: &Claim) -> Result<(), Stop> {
+        let Reply {
+            mut head,
+            body,
+            rest,
+        } = reply;
+        reply::adapt(&mut head).or(Err(Refusal::Internal))?;
+        let has_body = self.begin(head).await?;
+        match rest.filter(|_| has_body) {
+            // Boxed, so that a rare and large future is not part of every request's.
+            Some(rest) => Box::pin(self.stream(body, rest, memory)).await,
+            None if has_body => Ok(self.client.write(&body, true).await?),
+            None => Ok(()),
+        }
+    }
+
+    /// Gives one of the gateway's own replies, unless Keystone's has begun.
+    pub async fn answer(&mut self, head: pingora::Result<Box<ResponseHeader>>, body: &[u8]) {
+        if let (None, Ok(head)) = (&self.sent, head)
+            && let Ok(true) = self.begin(head).await
+        {
+            // The log line has the refusal, whether or not the client stays for it.
+            let _ = self.client.write(body, true).await;
+        }
+    }
+
+    /// Writes the head, and tells whether a body is to follow.
+    async fn begin(&mut self, head: Box<ResponseHeader>) -> Result<bool, Gone> {
+        let is_head = self.method.eq_ignore_ascii_case(b"HEAD");
+        // The client may not agree that a reply to `head` has no body.
+        if self.draining.is_cancelled() || (is_head && self.method != b"HEAD") {
+            self.client.close_after_reply();
+        }
+        let sent = Sent {
+            status: head.status,
+            request_id: head.headers.get(&REQUEST_ID).cloned(),
+        };
+        let has_body = !is_head && !matches!(sent.status.as_u16(), 204 | 304);
+        self.client.write_head(head, has_body).await?;
+        self.sent = Some(sent);
+        Ok(has_body)
+    }
+
+    async fn stream(&mut self, start: Vec<u8>, mut rest: Rest, memory: &Claim) -> Result<(), Stop> {
+        let (sender, mut parts) = mpsc::channel(READ_AHEAD);
+        let read = async move {
+            while let Some(part) = rest.next_part().await? {
+                memory.grow(part.len())?;
+                sender.send(part.to_vec()).await.or(Err(Gone))?;
+            }
+            rest.release().await;
+            Ok::<_, Stop>(())
+        };
+        let write = async {
+            self.client.write(&start, false).await?;
+            while let Some(part) = parts.recv().await {
+                self.client.write(&part, false).await?;
+                memory.shrink(part.len())?;
+            }
+            Ok(())
+        };
+        tokio::try_join!(biased; write, read)?;
+        Ok(self.client.write(&[], true).await?)
+    }
 }

@@ -2,6 +2,8 @@
 
 use std::mem::MaybeUninit;
 
+use http::HeaderMap;
+use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::uri::PathAndQuery;
 
@@ -17,13 +19,15 @@ pub struct Head<'a> {
     pub len: usize,
     pub target: &'a str,
     pub host: Option<&'a [u8]>,
-    pub body: Body,
+    pub framing: Framing,
 }
 
+/// What a head says of its body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Body {
-    Bytes(u64),
-    Chunked,
+pub enum Framing {
+    Length(u64),
+    /// Chunks, or HTTP/2 frames until the stream ends.
+    Unknown,
 }
 
 /// Parses the head at the start of `input`, or gives `None` while more of it must come.
@@ -51,10 +55,10 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
     let (mut host, mut body) = (None, None);
     for field in request.headers.iter() {
         let framing = if field.name.eq_ignore_ascii_case("content-length") {
-            content_length(field.value).map(Body::Bytes)
+            content_length(field.value).map(Framing::Length)
         } else if field.name.eq_ignore_ascii_case("transfer-encoding") {
             let is_chunked = field.value.eq_ignore_ascii_case(b"chunked");
-            (is_chunked && request.version == Some(1)).then_some(Body::Chunked)
+            (is_chunked && request.version == Some(1)).then_some(Framing::Unknown)
         } else if field.name.eq_ignore_ascii_case("host") {
             if host.replace(field.value).is_some() || field.value.contains(&b'@') {
                 return Err(Refusal::Malformed);
@@ -72,7 +76,7 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
         len,
         target,
         host,
-        body: body.unwrap_or(Body::Bytes(0)),
+        framing: body.unwrap_or(Framing::Length(0)),
     }))
 }
 
@@ -102,6 +106,15 @@ pub fn check_http2(head: &Parts) -> Result<(), Refusal> {
         Err(Refusal::Tunnel)
     } else {
         Ok(())
+    }
+}
+
+/// The protocol layer holds a stream to the length that it announces.
+pub fn framing_of_http2(headers: &HeaderMap, has_ended: bool) -> Framing {
+    match headers.get(CONTENT_LENGTH) {
+        Some(length) => content_length(length.as_bytes()).map_or(Framing::Unknown, Framing::Length),
+        None if has_ended => Framing::Length(0),
+        None => Framing::Unknown,
     }
 }
 

@@ -73,17 +73,6 @@ pub fn is_other_token_header(name: &HeaderName) -> bool {
         || (is_spelling_of(name.as_ref(), AUTH_TOKEN.as_str()) && name != AUTH_TOKEN)
 }
 
-/// Whether a line of `text` would be a token header to a server that took `text` for a head.
-pub fn holds_token_field(text: &[u8]) -> bool {
-    let is_field =
-        |line: &[u8], header: &HeaderName| match line.split_at_checked(header.as_str().len()) {
-            Some((name, [b':', ..])) => is_spelling_of(name, header.as_str()),
-            _ => false,
-        };
-    let mut lines = text.split(|byte| matches!(byte, b'\r' | b'\n'));
-    lines.any(|line| is_field(line, &AUTH_TOKEN) || is_field(line, &STORAGE_TOKEN))
-}
-
 #[cfg(test)]
 impl Token {
     pub fn from_static(text: &'static str) -> Self {
@@ -137,18 +126,6 @@ mod tests {
         for name in ["x-auth-token", "x-subject-token", "x-auth-tokens"] {
             assert!(!is_other(name), "{name}");
         }
-    }
-
-    #[test]
-    fn a_token_field_is_found_only_at_the_start_of_a_line() {
-        assert!(holds_token_field(
-            b"GET / HTTP/1.1\r\nX-Auth-Token: t\r\n\r\n"
-        ));
-        assert!(holds_token_field(b"x_STORAGE-token:"));
-        assert!(!holds_token_field(
-            b"{\n  \"note\": \"send X-Auth-Token: t\"\n}"
-        ));
-        assert!(!holds_token_field(b"X-Auth-Token"));
     }
 
     #[test]

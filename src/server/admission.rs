@@ -8,18 +8,18 @@ use pingora::http::RequestHeader;
 use pingora::protocols::http::authority::validate_request_authority;
 
 use crate::refusal::Refusal;
-use crate::request::head::{self, Body, Head};
+use crate::request::head::{self, Framing, Head};
 
 /// No URL may hold these, and pingora holds to that. Keystone takes them, escaped or not.
 const TOLERATED: &[u8] = b"\"<>`";
 
 /// The length of the head at the start of `input` and its body's framing, once it is complete.
-pub fn check(input: &mut BytesMut) -> Result<Option<(usize, Body)>, Refusal> {
+pub fn check(input: &mut BytesMut) -> Result<Option<(usize, Framing)>, Refusal> {
     let Some(head) = head::parse(input)? else {
         return Ok(None);
     };
     if suits_pingora(&head) {
-        Ok(Some((head.len, head.body)))
+        Ok(Some((head.len, head.framing)))
     } else if head.target.bytes().any(|byte| TOLERATED.contains(&byte)) {
         *input = with_escaped_target(input);
         check(input)

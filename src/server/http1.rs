@@ -1,143 +1,219 @@
-//! Serves an HTTP/1 connection: reads and checks each head, then lets pingora take the request.
+//! Serves an HTTP/1 connection: checks each head, and then lets pingora read the request.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::mem::{replace, take};
 use std::pin::pin;
-use std::time::Instant;
 
-use bytes::{Buf, BytesMut};
-use pingora::apps::HttpServerApp;
-use pingora::protocols::http::ServerSession;
-use pingora::protocols::{GetSocketDigest, Stream};
-use pingora::server::ShutdownWatch;
-use tokio::time::{self, sleep, timeout};
+use bytes::{Buf, Bytes};
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{Method, Request, Version};
+use pingora::ErrorType;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::Stream;
+use pingora::protocols::http::v1::server::HttpSession;
+use tokio::time::{Instant, sleep, timeout};
 
+use super::admission;
 use super::client_stream::ClientStream;
-use super::listener::last_call;
-use super::{Gateway, admission};
+use super::connection::Connection;
+use super::front::Front;
+use crate::gate::Stop;
+use crate::proxy::{Arrival, Downstream, Gone, Rejected};
 use crate::refusal::Refusal;
-use crate::reply::Reply;
-use crate::request::head::{self, Body, MAX_HEAD_BYTES};
-use crate::request::target;
-use crate::telemetry::Access;
+use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 
-pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatch) -> Option<()> {
-    let settings = &gateway.proxy.config.server;
-    let mut client = Box::new(ClientStream::new(stream, settings.send_timeout));
-    let mut patience = pin!(sleep(settings.head_timeout));
-    let mut last_call = pin!(last_call(closing));
+pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Option<()> {
+    let mut stream = Box::new(ClientStream::new(stream));
+    let mut patience = pin!(sleep(front.settings.head_timeout));
+    let mut last_call = pin!(front.last_call());
+    let mut is_new = true;
     loop {
+        connection.note_buffered(stream.input.len());
         tokio::select! {
             biased;
-            arrived = await_request(&mut client) => arrived?,
+            arrived = await_request(&mut stream) => arrived?,
+            // A new client is about to ask, and gets its 503. An idle one expects no reply.
+            () = connection.shed.cancelled() => is_new.then_some(())?,
             () = &mut patience => return None,
             () = &mut last_call => return None,
         }
-        let started = Instant::now();
-        let read = match admission::check(&mut client.input).transpose() {
-            Some(read) => read,
-            None => match timeout(settings.head_timeout, finish_head(&mut client)).await {
-                Ok(read) => read?,
-                Err(_) => Err(Refusal::SlowHead),
-            },
-        };
-        let (head, body) = match read {
-            Ok((len, body)) => (client.admit(len, body), body),
-            Err(refusal) => return Box::pin(refuse(client, refusal, started)).await,
-        };
-        let is_bodiless =
-            body == Body::Bytes(0) && matches!(head::request_line(&head).0, b"GET" | b"HEAD");
-        let session = session(client, head, body);
-        let stream = if is_bodiless {
-            gateway.proxy.serve_bodiless(session).await?
-        } else {
-            let reusable = gateway
-                .driver
-                .process_new_http(session, &gateway.proxy.draining);
-            reusable.await?.consume().0
-        };
-        client = stream.into_any().downcast().ok()?;
-        if !client.is_between_requests() {
-            return None;
-        }
-        patience
-            .as_mut()
-            .reset(time::Instant::now() + settings.idle_timeout);
+        // Boxed, so that an idle connection does not carry a request's size.
+        stream = Box::pin(serve_request(stream, connection, front)).await?;
+        is_new = false;
+        (patience.as_mut()).reset(Instant::now() + front.settings.idle_timeout);
     }
 }
 
 /// Waits for a request's first byte. Blank lines before it do not count.
-async fn await_request(client: &mut ClientStream) -> Option<()> {
+async fn await_request(stream: &mut ClientStream) -> Option<()> {
     loop {
-        let blank = client
-            .input
-            .iter()
-            .take_while(|byte| matches!(byte, b'\r' | b'\n'))
-            .count();
-        client.input.advance(blank);
-        if !client.input.is_empty() {
+        let input = stream.input.iter();
+        let blank = input.take_while(|byte| matches!(byte, b'\r' | b'\n'));
+        stream.input.advance(blank.count());
+        if !stream.input.is_empty() {
             return Some(());
         }
-        client.fill().await?;
+        stream.fill().await?;
     }
+}
+
+/// Gives the stream back if it can carry another request.
+async fn serve_request(
+    mut stream: Box<ClientStream>,
+    connection: &Connection,
+    front: &Front,
+) -> Option<Box<ClientStream>> {
+    let checked = match admission::check(&mut stream.input).transpose() {
+        Some(checked) => checked,
+        None => tokio::select! {
+            checked = timeout(front.settings.head_timeout, finish_head(&mut stream)) => {
+                checked.unwrap_or(Some(Err(Refusal::SlowHead)))?
+            }
+            () = connection.shed.cancelled() => Err(Refusal::Overloaded),
+        },
+    };
+    let (mut client, arrival) = Http1::open(stream, checked, connection, front).await?;
+    (front.proxy.serve(&mut client, &arrival, &connection.shed)).await;
+    drop(arrival);
+
+    let Http1 {
+        session,
+        is_complete,
+        ..
+    } = client;
+    if !is_complete {
+        // Over TLS, an orderly close would make a broken reply look whole.
+        return None;
+    }
+    let stream = session.reuse().await.ok()??.into_parts().0;
+    let stream: Box<ClientStream> = stream.into_any().downcast().ok()?;
+    stream.is_between_requests().then_some(stream)
 }
 
 /// Reads the rest of a head that came in parts. Gives `None` if the client leaves.
-async fn finish_head(client: &mut ClientStream) -> Option<Result<(usize, Body), Refusal>> {
+async fn finish_head(stream: &mut ClientStream) -> Option<Result<(usize, Framing), Refusal>> {
     loop {
         // Parsing again at every byte of a trickled head would take quadratic time.
-        let ends_a_line = client.fill().await?.contains(&b'\n');
-        if (ends_a_line || client.input.len() > MAX_HEAD_BYTES)
-            && let Some(read) = admission::check(&mut client.input).transpose()
+        let ends_a_line = stream.fill().await?.contains(&b'\n');
+        if (ends_a_line || stream.input.len() > MAX_HEAD_BYTES)
+            && let Some(checked) = admission::check(&mut stream.input).transpose()
         {
-            return Some(read);
+            return Some(checked);
         }
     }
 }
 
-fn session(client: Box<ClientStream>, head: BytesMut, body: Body) -> ServerSession {
-    let mut session = ServerSession::new_http1(client);
-    session.set_pipelined_prefix(head);
-    if body == Body::Chunked {
-        // Only pingora knows where such a body ends, so nothing after it is taken for a request.
-        session.set_keepalive_reuses_remaining(Some(0));
-        // Neither bytes nor a half-close after the body are a reason to withhold the reply.
-        session.set_pipelining_enabled(true);
-        session.set_abort_on_close(false);
-    }
-    session
+struct Http1 {
+    session: HttpSession,
+    /// The request's, if pingora has read one.
+    version: Option<Version>,
+    is_complete: bool,
 }
 
-/// Answers a head that pingora never sees, and closes the connection.
-async fn refuse(mut client: Box<ClientStream>, refusal: Refusal, started: Instant) -> Option<()> {
-    let input = std::mem::take(&mut client.input);
-    let (method, target) = head::request_line(&input);
-    let peer = client
-        .get_socket_digest()
-        .and_then(|digest| digest.peer_addr()?.as_inet().copied());
-    let mut session = ServerSession::new_http1(client);
-    let sent = Reply::refusal(refusal)
-        .ok()?
-        .send(&mut session, method == b"HEAD")
-        .await;
-    // What did not parse could be anything, a secret included.
-    let (method, path) = match refusal {
-        Refusal::Malformed => (&b""[..], &b""[..]),
-        _ => (method, target::path(target)),
-    };
-    Access {
-        client: peer.map_or(IpAddr::V4(Ipv4Addr::UNSPECIFIED), |peer| {
-            peer.ip().to_canonical()
-        }),
-        method,
-        path,
-        reply: session.response_written().map(|head| head.as_ref()),
-        duration: started.elapsed(),
-        backend: None,
-        judgement: None,
-        error: Some(refusal.reason()),
-        fault: None,
+impl Http1 {
+    async fn open(
+        mut stream: Box<ClientStream>,
+        checked: Result<(usize, Framing), Refusal>,
+        connection: &Connection,
+        front: &Front,
+    ) -> Option<(Self, Arrival)> {
+        let (len, framing) = match checked {
+            Ok(checked) => checked,
+            Err(refusal) => {
+                let input = take(&mut stream.input).freeze();
+                let (method, target) = head::request_line(&input);
+                let rejected = Rejected {
+                    refusal,
+                    client: connection.peer,
+                    method: input.slice_ref(method),
+                    target: input.slice_ref(target),
+                };
+                return Some((Self::new(HttpSession::new(stream), None), Err(rejected)));
+            }
+        };
+        let raw_head = stream.admit(len, framing);
+        let mut session = HttpSession::new(stream);
+        session.set_pipelined_prefix(raw_head);
+        session.set_read_timeout(None);
+        session.read_request().await.ok()??;
+        if framing == Framing::Unknown {
+            // Only pingora knows where such a body ends, so nothing after it is taken for a request.
+            session.set_server_keepalive(None);
+        }
+        // From here on pingora needs no field of the head, which can so move out without a copy.
+        session.is_body_done();
+        let blank = RequestHeader::from(Request::new(()).into_parts().0);
+        let head = replace(session.req_header_mut(), blank);
+        let raw_head = session.get_headers_raw_bytes();
+        let target = raw_head.slice_ref(head::request_line(&raw_head).1);
+
+        let client = Self::new(session, Some(head.version));
+        let request = front.inbound(head, target, framing, connection);
+        connection.pass_to(request.origin.client);
+        Some((client, Ok(request)))
     }
-    .record();
-    session.shutdown().await;
-    sent.ok()
+
+    fn new(session: HttpSession, version: Option<Version>) -> Self {
+        Self {
+            session,
+            version,
+            is_complete: false,
+        }
+    }
+}
+
+impl Downstream for Http1 {
+    async fn invite_body(&mut self) -> Result<(), Gone> {
+        if self.version == Some(Version::HTTP_11) {
+            // pingora would take this for a reply that leaves the body unread, and close.
+            (self.session).set_close_on_response_before_downstream_finish(false);
+            self.session.write_continue_response().await.or(Err(Gone))?;
+            (self.session).set_close_on_response_before_downstream_finish(true);
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
+        (self.session.read_body_bytes().await).map_err(|error| match error.etype() {
+            ErrorType::ConnectionClosed | ErrorType::ReadError => Stop::ClientGone,
+            _ => Refusal::Malformed.into(),
+        })
+    }
+
+    fn close_after_reply(&mut self) {
+        self.session.set_server_keepalive(None);
+    }
+
+    async fn write_head(
+        &mut self,
+        mut head: Box<ResponseHeader>,
+        has_body: bool,
+    ) -> Result<(), Gone> {
+        if self.version != Some(Version::HTTP_11) {
+            head.remove_header(&TRANSFER_ENCODING);
+        } else if has_body && !head.headers.contains_key(CONTENT_LENGTH) {
+            // Lets the client keep its connection, and tell a whole reply from a broken one.
+            (head.insert_header(TRANSFER_ENCODING, "chunked")).or(Err(Gone))?;
+        }
+        if !has_body && self.version.is_some() {
+            self.session.req_header_mut().set_method(Method::HEAD);
+        }
+        self.session
+            .write_response_header(head)
+            .await
+            .or(Err(Gone))?;
+        self.is_complete = !has_body;
+        Ok(())
+    }
+
+    async fn write(&mut self, part: &[u8], is_last: bool) -> Result<(), Gone> {
+        // An empty chunk would end the body.
+        if !part.is_empty() {
+            self.session.write_body(part).await.or(Err(Gone))?;
+        }
+        if is_last {
+            self.session.finish_body().await.or(Err(Gone))?;
+        }
+        self.is_complete = is_last;
+        Ok(())
+    }
 }

@@ -1,85 +1,173 @@
-//! Serves an HTTP/2 connection, each stream as a task of its own.
+//! Serves an HTTP/2 connection. pingora opens it, but its session for a stream cannot send
+//! `100 Continue`, so the streams are used as its `h2` library gives them.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use pingora::apps::HttpServerApp;
-use pingora::protocols::http::ServerSession;
-use pingora::protocols::http::v2::server::{H2Accept, HttpSession, default_h2_options, handshake};
-use pingora::protocols::{Digest, Stream};
-use pingora::server::ShutdownWatch;
-use tokio::task::JoinSet;
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use h2::server::SendResponse;
+use h2::{RecvStream, SendStream};
+use http::header::{CONNECTION, DATE, HOST, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderName, Request, Response, StatusCode};
+use pingora::http::authority::{RawTargetAuthority, raw_target_authority};
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::protocols::Stream;
+use pingora::protocols::http::authority::validate_request_authority;
+use pingora::protocols::http::date::get_cached_date;
+use pingora::protocols::http::v2::{server, write_body};
 use tokio::time::sleep;
 
-use super::Gateway;
-use super::listener::{last_call, preamble};
-use crate::request::head::MAX_HEAD_BYTES;
+use super::connection::Connection;
+use super::front::Front;
+use crate::gate::Stop;
+use crate::proxy::{Downstream, Gone, Rejected};
+use crate::refusal::Refusal;
+use crate::request::head::{self, MAX_HEAD_BYTES};
 
 /// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
 const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
 /// Twice the streams that may be open. Only a client that resets streams faster than Keystone
 /// answers them gets there.
 const MAX_REQUESTS: usize = 200;
-const MAX_MALFORMED_STREAMS: usize = 32;
+/// A frame's worth, which is also all that a stream may leave queued.
+const FRAME_BYTES: usize = 16 * 1024;
 /// How long an idle connection gets to take in its last frames after GOAWAY.
 const FAREWELL: Duration = Duration::from_millis(300);
 
-pub async fn serve(stream: Stream, gateway: &Gateway, closing: &mut ShutdownWatch) -> Option<()> {
-    let digest = Arc::new(Digest {
-        socket_digest: stream.get_socket_digest(),
-        ..Digest::default()
-    });
-    let mut options = default_h2_options();
+pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Option<()> {
+    connection.note_http2();
+    let mut options = server::default_h2_options();
     options.max_header_list_size(MAX_HEADER_LIST_BYTES);
-    let mut connection = preamble(handshake(stream, Some(options)), gateway, closing).await?;
+    options.max_send_buffer_size(FRAME_BYTES);
+    let mut streams = front
+        .preamble(server::handshake(stream, Some(options)))
+        .await?;
 
-    let mut requests = JoinSet::new();
-    let mut patience = gateway.proxy.config.server.head_timeout;
-    let mut is_leaving = false;
-    let mut malformed = 0;
+    let mut requests = FuturesUnordered::new();
+    let mut patience = front.settings.head_timeout;
+    let (mut is_new, mut is_leaving) = (true, false);
     // Some clients drop their open streams at GOAWAY, so it waits for those to finish. Only a
     // client that keeps opening new ones gets it sooner.
-    while malformed < MAX_MALFORMED_STREAMS && requests.len() <= MAX_REQUESTS {
+    while requests.len() <= MAX_REQUESTS {
+        let is_idle = requests.is_empty();
         let must_leave = tokio::select! {
-            // This branch also writes, and finished replies are to go out before GOAWAY.
             biased;
-            accepted = HttpSession::from_h2_conn(&mut connection, digest.clone()) => match accepted {
-                Ok(Some(H2Accept::Session(session))) => {
-                    // A flood of streams would keep the branch below from reaping.
-                    while requests.try_join_next().is_some() {}
-                    let is_busy = !requests.is_empty();
-                    requests.spawn(request(session, gateway));
-                    patience = gateway.proxy.config.server.idle_timeout;
-                    is_busy && !is_leaving && *closing.borrow()
-                }
-                Ok(Some(H2Accept::Rejected)) => {
-                    malformed += 1;
-                    false
-                }
-                Ok(None) | Err(_) => break,
-            },
-            Some(_) = requests.join_next() => false,
-            () = sleep(if is_leaving { FAREWELL } else { patience }), if requests.is_empty() => true,
-            () = last_call(closing), if requests.is_empty() && !is_leaving => true,
+            Some(()) = requests.next() => false,
+            // This branch also writes, and finished replies are to go out before GOAWAY.
+            accepted = streams.accept() => {
+                let Some(Ok((request, respond))) = accepted else { break };
+                requests.push(serve_request(request, respond, connection, front));
+                (is_new, patience) = (false, front.settings.idle_timeout);
+                !is_idle && !is_leaving && front.closing.is_cancelled()
+            }
+            () = sleep(if is_leaving { FAREWELL } else { patience }), if is_idle => true,
+            () = front.last_call(), if is_idle && !is_leaving => true,
+            // A new client is about to ask, and gets its 503.
+            () = connection.shed.cancelled(), if is_idle && !is_leaving && !is_new => true,
         };
+        connection.note_progress();
         if must_leave && is_leaving {
             break;
         } else if must_leave {
             is_leaving = true;
-            connection.graceful_shutdown();
+            streams.graceful_shutdown();
         }
     }
     // The requests that are left fail when they reply, and then write their log lines.
-    drop(connection);
-    while requests.join_next().await.is_some() {}
+    drop(streams);
+    while requests.next().await.is_some() {}
     Some(())
 }
 
-fn request(session: HttpSession, gateway: &Gateway) -> impl Future<Output = ()> + use<> {
-    let (driver, draining) = (gateway.driver.clone(), gateway.proxy.draining.clone());
-    async move {
-        driver
-            .process_new_http(ServerSession::new_http2(session), &draining)
-            .await;
+async fn serve_request(
+    request: Request<RecvStream>,
+    respond: SendResponse<Bytes>,
+    connection: &Connection,
+    front: &Front,
+) {
+    let (head, body) = request.into_parts();
+    let head = RequestHeader::from(head);
+    let target = Bytes::copy_from_slice(head.raw_path());
+    let framing = head::framing_of_http2(&head.headers, body.is_end_stream());
+    let request = front.inbound(head, target, framing, connection);
+    let arrival = match check(&request.head) {
+        Ok(()) => Ok(request),
+        Err(refusal) => Err(Rejected {
+            refusal,
+            client: request.origin.client,
+            method: Bytes::copy_from_slice(request.head.method.as_str().as_bytes()),
+            target: { request }.target,
+        }),
+    };
+    let mut client = Http2 {
+        body,
+        respond,
+        reply: None,
+        send_timeout: front.settings.send_timeout,
+    };
+    (front.proxy.serve(&mut client, &arrival, &connection.shed)).await;
+}
+
+fn check(head: &RequestHeader) -> Result<(), Refusal> {
+    head::check_http2(head)?;
+    let is_valid = (head.uri.authority().is_some() || head.headers.contains_key(HOST))
+        && matches!(
+            raw_target_authority(head.raw_path()),
+            RawTargetAuthority::None
+        )
+        && validate_request_authority(head).is_ok();
+    is_valid.then_some(()).ok_or(Refusal::Malformed)
+}
+
+/// Dropping it before the reply's end resets the stream.
+struct Http2 {
+    body: RecvStream,
+    respond: SendResponse<Bytes>,
+    reply: Option<SendStream<Bytes>>,
+    send_timeout: Duration,
+}
+
+impl Downstream for Http2 {
+    async fn invite_body(&mut self) -> Result<(), Gone> {
+        let mut invitation = Response::new(());
+        *invitation.status_mut() = StatusCode::CONTINUE;
+        self.respond.send_informational(invitation).or(Err(Gone))
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
+        let part = self.body.data().await.transpose().or(Err(Gone))?;
+        let length = part.as_ref().map_or(0, Bytes::len);
+        (self.body.flow_control().release_capacity(length)).or(Err(Gone))?;
+        Ok(part)
+    }
+
+    fn close_after_reply(&mut self) {}
+
+    async fn write_head(&mut self, head: Box<ResponseHeader>, has_body: bool) -> Result<(), Gone> {
+        let mut head = Response::from_parts((*head).into(), ());
+        let proxy_connection = HeaderName::from_static("proxy-connection");
+        for name in [CONNECTION, TRANSFER_ENCODING, UPGRADE, proxy_connection] {
+            head.headers_mut().remove(name);
+        }
+        head.headers_mut().insert(DATE, get_cached_date());
+        self.reply = Some(self.respond.send_response(head, !has_body).or(Err(Gone))?);
+        Ok(())
+    }
+
+    async fn write(&mut self, mut part: &[u8], is_last: bool) -> Result<(), Gone> {
+        let (reply, timeout) = (self.reply.as_mut().ok_or(Gone)?, Some(self.send_timeout));
+        loop {
+            // A copy, since a slice left in the queue would keep a whole list alive.
+            let frame;
+            (frame, part) = part.split_at(part.len().min(FRAME_BYTES));
+            let (frame, is_end) = (Bytes::copy_from_slice(frame), is_last && part.is_empty());
+            write_body(reply, frame, is_end, timeout)
+                .await
+                .or(Err(Gone))?;
+            if part.is_empty() {
+                return Ok(());
+            }
+        }
     }
 }

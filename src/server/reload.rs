@@ -4,50 +4,56 @@ use std::sync::Arc;
 
 use tokio::signal::unix::Signal;
 
-use super::Gateway;
 use super::tls::Certificate;
 use crate::config::{Config, ConfigError, Source};
+use crate::gate::Gate;
 use crate::telemetry::METRICS;
 
-pub async fn on_signal(mut hangup: Signal, source: Source, gateway: Arc<Gateway>) {
-    while hangup.recv().await.is_some() {
-        let (source, gateway) = (source.clone(), gateway.clone());
-        let reload = move || {
-            let outcome = reload(&source, &gateway);
-            METRICS
-                .reloads
-                .with_label_values(&[if outcome.is_ok() { "ok" } else { "failed" }])
-                .inc();
-            match outcome {
-                Ok(()) => tracing::info!("reloaded"),
-                Err(error) => {
-                    tracing::error!(detail = %error, "reload failed; the old settings stay")
-                }
-            }
-        };
-        // Awaited, so that an older reload cannot finish after a newer one.
-        let _ = tokio::task::spawn_blocking(reload).await;
+pub struct Reloader {
+    pub source: Source,
+    /// The config that the gateway started with.
+    pub running: Config,
+    pub gate: Arc<Gate>,
+    pub certificate: Option<Arc<Certificate>>,
+}
+
+impl Reloader {
+    pub async fn on_signal(self: Arc<Self>, mut hangup: Signal) {
+        while hangup.recv().await.is_some() {
+            let this = self.clone();
+            // Awaited, so that an older reload cannot finish after a newer one.
+            let _ = tokio::task::spawn_blocking(move || report(this.reload())).await;
+        }
+    }
+
+    /// Applies all of the reloadable settings, or none.
+    fn reload(&self) -> Result<(), ConfigError> {
+        let config = self.source.load()?;
+        let certificate = config
+            .server
+            .tls
+            .as_ref()
+            .map(Certificate::load)
+            .transpose();
+        let certificate = certificate.map_err(|error| error.in_file(&self.source))?;
+        if let (Some(current), Some(newer)) = (&self.certificate, certificate) {
+            current.replace_with(newer);
+        }
+        self.gate.set_policy(config.policy.clone());
+        for section in unapplied(&self.running, config) {
+            tracing::warn!(section, "a change in this section needs a restart");
+        }
+        Ok(())
     }
 }
 
-/// Applies all of the reloadable settings, or none.
-fn reload(source: &Source, gateway: &Gateway) -> Result<(), ConfigError> {
-    let config = source.load()?;
-    let certificate = config
-        .server
-        .tls
-        .as_ref()
-        .map(Certificate::load)
-        .transpose();
-    let certificate = certificate.map_err(|error| error.in_file(source))?;
-    if let (Some(current), Some(newer)) = (&gateway.certificate, certificate) {
-        current.replace_with(newer);
+fn report(outcome: Result<(), ConfigError>) {
+    let result = if outcome.is_ok() { "ok" } else { "failed" };
+    METRICS.reloads.with_label_values(&[result]).inc();
+    match outcome {
+        Ok(()) => tracing::info!("reloaded"),
+        Err(error) => tracing::error!(detail = %error, "reload failed; the old settings stay"),
     }
-    gateway.proxy.gate.set_policy(config.policy.clone());
-    for section in unapplied(&gateway.proxy.config, config) {
-        tracing::warn!(section, "a change in this section needs a restart");
-    }
-    Ok(())
 }
 
 fn unapplied(running: &Config, mut file: Config) -> impl Iterator<Item = &'static str> {

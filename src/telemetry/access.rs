@@ -1,71 +1,53 @@
 //! The one log line of a request.
 
 use std::borrow::Cow;
-use std::net::IpAddr;
 use std::time::Duration;
 
-use http::response;
-
 use super::METRICS;
-use crate::gate::Judgement;
-use crate::keystone::Fault;
-use crate::reply::{REQUEST_ID, new_request_id};
-use crate::request::forwarding::address_text;
-use crate::request::target::ListTarget;
 
-/// nginx's status for a client that left before its reply.
-const NO_REPLY: u16 = 499;
 /// Keystone's longest id. A longer word from a client may be a token.
 const MAX_WORD_BYTES: usize = 64;
 const MAX_FIELD_BYTES: usize = 512;
 const HIDDEN: &str = "[hidden]";
 
-pub struct Access<'a> {
-    pub client: IpAddr,
+pub struct Access<'a, Filters> {
+    pub client: &'a str,
     pub method: &'a [u8],
     /// Without the query, which can hold federation codes.
     pub path: &'a [u8],
-    pub reply: Option<&'a response::Parts>,
+    pub status: u16,
     pub duration: Duration,
+    pub request_id: Cow<'a, str>,
     pub backend: Option<&'a str>,
-    pub judgement: Option<&'a Judgement>,
+    pub caller: Option<&'a str>,
+    pub audit_id: Option<&'a str>,
+    /// Their names and encoded values.
+    pub filters: Option<Filters>,
+    pub decision: Option<&'static str>,
+    pub reason: Option<&'static str>,
     pub error: Option<&'static str>,
-    pub fault: Option<&'a Fault>,
+    pub detail: Option<String>,
 }
 
-impl Access<'_> {
+impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
     pub fn record(self) {
-        let reply = self.reply.filter(|reply| !reply.status.is_informational());
-        let status = reply.map_or(NO_REPLY, |reply| reply.status.as_u16());
-        let request_id = reply.and_then(|reply| reply.headers.get(&REQUEST_ID));
-        let request_id =
-            request_id.map_or_else(|| new_request_id().into(), |id| lossy(id.as_bytes()));
-        let findings = self.judgement.map(|judgement| &judgement.findings);
-        let caller = findings.and_then(|findings| findings.caller.as_deref());
-        let filters = findings
-            .and_then(|findings| findings.target.as_ref())
-            .map(filters);
-        let fault = self
-            .fault
-            .or(findings.and_then(|findings| findings.fault.as_ref()));
-
-        METRICS.record_request(status, self.error);
+        METRICS.record_request(self.status, self.error);
         tracing::info!(
             message = "request",
-            client = address_text(self.client),
+            client = self.client,
             method = word(&lossy(self.method)),
             path = &*path(&lossy(self.path)),
-            status,
+            status = self.status,
             duration_ms = self.duration.as_micros() as f64 / 1000.0,
-            request_id = word(&request_id),
+            request_id = word(&self.request_id),
             backend = self.backend,
-            caller = caller.map(|caller| caller.user_id.as_str()),
-            audit_id = caller.and_then(|caller| caller.audit_id.as_deref()),
-            filters = filters.as_deref(),
-            decision = self.judgement.map(Judgement::decision),
-            reason = self.judgement.map(Judgement::reason),
+            caller = self.caller,
+            audit_id = self.audit_id,
+            filters = self.filters.map(filters),
+            decision = self.decision,
+            reason = self.reason,
             error = self.error,
-            detail = fault.map(tracing::field::display),
+            detail = self.detail,
         );
     }
 }
@@ -100,9 +82,9 @@ fn path(path: &str) -> Cow<'_, str> {
 }
 
 /// The filters that count, in query form.
-fn filters(target: &ListTarget) -> String {
+fn filters<'a>(pairs: impl Iterator<Item = (&'a str, &'a str)>) -> String {
     let mut shown = String::with_capacity(MAX_WORD_BYTES);
-    for (name, user_id) in target.filters() {
+    for (name, user_id) in pairs {
         shown.extend([name, "=", word(user_id), "&"]);
     }
     shown.pop();

@@ -9,8 +9,6 @@ use prometheus::{
     Registry, Result, TextEncoder,
 };
 
-use crate::identity::{Answer, Unidentified};
-
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
 
@@ -32,6 +30,7 @@ pub struct Metrics {
     pub cache_entries: IntGauge,
     pub backend_healthy: IntGaugeVec,
     pub connections: IntGauge,
+    pub shed: IntCounterVec,
     pub reloads: IntCounterVec,
     pub log_lines_dropped: IntCounter,
 }
@@ -75,6 +74,7 @@ impl Metrics {
             cache_entries: gauge("cache_entries", "Tokens in the cache, valid or not.")?,
             backend_healthy: add(&registry, IntGaugeVec::new(healthy, &["backend"]))?,
             connections: gauge("connections", "Open client connections.")?,
+            shed: counters("shed_total", "Claims that had to give way.", &["resource"])?,
             reloads: counters("reloads_total", "Reloads of the config file.", &["result"])?,
             log_lines_dropped: counter(
                 "log_lines_dropped_total",
@@ -95,13 +95,7 @@ impl Metrics {
         self.decisions.with_label_values(&[outcome, reason]).inc();
     }
 
-    pub fn record_introspection(&self, answer: &Answer, duration: Duration) {
-        let result = match answer {
-            Ok(_) => "valid",
-            Err(Unidentified::Invalid) => "invalid",
-            Err(Unidentified::CannotSelfValidate) => "cannot_self_validate",
-            Err(Unidentified::Busy | Unidentified::Failed(_)) => "failed",
-        };
+    pub fn record_introspection(&self, result: &'static str, duration: Duration) {
         self.introspection_duration
             .with_label_values(&[result])
             .observe(duration.as_secs_f64());

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, say
+from lab.servers import Apache, Uwsgi
 
 from differential.compare import Comparison
-from differential.servers import Apache, Uwsgi
 
 SERVERS = {
     "gunicorn": (Keystone, sys.executable, ""),

@@ -8,10 +8,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
+from lab.certificates import Authority
 from lab.cloud import Cloud
 from lab.gateway import Gateway
 from lab.wire import Http1, chunked, head
-from support.certificates import Authority
 
 from differential.spellings import Generator
 
@@ -96,7 +96,6 @@ class Comparison:
                 ([("Transfer-Encoding", "chunked")], chunks),
             ],
         ):
-            # With Expect, the gateway sends the head on before the body has come.
             fields = [
                 ("Host", "k"),
                 ("X-Auth-Token", admin.token),

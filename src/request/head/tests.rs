@@ -1,10 +1,10 @@
 use super::*;
 
-fn body_of(head: &str) -> Result<Option<Body>, Refusal> {
-    Ok(parse(head.as_bytes())?.map(|head| head.body))
+fn body_of(head: &str) -> Result<Option<Framing>, Refusal> {
+    Ok(parse(head.as_bytes())?.map(|head| head.framing))
 }
 
-fn post(fields: &str) -> Result<Option<Body>, Refusal> {
+fn post(fields: &str) -> Result<Option<Framing>, Refusal> {
     body_of(&format!("POST / HTTP/1.1\r\n{fields}\r\n\r\n"))
 }
 
@@ -16,7 +16,7 @@ fn a_head_ends_at_its_blank_line() {
         len: first.len(),
         target: "/a#b",
         host: Some(b"k"),
-        body: Body::Bytes(0),
+        framing: Framing::Length(0),
     };
     assert_eq!(parse(input.as_bytes()), Ok(Some(expected)));
     for cut in 0..first.len() {
@@ -26,8 +26,11 @@ fn a_head_ends_at_its_blank_line() {
 
 #[test]
 fn one_plain_framing_field_is_accepted() {
-    assert_eq!(post("content-LENGTH: 012"), Ok(Some(Body::Bytes(12))));
-    assert_eq!(post("Transfer-Encoding: Chunked "), Ok(Some(Body::Chunked)));
+    assert_eq!(post("content-LENGTH: 012"), Ok(Some(Framing::Length(12))));
+    assert_eq!(
+        post("Transfer-Encoding: Chunked "),
+        Ok(Some(Framing::Unknown))
+    );
 }
 
 #[test]
@@ -70,7 +73,7 @@ fn limits_are_exact_and_hold_before_the_head_is_complete() {
     let with_target = |len| format!("GET {} HTTP/1.1\r\n\r\n", "/".repeat(len));
     assert_eq!(
         body_of(&with_target(MAX_TARGET_BYTES)),
-        Ok(Some(Body::Bytes(0)))
+        Ok(Some(Framing::Length(0)))
     );
     assert_eq!(
         body_of(&with_target(MAX_TARGET_BYTES + 1)),
@@ -82,7 +85,10 @@ fn limits_are_exact_and_hold_before_the_head_is_complete() {
     );
 
     let of_size = |len: usize| format!("GET / HTTP/1.1\r\nA: {}\r\n\r\n", "a".repeat(len - 23));
-    assert_eq!(body_of(&of_size(MAX_HEAD_BYTES)), Ok(Some(Body::Bytes(0))));
+    assert_eq!(
+        body_of(&of_size(MAX_HEAD_BYTES)),
+        Ok(Some(Framing::Length(0)))
+    );
     assert_eq!(
         body_of(&of_size(MAX_HEAD_BYTES + 1)),
         Err(Refusal::HeadTooLarge)
@@ -94,7 +100,7 @@ fn limits_are_exact_and_hold_before_the_head_is_complete() {
 
     assert_eq!(
         post(&["A: b"; MAX_FIELDS].join("\r\n")),
-        Ok(Some(Body::Bytes(0)))
+        Ok(Some(Framing::Length(0)))
     );
     assert_eq!(
         post(&["A: b"; MAX_FIELDS + 1].join("\r\n")),

@@ -3,6 +3,7 @@
 import datetime
 import ipaddress
 import uuid
+from pathlib import Path
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -11,20 +12,22 @@ from cryptography.hazmat.primitives.asymmetric import ec
 PEM = serialization.Encoding.PEM
 
 
-def _name(text):
+def _name(text: str) -> x509.Name:
     return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, text)])
 
 
 class Authority:
-    def __init__(self, folder):
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.key = ec.generate_private_key(ec.SECP256R1())
         self.name = _name(uuid.uuid4().hex)
-        usage = x509.KeyUsage(*[False] * 5, True, *[False] * 3)
+        usage = x509.KeyUsage(
+            False, False, False, False, False, True, False, False, False
+        )
         is_ca = x509.BasicConstraints(True, None)
         self.file = self._sign(self.name, self.key, 30, is_ca, usage)
 
-    def issue(self, address="127.0.0.1", days=30):
+    def issue(self, address: str = "127.0.0.1", days: int = 30) -> dict[str, Path]:
         """`[server.tls]` for a new certificate, which has expired if `days` < 0."""
         key = ec.generate_private_key(ec.SECP256R1())
         names = x509.SubjectAlternativeName(
@@ -39,7 +42,13 @@ class Authority:
         key_file.write_bytes(key.private_bytes(PEM, form, serialization.NoEncryption()))
         return {"cert_file": cert_file, "key_file": key_file}
 
-    def _sign(self, subject, key, days, *extensions):
+    def _sign(
+        self,
+        subject: x509.Name,
+        key: ec.EllipticCurvePrivateKey,
+        days: int,
+        *extensions: x509.ExtensionType,
+    ) -> Path:
         now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
         builder = x509.CertificateBuilder(
             self.name,

@@ -1,0 +1,70 @@
+"""Another address's lists while one floods a 4-worker Keystone with made-up tokens."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from statistics import median
+from threading import Semaphore, Thread
+
+import rig
+from lab.gateway import Gateway
+from lab.process import exit_on_signals, free_port
+
+WORKERS, CALL_SECONDS, FLOOD_CONNECTIONS, LISTS, LIMIT_SECONDS = 4, 0.05, 400, 20, 1.5
+
+
+class SlowKeystone(BaseHTTPRequestHandler):
+    workers = Semaphore(WORKERS)
+
+    def do_GET(self) -> None:
+        with self.workers:
+            time.sleep(CALL_SECONDS)
+        is_bad = self.headers.get("X-Subject-Token", "").startswith("bad")
+        reply = rig.NO_SUCH_TOKEN if is_bad else {"token": rig.TOKEN_REPLY}
+        self.send_response(404 if is_bad else 200)
+        self.end_headers()
+        self.wfile.write(json.dumps(reply).encode())
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+
+class Server(ThreadingHTTPServer):
+    request_queue_size = 1024
+
+
+def main() -> int:
+    exit_on_signals()
+    keystone = Server(("127.0.0.1", free_port()), SlowKeystone)
+    Thread(target=keystone.serve_forever, daemon=True).start()
+    with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as folder:
+        gateway = Gateway(Path(folder), [f"http://127.0.0.1:{keystone.server_port}"])
+        options = ["-t1", f"-c{FLOOD_CONNECTIONS}", "-d40s", "--timeout=30s"]
+        script = f"--script={rig.HERE / 'load.lua'}"
+        made_up = ["--", "401", "bad", "1000000000", "0"]
+        flood = ["wrk", *options, script, gateway.url + rig.ALLOWED.target, *made_up]
+        with gateway.start(), subprocess.Popen(flood, stdout=subprocess.DEVNULL) as wrk:
+            time.sleep(2)
+            results = []
+            for number in range(LISTS):
+                started = time.perf_counter()
+                reply = gateway.get(
+                    rig.ALLOWED.target, f"t{number}", source="127.0.0.2"
+                )
+                results.append((reply.status, time.perf_counter() - started))
+            was_flooded = wrk.poll() is None and gateway.metric("shed_total") > 0
+            wrk.kill()
+    served = sum(status == 200 for status, _ in results)
+    times = [seconds for _, seconds in results]
+    print(
+        f"{served} of {LISTS} served; median {median(times):.2f} s, worst {max(times):.2f} s"
+    )
+    return int(not (was_flooded and served == LISTS and max(times) < LIMIT_SECONDS))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

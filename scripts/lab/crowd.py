@@ -1,0 +1,94 @@
+"""Ways for a client to hold a connection and as much memory as it can."""
+
+import contextlib
+import socket
+import struct
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from lab.cloud import LIST, TOKENS
+from lab.wire import Address, Http2, head
+
+HOST = ("Host", "k")
+LARGE = "/large"
+"""The upstream must answer it with megabytes."""
+
+
+def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
+    length = struct.pack(">I", len(payload))[1:]
+    return length + struct.pack(">BBI", kind, flags, stream) + payload
+
+
+def _opening(data: bytes) -> Callable[[Address, str], socket.socket]:
+    def open_with(gateway: Address, source: str) -> socket.socket:
+        connection = gateway.connect(source=source)
+        _send(connection, data)
+        return connection
+
+    return open_with
+
+
+def _send(connection: socket.socket, data: bytes) -> None:
+    # A client that is shed meanwhile has made its point.
+    with contextlib.suppress(OSError):
+        connection.sendall(data)
+
+
+def _in_handshake(gateway: Address, source: str) -> socket.socket:
+    hello = b"\x01\x00\xff\x00" + bytes(59_996)
+    records = (hello[start : start + 15_000] for start in range(0, 60_000, 15_000))
+    data = b"".join(b"\x16\x03\x01" + struct.pack(">H", len(r)) + r for r in records)
+    return _opening(data)(Address(gateway.port), source)
+
+
+def _streams(
+    count: int, method: str, target: str, body: bytes | None = None
+) -> Callable[[Address, str], socket.socket]:
+    def open_with(gateway: Address, source: str) -> socket.socket:
+        client = Http2(gateway, source)
+        with contextlib.suppress(OSError):
+            for _ in range(count):
+                client.send(method, target, [HOST], body, end=body is None)
+        return client.socket
+
+    return open_with
+
+
+def _in_header_block(gateway: Address, source: str) -> socket.socket:
+    """Each byte is a field of HPACK's static table, and the block never ends."""
+    client = Http2(gateway, source)
+    _send(client.socket, _frame(1, 0, 1, b"\x82\x87\x84" + b"\xbc" * 3600))
+    return client.socket
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    enter: Callable[[Address, str], socket.socket]
+    needs_tls: bool = False
+
+
+_UPLOAD = head("POST", TOKENS, [HOST, ("Content-Length", "1000001")]) + bytes(10**6)
+_LARGE_LIST = head("GET", f"{LIST}?large=1", [HOST, ("X-Auth-Token", "t")])
+STATES = [
+    State("idle", _opening(b"")),
+    State("in a 60 KB head", _opening(b"GET / HTTP/1.1\r\nA: " + b"a" * 60_000)),
+    State("in a 1 MB body", _opening(_UPLOAD)),
+    State("not reading", _opening(head("GET", LARGE, [HOST]))),
+    State("merging lists", _opening(_LARGE_LIST)),
+    State("in a 60 KB TLS handshake", _in_handshake, True),
+    State("HTTP/2, idle", _streams(0, "GET", "/"), True),
+    State("HTTP/2, in a head", _in_header_block, True),
+    State("HTTP/2, in 20 bodies", _streams(20, "POST", TOKENS, bytes(3000)), True),
+    State("HTTP/2, not reading 20 replies", _streams(20, "GET", LARGE), True),
+]
+
+
+@contextlib.contextmanager
+def crowd(gateway: Address, state: State, count: int, source: str) -> Iterator[None]:
+    """Tries to bring `count` connections into `state`, and holds them for the block."""
+    with contextlib.ExitStack() as held:
+        for _ in range(count):
+            with contextlib.suppress(OSError):
+                held.enter_context(state.enter(gateway, source))
+        yield

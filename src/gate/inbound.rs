@@ -1,0 +1,39 @@
+//! A client's request, as both protocols hand it over.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use http::header::{EXPECT, HOST};
+use http::uri::Authority;
+use pingora::http::RequestHeader;
+use pingora::http::authority::raw_target_authority;
+
+use crate::request::forwarding::Origin;
+use crate::request::head::Framing;
+
+pub struct Inbound {
+    pub head: RequestHeader,
+    /// As it was sent. The one in `head` has lost its fragment.
+    pub target: Bytes,
+    pub framing: Framing,
+    pub origin: Origin,
+    /// The address that the client reached.
+    pub local: SocketAddr,
+}
+
+impl Inbound {
+    /// The host that the client asked for, or else the address that it reached.
+    pub fn host(&self) -> String {
+        let head = &self.head;
+        let named = head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let in_target = || str::from_utf8(raw_target_authority(head.raw_path()).authority()?).ok();
+        (named.or(head.uri.authority().map(Authority::as_str)))
+            .or_else(in_target)
+            .map_or_else(|| self.local.to_string(), str::to_owned)
+    }
+
+    pub fn expects_continue(&self) -> bool {
+        let mut expectations = self.head.headers.get_all(EXPECT).iter();
+        expectations.any(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+    }
+}

@@ -1,0 +1,96 @@
+//! Makes the head that goes to Keystone from the client's.
+
+use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
+use http::{HeaderName, HeaderValue, Method, Version};
+use pingora::Result;
+use pingora::http::RequestHeader;
+
+use super::Inbound;
+use crate::request::forwarding::{FORWARDED_FOR, FORWARDED_PROTO, address_text};
+use crate::request::head::Framing;
+use crate::request::hop;
+use crate::request::target::ListTarget;
+use crate::request::token::{AUTH_TOKEN, Token, is_other_token_header};
+
+/// The request unchanged, for a body that is in hand.
+pub fn as_sent(request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
+    let mut head = request.head.clone();
+    head.set_version(Version::HTTP_11);
+    for name in hop::named_by_connection(&head.headers) {
+        head.remove_header(&name);
+    }
+    remove_where(&mut head, |name| {
+        hop::is_hop_by_hop(name) || hop::imitates_framing(name) || request.origin.disbelieves(name)
+    });
+    if request.expects_continue() {
+        head.remove_header(&EXPECT);
+    }
+    if request.framing != Framing::Length(0) {
+        head.insert_header("Content-Length", body.len())?;
+    }
+    describe_origin(&mut head, request)?;
+    Ok(head)
+}
+
+/// What was checked is what is sent: the canonical target, the one token, and no body.
+pub fn checked(request: &Inbound, target: &ListTarget, token: &Token) -> Result<RequestHeader> {
+    let mut head = as_sent(request, b"")?;
+    let is_head = head.method.as_str().eq_ignore_ascii_case("HEAD");
+    head.set_method(if is_head { Method::HEAD } else { Method::GET });
+    if head.raw_path() != target.as_str().as_bytes() {
+        head.set_raw_path(target.as_str().as_bytes())?;
+    }
+    remove_where(&mut head, |name| {
+        is_other_token_header(name) || name == CONTENT_LENGTH || name == EXPECT
+    });
+    // It is absent if it came under another name, or if `Connection` named it.
+    let sent = head.headers.get_all(&AUTH_TOKEN);
+    if !sent.iter().eq([token.header_value()]) {
+        head.insert_header("X-Auth-Token", token.header_value())?;
+    }
+    Ok(head)
+}
+
+/// A GET whose reply the gateway reads, and so needs whole and uncompressed.
+pub fn readable(request: &Inbound, target: &ListTarget, token: &Token) -> Result<RequestHeader> {
+    let mut head = checked(request, target, token)?;
+    head.set_method(Method::GET);
+    remove_where(&mut head, |name| {
+        [ACCEPT_ENCODING, RANGE].contains(name) || name.as_str().starts_with("if-")
+    });
+    Ok(head)
+}
+
+/// Tells Keystone what it needs to build links that work for the client.
+fn describe_origin(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
+    let origin = &request.origin;
+    let mut hops = address_text(origin.peer).into_bytes();
+    if origin.is_trusted {
+        let earlier = head.headers.get_all(&FORWARDED_FOR).iter();
+        hops = joined(earlier.map(HeaderValue::as_bytes).chain([&hops[..]]), b", ");
+    }
+    head.insert_header("X-Forwarded-For", hops)?;
+    if !(origin.is_trusted && head.headers.contains_key(&FORWARDED_PROTO)) {
+        head.insert_header("X-Forwarded-Proto", HeaderValue::from_static(origin.scheme))?;
+    }
+    if !head.headers.contains_key(HOST) {
+        head.insert_header(HOST, request.host())?;
+    }
+    // HTTP/2 may split the cookies over several fields, and HTTP/1 may not.
+    if request.head.version == Version::HTTP_2 && head.headers.contains_key(COOKIE) {
+        let cookies = head.headers.get_all(COOKIE).iter();
+        head.insert_header(COOKIE, joined(cookies.map(HeaderValue::as_bytes), b"; "))?;
+    }
+    Ok(())
+}
+
+fn joined<'a>(parts: impl Iterator<Item = &'a [u8]>, separator: &[u8]) -> Vec<u8> {
+    parts.collect::<Vec<_>>().join(separator)
+}
+
+fn remove_where(head: &mut RequestHeader, is_unwanted: impl Fn(&HeaderName) -> bool) {
+    let unwanted = head.headers.keys().filter(|name| is_unwanted(name));
+    for name in unwanted.cloned().collect::<Vec<_>>() {
+        head.remove_header(&name);
+    }
+}

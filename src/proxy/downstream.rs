@@ -1,0 +1,55 @@
+//! What the path needs from a client, whichever protocol it speaks.
+
+use std::net::IpAddr;
+
+use bytes::Bytes;
+use pingora::http::ResponseHeader;
+
+use crate::gate::{Inbound, Stop};
+use crate::refusal::Refusal;
+
+pub type Arrival = Result<Inbound, Rejected>;
+
+/// A head that its protocol could not take.
+pub struct Rejected {
+    pub refusal: Refusal,
+    pub client: IpAddr,
+    pub method: Bytes,
+    pub target: Bytes,
+}
+
+pub fn client_of(arrival: &Arrival) -> IpAddr {
+    (arrival.as_ref()).map_or_else(|rejected| rejected.client, |request| request.origin.client)
+}
+
+/// The method and the target, as far as they have come.
+pub fn request_line(arrival: &Arrival) -> (&[u8], &[u8]) {
+    match arrival {
+        Ok(request) => (request.head.method.as_str().as_bytes(), &request.target),
+        Err(rejected) => (&rejected.method, &rejected.target),
+    }
+}
+
+/// The client has left, or has stopped reading.
+pub struct Gone;
+
+impl From<Gone> for Stop {
+    fn from(_: Gone) -> Self {
+        Self::ClientGone
+    }
+}
+
+pub trait Downstream {
+    /// Sends `100 Continue`.
+    async fn invite_body(&mut self) -> Result<(), Gone>;
+
+    /// The next part of the request's body, until its end.
+    async fn read(&mut self) -> Result<Option<Bytes>, Stop>;
+
+    fn close_after_reply(&mut self);
+
+    /// Without a body, this is the whole reply.
+    async fn write_head(&mut self, head: Box<ResponseHeader>, has_body: bool) -> Result<(), Gone>;
+
+    async fn write(&mut self, part: &[u8], is_last: bool) -> Result<(), Gone>;
+}

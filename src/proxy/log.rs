@@ -1,0 +1,56 @@
+//! Turns what became of a request into its log line.
+
+use std::time::Instant;
+
+use super::downstream::{Arrival, client_of, request_line};
+use super::relay::Sent;
+use crate::gate::{Stop, Trail};
+use crate::refusal::Refusal;
+use crate::reply::new_request_id;
+use crate::request::forwarding::address_text;
+use crate::request::target;
+use crate::telemetry::Access;
+
+/// nginx's status for a client that left before its reply.
+const NO_REPLY: u16 = 499;
+
+pub fn record(
+    arrival: &Arrival,
+    trail: &Trail,
+    stop: Option<&Stop>,
+    sent: Option<&Sent>,
+    started: Instant,
+) {
+    let (method, target) = match arrival {
+        // What did not parse could be anything, a secret included.
+        Err(rejected) if rejected.refusal == Refusal::Malformed => (&[][..], &[][..]),
+        _ => request_line(arrival),
+    };
+    let case = trail.case.as_ref();
+    let caller = case.and_then(|case| case.caller.as_deref());
+    let decision = case.and_then(|case| case.decision);
+    let error = stop.filter(|stop| !matches!(stop, Stop::Denied(_)));
+    let error = error.map(|stop| stop.refusal(case.is_some()));
+    let fault = match stop {
+        Some(Stop::Failed(fault)) => Some(fault),
+        _ => case.and_then(|case| case.fault.as_ref()),
+    };
+    let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
+    Access {
+        client: &address_text(client_of(arrival)),
+        method,
+        path: target::path(target),
+        status: sent.map_or(NO_REPLY, |sent| sent.status.as_u16()),
+        duration: started.elapsed(),
+        request_id: request_id.map_or_else(|| new_request_id().into(), Into::into),
+        backend: trail.backend.as_ref().map(|backend| backend.name.as_str()),
+        caller: caller.map(|caller| caller.user_id.as_str()),
+        audit_id: caller.and_then(|caller| caller.audit_id.as_deref()),
+        filters: case.and_then(|case| Some(case.target.as_ref()?.filters())),
+        decision: decision.map(|decision| decision.outcome),
+        reason: decision.map(|decision| decision.reason),
+        error: error.map(|refusal| refusal.map_or("client_gone", Refusal::reason)),
+        detail: fault.map(ToString::to_string),
+    }
+    .record();
+}

@@ -1,0 +1,53 @@
+//! Listening sockets.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+const BACKLOG: u32 = 4096;
+/// Lets descriptors come free after a failed accept.
+const PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address} ({key}): {cause}")]
+pub struct ListenError {
+    key: &'static str,
+    address: SocketAddr,
+    pub cause: io::Error,
+}
+
+pub fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, ListenError> {
+    let listen = || {
+        let socket = match address {
+            SocketAddr::V4(_) => TcpSocket::new_v4(),
+            SocketAddr::V6(_) => TcpSocket::new_v6(),
+        }?;
+        socket.set_reuseaddr(true)?;
+        // Accepted connections inherit both.
+        socket.set_nodelay(true)?;
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().map_err(|cause| ListenError {
+        key,
+        address,
+        cause,
+    })
+}
+
+/// The next connection, with the peer's address and its own.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, [SocketAddr; 2]) {
+    loop {
+        let accepted = listener.accept().await;
+        match accepted.and_then(|(tcp, peer)| Ok(([peer, tcp.local_addr()?], tcp))) {
+            Ok((addresses, tcp)) => return (tcp, addresses),
+            Err(error) => {
+                tracing::warn!(detail = %error, "cannot accept a connection");
+                tokio::time::sleep(PAUSE).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! A client's TCP socket, below TLS and HTTP. Reads are metered, writes have a timeout, and closing
+//! does not lose the last reply.
+
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+use super::connection::Connection;
+
+/// Closing with input unread sends a reset, which can destroy a reply that the client has not
+/// read yet. So input is discarded for this long, or until the client closes.
+const LINGER: Duration = Duration::from_millis(700);
+
+pub struct Socket {
+    tcp: TcpStream,
+    connection: Arc<Connection>,
+    send_timeout: Duration,
+    /// Runs while a write is blocked.
+    stall: Option<Pin<Box<Sleep>>>,
+    linger: Option<Pin<Box<Sleep>>>,
+}
+
+crate::stream::pingora_stream!(Socket);
+
+impl Socket {
+    pub fn new(tcp: TcpStream, connection: Arc<Connection>, send_timeout: Duration) -> Self {
+        Self {
+            tcp,
+            connection,
+            send_timeout,
+            stall: None,
+            linger: None,
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.connection.has_had_its_say() {
+            // The end of its farewell wakes the task.
+            return Poll::Pending;
+        }
+        let before = buffer.filled().len();
+        ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
+        self.connection.note_input(buffer.filled().len() - before);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        let tcp = Pin::new(&mut this.tcp);
+        let written = match parts {
+            // `send` takes a shorter way through the kernel than `writev`.
+            [bytes] => tcp.poll_write(cx, bytes),
+            _ => tcp.poll_write_vectored(cx, parts),
+        };
+        if written.is_pending() != this.stall.is_some() {
+            this.connection.note_blocked(written.is_pending());
+            this.stall = (written.is_pending()).then(|| Box::pin(sleep(this.send_timeout)));
+        }
+        match &mut this.stall {
+            Some(stall) => (stall.as_mut().poll(cx)).map(|()| Err(io::ErrorKind::TimedOut.into())),
+            None => written,
+        }
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        if this.linger.is_none() {
+            ready!(Pin::new(&mut this.tcp).poll_shutdown(cx))?;
+        }
+        let linger = this.linger.get_or_insert_with(|| Box::pin(sleep(LINGER)));
+        let mut scratch = [MaybeUninit::uninit(); 16 * 1024];
+        while linger.as_mut().poll(cx).is_pending() {
+            let mut buffer = ReadBuf::uninit(&mut scratch);
+            let read = ready!(Pin::new(&mut this.tcp).poll_read(cx, &mut buffer));
+            if read.is_err() || buffer.filled().is_empty() {
+                break;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}

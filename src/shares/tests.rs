@@ -1,0 +1,97 @@
+use futures_util::future::join_all;
+
+use super::*;
+
+fn claim(shares: &Arc<Shares>, address: &str, amount: usize) -> Claim {
+    shares.claim(address.parse().unwrap(), amount, CancellationToken::new())
+}
+
+/// Which of these claims are still held after all were made in order.
+fn survivors(capacity: usize, claims: &[(&str, usize)]) -> Vec<bool> {
+    let shares = Shares::new("test", capacity);
+    let made: Vec<_> = (claims.iter())
+        .map(|&(address, amount)| claim(&shares, address, amount))
+        .collect();
+    made.iter().map(|claim| claim.check().is_ok()).collect()
+}
+
+const A: &str = "192.0.2.1";
+const B: &str = "192.0.2.2";
+const C: &str = "192.0.2.3";
+
+#[test]
+fn one_address_may_have_everything_and_no_more() {
+    assert_eq!(survivors(3, &[(A, 1); 4]), [true, true, true, false]);
+}
+
+#[test]
+fn the_largest_holder_loses_its_newest_claims() {
+    let claims = [(B, 2), (A, 4), (A, 2), (A, 2), (C, 3)];
+    assert_eq!(survivors(10, &claims), [true, true, false, false, true]);
+}
+
+#[test]
+fn among_equals_the_newcomer_stays() {
+    assert_eq!(survivors(2, &[(A, 1), (B, 1), (C, 1)]), [false, true, true]);
+}
+
+#[test]
+fn an_ipv6_network_is_one_party() {
+    let claims = ["fd00:0:0:1::1", "fd00::1", "fd00::2", "fd00::ffff:0:0:3"].map(|a| (a, 1));
+    assert_eq!(survivors(3, &claims), [true, true, true, false]);
+}
+
+#[test]
+fn a_claim_that_is_passed_on_counts_for_its_new_holder() {
+    let shares = Shares::new("test", 3);
+    let mut by_proxy = [A; 3].map(|address| claim(&shares, address, 1));
+    for claim in &mut by_proxy[..2] {
+        claim.pass_to(B.parse().unwrap());
+    }
+    assert_eq!(claim(&shares, C, 1).check(), Ok(()));
+    assert_eq!(by_proxy.map(|c| c.check()), [Ok(()), Err(Shed), Ok(())]);
+}
+
+#[test]
+fn the_ledger_is_the_sum_of_the_live_claims_and_within_capacity() {
+    let (shares, mut rng) = (Shares::new("test", 100), fastrand::Rng::with_seed(4));
+    let mut claims: Vec<(Claim, usize)> = Vec::new();
+    let mut losses = 0;
+    for _ in 0..5_000 {
+        let (address, amount) = (rng.choice([A, B, C]).unwrap(), rng.usize(..40));
+        let index = rng.usize(..claims.len().max(1));
+        match (rng.u8(..5), claims.get_mut(index)) {
+            (0, Some(_)) => drop(claims.remove(index)),
+            (1, Some((claim, _))) => claim.pass_to(address.parse().unwrap()),
+            (2, Some((claim, held))) => {
+                losses += usize::from(claim.resize(|_| amount).is_err());
+                *held = amount;
+            }
+            _ => claims.push((claim(&shares, address, amount), amount)),
+        }
+        claims.retain(|(claim, _)| claim.check().is_ok());
+        let held: usize = claims.iter().map(|(_, amount)| amount).sum();
+        assert_eq!(lock(&shares.ledger).used, held);
+        assert!(held <= 100);
+    }
+    assert!(losses > 10);
+    drop(claims);
+    assert!(lock(&shares.ledger).holders.is_empty());
+}
+
+#[tokio::test]
+async fn turns_alternate_between_addresses() {
+    let (shares, turns, order) = (
+        Shares::new("test", 9),
+        Semaphore::new(1),
+        Mutex::new(vec![]),
+    );
+    let take_turn = async |address| {
+        let place = claim(&shares, address, 1);
+        let _turn = place.turn(&turns).await.unwrap();
+        tokio::task::yield_now().await;
+        lock(&order).push(address);
+    };
+    join_all([A, A, A, A, B, B, C].map(take_turn)).await;
+    assert_eq!(*lock(&order), [A, A, B, C, A, B, A]);
+}
