@@ -119,7 +119,16 @@ def fixed_upstream(folder: Path, port: int, _: int) -> list[str]:
     (folder / "large").write_text(json.dumps({"trusts": large}))
     # As root, nginx serves as nobody.
     folder.chmod(0o755)
-    return nginx(folder, filled("upstream.conf", PORT=port, TOKEN=token, LIST=trusts))
+    return nginx(
+        folder,
+        filled(
+            "upstream.conf",
+            PORT=port,
+            TOKEN=token,
+            LIST=trusts,
+            NO_SUCH_TOKEN=json.dumps(NO_SUCH_TOKEN),
+        ),
+    )
 
 
 @dataclass

@@ -3,6 +3,7 @@
 mod account;
 mod backends;
 mod certificate;
+mod listeners;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -38,13 +39,22 @@ async fn check_all(
 ) -> Result<(), ConfigError> {
     let client = Arc::new(Client::new(&config.keystone)?);
     report.ok("the configuration is valid");
+    listeners::check(&config.server, report);
     if let Some(files) = &config.server.tls {
         certificate::check(files, report);
     }
-    let is_reachable = backends::check(&config.keystone, &client.transport, report).await;
+    let working = backends::check(&config.keystone, &client, report).await;
     match &config.credentials {
-        Some(credentials) if is_reachable => {
-            account::check(config, credentials, client, token_file, report).await;
+        Some(credentials) if !working.is_empty() => {
+            account::check(
+                &config.keystone,
+                credentials,
+                &client,
+                &working,
+                token_file,
+                report,
+            )
+            .await;
         }
         Some(_) => report.warning("the service account was not tried, as no backend answers"),
         None => report.warning(
@@ -76,6 +86,8 @@ impl Report {
 }
 
 fn print(level: &str, finding: impl Display) {
+    // A finding can quote Keystone.
+    let finding = finding.to_string().replace(char::is_control, " ");
     // With the output closed, the exit status still tells.
     let _ = writeln!(io::stdout(), "{level}: {finding}");
 }

@@ -11,8 +11,8 @@ use crate::{check, server};
 
 /// A gateway for OpenStack Keystone that lets each caller list only their own trusts.
 ///
-/// Without a command it serves, in the foreground. SIGHUP reloads the policy and the TLS
-/// certificate. SIGTERM finishes the requests under way and exits.
+/// Without a command it serves, in the foreground. SIGHUP reloads the policy, the TLS
+/// certificate and the service account. SIGTERM finishes the requests under way and exits.
 #[derive(Parser)]
 #[command(version, arg_required_else_help = true)]
 struct Cli {

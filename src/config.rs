@@ -3,9 +3,9 @@
 
 mod account;
 mod endpoint;
+mod pem;
 mod sections;
 mod text;
-mod values;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -13,12 +13,13 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-pub use account::{Credentials, Secret};
+pub use account::{Credentials, Secret, Way};
 pub use endpoint::Endpoint;
-pub use sections::{Balance, Caching, Keystone, Server, Tls};
-pub use values::parse_address;
+pub use pem::Pem;
+pub use sections::{Balance, Caching, Cors, Keystone, Server, Tls};
 
 use crate::policy::Policy;
+use crate::values::parse_address;
 
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
@@ -26,6 +27,7 @@ pub struct Config {
     pub server: Server,
     pub keystone: Keystone,
     pub cache: Caching,
+    pub cors: Cors,
     pub policy: Policy,
     /// The checked form of `[keystone.auth]`, with its secret read.
     #[serde(skip)]
@@ -36,7 +38,14 @@ pub struct Config {
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Source {
     /// The TOML config file
-    #[arg(short, long = "config", value_name = "FILE", global = true)]
+    #[arg(
+        short = 'c',
+        visible_short_alias = 'f',
+        long = "config",
+        alias = "config-file",
+        value_name = "FILE",
+        global = true
+    )]
     pub file: Option<PathBuf>,
     /// Keystone's URL, as in OS_AUTH_URL; repeat it for several backends (overrides the file)
     #[arg(long, value_name = "URL", global = true)]
@@ -107,6 +116,10 @@ impl Source {
             let problem = "at least one URL is required: set urls = [\"http://127.0.0.1:5000\"] \
                            under [keystone], or pass --keystone URL";
             return Err(ConfigError::at("keystone.urls", problem).in_file(self));
+        }
+        if let Some(name) = &config.keystone.tls_server_name {
+            let over_tls = config.keystone.urls.iter_mut().filter(|url| url.is_tls);
+            over_tls.for_each(|url| url.call_it(name));
         }
         Ok(config)
     }

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::ArcSwap;
+use http::Method;
 
 pub use inbound::Inbound;
 pub use stop::Stop;
@@ -120,17 +121,15 @@ impl Gate {
     ) -> Result<Reply, Stop> {
         let (started, client) = (Instant::now(), request.origin.client);
         let has_body = request.framing != Framing::Length(0);
-        let call = Call::of_client(client, has_body.then_some(&body), memory);
+        let call = |method, body| Call::of_client(client, method, has_body.then_some(body), memory);
         let mut reply = match order {
             Order::AsSent => {
+                let call = call(&request.head.method, &body[..]);
                 let head = |_: &_| outbound::as_sent(request, &body);
                 self.keystone.send(call, head, &mut trail.backend).await?
             }
             Order::Checked(target, token) => {
-                let call = Call {
-                    body: call.body.map(|_| &[][..]),
-                    ..call
-                };
+                let call = call(&Method::GET, &[][..]);
                 let head = |_: &_| outbound::checked(request, &target, &token);
                 self.keystone.send(call, head, &mut trail.backend).await?
             }

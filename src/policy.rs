@@ -5,14 +5,20 @@ use serde::Deserialize;
 use crate::caller::{Identity, Role};
 use crate::refusal::Refusal;
 use crate::request::target::ListTarget;
+use crate::values;
 
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Policy {
+    #[serde(deserialize_with = "values::word")]
     pub mode: Mode,
+    #[serde(deserialize_with = "values::word")]
     unfiltered: Unfiltered,
+    #[serde(deserialize_with = "values::list")]
     exempt_user_ids: Vec<String>,
+    #[serde(deserialize_with = "values::names")]
     exempt_roles: Vec<Role>,
+    #[serde(deserialize_with = "values::names")]
     exempt_system_roles: Vec<Role>,
 }
 

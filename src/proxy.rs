@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use downstream::{Arrival, Downstream, Gone, Rejected};
 
-use crate::config::Config;
+use crate::config::{Config, Cors};
 use crate::gate::{Gate, Inbound, Stop, Trail};
 use crate::refusal::Refusal;
 use crate::reply;
@@ -30,6 +30,7 @@ pub struct Proxy {
     gate: Arc<Gate>,
     memory: Arc<Shares>,
     body_limits: BodyLimits,
+    cors: Cors,
     /// Cancelled from SIGTERM on, when each reply closes its connection.
     draining: CancellationToken,
 }
@@ -45,6 +46,7 @@ impl Proxy {
             gate,
             memory,
             body_limits: BodyLimits::new(&config.server),
+            cors: config.cors.clone(),
             draining,
         }
     }
@@ -83,7 +85,7 @@ impl Proxy {
             if !matches!(stop, Some(Stop::Denied(_))) {
                 relay.client.close_after_reply();
             }
-            let answer = reply::refusal(refusal, arrival.as_ref().ok(), &trail);
+            let answer = reply::refusal(refusal, arrival.as_ref().ok(), &trail, &self.cors);
             tokio::select! {
                 biased;
                 () = relay.answer(answer, refusal.body().as_bytes()) => {}

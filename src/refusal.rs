@@ -42,12 +42,16 @@ refusals! {
     AmbiguousTarget: 400 "Bad Request", "ambiguous_target",
         "Servers read this request target in different ways. Send a plain path without dot \
          segments, fragments, control characters or broken percent escapes.";
+    TokenUnreadable: 400 "Bad Request", "token_unreadable",
+        "Keystone's server does not take this token. It may be too long.";
     TokenMissing: 401 "Unauthorized", "token_missing",
         "The request you have made requires authentication.";
     TokenRepeated: 401 "Unauthorized", "token_repeated",
         "The request must carry exactly one token.";
     TokenInvalid: 401 "Unauthorized", "token_invalid",
         "The request you have made requires authentication.";
+    TokenForbidden: 403 "Forbidden", "token_forbidden",
+        "Keystone no longer honours this token. The trust behind it may have ceased to hold.";
     CannotSelfValidate: 403 "Forbidden", "cannot_self_validate",
         "This token may not validate itself, and the gateway has no service account to validate \
          it with. Use another token, or ask the operator to set [keystone.auth].";
@@ -69,6 +73,8 @@ refusals! {
         "The request target is longer than 16 KiB.";
     HeadTooLarge: 431 "Request Header Fields Too Large", "head_too_large",
         "The request's head is larger than 64 KiB or has more than 256 fields.";
+    TokenTooLarge: 431 "Request Header Fields Too Large", "token_too_large",
+        "This token is longer than Keystone's server takes.";
     Internal: 500 "Internal Server Error", "internal_error",
         "The gateway could not handle the request.";
     UpstreamFailed: 502 "Bad Gateway", "upstream_failed",

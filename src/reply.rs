@@ -1,5 +1,6 @@
 //! Builds the heads of the gateway's own replies, and finishes Keystone's.
 
+mod cors;
 pub mod vary;
 
 use std::sync::LazyLock;
@@ -9,6 +10,7 @@ use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
+use crate::config::Cors;
 use crate::gate::{Inbound, Trail};
 use crate::refusal::Refusal;
 use crate::request::hop;
@@ -20,6 +22,7 @@ pub fn refusal(
     refusal: Refusal,
     request: Option<&Inbound>,
     trail: &Trail,
+    cors: &Cors,
 ) -> Result<Box<ResponseHeader>> {
     // Copying a head is cheaper than building one.
     static HEADS: LazyLock<Vec<ResponseHeader>> = LazyLock::new(|| {
@@ -39,6 +42,9 @@ pub fn refusal(
             format!("Keystone uri=\"{url}{prefix}/v3\""),
         )?;
     }
+    if let Some(request) = request {
+        cors::allow(&mut head, &request.head.headers, cors)?;
+    }
     Ok(head)
 }
 
@@ -47,8 +53,10 @@ fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
     head.insert_header(CONTENT_TYPE, HeaderValue::from_static("application/json"))?;
     head.insert_header(CONTENT_LENGTH, refusal.body().len())?;
     head.insert_header("Vary", vary::TOKEN_ONLY.clone())?;
-    if refusal.status() == 503 {
-        head.insert_header("Retry-After", HeaderValue::from_static("2"))?;
+    match refusal.status() {
+        405 => head.insert_header("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")?,
+        503 => head.insert_header("Retry-After", "2")?,
+        _ => {}
     }
     Ok(head)
 }

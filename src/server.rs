@@ -13,6 +13,7 @@ mod front;
 mod http1;
 mod http2;
 mod reload;
+mod signals;
 mod socket;
 pub mod tls;
 mod traffic;
@@ -20,7 +21,6 @@ mod traffic;
 use std::io;
 use std::sync::Arc;
 
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -28,7 +28,7 @@ use tokio_util::task::TaskTracker;
 use crate::config::{Config, ConfigError, Source};
 use crate::gate::Gate;
 use crate::identity::Identities;
-use crate::keystone::{Client, Introspector};
+use crate::keystone::{Client, Discovery, Introspector, ServiceAccount};
 use crate::proxy::Proxy;
 use crate::shares::Shares;
 use crate::telemetry;
@@ -49,7 +49,7 @@ pub enum StartError {
     System(#[from] io::Error),
 }
 
-/// Serves until SIGTERM or SIGINT, and then until the requests under way are done.
+/// Serves until it is told to stop, and then until the requests under way are done.
 pub fn run(source: &Source) -> Result<(), StartError> {
     let config = source.load()?;
     let log = telemetry::start_logging(config.server.log_format)?;
@@ -68,9 +68,8 @@ pub fn run(source: &Source) -> Result<(), StartError> {
 }
 
 async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let hangup = signal(SignalKind::hangup())?;
+    let stop = signals::stop()?;
+    let hangup = signals::hangup()?;
     let settings = config.server.clone();
     let (draining, closing) = (CancellationToken::new(), CancellationToken::new());
 
@@ -78,7 +77,12 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
     let certificate = settings.tls.as_ref().map(Certificate::load).transpose();
     let certificate = certificate.map_err(in_file)?.map(Arc::new);
     let keystone = Arc::new(Client::new(&config.keystone).map_err(in_file)?);
-    let introspector = Introspector::new(&config, keystone.clone());
+    let account = (config.credentials.clone())
+        .map(|credentials| Arc::new(ServiceAccount::new(credentials, keystone.clone())));
+    let introspector = Introspector {
+        client: keystone.clone(),
+        account: account.clone(),
+    };
     let identities = Arc::new(Identities::new(&config, introspector));
     let gate = Arc::new(Gate::new(&config, identities.clone(), keystone.clone()));
     let memory = Shares::new("memory", settings.memory_bytes());
@@ -93,7 +97,8 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
     let listener = bind("server.listen", settings.listen)?;
     let admin_listener = (settings.admin_listen).map(|addr| bind("server.admin_listen", addr));
     let admin_listener = admin_listener.transpose()?;
-    keystone.backends.resolve().await;
+    let mut discovery = Discovery::new(&config.keystone, keystone.clone());
+    discovery.refresh().await;
     tracing::info!(
         listen = %listener.local_addr()?,
         admin_listen = admin_listener.as_ref().and_then(|l| Some(l.local_addr().ok()?.to_string())),
@@ -104,7 +109,7 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
     let accepting = tokio::spawn(traffic.serve(listener, connections.clone()));
     if let Some(listener) = admin_listener {
         let admin = Admin {
-            keystone: keystone.clone(),
+            keystone,
             identities,
             draining: draining.clone(),
         };
@@ -114,15 +119,13 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
         source: source.clone(),
         running: config,
         gate,
+        account,
         certificate,
     };
     tokio::spawn(Arc::new(reloader).on_signal(hangup));
-    tokio::spawn(async move { keystone.backends.watch().await });
+    tokio::spawn(discovery.follow());
 
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    stop.await;
     tracing::info!("draining");
     draining.cancel();
     // A load balancer needs a moment to see `/readyz` fail and to send its traffic elsewhere.

@@ -1,4 +1,15 @@
-//! Lets pingora use a stream of the gateway's own.
+//! What the connections on both sides need from pingora.
+
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+
+pub fn crypto_provider() -> Arc<CryptoProvider> {
+    pingora::tls::install_default_crypto_provider();
+    CryptoProvider::get_default()
+        .expect("a provider was just installed")
+        .clone()
+}
 
 /// Implements what pingora asks of a stream besides reading and writing. The gateway uses none of
 /// it, and the `Debug` output leaves out the buffers, which hold tokens.

@@ -7,11 +7,11 @@ import shutil
 import pytest
 from lab.certificates import Authority
 from lab.cloud import Cloud
-from lab.gateway import Gateway
+from lab.gateway import Gateway, toml
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, free_port
 from lab.wire import Address
-from support.checks import assert_no_panic
+from support.checks import assert_no_panic, trustgate
 from support.scripted import Scripted
 
 exit_on_signals()
@@ -107,3 +107,29 @@ def either_gateway(request, start, keystone, cloud):
     if request.param == "self-validation":
         return start(keystone)
     return start(keystone, auth=cloud.service.auth_config())
+
+
+@pytest.fixture
+def new_keystone(site, tmp_path_factory, cleanup):
+    """Starts another server for the same cloud."""
+
+    def new_keystone(server=Keystone, **options):
+        folder = tmp_path_factory.mktemp("server")
+        return cleanup.enter_context(server(site, folder, **options))
+
+    return new_keystone
+
+
+@pytest.fixture
+def check(tmp_path, keystone):
+    """Runs `trustgate check` and gives its report. Each keyword is a config section."""
+
+    def check(*flags, encoding="utf-8", newline="\n", **settings):
+        settings.setdefault("keystone", {"urls": [keystone.url]})
+        file = tmp_path / "trustgate.toml"
+        file.write_text(toml(settings), encoding, newline=newline)
+        done = trustgate("check", "--config", file, *flags)
+        assert done.returncode == ("error: " in done.stdout), done
+        return done.stdout
+
+    return check

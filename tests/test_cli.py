@@ -6,7 +6,6 @@ import tomllib
 
 import pytest
 from lab.certificates import Authority
-from lab.gateway import toml
 from lab.process import Process, free_port, is_listening
 from lab.wire import Address
 from support.checks import ROOT, trustgate
@@ -18,7 +17,10 @@ def test_help_and_version():
     assert all(word in trustgate("--help").stdout for word in ("check", "--keystone"))
 
 
-@pytest.mark.parametrize("file", [[], ["--config", ROOT / "conf/trustgate.toml"]])
+@pytest.mark.parametrize(
+    "file",
+    [[], *([flag, ROOT / "conf/trustgate.toml"] for flag in ("--config", "-c", "-f"))],
+)
 def test_flags_serve_with_no_file_and_override_one(keystone, cloud, tmp_path, file):
     address = Address(free_port())
     flags = ["--keystone", f"{keystone.url}/v3", "--listen", address.authority]
@@ -31,7 +33,7 @@ def test_flags_serve_with_no_file_and_override_one(keystone, cloud, tmp_path, fi
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("[cache]\n\nttl = 5", ":3: cache.ttl: expected a duration"),
+        ("[cache]\n\nttl = true", ":3: cache.ttl: expected seconds"),
         (
             "[policy]\nmod = 1",
             ":2: policy.mod: unknown field `mod`, expected one of `mode`",
@@ -64,19 +66,6 @@ def test_a_port_in_use_is_a_clear_error():
         f"cannot listen on {address} (server.listen): Address already in use"
         in done.stderr
     )
-
-
-@pytest.fixture
-def check(tmp_path, keystone):
-    def check(*flags, encoding="utf-8", newline="\n", **settings):
-        settings.setdefault("keystone", {"urls": [keystone.url]})
-        file = tmp_path / "trustgate.toml"
-        file.write_text(toml(settings), encoding, newline=newline)
-        done = trustgate("check", "--config", file, *flags)
-        assert done.returncode == ("error: " in done.stdout), done
-        return done.stdout
-
-    return check
 
 
 @pytest.mark.parametrize(
@@ -145,3 +134,10 @@ def test_check_names_an_account_that_cannot_validate(check, cloud, tmp_path):
     assert "own token" in check(
         "--token-file", token_file, auth=cloud.alice.auth_config()
     )
+
+
+def test_check_tries_the_listeners(check, upstream):
+    here = f"127.0.0.1:{free_port()}"
+    assert "error: cannot listen" in check(server={"listen": "192.0.2.1:5001"})
+    assert "another port" in check(server={"listen": here, "admin_listen": here})
+    assert "warning: cannot listen" in check(server={"listen": upstream.authority})

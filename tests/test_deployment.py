@@ -6,7 +6,7 @@ import signal
 from pathlib import Path
 
 import pytest
-from lab.cloud import TOKENS
+from lab.cloud import TOKENS, User
 from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
 from lab.wire import Address
 from support.checks import ROOT, run, traffic
@@ -64,6 +64,12 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
     forged = {"X-Forwarded-Host": "forged.example", "Forwarded": "host=forged.example"}
     links = front.get(admin.as_trustor, admin.token, headers=forged).json()["links"]
     assert links["self"] == front.url + admin.as_trustor
+
+    wrong = User("admin", "wrong", "admin").login_body()
+    assert front.request("POST", TOKENS, body=wrong, source="127.0.0.9").status == 401
+    log = keystone.process.log
+    wait_until(lambda: " from 127.0.0.9" in log.read_text(), "Keystone's log line")
+    assert "127.0.0.9," not in log.read_text()
 
     with traffic(
         lambda: (200, front.get(admin.as_trustor, admin.token).status),

@@ -180,8 +180,8 @@ def test_a_chunked_body_goes_on_with_its_length(start, upstream):
     assert (sent["Content-Length"], sent["Transfer-Encoding"]) == (LENGTH[1], None)
 
 
-def test_uwsgi_finds_no_request_in_a_body(start, site, cloud, tmp_path, cleanup):
-    uwsgi = cleanup.enter_context(Uwsgi(site, tmp_path / "uwsgi"))
+def test_uwsgi_finds_no_request_in_a_body(start, new_keystone):
+    uwsgi = new_keystone(Uwsgi)
     hidden = head("GET", "/v3/hidden", [HOST])
     forms = [
         head(method, "/v3", [HOST, framing]) + body

@@ -13,7 +13,7 @@ FIELDS = [("Host", "k"), ("X-Auth-Token", "t")]
 PATIENT = {"drain_timeout": "1h", "idle_timeout": "1h", "head_timeout": "1h"}
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGQUIT])
 def test_idle_connections_do_not_delay_the_exit(start, upstream, number):
     gateway = start(upstream, https=True, server=PATIENT)
     with Http1(gateway) as used, Http1(gateway), Http2(gateway), gateway.connect("h2"):
@@ -110,3 +110,11 @@ def test_a_change_that_needs_a_restart_is_named(start, upstream):
     gateway.configure({"cache": {"ttl": "1s"}})
     gateway.reload()
     assert gateway.logged(level="WARN")["section"] == "cache"
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGUSR2])
+def test_log_rotations_signals_are_ignored(start, upstream, number):
+    gateway = start(upstream)
+    gateway.signal(number)
+    gateway.reload()
+    assert gateway.get("/").status == 200

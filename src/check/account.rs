@@ -4,57 +4,75 @@ use std::path::Path;
 use std::sync::Arc;
 
 use http::HeaderValue;
-use tokio::time::timeout;
 
 use super::Report;
+use super::backends::{in_time, with_remedy};
 use crate::caller::{Identity, Role};
-use crate::config::{Config, Credentials, Secret};
-use crate::keystone::{Client, Fault, Introspector, Unidentified, log_in};
+use crate::config::{self, Credentials, Secret};
+use crate::keystone::{Backend, Client, Fault, Verdict, log_in, validate};
 use crate::request::token::Token;
 
 const GRANT: &str =
     "Grant it the service role: openstack role add --user USER --project PROJECT service";
 
 pub async fn check(
-    config: &Config,
+    config: &config::Keystone,
     credentials: &Credentials,
-    client: Arc<Client>,
+    client: &Client,
+    backends: &[Arc<Backend>],
     token_file: Option<&Path>,
     report: &mut Report,
 ) {
-    client.backends.resolve().await;
-    let login = timeout(
-        config.keystone.introspection_timeout,
-        log_in(&client, credentials),
-    )
-    .await;
-    let account = match login.unwrap_or(Err(Fault::Timeout)) {
-        Ok((_, details)) => details.identity,
-        Err(Fault::Status(400 | 401 | 404)) => {
-            return report.error(
-                "keystone.auth: Keystone refused the credentials. Check the names and the secret, \
-                 and that the account is enabled and has a role on the project.",
-            );
-        }
-        Err(fault) => {
-            return report.error(format!(
-                "keystone.auth: cannot log in: {fault}. See Keystone's own log."
-            ));
-        }
+    client.backends.replace(backends.to_vec());
+    let (token, account) = match in_time(config, log_in(client, credentials)).await {
+        Ok((token, details)) => (token, details.identity),
+        Err(fault) => return report.error(format!("keystone.auth: {}", login_problem(&fault))),
     };
     report.ok(format!(
         "the service account logs in as user {}",
-        account.user_id.escape_debug()
+        account.user_id
     ));
 
     let outcome = match token_file {
-        Some(file) => try_token(file, &account, &Introspector::new(config, client)).await,
+        Some(file) => try_token(config, client, file, &token, &account).await,
         None => judge_roles(&account),
     };
     match outcome {
         Ok(finding) => report.ok(finding),
         Err(finding) => report.error(finding),
     }
+
+    for backend in backends {
+        client.backends.replace(vec![backend.clone()]);
+        let problem = match in_time(config, validate(client, &token, &token)).await {
+            Ok(Verdict::Subject(Ok(_))) => continue,
+            Ok(Verdict::AskerForbidden) => format!("the account may validate no token. {GRANT}"),
+            Ok(_) => "it does not take the account's token. Give all nodes the same Fernet keys, \
+                      and an application credential no access rules."
+                .into(),
+            Err(fault) => with_remedy(&fault),
+        };
+        report.error(format!("keystone.auth: at {}: {problem}", backend.address));
+    }
+}
+
+fn login_problem(fault: &Fault) -> String {
+    let remedy = match fault {
+        Fault::Refused(reason) if reason.contains("password is expired") => {
+            "Let it never expire with: openstack user set --ignore-password-expiry \
+             --ignore-change-password-upon-first-use USER"
+        }
+        Fault::Refused(reason) if reason.contains("multi-factor") => {
+            "Take them off with: openstack user set --disable-multi-factor-auth USER"
+        }
+        // Keystone gives one message for all of these.
+        Fault::Refused(_) => {
+            "Check the names and the secret, and that the account is enabled, is not locked and \
+             has a role on the project. Each refused try counts towards a lock-out."
+        }
+        _ => return format!("cannot log in: {}", with_remedy(fault)),
+    };
+    format!("{fault} {remedy}")
 }
 
 /// Keystone answers 404 for a made-up token before it asks its policy, so without a real token
@@ -70,24 +88,31 @@ fn judge_roles(account: &Identity) -> Result<&'static str, String> {
 }
 
 async fn try_token(
+    config: &config::Keystone,
+    client: &Client,
     file: &Path,
+    own: &Token,
     account: &Identity,
-    introspector: &Introspector,
 ) -> Result<&'static str, String> {
     let text = Secret::read(file).map_err(|problem| format!("--token-file: {problem}"))?;
-    let token = HeaderValue::from_str(text.expose())
+    let token = HeaderValue::from_str(text.expose().trim())
         .or(Err("--token-file: expected one token on one line"))?;
-    match introspector.introspect(&Token::new(token)).await {
-        Ok(subject) if subject.user_id != account.user_id => {
+    match in_time(config, validate(client, own, &Token::new(token))).await {
+        Ok(Verdict::Subject(Ok(subject))) if subject.user_id != account.user_id => {
             Ok("it validates another user's token")
         }
-        Ok(_) => Err(
+        Ok(Verdict::Subject(Ok(_))) => Err(
             "--token-file: that is the service account's own token. Give another user's.".into(),
         ),
-        Err(Unidentified::Failed(Fault::AccountRefused(_))) => Err(format!(
+        Ok(Verdict::Subject(Err(_))) => {
+            Err("--token-file: Keystone calls the token invalid. Issue a new one.".into())
+        }
+        Ok(_) => Err(format!(
             "keystone.auth: the service account cannot validate other users' tokens. {GRANT}"
         )),
-        Err(Unidentified::Failed(fault)) => Err(format!("cannot validate the token: {fault}")),
-        Err(_) => Err("--token-file: Keystone calls the token invalid. Issue a new one.".into()),
+        Err(fault) => Err(format!(
+            "cannot validate the token: {}",
+            with_remedy(&fault)
+        )),
     }
 }

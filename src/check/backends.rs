@@ -1,15 +1,25 @@
-//! Checks that each of Keystone's URLs leads to a Keystone.
+//! Checks that each of Keystone's URLs leads to a Keystone that serving would use.
 
-use serde_json::Value;
+use std::sync::Arc;
+use std::time::Instant;
+
+use http::HeaderValue;
 use tokio::time::timeout;
 
 use super::Report;
 use crate::config;
-use crate::keystone::{Backend, Fault, Transport, resolve};
+use crate::keystone::{
+    Backend, Client, Fault, Fuses, HealthCheck, IGNORED_PATH, Verdict, resolve, validate,
+};
+use crate::request::token::Token;
 
-/// Tells whether any backend answered.
-pub async fn check(config: &config::Keystone, transport: &Transport, report: &mut Report) -> bool {
-    let mut any_answered = false;
+/// Gives the backends that work.
+pub async fn check(
+    config: &config::Keystone,
+    client: &Arc<Client>,
+    report: &mut Report,
+) -> Vec<Arc<Backend>> {
+    let mut working = Vec::new();
     for endpoint in &config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
             report.error(format!(
@@ -19,54 +29,90 @@ pub async fn check(config: &config::Keystone, transport: &Transport, report: &mu
         });
         let mut outcomes = Vec::new();
         for address in addresses {
-            let backend = Backend::new(endpoint, address, config);
-            let outcome = timeout(
-                config.introspection_timeout,
-                ask_version(transport, &backend),
-            )
-            .await;
-            outcomes.push((address, outcome.unwrap_or(Err(Fault::Timeout))));
+            let backend = Arc::new(client.transport.backend(endpoint, address));
+            outcomes.push((try_backend(config, client, &backend).await, backend));
         }
-        let answered = outcomes.iter().any(|(_, outcome)| outcome.is_ok());
-        any_answered |= answered;
-        for (address, outcome) in outcomes {
-            let subject = format!("{endpoint} at {address}");
+        let any_works = outcomes.iter().any(|(outcome, _)| outcome.is_ok());
+        for (outcome, backend) in outcomes {
+            let subject = format!("{endpoint} at {}", backend.address);
             match outcome {
-                Ok(()) => report.ok(format!("{subject} is a Keystone")),
-                // Often a name's IPv6 address, for a Keystone that listens on IPv4.
-                Err(fault) if answered => {
-                    report.warning(format!("{subject}: {fault}. {}", remedy(&fault)))
+                Ok(()) => {
+                    report.ok(format!("{subject} is a Keystone, and healthy"));
+                    working.push(backend);
                 }
-                Err(fault) => report.error(format!("{subject}: {fault}. {}", remedy(&fault))),
+                // Often a name's IPv6 address, for a Keystone that listens on IPv4.
+                Err(problem) if any_works => report.warning(format!("{subject}: {problem}")),
+                Err(problem) => report.error(format!("{subject}: {problem}")),
             }
         }
     }
-    any_answered
+    working
 }
 
-async fn ask_version(transport: &Transport, backend: &Backend) -> Result<(), Fault> {
-    let reply = transport.probe(backend, "/v3").await?;
-    if !reply.head.status.is_success() {
-        return Err(Fault::Status(reply.head.status.as_u16()));
-    }
-    let body: Value = serde_json::from_slice(&reply.body).or(Err(Fault::Unreadable))?;
-    let is_keystone = body["version"]["id"]
-        .as_str()
-        .is_some_and(|id| id.starts_with("v3"));
-    is_keystone.then_some(()).ok_or(Fault::Unreadable)
-}
+async fn try_backend(
+    config: &config::Keystone,
+    client: &Arc<Client>,
+    backend: &Arc<Backend>,
+) -> Result<(), String> {
+    let (health, started) = (HealthCheck::new(config, client.clone()), Instant::now());
+    let version = in_time(config, health.ask_version(backend)).await;
+    version.map_err(|fault| with_remedy(&fault))?;
 
-fn remedy(fault: &Fault) -> &'static str {
-    match fault {
-        Fault::Connect(cause) if cause.to_lowercase().contains("certificate") => {
-            "Set keystone.ca_file to the CA that signed Keystone's certificate, and use a host \
-             name that the certificate lists."
+    let patience = health.patience + 2 * started.elapsed();
+    let mut fuses = Fuses::default();
+    match timeout(patience, health.ask_health(backend, &mut fuses)).await {
+        Ok(Ok(())) if !fuses.are_all_blown() => {}
+        Ok(Ok(())) | Err(_) => return Err(format!("{IGNORED_PATH}.")),
+        Ok(Err(fault)) => {
+            return Err(format!(
+                "its health check fails, so it would get no traffic: {fault}. See whether it is \
+                 being drained, or set keystone.health_path."
+            ));
         }
-        Fault::Status(500..) | Fault::Timeout => "See Keystone's own log.",
-        Fault::Status(_) | Fault::Unreadable => {
+    }
+
+    let made_up = Token::new(HeaderValue::from_static("trustgate-check"));
+    client.backends.replace(vec![backend.clone()]);
+    match in_time(config, validate(client, &made_up, &made_up)).await {
+        Ok(Verdict::AskerInvalid) => Ok(()),
+        Err(fault @ (Fault::Timeout | Fault::Status(500..))) => Err(with_remedy(&fault)),
+        _ => Err(
+            "Keystone's 401 for a made-up token does not come back. Let whatever is in front \
+                  of it pass GET /v3/auth/tokens and its errors unchanged."
+                .into(),
+        ),
+    }
+}
+
+/// Holds a call to the time that it would have while serving.
+pub async fn in_time<T>(
+    config: &config::Keystone,
+    call: impl Future<Output = Result<T, Fault>>,
+) -> Result<T, Fault> {
+    (timeout(config.introspection_timeout, call).await).unwrap_or(Err(Fault::Timeout))
+}
+
+pub fn with_remedy(fault: &Fault) -> String {
+    let remedy = match fault {
+        Fault::Tls(problem) => problem.remedy,
+        Fault::Connect(_) => {
+            "Start Keystone, open the firewall, or mend the port in keystone.urls."
+        }
+        Fault::Timeout => "See Keystone's own log, or raise keystone.introspection_timeout.",
+        Fault::Interrupted => {
+            "If that port has TLS, use https:// in keystone.urls. Else see its log."
+        }
+        Fault::Foreign(421) => {
+            "Set keystone.tls_server_name to the name of Keystone's virtual host."
+        }
+        Fault::Foreign(401 | 403) => {
+            "A server in front of Keystone refuses the gateway. Let it in."
+        }
+        Fault::Foreign(_) | Fault::Unreadable | Fault::TooLarge => {
             "Check the URL's scheme, port and prefix in keystone.urls: /v3 under it must give \
              Keystone's version document."
         }
-        _ => "Start Keystone, open the firewall, or mend the scheme and port in keystone.urls.",
-    }
+        _ => "See Keystone's own log.",
+    };
+    format!("{fault}. {remedy}")
 }

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Deserializer};
 
-use super::{ConfigError, text, values};
+use super::{ConfigError, text};
+use crate::values;
 
 /// A password or the like. It has no `Display`, and its `Debug` hides it.
 #[derive(Clone, PartialEq)]
@@ -42,30 +43,59 @@ impl<'de> Deserialize<'de> for Secret {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Credentials {
+pub struct Credentials {
+    pub way: Way,
+    pub secret: Secret,
+    secret_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Way {
     Password {
         username: String,
-        password: Secret,
         user_domain_name: String,
         project_name: String,
         project_domain_name: String,
     },
     Application {
         id: String,
-        secret: Secret,
     },
+}
+
+impl Credentials {
+    /// Takes up a secret that has changed in its file. While that is being replaced, the old stays.
+    pub fn read_again(&mut self) -> &Self {
+        if let Some(Ok(secret)) = self.secret_file.as_deref().map(Secret::read) {
+            self.secret = secret;
+        }
+        self
+    }
+
+    #[cfg(test)]
+    pub fn example(secret: &str) -> Self {
+        Self {
+            way: Way::Application { id: "id".into() },
+            secret: Secret(secret.into()),
+            secret_file: None,
+        }
+    }
 }
 
 /// The section as written, with keystoneauth's names.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
-#[serde(deny_unknown_fields, expecting = "a table")]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Auth {
+    #[serde(deserialize_with = "values::optional_name")]
     username: Option<String>,
     password: Option<Secret>,
     password_file: Option<PathBuf>,
+    #[serde(deserialize_with = "values::optional_name")]
     user_domain_name: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
     project_name: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
     project_domain_name: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
     application_credential_id: Option<String>,
     application_credential_secret: Option<Secret>,
     application_credential_secret_file: Option<PathBuf>,
@@ -81,19 +111,19 @@ impl Auth {
         let credentials = if let Some(id) = self.application_credential_id.take() {
             let inline = self.application_credential_secret.take();
             let file = self.application_credential_secret_file.take();
-            let secret = secret("application_credential_secret", inline, file, folder)?;
-            Credentials::Application { id, secret }
+            let way = Way::Application { id };
+            with_secret(way, "application_credential_secret", inline, file, folder)?
         } else {
             let required = |key, value: Option<String>| value.ok_or_else(|| missing(key));
             let domain = |name: Option<String>| name.unwrap_or_else(|| "Default".into());
             let (inline, file) = (self.password.take(), self.password_file.take());
-            Credentials::Password {
+            let way = Way::Password {
                 username: required("username", self.username.take())?,
-                password: secret("password", inline, file, folder)?,
                 user_domain_name: domain(self.user_domain_name.take()),
                 project_name: required("project_name", self.project_name.take())?,
                 project_domain_name: domain(self.project_domain_name.take()),
-            }
+            };
+            with_secret(way, "password", inline, file, folder)?
         };
         if self != Self::default() {
             return Err(ConfigError::at(
@@ -112,17 +142,24 @@ fn missing(key: &str) -> ConfigError {
     )
 }
 
-fn secret(
+fn with_secret(
+    way: Way,
     key: &str,
     inline: Option<Secret>,
     file: Option<PathBuf>,
     folder: &Path,
-) -> Result<Secret, ConfigError> {
-    let read = match (inline, file) {
+) -> Result<Credentials, ConfigError> {
+    let secret_file = file.map(|file| folder.join(file));
+    let secret = match (inline, &secret_file) {
         (Some(secret), None) => Ok(secret),
-        (None, Some(file)) => Secret::read(&folder.join(file)),
+        (None, Some(file)) => Secret::read(file),
         (Some(_), Some(_)) => Err(format!("give {key} or {key}_file, not both")),
         (None, None) => return Err(missing(key)),
     };
-    read.map_err(|problem| ConfigError::at(format!("keystone.auth.{key}_file"), problem))
+    let unusable = |problem| ConfigError::at(format!("keystone.auth.{key}_file"), problem);
+    Ok(Credentials {
+        way,
+        secret: secret.map_err(unusable)?,
+        secret_file,
+    })
 }

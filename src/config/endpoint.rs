@@ -1,6 +1,7 @@
 //! A Keystone URL.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 use http::Uri;
@@ -11,8 +12,12 @@ pub struct Endpoint {
     /// A name or an address, without brackets.
     pub host: String,
     pub port: u16,
-    /// The host and port as written, for the `Host` header.
-    pub authority: String,
+    /// The host and port as written.
+    authority: String,
+    /// What TLS asks for and verifies.
+    pub server_name: String,
+    /// The `Host` of the gateway's own calls.
+    pub own_host: String,
     /// What comes before `/v3`: empty, or a path without a trailing slash.
     pub prefix: String,
 }
@@ -42,9 +47,12 @@ impl FromStr for Endpoint {
             _ => return Err("expected a port from 1 to 65535"),
         };
         let path = uri.path().trim_end_matches('/');
+        let host = authority.host().trim_matches(['[', ']']);
         Ok(Self {
             is_tls,
-            host: authority.host().trim_matches(['[', ']']).to_owned(),
+            host: host.to_owned(),
+            server_name: host.to_owned(),
+            own_host: authority.to_string(),
             port,
             authority: authority.to_string(),
             prefix: path
@@ -53,6 +61,17 @@ impl FromStr for Endpoint {
                 .trim_end_matches('/')
                 .to_owned(),
         })
+    }
+}
+
+impl Endpoint {
+    /// Apache answers 421 if `Host` names another virtual host than TLS did, so both change.
+    pub(super) fn call_it(&mut self, name: &str) {
+        self.server_name = name.to_owned();
+        self.own_host = match name.parse() {
+            Ok(address) => SocketAddr::new(address, self.port).to_string(),
+            Err(_) => format!("{name}:{}", self.port),
+        };
     }
 }
 

@@ -4,12 +4,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use http::uri::PathAndQuery;
 use ipnet::IpNet;
-use serde::Deserialize;
+use rustls::pki_types::ServerName;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
 
+use super::Endpoint;
 use super::account::Auth;
-use super::{Endpoint, values};
 use crate::telemetry::LogFormat;
+use crate::values;
 
 const MIB: usize = 1024 * 1024;
 
@@ -24,6 +28,7 @@ pub struct Server {
     pub threads: usize,
     #[serde(deserialize_with = "values::networks")]
     pub trusted_proxies: Vec<IpNet>,
+    #[serde(deserialize_with = "values::word")]
     pub log_format: LogFormat,
     #[serde(deserialize_with = "values::count::<1_000_000, _>")]
     pub max_connections: usize,
@@ -87,9 +92,12 @@ pub struct Tls {
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Keystone {
-    #[serde(deserialize_with = "values::urls")]
+    #[serde(deserialize_with = "urls")]
     pub urls: Vec<Endpoint>,
     pub ca_file: Option<PathBuf>,
+    #[serde(deserialize_with = "server_name")]
+    pub(super) tls_server_name: Option<String>,
+    #[serde(deserialize_with = "values::word")]
     pub balance: Balance,
     #[serde(deserialize_with = "values::timeout")]
     pub connect_timeout: Duration,
@@ -103,6 +111,8 @@ pub struct Keystone {
     pub max_concurrent_introspections: usize,
     #[serde(deserialize_with = "values::timeout")]
     pub health_interval: Duration,
+    #[serde(deserialize_with = "path")]
+    pub health_path: String,
     pub(super) auth: Option<Auth>,
 }
 
@@ -111,6 +121,7 @@ impl Default for Keystone {
         Self {
             urls: Vec::new(),
             ca_file: None,
+            tls_server_name: None,
             balance: Balance::RoundRobin,
             connect_timeout: Duration::from_secs(2),
             response_timeout: Duration::from_secs(60),
@@ -118,6 +129,7 @@ impl Default for Keystone {
             max_introspections: 256,
             max_concurrent_introspections: 32,
             health_interval: Duration::from_secs(2),
+            health_path: "/healthcheck".into(),
             auth: None,
         }
     }
@@ -126,6 +138,7 @@ impl Default for Keystone {
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub enum Balance {
+    #[serde(alias = "roundrobin")]
     RoundRobin,
     Source,
 }
@@ -139,6 +152,7 @@ pub struct Caching {
     pub negative_ttl: Duration,
     #[serde(deserialize_with = "values::count::<1_000_000_000, _>")]
     pub max_entries: usize,
+    #[serde(deserialize_with = "values::flag")]
     pub learn_from_logins: bool,
 }
 
@@ -151,4 +165,49 @@ impl Default for Caching {
             learn_from_logins: true,
         }
     }
+}
+
+#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Cors {
+    #[serde(deserialize_with = "origins")]
+    pub allowed_origins: Vec<String>,
+}
+
+fn urls<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Endpoint>, D::Error> {
+    let urls = values::list(input)?;
+    (urls.iter().map(|url| url.parse().map_err(Error::custom))).collect()
+}
+
+fn server_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    let expected = "expected a host name without a port, such as \"id.example\"";
+    values::read(input, expected, |name: String| {
+        (ServerName::try_from(name.trim()).is_ok()).then(|| Some(name.trim().to_owned()))
+    })
+}
+
+fn path<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    values::read(
+        input,
+        "expected a path, such as \"/healthcheck\"",
+        |text: String| {
+            let path = format!("/{}", text.trim().trim_start_matches('/'));
+            (!path.contains("://") && path.parse::<PathAndQuery>().is_ok()).then_some(path)
+        },
+    )
+}
+
+/// In the form that browsers send.
+fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let checked = |text: &String| {
+        let origin = text.trim().trim_end_matches('/').to_lowercase();
+        let host = origin.split_once("://").map(|(_, host)| host);
+        let is_valid =
+            host.is_some_and(|host| !host.contains('/')) || matches!(&*origin, "*" | "null");
+        (is_valid && origin.bytes().all(|byte| byte.is_ascii_graphic())).then_some(origin)
+    };
+    let origins: Option<_> = values::list(input)?.iter().map(checked).collect();
+    origins.ok_or_else(|| {
+        Error::custom("expected origins such as \"https://horizon.example\", or \"*\"")
+    })
 }

@@ -50,12 +50,13 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         "keystone",
         "keystone.auth",
         "cache",
+        "cors",
         "policy",
     ] {
         // The error for an unknown key lists the known ones between backticks.
         let message = problem(&format!("[{section}]\nunknown = 1"));
         let keys: Vec<_> = message.split('`').skip(3).step_by(2).collect();
-        assert!(keys.len() >= 2, "{message}");
+        assert!(!keys.is_empty(), "{message}");
         for key in keys
             .into_iter()
             .filter(|key| !["tls", "auth"].contains(key))
@@ -75,7 +76,7 @@ fn every_key_is_in_the_example_and_in_the_manual() {
 #[test]
 fn an_error_names_the_key_and_what_is_accepted() {
     for (text, key, accepted) in [
-        ("[cache]\nttl = 300", "cache.ttl", "\"10s\""),
+        ("[cache]\nttl = -1", "cache.ttl", "\"10s\""),
         ("[cache]\nttl = '99years'", "cache.ttl", "30 days"),
         ("[cache]\nttls = '1s'", "cache.ttls", "`negative_ttl`"),
         ("[caches]", "caches", "`cache`"),
@@ -97,7 +98,32 @@ fn an_error_names_the_key_and_what_is_accepted() {
             "CIDR",
         ),
         ("[server.tls]\ncert_file = 'a'", "server.tls", "key_file"),
-        ("[keystone]\nurls = 'http://k'", "keystone.urls", "a list"),
+        ("[keystone]\nurls = true", "keystone.urls", "a list"),
+        (
+            "[keystone]\ntls_server_name = 'k:443'",
+            "keystone.tls_server_name",
+            "without a port",
+        ),
+        (
+            "[keystone]\nhealth_path = 'http://k/'",
+            "keystone.health_path",
+            "a path",
+        ),
+        (
+            "[cors]\nallowed_origins = 'horizon'",
+            "cors.allowed_origins",
+            "https://",
+        ),
+        (
+            "[policy]\nexempt_roles = 'a,b'",
+            "policy.exempt_roles",
+            "a list",
+        ),
+        (
+            "[keystone.auth]\nproject_name = 1.10",
+            "keystone.auth.project_name",
+            "quoted",
+        ),
         ("[keystone]\nurls = ['k:5000']", "keystone.urls", "http://"),
         (
             "[keystone]\nurls = ['http://k:70000']",
@@ -106,12 +132,12 @@ fn an_error_names_the_key_and_what_is_accepted() {
         ),
         ("[policy]\nmode = 'on'", "policy.mode", "`audit`"),
         (
-            "[keystone.auth]\nusername = 'u'",
+            "[keystone.auth]\nusername = 'u'\nproject_name = 'p'",
             "keystone.auth.password",
             "password_file",
         ),
         (
-            "[keystone.auth]\nusername = 'u'\npassword = 'p'\npassword_file = 'f'",
+            "[keystone.auth]\nusername = 'u'\nproject_name = 'p'\npassword = 'p'\npassword_file = 'f'",
             "keystone.auth.password_file",
             "not both",
         ),
@@ -188,4 +214,154 @@ fn an_unmarked_encoding_is_named_as_the_cause() {
             .unwrap_err()
             .contains("line 2 is not UTF-8")
     );
+}
+
+#[test]
+fn any_spelling_with_one_meaning_gives_the_same_config() {
+    for (section, key, usual, others) in [
+        (
+            "server",
+            "log_format",
+            "'json'",
+            &["'JSON'", "' Json '"][..],
+        ),
+        (
+            "keystone",
+            "balance",
+            "'round-robin'",
+            &["'Round_Robin'", "'RoundRobin'"],
+        ),
+        ("policy", "mode", "'audit'", &["'AUDIT'"]),
+        ("policy", "unfiltered", "'own'", &["'Own'"]),
+        (
+            "cache",
+            "max_entries",
+            "5000",
+            &["'5000'", "5_000", "5000.0", "' 5000'"],
+        ),
+        ("server", "threads", "3", &["'3'"]),
+        (
+            "cache",
+            "ttl",
+            "'2m'",
+            &["120", "'120'", "120.0", "'120S'", "'2 Minutes'"],
+        ),
+        ("server", "drain_delay", "'500ms'", &["0.5", "'0.5'"]),
+        (
+            "cache",
+            "learn_from_logins",
+            "false",
+            &["'False'", "'no'", "'off'", "0"],
+        ),
+        (
+            "keystone",
+            "urls",
+            "['http://a']",
+            &["'http://a'", "'HTTP://a/'"],
+        ),
+        (
+            "keystone",
+            "urls",
+            "['http://a', 'http://b']",
+            &["'http://a, http://b'"],
+        ),
+        ("keystone", "health_path", "'/up'", &["'up'"]),
+        ("server", "trusted_proxies", "['::1']", &["'::1'", "'::1,'"]),
+        ("policy", "exempt_user_ids", "['7']", &["'7'", "7", "[7]"]),
+        ("policy", "exempt_roles", "['a b']", &["'A B'"]),
+        ("policy", "exempt_system_roles", "[]", &["''"]),
+        (
+            "cors",
+            "allowed_origins",
+            "['https://h']",
+            &["'https://H/'"],
+        ),
+        ("keystone.auth", "project_name", "'2024'", &["2024"]),
+    ] {
+        let parse = |value| Config::parse(&format!("[{section}]\n{key} = {value}")).unwrap();
+        for other in others {
+            assert_eq!(parse(other), parse(&usual), "{key} = {other}");
+        }
+    }
+}
+
+#[test]
+fn a_file_of_format_1_with_every_key_opens_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let config = Config::read(&folder.join("every-key.toml")).unwrap();
+    let (server, keystone, cache) = (&config.server, &config.keystone, &config.cache);
+    let durations = [
+        server.head_timeout,
+        server.body_timeout,
+        server.send_timeout,
+        server.idle_timeout,
+        server.drain_delay,
+        server.drain_timeout,
+        keystone.connect_timeout,
+        keystone.response_timeout,
+        keystone.introspection_timeout,
+        keystone.health_interval,
+        cache.ttl,
+        cache.negative_ttl,
+    ];
+    assert!(durations.into_iter().eq((11..=22).map(Duration::from_secs)));
+    let (waiting, at_once) = (
+        keystone.max_introspections,
+        keystone.max_concurrent_introspections,
+    );
+    assert_eq!(
+        [server.threads, waiting, at_once, cache.max_entries],
+        [3, 4, 5, 6]
+    );
+    assert_eq!(server.listen.to_string(), "[::]:5443");
+    assert_eq!(server.admin_listen.unwrap().to_string(), "127.0.0.1:9501");
+    assert_eq!(
+        format!("{:?}", server.trusted_proxies),
+        "[10.0.0.7/32, fd00::/64]"
+    );
+    assert_eq!(server.log_format, crate::telemetry::LogFormat::Text);
+    let tls = server.tls.clone().unwrap();
+    let files = [
+        tls.cert_file,
+        tls.key_file,
+        keystone.ca_file.clone().unwrap(),
+    ];
+    assert_eq!(
+        files,
+        ["chain.pem", "key.pem", "ca.pem"].map(|name| folder.join(name))
+    );
+    let urls: Vec<_> = keystone.urls.iter().map(Endpoint::to_string).collect();
+    assert_eq!(
+        urls,
+        ["https://a.example/identity", "http://b.example:5000"]
+    );
+    assert_eq!(
+        (keystone.balance, cache.learn_from_logins),
+        (Balance::Source, false)
+    );
+    let policy = "mode = 'audit'\nunfiltered = 'own'\nexempt_user_ids = ['u']\n\
+                  exempt_roles = ['r']\nexempt_system_roles = ['s']";
+    assert_eq!(config.policy, toml::from_str(policy).unwrap());
+
+    // A file can hold only one way to log in, with its secret in one place.
+    for (file, names) in [
+        (
+            "every-key.toml",
+            &["gate", "Users", "service", "Projects"][..],
+        ),
+        (
+            "password-file.toml",
+            &["gate", "Default", "service", "Default"],
+        ),
+        ("application.toml", &["credential"]),
+        ("application-file.toml", &["credential"]),
+    ] {
+        let credentials = Config::read(&folder.join(file))
+            .unwrap()
+            .credentials
+            .unwrap();
+        let way = format!("{:?}", credentials.way);
+        assert_eq!(way.split('"').skip(1).step_by(2).collect::<Vec<_>>(), names);
+        assert_eq!(credentials.secret.expose(), "not a real secret");
+    }
 }

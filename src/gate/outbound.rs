@@ -6,7 +6,7 @@ use pingora::Result;
 use pingora::http::RequestHeader;
 
 use super::Inbound;
-use crate::request::forwarding::{FORWARDED_FOR, FORWARDED_PROTO, address_text};
+use crate::request::forwarding::address_text;
 use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::ListTarget;
@@ -64,13 +64,9 @@ pub fn readable(request: &Inbound, target: &ListTarget, token: &Token) -> Result
 /// Tells Keystone what it needs to build links that work for the client.
 fn describe_origin(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
     let origin = &request.origin;
-    let mut hops = address_text(origin.peer).into_bytes();
-    if origin.is_trusted {
-        let earlier = head.headers.get_all(&FORWARDED_FOR).iter();
-        hops = joined(earlier.map(HeaderValue::as_bytes).chain([&hops[..]]), b", ");
-    }
-    head.insert_header("X-Forwarded-For", hops)?;
-    if !(origin.is_trusted && head.headers.contains_key(&FORWARDED_PROTO)) {
+    // Keystone takes the last entry for the client, or else the whole list.
+    head.insert_header("X-Forwarded-For", address_text(origin.client))?;
+    if !origin.has_scheme_from_proxy(&head.headers) {
         head.insert_header("X-Forwarded-Proto", HeaderValue::from_static(origin.scheme))?;
     }
     if !head.headers.contains_key(HOST) {
@@ -79,13 +75,10 @@ fn describe_origin(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
     // HTTP/2 may split the cookies over several fields, and HTTP/1 may not.
     if request.head.version == Version::HTTP_2 && head.headers.contains_key(COOKIE) {
         let cookies = head.headers.get_all(COOKIE).iter();
-        head.insert_header(COOKIE, joined(cookies.map(HeaderValue::as_bytes), b"; "))?;
+        let cookies: Vec<_> = cookies.map(HeaderValue::as_bytes).collect();
+        head.insert_header(COOKIE, cookies.join(&b"; "[..]))?;
     }
     Ok(())
-}
-
-fn joined<'a>(parts: impl Iterator<Item = &'a [u8]>, separator: &[u8]) -> Vec<u8> {
-    parts.collect::<Vec<_>>().join(separator)
 }
 
 fn remove_where(head: &mut RequestHeader, is_unwanted: impl Fn(&HeaderName) -> bool) {

@@ -41,7 +41,9 @@ impl Stop {
         Some(match self {
             Self::ClientGone => return None,
             Self::Denied(refusal) | Self::Refused(refusal) => *refusal,
-            Self::Failed(Fault::NoAddress | Fault::Connect(_)) => Refusal::NoBackend,
+            Self::Failed(Fault::NoAddress | Fault::Connect(_) | Fault::Tls(_)) => {
+                Refusal::NoBackend
+            }
             Self::Failed(Fault::TooLarge) if is_guarded => Refusal::ListTooLarge,
             Self::Failed(_) if is_guarded => Refusal::ListFailed,
             Self::Failed(Fault::Timeout) => Refusal::UpstreamTimeout,

@@ -9,6 +9,7 @@ use super::Answer;
 use crate::caller::Identity;
 use crate::config;
 use crate::keystone::Unidentified;
+use crate::refusal::Refusal;
 use crate::request::token::TokenKey;
 
 type Table<T> = moka::sync::Cache<TokenKey, T>;
@@ -16,7 +17,7 @@ type Table<T> = moka::sync::Cache<TokenKey, T>;
 pub struct Cache {
     valid: Table<Arc<Identity>>,
     /// Apart and smaller: anyone can make up tokens, and they must not push real ones out.
-    refused: Table<Unidentified>,
+    refused: Table<Refusal>,
 }
 
 impl Cache {
@@ -30,16 +31,14 @@ impl Cache {
     pub fn get(&self, key: &TokenKey) -> Option<Answer> {
         match self.valid.get(key) {
             Some(identity) if is_current(&identity) => Some(Ok(identity)),
-            _ => self.refused.get(key).map(Err),
+            _ => self.refused.get(key).map(Unidentified::Refused).map(Err),
         }
     }
 
     pub fn put(&self, key: TokenKey, answer: &Answer) {
         match answer {
             Ok(identity) if is_current(identity) => self.valid.insert(key, identity.clone()),
-            Err(reason @ (Unidentified::Invalid | Unidentified::CannotSelfValidate)) => {
-                self.refused.insert(key, reason.clone());
-            }
+            Err(Unidentified::Refused(refusal)) => self.refused.insert(key, *refusal),
             Ok(_) | Err(Unidentified::Busy | Unidentified::Failed(_)) => {}
         }
     }
@@ -90,8 +89,11 @@ mod tests {
             (expiring(Some(SystemTime::now() + hour)), true),
             (expiring(Some(SystemTime::now() - hour)), false),
             (expiring(None), false),
-            (Err(Unidentified::Invalid), true),
-            (Err(Unidentified::CannotSelfValidate), true),
+            (Err(Unidentified::Refused(Refusal::TokenInvalid)), true),
+            (
+                Err(Unidentified::Refused(Refusal::CannotSelfValidate)),
+                true,
+            ),
             (Err(Unidentified::Busy), false),
             (Err(Unidentified::Failed(Fault::Timeout)), false),
         ] {

@@ -1,181 +1,138 @@
 //! The set of Keystone backends, and the choice among them.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
 
-use pingora::lb::selection::{Consistent, RoundRobin};
-use pingora::lb::{self, LoadBalancer};
-use pingora::protocols::TcpKeepalive;
-use pingora::upstreams::peer::HttpPeer;
+use arc_swap::ArcSwap;
+use pingora::lb;
+use pingora::lb::selection::{BackendIter, BackendSelection, Consistent};
 
-use super::Transport;
-use super::discovery::Discovery;
-use super::health::HealthCheck;
-use super::pool::Pool;
-use crate::config::{self, Balance, Endpoint};
+use super::vitals::{Standing, Vitals};
+use super::{Backend, Fault};
+use crate::config::Balance;
 
 /// How far to walk the hash ring for a backend that will do.
-const MAX_SELECTION_STEPS: usize = 64;
-
-/// One address of one Keystone URL.
-pub struct Backend {
-    pub endpoint: Endpoint,
-    pub address: SocketAddr,
-    /// The address as text, for logs and metrics.
-    pub name: String,
-    pub peer: HttpPeer,
-    /// For clients' requests.
-    pub(super) client_pool: Arc<Pool>,
-    /// For the gateway's own calls. No client has written to these connections, so none can have
-    /// left a reply on one that would pass for Keystone's word on a token.
-    pub(super) own_pool: Arc<Pool>,
-}
-
-impl Backend {
-    pub fn new(endpoint: &Endpoint, address: SocketAddr, config: &config::Keystone) -> Self {
-        // The name is never empty under TLS, where an empty one turns verification off.
-        let server_name = if endpoint.is_tls {
-            endpoint.host.clone()
-        } else {
-            String::new()
-        };
-        let mut peer = HttpPeer::new(address, endpoint.is_tls, server_name);
-        peer.options.total_connection_timeout = Some(config.connect_timeout);
-        peer.options.read_timeout = Some(config.response_timeout);
-        peer.options.write_timeout = Some(config.response_timeout);
-        // Finds pooled connections that a firewall or a dead host has dropped without a word.
-        peer.options.tcp_keepalive = Some(TcpKeepalive {
-            idle: Duration::from_secs(15),
-            interval: Duration::from_secs(5),
-            count: 3,
-            #[cfg(target_os = "linux")]
-            user_timeout: Duration::ZERO,
-        });
-        Self {
-            endpoint: endpoint.clone(),
-            address,
-            name: address.to_string(),
-            peer,
-            client_pool: Arc::default(),
-            own_pool: Arc::default(),
-        }
-    }
-
-    pub(super) fn of(member: &lb::Backend) -> Option<&Arc<Self>> {
-        member.ext.get()
-    }
-}
-
-enum Balancer {
-    RoundRobin(LoadBalancer<RoundRobin>),
-    Source(LoadBalancer<Consistent>),
-}
+const MAX_RING_STEPS: usize = 64;
 
 pub struct Backends {
-    balancer: Balancer,
-    interval: Duration,
-    /// pingora takes a backend for healthy until its first check, and `/readyz` must not.
-    were_checked: Arc<AtomicBool>,
+    balance: Balance,
+    members: ArcSwap<Members>,
+    choices: AtomicU64,
+}
+
+#[derive(Default)]
+struct Members {
+    all: Vec<Arc<Backend>>,
+    /// With `balance = "source"`.
+    ring: Option<Arc<Consistent>>,
 }
 
 impl Backends {
-    pub(super) fn new(config: &config::Keystone, transport: Arc<Transport>) -> Self {
-        let were_checked = Arc::<AtomicBool>::default();
-        let mut members = lb::Backends::new(Box::new(Discovery::new(config)));
-        members.set_health_check(Box::new(HealthCheck {
-            transport,
-            were_checked: were_checked.clone(),
-        }));
-        let balancer = match config.balance {
-            Balance::RoundRobin => Balancer::RoundRobin(LoadBalancer::from_backends(members)),
-            Balance::Source => Balancer::Source(LoadBalancer::from_backends(members)),
-        };
+    pub(super) fn new(balance: Balance) -> Self {
         Self {
-            balancer,
-            interval: config.health_interval,
-            were_checked,
+            balance,
+            members: ArcSwap::default(),
+            choices: AtomicU64::new(1),
         }
     }
 
-    fn members(&self) -> &lb::Backends {
-        match &self.balancer {
-            Balancer::RoundRobin(balancer) => balancer.backends(),
-            Balancer::Source(balancer) => balancer.backends(),
-        }
+    pub(super) fn all(&self) -> Vec<Arc<Backend>> {
+        self.members.load().all.clone()
     }
 
-    /// Looks every URL's host name up.
-    pub async fn resolve(&self) {
-        // The only source of errors is `Discovery`, which logs them and returns none.
-        let _ = match &self.balancer {
-            Balancer::RoundRobin(balancer) => balancer.update().await,
-            Balancer::Source(balancer) => balancer.update().await,
+    pub fn replace(&self, all: Vec<Arc<Backend>>) {
+        let point = |backend: &Arc<Backend>| lb::Backend {
+            addr: backend.address.into(),
+            weight: 1,
+            ext: lb::Extensions::new(),
         };
+        let ring = (self.balance == Balance::Source && !all.is_empty()).then(|| {
+            Arc::new(Consistent::build(&BTreeSet::from_iter(
+                all.iter().map(point),
+            )))
+        });
+        self.members.store(Arc::new(Members { all, ring }));
     }
 
-    /// Follows names and health for ever, each at its own pace so that neither delays the other.
-    pub async fn watch(&self) {
-        let names = async {
-            loop {
-                tokio::time::sleep(self.interval).await;
-                self.resolve().await;
-            }
-        };
-        let health = async {
-            loop {
-                self.members().run_health_check(true).await;
-                self.were_checked.store(true, Ordering::Relaxed);
-                tokio::time::sleep(self.interval).await;
-            }
-        };
-        tokio::join!(names, health);
-    }
-
-    /// A backend for `client` other than those in `failed`. An unhealthy one is the last resort:
+    /// The best backend for `client` that is not in `tried`. An unhealthy one is the last resort:
     /// it may be back before its next check.
-    pub(super) fn select(
+    pub(super) fn choose(
         &self,
         client: Option<IpAddr>,
-        failed: &[SocketAddr],
+        tried: &[SocketAddr],
     ) -> Option<Arc<Backend>> {
-        let members = self.members().get_backend();
-        if members.len() == 1 && failed.is_empty() {
-            return Backend::of(members.first()?).cloned();
-        }
-        let is_untried =
-            |member: &lb::Backend| member.as_inet().is_some_and(|addr| !failed.contains(addr));
-        let will_do = |member: &lb::Backend, is_healthy| is_healthy && is_untried(member);
-        let chosen = match &self.balancer {
-            Balancer::RoundRobin(balancer) => {
-                balancer.select_with(b"", MAX_SELECTION_STEPS, will_do)
-            }
-            Balancer::Source(balancer) => {
-                // The gateway's own calls go to any backend.
-                let key = client.map_or_else(|| fastrand::u32(..).to_string(), |ip| ip.to_string());
-                balancer.select_with(key.as_bytes(), MAX_SELECTION_STEPS, will_do)
-            }
-        };
-        let chosen = chosen.or_else(|| {
-            let untried = members.iter().filter(|member| is_untried(member));
-            untried
-                .min_by_key(|member| !self.members().ready(member))
-                .cloned()
-        })?;
-        Backend::of(&chosen).cloned()
+        let (members, now) = (self.members.load(), Instant::now());
+        let untried = || (members.all.iter()).filter(|backend| !tried.contains(&backend.address));
+        let best = untried().min_by_key(|backend| backend.vitals().rank(now))?;
+        let sticky = members
+            .ring
+            .as_ref()
+            .zip(client)
+            .and_then(|(ring, client)| {
+                let standing = best.vitals().standing();
+                let mut walk = ring.iter(client.to_string().as_bytes());
+                (0..MAX_RING_STEPS).find_map(|_| {
+                    let address = *walk.next()?.as_inet()?;
+                    untried().find(|b| b.address == address && b.vitals().standing() <= standing)
+                })
+            });
+        let chosen = sticky.unwrap_or(best);
+        chosen.vitals().last_turn = self.choices.fetch_add(1, Ordering::Relaxed);
+        Some(chosen.clone())
     }
 
-    /// Each backend, and whether it is known to be healthy.
-    pub fn health(&self) -> Vec<(Arc<Backend>, bool)> {
-        let were_checked = self.were_checked.load(Ordering::Relaxed);
-        let with_health = |member| {
-            Some((
-                Backend::of(member)?.clone(),
-                were_checked && self.members().ready(member),
-            ))
+    /// A backend that would serve a request better than `current`, on which it waits.
+    pub(super) fn rescue(
+        &self,
+        current: &Backend,
+        client: Option<IpAddr>,
+        tried: &[SocketAddr],
+    ) -> Option<Arc<Backend>> {
+        let (is_sticky, now) = (
+            self.balance == Balance::Source && client.is_some(),
+            Instant::now(),
+        );
+        let standing = current.vitals().standing();
+        let is_stuck = !is_sticky && current.vitals().is_silent(now);
+        if standing == Standing::Well && !is_stuck {
+            return None;
+        }
+        self.choose(client, tried).filter(|other| {
+            let other = other.vitals();
+            other.standing() < standing || (is_stuck && other.is_prompt(now))
+        })
+    }
+
+    /// Each backend with its health, which is `None` before its first check.
+    pub fn health(&self) -> Vec<(Arc<Backend>, Option<Result<(), Fault>>)> {
+        let all = self.all();
+        let best = all.iter().map(|backend| backend.vitals().standing()).min();
+        let with_health = |backend: Arc<Backend>| {
+            let health = best.and_then(|best| backend.vitals().health(best));
+            (backend, health)
         };
-        let members = self.members().get_backend();
-        members.iter().filter_map(with_health).collect()
+        all.into_iter().map(with_health).collect()
+    }
+
+    /// Changes what is known of `backend`, and logs whose health has changed with it.
+    pub(super) fn update(&self, backend: &Backend, change: impl FnOnce(&mut Vitals)) {
+        change(&mut backend.vitals());
+        for (backend, health) in self.health() {
+            let fault = health.and_then(Result::err);
+            let was_unhealthy =
+                std::mem::replace(&mut backend.vitals().is_logged_unhealthy, fault.is_some());
+            match fault {
+                Some(fault) if !was_unhealthy => {
+                    tracing::warn!(backend = backend.name, detail = %fault, "backend is unhealthy");
+                }
+                None if was_unhealthy => {
+                    tracing::info!(backend = backend.name, "backend is healthy")
+                }
+                _ => {}
+            }
+        }
     }
 }

@@ -1,18 +1,17 @@
-//! Turns Keystone's URLs into backends, again and again as names change.
+//! Turns Keystone's URLs into backends, again and again as names change, and looks after each.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use futures_util::future::join_all;
-use pingora::lb::{self, discovery::ServiceDiscovery};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::Backend;
+use super::{Backend, Client, HealthCheck, pool};
 use crate::config::{self, Endpoint};
-use crate::lock;
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -24,65 +23,87 @@ pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
 }
 
 pub struct Discovery {
-    config: config::Keystone,
-    /// One for each of the config's URLs.
-    lookups: Vec<Mutex<Lookup>>,
+    client: Arc<Client>,
+    check: Arc<HealthCheck>,
+    interval: Duration,
+    lookups: Vec<Lookup>,
+    watched: HashMap<SocketAddr, (Arc<Backend>, AbortOnDropHandle<()>)>,
 }
 
-#[derive(Default)]
 struct Lookup {
+    endpoint: Endpoint,
     /// From the last look-up that worked: a DNS outage must not take Keystone down with it.
     addresses: Vec<SocketAddr>,
     is_failing: bool,
 }
 
 impl Discovery {
-    pub fn new(config: &config::Keystone) -> Self {
-        let lookups = config.urls.iter().map(|_| Mutex::default()).collect();
+    pub fn new(config: &config::Keystone, client: Arc<Client>) -> Self {
+        let lookup = |endpoint: &Endpoint| Lookup {
+            endpoint: endpoint.clone(),
+            addresses: Vec::new(),
+            is_failing: false,
+        };
         Self {
-            config: config.clone(),
-            lookups,
+            check: Arc::new(HealthCheck::new(config, client.clone())),
+            client,
+            interval: config.health_interval,
+            lookups: config.urls.iter().map(lookup).collect(),
+            watched: HashMap::new(),
         }
     }
 
-    async fn backends_of(&self, endpoint: &Endpoint, last: &Mutex<Lookup>) -> Vec<Backend> {
-        let result = resolve(endpoint).await;
-        let mut last = lock(last);
-        match result {
-            Ok(addresses) => {
-                *last = Lookup {
-                    addresses,
-                    is_failing: false,
+    /// Looks every URL's host name up. An address that stays keeps its backend.
+    pub async fn refresh(&mut self) {
+        join_all(self.lookups.iter_mut().map(Lookup::refresh)).await;
+        let mut earlier = std::mem::take(&mut self.watched);
+        let mut all = Vec::new();
+        for lookup in &self.lookups {
+            for &address in &lookup.addresses {
+                if !self.watched.contains_key(&address) {
+                    let watched = earlier.remove(&address);
+                    let watched = watched.unwrap_or_else(|| self.watch(&lookup.endpoint, address));
+                    all.push(watched.0.clone());
+                    self.watched.insert(address, watched);
                 }
             }
-            Err(error) if !last.is_failing => {
-                last.is_failing = true;
-                tracing::warn!(url = %endpoint, detail = %error, "cannot resolve the host name");
-            }
-            Err(_) => {}
         }
-        last.addresses
-            .iter()
-            .map(|&address| Backend::new(endpoint, address, &self.config))
-            .collect()
+        self.client.backends.replace(all);
+    }
+
+    pub async fn follow(mut self) {
+        loop {
+            sleep(self.interval).await;
+            self.refresh().await;
+        }
+    }
+
+    /// Each backend has a task of its own, so that a hung one delays no other's checks.
+    fn watch(
+        &self,
+        endpoint: &Endpoint,
+        address: SocketAddr,
+    ) -> (Arc<Backend>, AbortOnDropHandle<()>) {
+        let backend = Arc::new(self.client.transport.backend(endpoint, address));
+        let (check, watched) = (self.check.clone(), backend.clone());
+        let task = tokio::spawn(async move {
+            let pools = [&*watched.client_pool, &*watched.own_pool];
+            tokio::join!(check.repeat(&watched), pool::sweep(pools));
+        });
+        (backend, AbortOnDropHandle::new(task))
     }
 }
 
-#[async_trait]
-impl ServiceDiscovery for Discovery {
-    async fn discover(&self) -> pingora::Result<(BTreeSet<lb::Backend>, HashMap<u64, bool>)> {
-        let urls = self.config.urls.iter().zip(&self.lookups);
-        let found = join_all(urls.map(|(endpoint, last)| self.backends_of(endpoint, last))).await;
-        let members = found.into_iter().flatten().map(|backend| {
-            let addr = backend.address.into();
-            let mut ext = lb::Extensions::new();
-            ext.insert(Arc::new(backend));
-            lb::Backend {
-                addr,
-                weight: 1,
-                ext,
+impl Lookup {
+    async fn refresh(&mut self) {
+        let outcome = resolve(&self.endpoint).await;
+        let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
+        match outcome {
+            Ok(addresses) => self.addresses = addresses,
+            Err(error) if !was_failing => {
+                tracing::warn!(url = %self.endpoint, detail = %error, "cannot resolve the host name");
             }
-        });
-        Ok((members.collect(), HashMap::new()))
+            Err(_) => {}
+        }
     }
 }

@@ -2,21 +2,28 @@
 
 use pingora::{Error, ErrorType};
 
+use super::TlsProblem;
 use crate::shares::Shed;
 
-/// Safe to log: it holds nothing from a request's or a reply's head or body.
+/// Safe to log: it holds no token and no secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Fault {
     #[error("no backend's name resolves to an address")]
     NoAddress,
     #[error("cannot connect: {0}")]
     Connect(Box<str>),
+    #[error("cannot connect with TLS: {0}")]
+    Tls(TlsProblem),
     #[error("the connection broke before the reply was complete")]
     Interrupted,
     #[error("no reply in time")]
     Timeout,
     #[error("the reply's status is {0}")]
     Status(u16),
+    #[error("the reply is not Keystone's (status {0})")]
+    Foreign(u16),
+    #[error("its health check is overdue while another backend's is not")]
+    Slow,
     #[error("the reply is too large")]
     TooLarge,
     #[error("the reply is unreadable")]
@@ -27,24 +34,19 @@ pub enum Fault {
     Shed,
     #[error("the service account cannot log in: {0}")]
     Login(Box<Fault>),
+    #[error("Keystone refused the credentials: {0}")]
+    Refused(String),
     #[error("the service account may not validate this token (status {0})")]
     AccountRefused(u16),
 }
 
 impl Fault {
-    /// No HTTP has been sent or read yet, so the cause can be quoted.
-    pub fn while_connecting(error: &Error) -> Self {
-        let text = match error.etype() {
-            // Here the root cause is only the local address.
-            ErrorType::TLSHandshakeFailure | ErrorType::ConnectTimedout => error
-                .context
-                .as_ref()
-                .map_or("", |context| context.as_str())
-                .to_owned(),
-            _ => error.root_cause().to_string(),
-        };
-        let innermost = text.rsplit("context: ").next().unwrap_or_default();
-        Self::Connect(innermost.trim().into())
+    /// For a reply that is not the one asked for.
+    pub fn unexpected(status: u16) -> Self {
+        match status {
+            429 | 500.. => Self::Status(status),
+            _ => Self::Foreign(status),
+        }
     }
 }
 

@@ -1,22 +1,26 @@
-//! Asks Keystone whose token it is.
+//! Asks Keystone whose token it is. Only Keystone's own word is a verdict.
 
 use std::sync::Arc;
 
 use http::Method;
 
-use super::service_account::ServiceAccount;
 use super::transport::own_request;
-use super::{Call, Client, Fault, MAX_TOKEN_REPLY_BYTES, Reply, TokenDetails};
+use super::vitals::Standing;
+use super::{Backend, Client, Fault, Reply, ServiceAccount, TokenDetails};
 use crate::caller::Identity;
-use crate::config::{Config, Endpoint};
+use crate::config::Endpoint;
 use crate::refusal::Refusal;
 use crate::request::token::Token;
+
+/// Keystone's policy names this in its refusals, in every language. Any other 403 is about the
+/// token itself, such as a trust that no longer holds.
+const POLICY_ACTION: &str = "identity:validate_token";
 
 /// Why a token's user is not known.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Unidentified {
-    Invalid,
-    CannotSelfValidate,
+    /// A verdict that asking again would not change.
+    Refused(Refusal),
     Busy,
     Failed(Fault),
 }
@@ -24,8 +28,7 @@ pub enum Unidentified {
 impl Unidentified {
     pub fn refusal(&self) -> Refusal {
         match self {
-            Self::Invalid => Refusal::TokenInvalid,
-            Self::CannotSelfValidate => Refusal::CannotSelfValidate,
+            Self::Refused(refusal) => *refusal,
             Self::Busy => Refusal::IntrospectionBusy,
             Self::Failed(_) => Refusal::IntrospectionFailed,
         }
@@ -34,8 +37,8 @@ impl Unidentified {
     /// The name in the metrics.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Invalid => "invalid",
-            Self::CannotSelfValidate => "cannot_self_validate",
+            Self::Refused(Refusal::CannotSelfValidate) => "cannot_self_validate",
+            Self::Refused(_) => "invalid",
             Self::Busy | Self::Failed(_) => "failed",
         }
     }
@@ -47,77 +50,79 @@ impl From<Fault> for Unidentified {
     }
 }
 
+/// What Keystone says when one token asks about another.
+pub enum Verdict {
+    Subject(Result<Identity, Refusal>),
+    AskerInvalid,
+    AskerForbidden,
+}
+
 pub struct Introspector {
-    client: Arc<Client>,
-    account: Option<ServiceAccount>,
+    pub client: Arc<Client>,
+    pub account: Option<Arc<ServiceAccount>>,
 }
 
 impl Introspector {
-    pub fn new(config: &Config, client: Arc<Client>) -> Self {
-        Self {
-            client,
-            account: config.credentials.clone().map(ServiceAccount::new),
-        }
-    }
-
-    pub fn has_service_account(&self) -> bool {
-        self.account.is_some()
-    }
-
     pub async fn introspect(&self, subject: &Token) -> Result<Identity, Unidentified> {
-        match &self.account {
-            Some(account) => self.as_service(account, subject).await,
-            None => self.as_itself(subject).await,
-        }
-    }
-
-    async fn as_itself(&self, subject: &Token) -> Result<Identity, Unidentified> {
-        let reply = self.validate(subject, subject).await?;
-        match reply.head.status.as_u16() {
-            401 => Err(Unidentified::Invalid),
-            403 => Err(Unidentified::CannotSelfValidate),
-            _ => identity_in(&reply),
-        }
+        let verdict = match &self.account {
+            Some(account) => self.as_service(account, subject).await?,
+            None => match validate(&self.client, subject, subject).await? {
+                Verdict::Subject(verdict) => verdict,
+                Verdict::AskerInvalid => Err(Refusal::TokenInvalid),
+                Verdict::AskerForbidden => Err(Refusal::CannotSelfValidate),
+            },
+        };
+        verdict.map_err(Unidentified::Refused)
     }
 
     async fn as_service(
         &self,
-        account: &ServiceAccount,
+        account: &Arc<ServiceAccount>,
         subject: &Token,
-    ) -> Result<Identity, Unidentified> {
-        let refuses_account = |reply: &Reply| matches!(reply.head.status.as_u16(), 401 | 403);
-        let token = account.token(&self.client, None).await?;
-        let mut reply = self.validate(&token, subject).await?;
-        if refuses_account(&reply) {
-            let token = account.token(&self.client, Some(&token)).await?;
-            reply = self.validate(&token, subject).await?;
+    ) -> Result<Result<Identity, Refusal>, Fault> {
+        let token = account.token(None).await?;
+        if let Verdict::Subject(verdict) = validate(&self.client, &token, subject).await? {
+            return Ok(verdict);
         }
-        if refuses_account(&reply) {
-            return Err(Fault::AccountRefused(reply.head.status.as_u16()).into());
-        }
-        identity_in(&reply)
-    }
-
-    async fn validate(&self, authority: &Token, subject: &Token) -> Result<Reply, Fault> {
-        let head = |endpoint: &Endpoint| {
-            let mut head = own_request(Method::GET, endpoint, "/v3/auth/tokens?nocatalog")?;
-            head.insert_header("X-Auth-Token", authority.header_value())?;
-            head.insert_header("X-Subject-Token", subject.header_value())?;
-            // Without this, Keystone calls a token with access rules invalid.
-            head.insert_header("OpenStack-Identity-Access-Rules", "1.0")?;
-            Ok(head)
+        let token = account.token(Some(&token)).await?;
+        let status = match validate(&self.client, &token, subject).await? {
+            Verdict::Subject(verdict) => return Ok(verdict),
+            Verdict::AskerInvalid => 401,
+            Verdict::AskerForbidden => 403,
         };
-        let reply = self.client.send(Call::own(None), head, &mut None).await?;
-        reply.collect(MAX_TOKEN_REPLY_BYTES, None).await
+        account.keep_for_now().await;
+        Err(Fault::AccountRefused(status))
     }
 }
 
-fn identity_in(reply: &Reply) -> Result<Identity, Unidentified> {
-    match reply.head.status.as_u16() {
-        200 => Ok(TokenDetails::parse(&reply.body)
-            .ok_or(Fault::Unreadable)?
-            .identity),
-        404 => Err(Unidentified::Invalid),
-        status => Err(Fault::Status(status).into()),
+pub async fn validate(client: &Client, asker: &Token, subject: &Token) -> Result<Verdict, Fault> {
+    let head = |endpoint: &Endpoint| {
+        let mut head = own_request(Method::GET, endpoint, "/v3/auth/tokens?nocatalog")?;
+        head.insert_header("X-Auth-Token", asker.header_value())?;
+        head.insert_header("X-Subject-Token", subject.header_value())?;
+        // Without this, Keystone calls a token with access rules invalid.
+        head.insert_header("OpenStack-Identity-Access-Rules", "1.0")?;
+        Ok(head)
+    };
+    client.ask(None, head, verdict_in).await
+}
+
+fn verdict_in(reply: &Reply, backend: &Backend) -> Result<Verdict, Fault> {
+    let refused = |refusal| Ok(Verdict::Subject(Err(refusal)));
+    let status = reply.head.status.as_u16();
+    if status == 200 {
+        let details = TokenDetails::parse(&reply.body).ok_or(Fault::Unreadable)?;
+        return Ok(Verdict::Subject(Ok(details.identity)));
+    }
+    // A health check differs from this call only in the token, so that is what the server refuses.
+    let takes_other_calls = backend.vitals().standing() != Standing::Failing;
+    match (status, reply.keystones_error()) {
+        (401, Some(_)) => Ok(Verdict::AskerInvalid),
+        (403, Some(message)) if message.contains(POLICY_ACTION) => Ok(Verdict::AskerForbidden),
+        (403, Some(_)) => refused(Refusal::TokenForbidden),
+        (404, Some(_)) => refused(Refusal::TokenInvalid),
+        (400, _) if takes_other_calls => refused(Refusal::TokenUnreadable),
+        (413 | 431, _) if takes_other_calls => refused(Refusal::TokenTooLarge),
+        _ => Err(Fault::unexpected(status)),
     }
 }

@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 use std::net::IpAddr;
 
-use http::StatusCode;
 use http::header::ETAG;
+use http::{Method, StatusCode};
 use pingora::http::RequestHeader;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -30,7 +30,7 @@ pub async fn fetch(
 ) -> Result<Reply, Fault> {
     let half = async |filter| {
         let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
-        let call = Call::of_client(client, None, memory);
+        let call = Call::of_client(client, &Method::GET, None, memory);
         let reply = keystone.send(call, head, &mut None).await?;
         reply.collect(MAX_LIST_BYTES, Some(memory)).await
     };

@@ -1,14 +1,12 @@
 //! A reply from Keystone, as far as it has been read.
 
-use std::sync::Arc;
-
 use http::StatusCode;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::v1::client::HttpSession;
 
 use super::Fault;
-use super::pool::Pool;
+use super::pool::Lease;
 use crate::shares::{Claim, reserve};
 
 /// What pingora and TLS buffer of a reply that does not come in one piece.
@@ -24,7 +22,7 @@ pub struct Reply {
 /// Dropping it closes the connection. [`Rest::release`] keeps it.
 pub struct Rest {
     session: Box<HttpSession>,
-    pool: Option<Arc<Pool>>,
+    lease: Option<Lease>,
 }
 
 impl Reply {
@@ -32,7 +30,7 @@ impl Reply {
     /// another backend or a proper error.
     pub(super) async fn begin(
         mut session: Box<HttpSession>,
-        pool: Option<Arc<Pool>>,
+        lease: Option<Lease>,
         memory: Option<&Claim>,
     ) -> Result<Self, Fault> {
         let head = loop {
@@ -46,7 +44,7 @@ impl Reply {
         let mut reply = Self {
             head,
             body: Vec::new(),
-            rest: Some(Rest { session, pool }),
+            rest: Some(Rest { session, lease }),
         };
         let buffers = |change: fn(&Claim, usize) -> _| {
             memory.map_or(Ok(()), |claim| change(claim, READ_BUFFER_BYTES))
@@ -102,6 +100,14 @@ impl Reply {
         Ok(self)
     }
 
+    /// The message of an error in Keystone's own shape, which no web server's page has.
+    pub(super) fn keystones_error(&self) -> Option<String> {
+        let body: serde_json::Value = serde_json::from_slice(&self.body).ok()?;
+        let error = &body["error"];
+        let is_keystones = error["code"] == self.head.status.as_u16() && error["title"].is_string();
+        is_keystones.then_some(error["message"].as_str()?.to_owned())
+    }
+
     pub(super) fn with_body(mut head: Box<ResponseHeader>, body: Vec<u8>) -> Result<Self, Fault> {
         head.remove_header(&TRANSFER_ENCODING);
         head.insert_header(CONTENT_LENGTH, body.len())?;
@@ -122,10 +128,10 @@ impl Rest {
     /// Returns the connection to its pool, if the reply ended cleanly and both sides allow it.
     pub async fn release(mut self) {
         self.session.respect_keepalive();
-        if let Some(pool) = self.pool.filter(|_| self.session.will_keepalive())
+        if let Some(lease) = self.lease.filter(|_| self.session.will_keepalive())
             && let Some(stream) = self.session.reuse().await
         {
-            pool.put(stream);
+            lease.give_back(stream);
         }
     }
 }

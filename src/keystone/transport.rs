@@ -1,80 +1,117 @@
-//! Sends one request to one backend, with pingora's HTTP client.
+//! Sends one request to one backend, with pingora's TLS and HTTP client.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
 use http::header::{ACCEPT, CONNECTION, HOST, USER_AGENT};
-use pingora::connectors::{ConnectorOptions, TransportConnector};
 use pingora::http::RequestHeader;
 use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
-use pingora::tls::{
-    RootCertStore, load_ca_file_into_store, load_platform_certs_incl_env_into_store,
-};
+use pingora::protocols::tls::client::handshake;
+use pingora::time::timeout;
+use pingora::tls::{ClientConfig, RootCertStore, load_native_certs};
 
-use super::pool::Pool;
-use super::{Backend, Call, Fault, Reply};
-use crate::config::{self, ConfigError, Endpoint};
+use super::link::Link;
+use super::pool::Lease;
+use super::{Backend, Call, Fault, Reply, TlsProblem};
+use crate::config::{self, ConfigError, Endpoint, Pem};
+use crate::stream::crypto_provider;
 
-const MAX_PROBE_BYTES: usize = 64 * 1024;
+/// More than any health check or version document.
+const MAX_PROBE_BYTES: usize = 1024 * 1024;
 
 pub struct Transport {
-    connector: TransportConnector,
+    roots: Arc<RootCertStore>,
+    connect_timeout: Duration,
+    response_timeout: Duration,
 }
 
 impl Transport {
     pub fn new(config: &config::Keystone) -> Result<Self, ConfigError> {
-        let ca_file =
-            checked_ca_file(config).map_err(|e| ConfigError::at("keystone.ca_file", e))?;
-        // Its own pool stays unused.
-        let options = ConnectorOptions {
-            ca_file,
-            ..ConnectorOptions::new(1)
-        };
         Ok(Self {
-            connector: TransportConnector::new(Some(options)),
+            roots: Arc::new(roots(config).map_err(|e| ConfigError::at("keystone.ca_file", e))?),
+            connect_timeout: config.connect_timeout,
+            response_timeout: config.response_timeout,
         })
     }
 
-    /// Gets `path` on a connection of its own.
-    pub async fn probe(&self, backend: &Backend, path: &str) -> Result<Reply, Fault> {
-        let mut head =
-            own_request(Method::GET, &backend.endpoint, path).or(Err(Fault::Unwritable))?;
-        head.insert_header(CONNECTION, "close")?;
-        self.send(backend, None, None, Box::new(head), Call::own(None))
-            .await?
-            .collect(MAX_PROBE_BYTES, None)
-            .await
+    pub fn backend(&self, endpoint: &Endpoint, address: SocketAddr) -> Backend {
+        let tls = endpoint.is_tls.then(|| {
+            let mut config = ClientConfig::builder_with_provider(crypto_provider())
+                .with_safe_default_protocol_versions()
+                .expect("pingora's provider has TLS 1.2 and 1.3")
+                .with_root_certificates(self.roots.clone())
+                .with_no_client_auth();
+            config.alpn_protocols = vec![b"http/1.1".into()];
+            Arc::new(config).into()
+        });
+        Backend::new(endpoint.clone(), address, tls)
     }
 
-    /// Sends a request on `pooled`, or else on a new connection. Either ends up in `pool`.
+    /// Gets `path` on a connection of its own.
+    pub(super) async fn get(
+        &self,
+        backend: &Backend,
+        path: &str,
+        field: Option<(&'static str, &str)>,
+    ) -> Result<Reply, Fault> {
+        let mut head =
+            own_request(Method::GET, &backend.endpoint, path).or(Err(Fault::Unwritable))?;
+        if let Some((name, value)) = field {
+            head.insert_header(name, value)?;
+        }
+        let reply = self
+            .send(backend, None, None, head, Call::own(None))
+            .await?;
+        reply.collect(MAX_PROBE_BYTES, None).await
+    }
+
+    /// Sends a request on `pooled`, or else on a new connection. Without a lease that is closed.
     pub(super) async fn send(
         &self,
         backend: &Backend,
         pooled: Option<Stream>,
-        pool: Option<Arc<Pool>>,
-        head: Box<RequestHeader>,
+        lease: Option<Lease>,
+        mut head: RequestHeader,
         call: Call<'_>,
     ) -> Result<Reply, Fault> {
+        if lease.is_none() {
+            head.insert_header(CONNECTION, http::HeaderValue::from_static("close"))?;
+        }
         let stream = match pooled {
             Some(stream) => stream,
-            // Boxed, so that its large future is not part of every request's.
-            None => (Box::pin(self.connector.new_stream(&backend.peer)).await)
-                .map_err(|error| Fault::while_connecting(&error))?,
+            None => (timeout(self.connect_timeout, connect(backend)).await)
+                .map_err(|_| Fault::Connect("no answer within connect_timeout".into()))??,
         };
         let mut session = Box::new(HttpSession::new(stream));
-        session.read_timeout = backend.peer.options.read_timeout;
-        session.write_timeout = backend.peer.options.write_timeout;
-        session.write_request_header(head).await?;
+        session.read_timeout = Some(self.response_timeout);
+        session.write_timeout = Some(self.response_timeout);
+        session.write_request_header(Box::new(head)).await?;
         // A server may refuse a body and close without reading it. Its reply is then still there.
         match session
             .write_body(call.body.unwrap_or_default())
             .await
             .map_err(Fault::from)
         {
-            Ok(_) | Err(Fault::Interrupted) => Reply::begin(session, pool, call.memory).await,
+            Ok(_) | Err(Fault::Interrupted) => Reply::begin(session, lease, call.memory).await,
             Err(fault) => Err(fault),
         }
+    }
+}
+
+async fn connect(backend: &Backend) -> Result<Stream, Fault> {
+    let link = Link::connect(backend.address).await;
+    let link = link.map_err(|error| Fault::Connect(error.to_string().into()))?;
+    let Some(tls) = &backend.tls else {
+        return Ok(Box::new(link));
+    };
+    // Boxed, so that its large future is not part of every request's.
+    match Box::pin(handshake(tls, &backend.endpoint.server_name, link)).await {
+        Ok(stream) => Ok(Box::new(stream)),
+        // No HTTP has been sent or read yet, so the error holds no token.
+        Err(error) => Err(Fault::Tls(TlsProblem::of(&error.to_string()))),
     }
 }
 
@@ -86,35 +123,27 @@ pub(super) fn own_request(
 ) -> pingora::Result<RequestHeader> {
     let mut head =
         RequestHeader::build(method, [&endpoint.prefix, path].concat().as_bytes(), None)?;
-    head.insert_header(HOST, &endpoint.authority)?;
+    head.insert_header(HOST, &endpoint.own_host)?;
     head.insert_header(ACCEPT, "application/json")?;
     head.insert_header(USER_AGENT, concat!("trustgate/", env!("CARGO_PKG_VERSION")))?;
     Ok(head)
 }
 
-/// Loads the roots once to find errors, on which pingora's connector would panic.
-fn checked_ca_file(config: &config::Keystone) -> Result<Option<String>, String> {
+fn roots(config: &config::Keystone) -> Result<RootCertStore, String> {
     let mut roots = RootCertStore::empty();
-    match &config.ca_file {
-        Some(file) => {
-            let problem = match load_ca_file_into_store(file, &mut roots) {
-                Err(error) => error.root_cause().to_string(),
-                Ok(()) if roots.is_empty() => "it holds no certificate".into(),
-                Ok(()) => return Ok(Some(file.to_str().ok_or("expected a UTF-8 path")?.into())),
-            };
-            Err(format!(
-                "{}: {}; expected CA certificates in PEM",
-                file.display(),
-                problem.trim()
-            ))
+    if let Some(file) = &config.ca_file {
+        let unusable = |problem: &str| format!("{}: {problem}", file.display());
+        let pem = Pem::read(file).map_err(|problem| unusable(&problem))?;
+        roots.add_parsable_certificates(pem.certificates().map_err(unusable)?);
+        if roots.is_empty() {
+            return Err(unusable("none of its certificates can be read"));
         }
-        None if config.urls.iter().any(|url| url.is_tls) => {
-            match load_platform_certs_incl_env_into_store(&mut roots) {
-                Ok(()) if !roots.is_empty() => Ok(None),
-                _ => Err("is needed, as the system's CA certificates cannot be loaded".into()),
-            }
+    // Plain HTTP needs no roots, and must work on a system that has none.
+    } else if config.urls.iter().any(|url| url.is_tls) {
+        roots.add_parsable_certificates(load_native_certs().unwrap_or_default());
+        if roots.is_empty() {
+            return Err("is needed, as the system's CA certificates cannot be loaded".into());
         }
-        // Plain HTTP needs no roots, and must work on a system that has none.
-        None => Ok(Some("/dev/null".into())),
     }
+    Ok(roots)
 }

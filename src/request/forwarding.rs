@@ -2,21 +2,27 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use http::header::FORWARDED;
 use http::uri::Authority;
 use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
+use super::hop::members;
 use super::is_spelling_of;
 
-pub static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-pub static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+/// The headers that give the scheme, each with its value for TLS. gunicorn refuses a request in
+/// which they differ.
+const SCHEME_HEADERS: [(&str, &str); 3] = [
+    ("x-forwarded-proto", "https"),
+    ("x-forwarded-protocol", "ssl"),
+    ("x-forwarded-ssl", "on"),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Origin {
-    /// The other end of the connection.
-    pub peer: IpAddr,
     /// The nearest hop that is not a trusted proxy.
     pub client: IpAddr,
     /// The scheme that the peer used.
@@ -31,9 +37,12 @@ impl Origin {
         let is_trusted = is_proxy(peer);
         let mut client = peer;
         if is_trusted {
-            let hops = (headers.get_all(&FORWARDED_FOR).iter().rev())
-                .flat_map(|value| value.as_bytes().rsplit(|&byte| byte == b','));
-            for hop in hops.map_while(parse_hop) {
+            let mut hops: Vec<_> = members(headers.get_all(&FORWARDED_FOR)).collect();
+            if hops.is_empty() {
+                let elements = members(headers.get_all(FORWARDED));
+                hops.extend(elements.map(|element| parameter(element, "for").unwrap_or_default()));
+            }
+            for hop in hops.into_iter().rev().map_while(parse_hop) {
                 client = hop;
                 if !is_proxy(hop) {
                     break;
@@ -41,7 +50,6 @@ impl Origin {
             }
         }
         Self {
-            peer,
             client,
             scheme: if is_tls { "https" } else { "http" },
             is_trusted,
@@ -64,22 +72,54 @@ impl Origin {
         }
     }
 
-    /// The URL that the client knows the gateway by, in characters that are safe between quotes.
+    pub fn has_scheme_from_proxy(&self, headers: &HeaderMap) -> bool {
+        self.is_trusted && (SCHEME_HEADERS.iter()).any(|(name, _)| headers.contains_key(*name))
+    }
+
+    /// The URL that Keystone would give as its own, in characters that are safe between quotes.
     pub fn public_url(&self, headers: &HeaderMap, host: &str) -> String {
-        let believed = |name| headers.get(name).filter(|_| self.is_trusted)?.to_str().ok();
-        let scheme = believed(&FORWARDED_PROTO).filter(|proto| matches!(*proto, "http" | "https"));
-        let host = ([believed(&FORWARDED_HOST), Some(host)]
-            .into_iter()
-            .flatten())
-        .find(|host| host.parse::<Authority>().is_ok() && is_plain(host));
-        let prefix = believed(&FORWARDED_PREFIX).filter(|p| p.starts_with('/') && is_plain(p));
+        let none = HeaderMap::new();
+        let headers = if self.is_trusted { headers } else { &none };
+        let text = |name| headers.get(name)?.to_str().ok();
+        // oslo reads its first element, and then not `X-Forwarded-Host`.
+        let forwarded = members(headers.get_all(FORWARDED)).next();
+        let stated = |key| str::from_utf8(parameter(forwarded?, key)?).ok();
+        let is_tls = stated("proto")
+            .map(|proto| proto.eq_ignore_ascii_case("https"))
+            .or_else(|| {
+                SCHEME_HEADERS.iter().find_map(|(name, tls)| {
+                    Some(
+                        members(headers.get_all(*name))
+                            .last()?
+                            .eq_ignore_ascii_case(tls.as_bytes()),
+                    )
+                })
+            });
+        let is_tls = is_tls.unwrap_or(self.scheme == "https");
+        let (scheme, usual_port) = if is_tls {
+            ("https", ":443")
+        } else {
+            ("http", ":80")
+        };
+
+        let stated_host = forwarded.map_or_else(|| text(&FORWARDED_HOST), |_| stated("host"));
+        let mut hosts = [stated_host, Some(host)].into_iter().flatten();
+        let host = hosts.find(|host| host.parse::<Authority>().is_ok() && is_plain(host));
+        let prefix = text(&FORWARDED_PREFIX).filter(|p| p.starts_with('/') && is_plain(p));
         format!(
-            "{}://{}{}",
-            scheme.unwrap_or(self.scheme),
-            host.unwrap_or("localhost"),
+            "{scheme}://{}{}",
+            host.unwrap_or("localhost").trim_end_matches(usual_port),
             prefix.unwrap_or_default().trim_end_matches('/'),
         )
     }
+}
+
+/// The value of `key` in one element of `Forwarded`, without its quotes.
+fn parameter<'a>(element: &'a [u8], key: &str) -> Option<&'a [u8]> {
+    let pairs = str::from_utf8(element).ok()?.split(';');
+    let mut pairs = pairs.filter_map(|pair| pair.split_once('='));
+    let (_, value) = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(key))?;
+    Some(value.trim().trim_matches('"').as_bytes())
 }
 
 /// The same as `to_string`, which is slow for an IPv4 address.
@@ -104,6 +144,7 @@ fn is_plain(text: &str) -> bool {
 fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
     let hop = str::from_utf8(hop).ok()?.trim();
     let address = hop
+        .trim_matches(['[', ']'])
         .parse()
         .or_else(|_| hop.parse().map(|with_port: SocketAddr| with_port.ip()));
     address.ok().map(|address| address.to_canonical())

@@ -40,8 +40,10 @@ impl Admin {
             return Ok(());
         }
         let request = session.req_header();
+        // HAProxy checks with OPTIONS unless it is told otherwise.
+        let is_allowed = matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS);
         let (status, body) = match request.uri.path() {
-            _ if !matches!(request.method, Method::GET | Method::HEAD) => (405, "use GET\n".into()),
+            _ if !is_allowed => (405, "use GET\n".into()),
             "/healthz" => (200, "ok\n".into()),
             "/readyz" => self.readiness(),
             "/metrics" => self.metrics(),
@@ -49,7 +51,7 @@ impl Admin {
         };
         let mut head = ResponseHeader::build(status, None)?;
         head.insert_header(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")?;
-        head.insert_header(ALLOW, "GET, HEAD")?;
+        head.insert_header(ALLOW, "GET, HEAD, OPTIONS")?;
         head.set_content_length(body.len())?;
         session.set_keepalive(None);
         session.write_response_header(Box::new(head)).await?;
@@ -60,7 +62,7 @@ impl Admin {
         let health = self.keystone.backends.health();
         if self.draining.is_cancelled() {
             (503, "draining\n".into())
-        } else if health.iter().any(|(_, is_healthy)| *is_healthy) {
+        } else if health.iter().any(|(_, health)| *health == Some(Ok(()))) {
             (200, "ready\n".into())
         } else {
             (503, "no healthy backend\n".into())
@@ -75,11 +77,11 @@ impl Admin {
             .cache_entries
             .set(self.identities.cached_count().cast_signed());
         METRICS.backend_healthy.reset();
-        for (backend, is_healthy) in self.keystone.backends.health() {
+        for (backend, health) in self.keystone.backends.health() {
             METRICS
                 .backend_healthy
                 .with_label_values(&[&backend.name])
-                .set(is_healthy.into());
+                .set((health == Some(Ok(()))).into());
         }
         METRICS
             .render()

@@ -1,4 +1,4 @@
-//! Reloads the policy and the certificate on SIGHUP.
+//! Reloads the policy, the certificate and the service account on SIGHUP.
 
 use std::sync::Arc;
 
@@ -7,6 +7,7 @@ use tokio::signal::unix::Signal;
 use super::tls::Certificate;
 use crate::config::{Config, ConfigError, Source};
 use crate::gate::Gate;
+use crate::keystone::ServiceAccount;
 use crate::telemetry::METRICS;
 
 pub struct Reloader {
@@ -14,6 +15,7 @@ pub struct Reloader {
     /// The config that the gateway started with.
     pub running: Config,
     pub gate: Arc<Gate>,
+    pub account: Option<Arc<ServiceAccount>>,
     pub certificate: Option<Arc<Certificate>>,
 }
 
@@ -39,6 +41,9 @@ impl Reloader {
         if let (Some(current), Some(newer)) = (&self.certificate, certificate) {
             current.replace_with(newer);
         }
+        if let (Some(account), Some(credentials)) = (&self.account, &config.credentials) {
+            account.set_credentials(credentials.clone());
+        }
         self.gate.set_policy(config.policy.clone());
         for section in unapplied(&self.running, config) {
             tracing::warn!(section, "a change in this section needs a restart");
@@ -63,7 +68,11 @@ fn unapplied(running: &Config, mut file: Config) -> impl Iterator<Item = &'stati
     [
         ("server", file.server != running.server),
         ("keystone", file.keystone != running.keystone),
-        ("keystone.auth", file.credentials != running.credentials),
+        (
+            "keystone.auth",
+            file.credentials.is_some() != running.credentials.is_some(),
+        ),
+        ("cors", file.cors != running.cors),
         ("cache", file.cache != running.cache),
     ]
     .into_iter()

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use pingora::listeners::tls::Acceptor;
 use rustls::ServerConfig;
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::CertificateDer;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use x509_parser::certificate::X509Certificate;
+use x509_parser::parse_x509_certificate;
 
-use crate::config::{ConfigError, Tls};
+use crate::config::{ConfigError, Pem, Tls};
+use crate::stream::crypto_provider;
 
 pub struct Certificate(ArcSwap<CertifiedKey>);
 
@@ -22,25 +23,36 @@ impl Certificate {
         let bad_chain = |problem: &dyn Display| unusable("cert_file", &files.cert_file, problem);
         let bad_key = |problem: &dyn Display| unusable("key_file", &files.key_file, problem);
 
-        // The PEM parser's errors can quote a line of the file, which may be a key's.
-        let pem = std::fs::read(&files.cert_file).map_err(|error| bad_chain(&error))?;
-        let chain: Option<Vec<_>> = CertificateDer::pem_slice_iter(&pem)
-            .map(Result::ok)
-            .collect();
-        let chain = chain.filter(|chain| !chain.is_empty());
-        let chain = chain
-            .ok_or_else(|| bad_chain(&"expected a PEM chain, the server's certificate first"))?;
-        let pem = std::fs::read(&files.key_file).map_err(|error| bad_key(&error))?;
-        let key = PrivateKeyDer::from_pem_slice(&pem);
-        let key = key.map_err(|_| bad_key(&"expected a PEM private key without a passphrase"))?;
+        let pem = Pem::read(&files.cert_file).map_err(|problem| bad_chain(&problem))?;
+        let chain = pem.certificates().map_err(|problem| bad_chain(&problem))?;
+        let pem = Pem::read(&files.key_file).map_err(|problem| bad_key(&problem))?;
+        let key = pem.key().map_err(|problem| bad_key(&problem))?;
+        let key = crypto_provider()
+            .key_provider
+            .load_private_key(key)
+            .map_err(|_| {
+                bad_key(
+                    &"the key must be RSA of 2048 to 4096 bits, ECDSA on the named curve P-256 or \
+                      P-384, or Ed25519. P-521, Ed448 and RSA-PSS keys are not supported",
+                )
+            })?;
 
-        match CertifiedKey::from_der(chain, key, &provider()) {
-            Ok(certified) => Ok(Self(ArcSwap::from_pointee(certified))),
-            Err(rustls::Error::InconsistentKeys(_)) => Err(bad_key(
+        let parsed: Result<Vec<_>, _> = chain
+            .iter()
+            .map(|der| parse_x509_certificate(der))
+            .collect();
+        let parsed = parsed.map_err(|_| bad_chain(&"one of its certificates is damaged"))?;
+        let is_the_keys = |(_, certificate): &(_, X509Certificate)| {
+            (key.public_key()).is_some_and(|public| *public == *certificate.public_key().raw)
+        };
+        match parsed.iter().position(is_the_keys) {
+            Some(0) => Ok(Self(ArcSwap::from_pointee(CertifiedKey::new(chain, key)))),
+            Some(_) => Err(bad_chain(
+                &"the server's certificate must come first, before its CA's",
+            )),
+            None => Err(bad_key(
                 &"it does not match the first certificate in cert_file",
             )),
-            Err(error @ rustls::Error::InvalidCertificate(_)) => Err(bad_chain(&error)),
-            Err(error) => Err(bad_key(&error)),
         }
     }
 
@@ -53,7 +65,7 @@ impl Certificate {
     }
 
     pub fn acceptor(self: Arc<Self>) -> Acceptor {
-        let mut config = ServerConfig::builder_with_provider(provider())
+        let mut config = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
             .expect("pingora's provider has TLS 1.2 and 1.3")
             .with_no_client_auth()
@@ -61,14 +73,6 @@ impl Certificate {
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
         Acceptor::from_server_config(Arc::new(config))
     }
-}
-
-/// The cryptography that pingora's connectors use too.
-fn provider() -> Arc<CryptoProvider> {
-    pingora::tls::install_default_crypto_provider();
-    CryptoProvider::get_default()
-        .expect("a provider was just installed")
-        .clone()
 }
 
 fn unusable(key: &str, file: &Path, problem: &dyn Display) -> ConfigError {

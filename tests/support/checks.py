@@ -29,6 +29,7 @@ def assert_refusal(reply, status, words=""):
     assert reply.header("Date").endswith(" GMT")
     assert REQUEST_ID.fullmatch(reply.header("x-openstack-request-id"))
     assert bool(reply.header("Retry-After")) == (status == 503)
+    assert bool(reply.header("Allow")) == (status == 405)
     assert bool(reply.header("WWW-Authenticate")) == (status == 401)
 
 

@@ -20,6 +20,10 @@ def token_body(user="me", **fields):
     return {"token": {"user": {"id": user}, "expires_at": expiry, **fields}}
 
 
+def error_body(code, message="Scripted."):
+    return {"error": {"code": code, "title": "Scripted", "message": message}}
+
+
 class Call(BaseHTTPRequestHandler):
     """One connection. While a script runs, it stands for the current request."""
 
@@ -90,7 +94,7 @@ class Server(ThreadingHTTPServer):
 def validate(call):
     """Every token is the user "me"'s, unless it starts with "bad"."""
     if call.headers["X-Subject-Token"].startswith("bad"):
-        return call.reply(404)
+        return call.reply(404, error_body(404))
     return call.reply(200, token_body())
 
 

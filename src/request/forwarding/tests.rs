@@ -73,3 +73,45 @@ fn the_public_url_holds_only_believed_and_plain_text() {
         "http://localhost"
     );
 }
+
+#[test]
+fn each_way_that_a_proxy_states_the_url_is_read_as_keystone_reads_it() {
+    let host = ("x-forwarded-host", "b");
+    for (fields, expected) in [
+        (&[("forwarded", "proto=https;host=a")][..], "https://a"),
+        (
+            &[("forwarded", "Host=\"a:443\"; PROTO=https, host=c"), host],
+            "https://a",
+        ),
+        (&[("forwarded", "for=192.0.2.1"), host], "http://gate"),
+        (&[("x-forwarded-ssl", "on"), host], "https://b"),
+        (&[("x-forwarded-protocol", "ssl")], "https://gate:80"),
+        (&[("x-forwarded-proto", "http, https")], "https://gate:80"),
+    ] {
+        let url = |peer| {
+            let (origin, headers) = from(peer, fields);
+            origin.public_url(&headers, "gate:80")
+        };
+        assert_eq!([url(PROXY), url(STRANGER)], [expected, "http://gate"]);
+    }
+}
+
+#[test]
+fn without_x_forwarded_for_the_client_comes_from_forwarded() {
+    let chain = (
+        "forwarded",
+        "for=192.0.2.1, for=\"[2001:db8::1]\";proto=https, for=10.0.0.2",
+    );
+    for (peer, fields, client) in [
+        (PROXY, &[chain][..], "2001:db8::1"),
+        (
+            PROXY,
+            &[chain, ("x-forwarded-for", "192.0.2.3")],
+            "192.0.2.3",
+        ),
+        (PROXY, &[("forwarded", "for=192.0.2.1, proto=https")], PROXY),
+        (STRANGER, &[chain], STRANGER),
+    ] {
+        assert_eq!(from(peer, fields).0.client.to_string(), client);
+    }
+}

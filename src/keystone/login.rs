@@ -1,0 +1,75 @@
+//! Logs the service account in.
+
+use http::Method;
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use serde_json::{Value, json};
+
+use super::transport::own_request;
+use super::{Client, Fault, Reply, TokenDetails};
+use crate::config::{Credentials, Endpoint, Way};
+use crate::request::token::Token;
+
+const MAX_REASON_CHARS: usize = 300;
+
+pub async fn log_in(
+    client: &Client,
+    credentials: &Credentials,
+) -> Result<(Token, TokenDetails), Fault> {
+    let body = login_body(credentials).to_string();
+    let head = |endpoint: &Endpoint| {
+        let mut head = own_request(Method::POST, endpoint, "/v3/auth/tokens?nocatalog")?;
+        head.insert_header(CONTENT_TYPE, "application/json")?;
+        head.insert_header(CONTENT_LENGTH, body.len())?;
+        Ok(head)
+    };
+    // A refusal is an answer, so that no other backend is asked and counts it again.
+    let read = |reply: &Reply, _: &_| match (reply.head.status.as_u16(), reason(reply)) {
+        (201, _) => Token::subject(&reply.head.headers)
+            .zip(TokenDetails::parse(&reply.body))
+            .map(Ok)
+            .ok_or(Fault::Unreadable),
+        (400..=404, Some(reason)) => Ok(Err(reason)),
+        (status, _) => Err(Fault::unexpected(status)),
+    };
+    let answer = client.ask(Some(body.as_bytes()), head, read).await?;
+    answer.map_err(|reason| {
+        let reason = reason.replace(credentials.secret.expose(), "[hidden]");
+        Fault::Refused(reason.chars().take(MAX_REASON_CHARS).collect())
+    })
+}
+
+fn reason(reply: &Reply) -> Option<String> {
+    if reply.head.headers.contains_key("openstack-auth-receipt") {
+        return Some("The account has rules for multi-factor authentication.".into());
+    }
+    // Its message for a malformed request quotes that, in escapes that no search would find.
+    let is_malformed = reply.head.status == 400;
+    (reply.keystones_error()).map(|message| match message {
+        _ if is_malformed => "A name or the secret has a form that Keystone does not take.".into(),
+        message => message,
+    })
+}
+
+fn login_body(credentials: &Credentials) -> Value {
+    let secret = credentials.secret.expose();
+    match &credentials.way {
+        Way::Password {
+            username,
+            user_domain_name,
+            project_name,
+            project_domain_name,
+        } => {
+            let domain = |name| json!({"name": name});
+            let user =
+                json!({"name": username, "domain": domain(user_domain_name), "password": secret});
+            json!({"auth": {
+                "identity": {"methods": ["password"], "password": {"user": user}},
+                "scope": {"project": {"name": project_name, "domain": domain(project_domain_name)}},
+            }})
+        }
+        Way::Application { id } => json!({"auth": {"identity": {
+            "methods": ["application_credential"],
+            "application_credential": {"id": id, "secret": secret},
+        }}}),
+    }
+}
