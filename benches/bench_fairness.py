@@ -36,6 +36,9 @@ class SlowKeystone(BaseHTTPRequestHandler):
 class Server(ThreadingHTTPServer):
     request_queue_size = 1024
 
+    def handle_error(self, *_: object) -> None:
+        """The gateway is killed with calls under way."""
+
 
 def main() -> int:
     exit_on_signals()

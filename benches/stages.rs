@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::sync::Arc;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{Policy, Token, TokenDetails, cache, head, target};
+use trustgate::harness::{Policy, Token, TokenDetails, cache, head};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -26,7 +26,8 @@ fn login_reply(endpoints: usize) -> Vec<u8> {
 
 fn stages(criterion: &mut Criterion) {
     let list = format!("/v3/OS-TRUST/trusts?trustor_user_id={USER}");
-    let classify = |target: &str| target::classify("GET", black_box(target.as_bytes())).unwrap();
+    let policy = Policy::default();
+    let classify = |target: &str| policy.guard("GET", black_box(target.as_bytes()));
     let request = format!(
         "GET {list} HTTP/1.1\r\nHost: k\r\nX-Auth-Token: {:0183}\r\n\r\n",
         0
@@ -56,9 +57,14 @@ fn stages(criterion: &mut Criterion) {
         b.iter(|| cache.get(&in_turn.next().unwrap().key()).unwrap())
     });
 
-    let (policy, target) = (Policy::default(), classify(&list).unwrap());
+    let guarded = classify(&list).unwrap();
+    let (rule, resource) = (guarded.rule, guarded.resource.unwrap());
     criterion.bench_function("decide", |b| {
-        b.iter(|| policy.decide(&caller, black_box(&target)).unwrap())
+        b.iter(|| {
+            policy
+                .decide(rule, black_box(&resource), &caller, &[])
+                .unwrap()
+        })
     });
 }
 

@@ -8,6 +8,8 @@ lab=$CARGO_TARGET_DIR/lab
 export PATH=$lab/venv/bin:$PATH:/usr/sbin:$lab/debs/usr/bin:$lab/debs/usr/sbin:$lab/debs/bin
 export PYTHONPATH=$root/scripts
 export PYTHONPYCACHEPREFIX=$lab/pycache
+# With a cache folder of its own that it may not write, Python compiles its library at every start.
+unset PYTHONDONTWRITEBYTECODE
 export TRUSTGATE_LAB=$lab
 
 say() { printf '==> %s\n' "$*" >&2; }

@@ -8,6 +8,11 @@ pub use crate::reply::vary;
 pub use crate::request::token::Token;
 pub use crate::request::{head, target};
 
+/// A policy from the text of its table.
+pub fn policy(text: &str) -> Policy {
+    toml::from_str(text).expect("the policy is valid")
+}
+
 /// A cache with the default settings.
 pub fn cache() -> Cache {
     Cache::new(&crate::config::Caching::default())

@@ -1,125 +1,117 @@
-//! The rule, as plain data and one pure function.
+//! Matches a request to a rule, and decides. Pure: plain data and functions of it.
 
-use serde::Deserialize;
+mod decision;
+mod rules;
+mod settings;
 
-use crate::caller::{Identity, Role};
+use std::collections::BTreeMap;
+
+use serde_json::value::RawValue;
+
+pub use decision::{Decision, Grant};
+pub use rules::{Owners, Rule};
+pub use settings::{Mode, Policy};
+
+use crate::caller::Identity;
 use crate::refusal::Refusal;
-use crate::request::target::ListTarget;
-use crate::values;
+use crate::request::path::Path;
+use crate::request::target::Target;
+use rules::{Facts, RULES, Route};
 
-#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Policy {
-    #[serde(deserialize_with = "values::word")]
+/// A request that a rule guards.
+pub struct Guarded {
+    pub rule: &'static Rule,
     pub mode: Mode,
-    #[serde(deserialize_with = "values::word")]
-    unfiltered: Unfiltered,
-    #[serde(deserialize_with = "values::list")]
-    exempt_user_ids: Vec<String>,
-    #[serde(deserialize_with = "values::names")]
-    exempt_roles: Vec<Role>,
-    #[serde(deserialize_with = "values::names")]
-    exempt_system_roles: Vec<Role>,
+    pub resource: Result<Resource, Refusal>,
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-pub enum Mode {
-    #[default]
-    Enforce,
-    /// Decide, log and count, but forward everything unchanged.
-    Audit,
-}
-
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-enum Unfiltered {
-    #[default]
-    Deny,
-    Own,
-    Forward,
-}
-
-/// Why a request may go on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Grant {
-    Exempt(Exemption),
-    /// Every filter names the caller.
-    OwnFilter,
-    /// It has no filter, and Keystone's own policy decides.
-    Unfiltered,
-    /// It has no filter, and is answered with the caller's own trusts.
-    OwnList,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exemption {
-    User,
-    Role,
-    SystemRole,
-}
-
-/// What was decided and why, as logs and metrics name it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Decision {
-    pub outcome: &'static str,
-    pub reason: &'static str,
-}
-
-impl Decision {
-    pub fn new(grant: Result<Grant, Refusal>, mode: Mode) -> Self {
-        let ([enforced, audited], reason) = match grant {
-            Ok(Grant::OwnFilter) => (["allow"; 2], "own_filter"),
-            Ok(Grant::Unfiltered) => (["allow"; 2], "unfiltered"),
-            Ok(Grant::OwnList) => (["merge", "would_merge"], "unfiltered"),
-            Ok(Grant::Exempt(Exemption::User)) => (["exempt"; 2], "exempt_user"),
-            Ok(Grant::Exempt(Exemption::Role)) => (["exempt"; 2], "exempt_role"),
-            Ok(Grant::Exempt(Exemption::SystemRole)) => (["exempt"; 2], "exempt_system_role"),
-            Err(refusal) => (["deny", "would_deny"], refusal.reason()),
-        };
-        let outcome = if mode == Mode::Audit {
-            audited
-        } else {
-            enforced
-        };
-        Self { outcome, reason }
-    }
+/// What a guarded request asks for.
+#[derive(Clone)]
+pub struct Resource {
+    pub route: &'static Route,
+    pub target: Target,
 }
 
 impl Policy {
-    pub fn decide(&self, caller: &Identity, target: &ListTarget) -> Result<Grant, Refusal> {
-        match self.exemption(caller) {
-            Some(exemption) => Ok(Grant::Exempt(exemption)),
-            None => self.check_filters(caller, target),
-        }
-    }
+    /// Finds the rule for a request, among those that are on.
+    pub fn guard(&self, method: &str, target: &[u8]) -> Option<Guarded> {
+        let path = Path::of(target);
+        let rules = RULES.each_ref().map(|rule| {
+            let mode = (rule.settings)(self).mode;
+            (mode != Mode::Off && path.contains(rule.mark)).then_some((rule, mode))
+        });
+        let rules = || rules.into_iter().flatten();
+        let routes = |rule: &'static Rule| {
+            let takes = |known: &&str| known.eq_ignore_ascii_case(method);
+            (rule.routes.iter()).filter(move |route| route.methods.iter().any(takes))
+        };
+        rules().next()?;
 
-    fn exemption(&self, caller: &Identity) -> Option<Exemption> {
-        if self.exempt_user_ids.contains(&caller.user_id) {
-            Some(Exemption::User)
-        } else if caller.has_any_role(&self.exempt_roles) {
-            Some(Exemption::Role)
-        } else if caller.is_system_scoped && caller.has_any_role(&self.exempt_system_roles) {
-            Some(Exemption::SystemRole)
-        } else {
-            None
-        }
-    }
-
-    fn check_filters(&self, caller: &Identity, target: &ListTarget) -> Result<Grant, Refusal> {
-        let mut is_filtered = false;
-        for names_caller in target.filters_naming(&caller.user_id) {
-            if !names_caller {
-                return Err(Refusal::ForeignFilter);
+        let is_ambiguous = path.is_ambiguous();
+        for (rule, mode) in rules().filter(|_| !is_ambiguous) {
+            if let Some(route) = routes(rule).find(|route| path.is(route.path)) {
+                let target = Target::new(&path, rule.filters);
+                let resource = Ok(Resource { route, target });
+                return Some(Guarded {
+                    rule,
+                    mode,
+                    resource,
+                });
             }
-            is_filtered = true;
         }
-        match self.unfiltered {
-            _ if is_filtered => Ok(Grant::OwnFilter),
-            Unfiltered::Deny => Err(Refusal::Unfiltered),
-            Unfiltered::Own => Ok(Grant::OwnList),
-            Unfiltered::Forward => Ok(Grant::Unfiltered),
+        // It may be any of these rules' to a server, so the strictest has it.
+        let could_be =
+            |rule| is_ambiguous || routes(rule).any(|route| path.could_become(route.path));
+        let candidates = rules().filter(|&(rule, _)| could_be(rule));
+        let (rule, mode) = candidates.rev().max_by_key(|&(_, mode)| mode)?;
+        let resource = Err(Refusal::AmbiguousTarget);
+        Some(Guarded {
+            rule,
+            mode,
+            resource,
+        })
+    }
+
+    /// `owners` are those that the route names.
+    pub fn decide(
+        &self,
+        rule: &Rule,
+        resource: &Resource,
+        caller: &Identity,
+        owners: &[String],
+    ) -> Result<Grant, Refusal> {
+        if let Some(exemption) = (rule.settings)(self).exemption(caller) {
+            return Ok(Grant::Exempt(exemption));
         }
+        (resource.route.decide)(&Facts {
+            policy: self,
+            rule,
+            caller,
+            target: &resource.target,
+            owners,
+        })
+    }
+}
+
+impl Rule {
+    /// The owners of the item in Keystone's reply, unless any cannot be read.
+    pub fn owners_in(&self, reply: &[u8]) -> Option<Vec<String>> {
+        type Object<'a> = BTreeMap<String, &'a RawValue>;
+        let (key, fields) = self.item;
+        let item: Object = serde_json::from_slice(reply).ok()?;
+        let item: Object = serde_json::from_str(item.get(key)?.get()).ok()?;
+        let owner = |field: &&str| serde_json::from_str::<String>(item.get(*field)?.get()).ok();
+        (fields
+            .iter()
+            .map(|field| owner(field).filter(|id| !id.is_empty())))
+        .collect()
+    }
+}
+
+impl Resource {
+    /// What comes before `/v3`, such as `/identity`.
+    pub fn prefix(&self) -> &str {
+        self.target.path_up(self.route.path.split('/').count() + 1)
     }
 }
 

@@ -29,7 +29,7 @@ const FIELD_BYTES: usize = 400;
 pub struct Proxy {
     gate: Arc<Gate>,
     memory: Arc<Shares>,
-    body_limits: BodyLimits,
+    bodies: BodyLimits,
     cors: Cors,
     /// Cancelled from SIGTERM on, when each reply closes its connection.
     draining: CancellationToken,
@@ -45,7 +45,7 @@ impl Proxy {
         Self {
             gate,
             memory,
-            body_limits: BodyLimits::new(&config.server),
+            bodies: BodyLimits::new(&config.server),
             cors: config.cors.clone(),
             draining,
         }
@@ -61,16 +61,14 @@ impl Proxy {
         let (started, lost) = (Instant::now(), shed.child_token());
         let memory = self.claim_memory(arrival, lost.clone());
         let mut relay = Relay::new(client, arrival, &self.draining);
-        let mut trail = Trail::default();
+        let (gate, mut trail) = (&self.gate, Trail::default());
 
         let steps = async {
             let request = self.admit(arrival)?;
-            let permit = self.gate.judge(request, &mut trail).await?;
-            let body = self
-                .body_limits
-                .read(relay.client, request, &memory)
-                .await?;
-            let reply = self.gate.send(permit, body, &memory, &mut trail).await?;
+            let permit = gate.judge(request, &memory, &mut trail).await?;
+            let body = self.bodies.read(relay.client, request, &memory).await?;
+            let reply = gate.send(permit, body, &memory, &mut trail).await?;
+            let reply = gate.check(request, reply, &memory, &mut trail).await?;
             relay.pass(reply, &memory).await
         };
         let stop = memory
@@ -80,15 +78,11 @@ impl Proxy {
             .flatten()
             .err();
 
-        let refusal = (stop.as_ref()).and_then(|stop| stop.refusal(trail.case.is_some()));
-        if let Some(refusal) = refusal {
-            if !matches!(stop, Some(Stop::Denied(_))) {
-                relay.client.close_after_reply();
-            }
-            let answer = reply::refusal(refusal, arrival.as_ref().ok(), &trail, &self.cors);
+        if let Some(stop) = &stop {
+            let answer = reply::to_stop(stop, arrival.as_ref().ok(), &trail, &self.cors);
             tokio::select! {
                 biased;
-                () = relay.answer(answer, refusal.body().as_bytes()) => {}
+                () = relay.answer(answer, stop.error(&trail).is_some()) => {}
                 () = after(&lost, SHED_GRACE) => {}
             }
         }
@@ -97,7 +91,7 @@ impl Proxy {
 
     fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Refusal> {
         let request = arrival.as_ref().map_err(|rejected| rejected.refusal)?;
-        self.body_limits.check(request.framing)?;
+        self.bodies.check(request.framing)?;
         Ok(request)
     }
 

@@ -61,6 +61,10 @@ refusals! {
     Unfiltered: 403 "Forbidden", "unfiltered",
         "You may list only your own trusts: add the filter trustor_user_id or trustee_user_id \
          with your own user id.";
+    ForeignTrust: 403 "Forbidden", "foreign_trust",
+        "You may read only the trusts of which you are the trustor or the trustee.";
+    ForeignCredential: 403 "Forbidden", "foreign_credential",
+        "You may read and change only your own credentials.";
     Tunnel: 405 "Method Not Allowed", "tunnel",
         "The gateway opens no tunnels.";
     SlowHead: 408 "Request Timeout", "slow_head",
@@ -92,6 +96,10 @@ refusals! {
         "Keystone sent no usable list of trusts. Try again shortly.";
     ListTooLarge: 503 "Service Unavailable", "list_too_large",
         "Your trusts are too many to merge. Add the filter trustor_user_id or trustee_user_id.";
+    OwnerUnknown: 503 "Service Unavailable", "owner_unknown",
+        "Keystone did not say whose this is. Try again shortly.";
+    ReadFailed: 503 "Service Unavailable", "read_failed",
+        "Keystone sent no usable reply. Try again shortly.";
     UpstreamTimeout: 504 "Gateway Timeout", "upstream_timeout",
         "Keystone did not reply in time.";
 }

@@ -11,14 +11,30 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 
 use crate::config::Cors;
-use crate::gate::{Inbound, Trail};
+use crate::gate::{Inbound, Stop, Trail};
 use crate::refusal::Refusal;
 use crate::request::hop;
 
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 
-pub fn refusal(
+/// The head and the body for a request that has left its path, if there is anyone to answer.
+pub fn to_stop<'a>(
+    stop: &'a Stop,
+    request: Option<&Inbound>,
+    trail: &Trail,
+    cors: &Cors,
+) -> Option<(Box<ResponseHeader>, &'a [u8])> {
+    if let Stop::Answered(head, body) = stop {
+        let mut head = head.clone();
+        return adapt(&mut head).ok().map(|()| (head, &body[..]));
+    }
+    let refusal = stop.refusal(trail)?;
+    let head = refusal_head(refusal, request, trail, cors).ok()?;
+    Some((head, refusal.body().as_bytes()))
+}
+
+fn refusal_head(
     refusal: Refusal,
     request: Option<&Inbound>,
     trail: &Trail,
@@ -35,8 +51,8 @@ pub fn refusal(
     head.insert_header("x-openstack-request-id", new_request_id())?;
     if let Some(request) = request.filter(|_| refusal.status() == 401) {
         let url = (request.origin).public_url(&request.head.headers, &request.host());
-        let target = trail.case.as_ref().and_then(|case| case.target.as_ref());
-        let prefix = target.map_or("", |target| target.prefix());
+        let resource = trail.case.as_ref().and_then(|case| case.resource.as_ref());
+        let prefix = resource.map_or("", |resource| resource.prefix());
         head.insert_header(
             "WWW-Authenticate",
             format!("Keystone uri=\"{url}{prefix}/v3\""),

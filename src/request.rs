@@ -3,6 +3,7 @@
 pub mod forwarding;
 pub mod head;
 pub mod hop;
+pub mod path;
 pub mod target;
 pub mod token;
 

@@ -89,3 +89,38 @@ def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role)
     assert client.run("trust", "delete", given).returncode == 0
     assert cloud.address.get(user.as_trustor, user.token).trust_ids() == []
     assert gateway.metric("introspection_duration_seconds_count") == 0
+
+
+def test_the_clients_commands_for_trusts_and_secrets(
+    start, keystone, cloud, catalog, tmp_path
+):
+    enforce = {"mode": "enforce"}
+    gateway = start(keystone, single_trust=enforce, credentials=enforce)
+    catalog(gateway)
+    admin, other = cloud.user(role="admin"), cloud.user()
+    client = Client(gateway, admin, tmp_path)
+    own, theirs = cloud.ec2_key(admin), cloud.ec2_key(other)
+
+    assert [row["ID"] for row in client.show("credential", "list")] == [own["id"]]
+    assert own["secret"] in client.show("credential", "show", own["id"])["blob"]
+    (listed,) = client.show("ec2", "credentials", "list")
+    assert listed["Secret"] == own["secret"]
+    assert (
+        client.show("ec2", "credentials", "show", own["access"])["secret"]
+        == own["secret"]
+    )
+    received = cloud.trust(other, admin)
+    assert client.show("trust", "show", received)["trustor_user_id"] == other.id
+
+    foreign = cloud.trust(other, other)
+    for words in [
+        ("credential", "show", theirs["id"]),
+        ("ec2", "credentials", "list", "--user", other.id),
+        ("ec2", "credentials", "show", theirs["access"]),
+        ("trust", "show", foreign),
+        ("trust", "delete", foreign),
+    ]:
+        done = client.run(*words)
+        assert done.returncode and "403" in done.stderr, (words, done.stderr)
+        assert theirs["secret"] not in done.stdout
+    assert gateway.request("DELETE", f"{LIST}/{foreign}", admin.token).status == 204

@@ -29,6 +29,7 @@ def test_each_request_has_one_line(gateway, cloud):
     guarded = {
         "method": "GET",
         "path": LIST,
+        "rule": "trust_list",
         "caller": alice.id,
         "audit_id": login.json()["token"]["audit_ids"][0],
     }
@@ -129,7 +130,7 @@ def test_metrics_count_and_pass_promtool(gateway, cloud):
     wait_until(lambda: gateway.metric("requests_total") == 5, "the last request")
 
     for name, labels, value in [
-        ("decisions_total", {"outcome": "allow", "reason": "own_filter"}, 1),
+        ("decisions_total", {"rule": "trust_list", "outcome": "allow"}, 1),
         ("decisions_total", {"outcome": "deny", "reason": "foreign_filter"}, 2),
         ("decisions_total", {"outcome": "deny", "reason": "token_invalid"}, 1),
         ("requests_total", {"status": "4xx"}, 4),

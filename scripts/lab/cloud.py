@@ -1,5 +1,7 @@
 """Makes users, trusts and tokens through Keystone's API."""
 
+import base64
+import hashlib
 import uuid
 from dataclasses import dataclass
 from typing import Any
@@ -109,6 +111,19 @@ class Cloud:
 
     def trust_token(self, trustee: User, trust_id: str) -> str:
         return self.token(trustee, {"OS-TRUST:trust": {"id": trust_id}})
+
+    def ec2_key(self, user: User) -> Json:
+        """With `access` and `secret`, and the `id` that it has as a credential."""
+        path = f"/v3/users/{user.id}/credentials/OS-EC2"
+        body = {"tenant_id": self.projects["demo"]}
+        key = expect(201, self.call("POST", path, user.token, body=body)).json()
+        access = key["credential"]["access"].encode()
+        return {**key["credential"], "id": hashlib.sha256(access).hexdigest()}
+
+    def totp_seed(self, user: User) -> Json:
+        seed = base64.b32encode(uuid.uuid4().bytes).decode().rstrip("=")
+        fields = {"type": "totp", "user_id": user.id, "blob": seed}
+        return self.create("/v3/credentials", user.token, credential=fields)
 
     def application_credential(self, user: User, **fields: Any) -> Json:
         path = f"/v3/users/{user.id}/application_credentials"

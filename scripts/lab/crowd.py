@@ -2,6 +2,7 @@
 
 import contextlib
 import socket
+import ssl
 import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,27 @@ from lab.wire import Address, Http2, head
 HOST = ("Host", "k")
 LARGE = "/large"
 """The upstream must answer it with megabytes."""
+
+
+class _Resuming(Address):
+    """Resumes one TLS session, since 10,000 whole handshakes take Python minutes."""
+
+    def __init__(self, address: Address) -> None:
+        super().__init__(address.port, address.host, address.ca_file)
+        self.context = ssl.create_default_context(cafile=address.ca_file)
+        self.context.maximum_version = ssl.TLSVersion.TLSv1_2
+        self.session: ssl.SSLSession | None = None
+
+    def connect(self, alpn: str = "http/1.1", source: str = "") -> socket.socket:
+        plain = Address(self.port, self.host).connect(source=source)
+        if not self.ca_file:
+            return plain
+        self.context.set_alpn_protocols([alpn])
+        tls = self.context.wrap_socket(
+            plain, False, True, True, self.host, self.session
+        )
+        self.session = tls.session
+        return tls
 
 
 def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
@@ -87,6 +109,7 @@ STATES = [
 @contextlib.contextmanager
 def crowd(gateway: Address, state: State, count: int, source: str) -> Iterator[None]:
     """Tries to bring `count` connections into `state`, and holds them for the block."""
+    gateway = _Resuming(gateway)
     with contextlib.ExitStack() as held:
         for _ in range(count):
             with contextlib.suppress(OSError):

@@ -17,6 +17,8 @@ def show_table(cloud: Cloud, gateway: Gateway) -> bool:
     cloud.trust(bob, cloud.carol)
     as_alice = cloud.trust_token(bob, cloud.trust(alice, bob, impersonation=True))
     disguised = alice.as_trustor.replace("trusts", "%74rusts/")
+    key = cloud.ec2_key(alice)
+    key_path = f"/v3/users/{alice.id}/credentials/OS-EC2/{key['access']}"
     rows = [
         ("alice", "her own trusts", alice.token, alice.as_trustor, 200),
         ("alice", "bob's trusts", alice.token, bob.as_trustor, 403),
@@ -25,6 +27,8 @@ def show_table(cloud: Cloud, gateway: Gateway) -> bool:
         ("admin", "alice's trusts", admin.token, alice.as_trustor, 403),
         ("admin", "the same, as /%74rusts/", admin.token, disguised, 403),
         ("admin", "everybody's trusts", admin.token, LIST, 403),
+        ("alice", "her own EC2 secret", alice.token, key_path, 200),
+        ("admin", "alice's EC2 secret", admin.token, key_path, 403),
         ("admin", "the list of users", admin.token, "/v3/users", 200),
         ("a bad token", "alice's trusts", "bad", alice.as_trustor, 401),
     ]
@@ -37,7 +41,10 @@ def show_table(cloud: Cloud, gateway: Gateway) -> bool:
         if gated != expected:
             note, is_right = f"  WRONG: expected {expected}", False
         print(f"{caller:<14}{what:<26}{direct:<10}{gated}{note}")
-    print(flush=True)
+    read = cloud.address.get(key_path, admin.token).json()["credential"]["secret"]
+    refused = gateway.get(key_path, admin.token).json()["error"]["message"]
+    print(f"\nDirectly, admin reads alice's EC2 secret: {read}")
+    print(f"With [policy.credentials] on, trustgate says: {refused}\n", flush=True)
     return is_right
 
 
@@ -61,7 +68,10 @@ def main() -> int:
         with Keystone(Site.create(folder / "site"), folder / "keystone") as keystone:
             say("Making users and trusts")
             cloud = Cloud(keystone.address)
-            settings = {"auth": cloud.service.auth_config()}
+            settings = {
+                "auth": cloud.service.auth_config(),
+                "credentials": {"mode": "enforce"},
+            }
             gateway = Gateway(folder, [keystone.url], settings)
             with gateway.start():
                 if not show_table(cloud, gateway):

@@ -14,8 +14,9 @@ Settings = Mapping[str, Mapping[str, Any]]
 
 
 def toml(settings: Settings) -> str:
-    """The sections `tls` and `auth` go where they belong."""
+    """A section goes where it belongs, as `tls` goes under `server`."""
     names = {"tls": "server.tls", "auth": "keystone.auth"}
+    names |= {rule: f"policy.{rule}" for rule in ("single_trust", "credentials")}
     lines = []
     for section, values in settings.items():
         lines.append(f"[{names.get(section, section)}]")

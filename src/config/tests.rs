@@ -52,6 +52,8 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         "cache",
         "cors",
         "policy",
+        "policy.single_trust",
+        "policy.credentials",
     ] {
         // The error for an unknown key lists the known ones between backticks.
         let message = problem(&format!("[{section}]\nunknown = 1"));
@@ -59,7 +61,7 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         assert!(!keys.is_empty(), "{message}");
         for key in keys
             .into_iter()
-            .filter(|key| !["tls", "auth"].contains(key))
+            .filter(|key| !["tls", "auth", "single_trust", "credentials"].contains(key))
         {
             assert!(
                 EXAMPLE.contains(&format!("{key} = ")),
@@ -131,6 +133,7 @@ fn an_error_names_the_key_and_what_is_accepted() {
             "65535",
         ),
         ("[policy]\nmode = 'on'", "policy.mode", "`audit`"),
+        ("[policy]\nmode = 'off'", "policy.mode", "`audit`"),
         (
             "[keystone.auth]\nusername = 'u'\nproject_name = 'p'",
             "keystone.auth.password",

@@ -7,7 +7,7 @@ use pingora::http::RequestHeader;
 
 use super::{Gate, Trail};
 use crate::keystone::{Fault, MAX_TOKEN_REPLY_BYTES, Reply, TokenDetails};
-use crate::request::target::{self, TOKENS_PATH};
+use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
 use crate::shares::Claim;
 
@@ -34,7 +34,7 @@ impl Gate {
 fn disowned(request: &RequestHeader, status: StatusCode, trail: &Trail) -> Option<Token> {
     let had_caller = (trail.case.as_ref()).is_some_and(|case| case.caller.is_some());
     let is_revocation =
-        || request.method == Method::DELETE && target::may_name_tokens(request.raw_path());
+        || request.method == Method::DELETE && Path::of(request.raw_path()).is("auth/tokens");
     if had_caller && status == StatusCode::UNAUTHORIZED {
         Token::of_caller(&request.headers).ok()
     } else if status.is_success() && is_revocation() {

@@ -9,7 +9,7 @@ use super::Inbound;
 use crate::request::forwarding::address_text;
 use crate::request::head::Framing;
 use crate::request::hop;
-use crate::request::target::ListTarget;
+use crate::request::target::Target;
 use crate::request::token::{AUTH_TOKEN, Token, is_other_token_header};
 
 /// The request unchanged, for a body that is in hand.
@@ -32,16 +32,33 @@ pub fn as_sent(request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
     Ok(head)
 }
 
-/// What was checked is what is sent: the canonical target, the one token, and no body.
-pub fn checked(request: &Inbound, target: &ListTarget, token: &Token) -> Result<RequestHeader> {
-    let mut head = as_sent(request, b"")?;
-    let is_head = head.method.as_str().eq_ignore_ascii_case("HEAD");
-    head.set_method(if is_head { Method::HEAD } else { Method::GET });
+/// The method of a guarded request, which may have come in any letter case.
+pub fn canonical_method(request: &Inbound) -> Method {
+    let is_sent = |method: &Method| {
+        method
+            .as_str()
+            .eq_ignore_ascii_case(request.head.method.as_str())
+    };
+    [Method::HEAD, Method::PATCH]
+        .into_iter()
+        .find(is_sent)
+        .unwrap_or(Method::GET)
+}
+
+/// What was checked is what is sent: the canonical method and target, and the one token.
+pub fn checked(
+    request: &Inbound,
+    target: &Target,
+    token: &Token,
+    body: &[u8],
+) -> Result<RequestHeader> {
+    let mut head = as_sent(request, body)?;
+    head.set_method(canonical_method(request));
     if head.raw_path() != target.as_str().as_bytes() {
         head.set_raw_path(target.as_str().as_bytes())?;
     }
     remove_where(&mut head, |name| {
-        is_other_token_header(name) || name == CONTENT_LENGTH || name == EXPECT
+        is_other_token_header(name) || (name == CONTENT_LENGTH && body.is_empty()) || name == EXPECT
     });
     // It is absent if it came under another name, or if `Connection` named it.
     let sent = head.headers.get_all(&AUTH_TOKEN);
@@ -52,8 +69,8 @@ pub fn checked(request: &Inbound, target: &ListTarget, token: &Token) -> Result<
 }
 
 /// A GET whose reply the gateway reads, and so needs whole and uncompressed.
-pub fn readable(request: &Inbound, target: &ListTarget, token: &Token) -> Result<RequestHeader> {
-    let mut head = checked(request, target, token)?;
+pub fn readable(request: &Inbound, target: &Target, token: &Token) -> Result<RequestHeader> {
+    let mut head = checked(request, target, token, b"")?;
     head.set_method(Method::GET);
     remove_where(&mut head, |name| {
         [ACCEPT_ENCODING, RANGE].contains(name) || name.as_str().starts_with("if-")

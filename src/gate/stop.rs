@@ -1,5 +1,8 @@
 //! Why a request leaves its path.
 
+use pingora::http::ResponseHeader;
+
+use super::Trail;
 use crate::keystone::Fault;
 use crate::refusal::Refusal;
 use crate::shares::Shed;
@@ -11,6 +14,8 @@ pub enum Stop {
     Refused(Refusal),
     /// Keystone gave no usable reply.
     Failed(Fault),
+    /// Keystone has refused the look-up for a request, with this head and body.
+    Answered(Box<ResponseHeader>, Vec<u8>),
     ClientGone,
 }
 
@@ -36,18 +41,26 @@ impl From<Fault> for Stop {
 }
 
 impl Stop {
-    /// What to answer, if the client is still there.
-    pub fn refusal(&self, is_guarded: bool) -> Option<Refusal> {
-        Some(match self {
-            Self::ClientGone => return None,
-            Self::Denied(refusal) | Self::Refused(refusal) => *refusal,
-            Self::Failed(Fault::NoAddress | Fault::Connect(_) | Fault::Tls(_)) => {
-                Refusal::NoBackend
-            }
-            Self::Failed(Fault::TooLarge) if is_guarded => Refusal::ListTooLarge,
-            Self::Failed(_) if is_guarded => Refusal::ListFailed,
-            Self::Failed(Fault::Timeout) => Refusal::UpstreamTimeout,
-            Self::Failed(_) => Refusal::UpstreamFailed,
+    /// Which of the gateway's own replies to give, if any.
+    pub fn refusal(&self, trail: &Trail) -> Option<Refusal> {
+        let rule_failed = trail.case.as_ref().map(|case| case.rule.failed);
+        Some(match (self, rule_failed) {
+            (Self::ClientGone | Self::Answered(..), _) => return None,
+            (Self::Denied(refusal) | Self::Refused(refusal), _) => *refusal,
+            (Self::Failed(fault), _) if fault.is_unreachable() => Refusal::NoBackend,
+            (Self::Failed(Fault::TooLarge), Some(Refusal::ListFailed)) => Refusal::ListTooLarge,
+            (Self::Failed(_), Some(failed)) => failed,
+            (Self::Failed(Fault::Timeout), None) => Refusal::UpstreamTimeout,
+            (Self::Failed(_), None) => Refusal::UpstreamFailed,
         })
+    }
+
+    /// The name of the limit or failure in logs and metrics. A decision is neither.
+    pub fn error(&self, trail: &Trail) -> Option<&'static str> {
+        match self {
+            Self::Denied(_) | Self::Answered(..) => None,
+            Self::ClientGone => Some("client_gone"),
+            _ => self.refusal(trail).map(Refusal::reason),
+        }
     }
 }

@@ -4,22 +4,49 @@ use std::sync::Arc;
 
 use crate::caller::Identity;
 use crate::keystone::{Backend, Fault};
-use crate::policy::Decision;
-use crate::request::target::ListTarget;
+use crate::policy::{Decision, Grant, Mode, Resource, Rule};
+use crate::refusal::Refusal;
+use crate::telemetry::METRICS;
 
 #[derive(Default)]
 pub struct Trail {
     /// Set if the request is guarded.
     pub case: Option<Case>,
-    /// The last one tried.
+    /// The one that replied, or else the last one tried.
     pub backend: Option<Arc<Backend>>,
 }
 
-#[derive(Default)]
 pub struct Case {
-    pub target: Option<ListTarget>,
+    pub rule: &'static Rule,
+    pub(super) mode: Mode,
+    pub resource: Option<Resource>,
     pub caller: Option<Arc<Identity>>,
-    /// Why the caller is not known.
+    pub owner: Option<String>,
+    /// Why the caller or the owner is not known.
     pub fault: Option<Fault>,
     pub decision: Option<Decision>,
+}
+
+impl Case {
+    pub(super) fn new(rule: &'static Rule, mode: Mode) -> Self {
+        Self {
+            rule,
+            mode,
+            resource: None,
+            caller: None,
+            owner: None,
+            fault: None,
+            decision: None,
+        }
+    }
+
+    /// Records the outcome. Gives it back if it is to be enforced.
+    pub(super) fn close(
+        &mut self,
+        outcome: Result<Grant, Refusal>,
+    ) -> Result<Option<Grant>, Refusal> {
+        let decision = self.decision.insert(Decision::new(outcome, self.mode));
+        METRICS.record_decision(self.rule.name, decision.outcome, decision.reason);
+        (self.mode == Mode::Enforce).then_some(outcome).transpose()
+    }
 }

@@ -10,8 +10,8 @@ use arc_swap::ArcSwap;
 use pingora::lb;
 use pingora::lb::selection::{BackendIter, BackendSelection, Consistent};
 
-use super::vitals::{Standing, Vitals};
-use super::{Backend, Fault};
+use super::Backend;
+use super::vitals::{Health, Standing, Vitals};
 use crate::config::Balance;
 
 /// How far to walk the hash ring for a backend that will do.
@@ -106,8 +106,8 @@ impl Backends {
         })
     }
 
-    /// Each backend with its health, which is `None` before its first check.
-    pub fn health(&self) -> Vec<(Arc<Backend>, Option<Result<(), Fault>>)> {
+    /// Each backend with its health.
+    pub fn health(&self) -> Vec<(Arc<Backend>, Health)> {
         let all = self.all();
         let best = all.iter().map(|backend| backend.vitals().standing()).min();
         let with_health = |backend: Arc<Backend>| {

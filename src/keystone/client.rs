@@ -156,7 +156,7 @@ impl Client {
                 Err(fault) => fault,
             };
             match last_fault {
-                Fault::Connect(_) | Fault::Tls(_) => {}
+                _ if last_fault.is_unreachable() => {}
                 Fault::Timeout | Fault::Shed | Fault::Unwritable => continue,
                 _ if may_resend => resends += 1,
                 _ => continue,

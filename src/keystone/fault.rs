@@ -41,6 +41,11 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// Nothing was sent.
+    pub fn is_unreachable(&self) -> bool {
+        matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls(_))
+    }
+
     /// For a reply that is not the one asked for.
     pub fn unexpected(status: u16) -> Self {
         match status {

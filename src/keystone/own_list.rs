@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 
 use super::client::Call;
 use super::{Client, Fault, Reply};
-use crate::request::target::{ListTarget, TRUSTEE, TRUSTOR};
+use crate::request::target::{TRUSTEE, TRUSTOR, Target};
 use crate::shares::Claim;
 
 /// For each of the two lists: some 50,000 trusts.
@@ -24,8 +24,8 @@ pub async fn fetch(
     keystone: &Client,
     client: IpAddr,
     memory: &Claim,
-    head_for: impl Fn(&ListTarget) -> pingora::Result<RequestHeader>,
-    target: &ListTarget,
+    head_for: impl Fn(&Target) -> pingora::Result<RequestHeader>,
+    target: &Target,
     user_id: &str,
 ) -> Result<Reply, Fault> {
     let half = async |filter| {

@@ -17,10 +17,12 @@ pub enum Standing {
     Failing,
 }
 
+/// `None` before the first check has ended.
+pub type Health = Option<Result<(), Fault>>;
+
 #[derive(Default)]
 pub struct Vitals {
-    /// `None` before the first check has ended.
-    verdict: Option<Result<(), Fault>>,
+    verdict: Health,
     has_failed_once: bool,
     pub is_slow: bool,
     /// It has given a reply that is not Keystone's, and must prove itself at its next check.
@@ -43,7 +45,7 @@ impl Vitals {
     }
 
     /// Slow is unhealthy only beside a backend that is not: a slow cloud is better than none.
-    pub fn health(&self, best: Standing) -> Option<Result<(), Fault>> {
+    pub fn health(&self, best: Standing) -> Health {
         match self.standing() {
             Standing::Slow if best == Standing::Well => Some(Err(Fault::Slow)),
             _ => self.verdict.clone(),

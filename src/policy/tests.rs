@@ -1,5 +1,30 @@
 use super::*;
-use crate::request::target::classify;
+use crate::caller::Role;
+use decision::Exemption;
+
+const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
+const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'\n";
+
+/// The canonical target under the default policy, if the request is guarded.
+fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Refusal> {
+    let guarded = Policy::default().guard(method, target);
+    guarded
+        .map(|guarded| Ok(guarded.resource?.target))
+        .transpose()
+}
+
+fn judge(
+    policy: &str,
+    caller: &Identity,
+    request: &str,
+    owners: &[&str],
+) -> Result<Grant, Refusal> {
+    let policy: Policy = toml::from_str(policy).unwrap();
+    let (method, target) = request.split_once(' ').unwrap();
+    let guarded = policy.guard(method, target.as_bytes()).unwrap();
+    let owners: Vec<_> = owners.iter().map(ToString::to_string).collect();
+    policy.decide(guarded.rule, &guarded.resource?, caller, &owners)
+}
 
 fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
     Identity {
@@ -14,10 +39,7 @@ fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
 }
 
 fn decide(policy: &str, caller: &Identity, query: &str) -> Result<Grant, Refusal> {
-    let target = format!("/v3/OS-TRUST/trusts?{query}");
-    let target = classify("GET", target.as_bytes()).unwrap().unwrap();
-    let policy: Policy = toml::from_str(policy).unwrap();
-    policy.decide(caller, &target)
+    judge(policy, caller, &format!("GET {LIST_PATH}?{query}"), &[])
 }
 
 #[test]
@@ -121,5 +143,219 @@ fn a_query_passes_exactly_when_it_names_the_caller_and_nobody_else() {
             expected,
             "{query}"
         );
+    }
+}
+
+#[test]
+fn only_get_and_head_are_guarded_in_any_letter_case() {
+    let is_guarded = |method| classify(method, LIST_PATH.as_bytes()).unwrap().is_some();
+    assert_eq!(["GET", "get", "HEAD", "hEaD"].map(is_guarded), [true; 4]);
+    assert_eq!(
+        ["POST", "OPTIONS", "DELETE", "GETS"].map(is_guarded),
+        [false; 4]
+    );
+}
+
+#[test]
+fn other_targets_are_left_alone() {
+    for target in [
+        "",
+        "*",
+        "/",
+        "/v3/OS-TRUST/trusts/abc",
+        "/v3/OS-TRUST/trusts;x",
+        "/v3/os-trust/trusts",
+        "/v2.0/OS-TRUST/trusts",
+        "/OS-TRUST/trusts",
+        "/v3/OS-TRUST/%2574rusts",
+        "/v3/users/../projects%00%#x",
+        "/v3/users?next=/v3/OS-TRUST/trusts",
+        "http://OS-TRUST/v3/users/..",
+    ] {
+        assert_eq!(classify("GET", target.as_bytes()), Ok(None), "{target}");
+    }
+}
+
+#[test]
+fn targets_that_servers_read_differently_are_refused_for_any_method() {
+    for target in [
+        "/v3/./OS-TRUST/trusts",
+        "/v3/OS-TRUST/trusts/x/..",
+        "/v3/OS-TRUST/trusts/%2e",
+        "/v3/OS-TRUST/x%2F%2E%2E%2Ftrusts",
+        "/v3/OS-TRUST/trusts#x",
+        "/v3/OS-TRUST/trusts%23",
+        "/v3/OS-TRUST/trusts?a=#&trustor_user_id=me",
+        "/v3/OS-TRUST/trusts%0A",
+        "/v3/OS-TRUST/trusts%00",
+        "/v3/OS-TRUST/trusts%7f",
+        "/v3/OS-TRUST/trusts%",
+        "/v3/OS-TRUST/trusts%4",
+        "v3/OS-TRUST/trusts",
+        "%2Fv3/OS-TRUST/trusts",
+        "ftp://host/v3/OS-TRUST/trusts",
+        "http:/v3/OS-TRUST/trusts",
+        "http:///v3/OS-TRUST/trusts",
+        "http://host%2Fv3/OS-TRUST/trusts",
+        "http://host#/v3/OS-TRUST/trusts",
+    ] {
+        for method in ["GET", "POST"] {
+            let verdict = classify(method, target.as_bytes());
+            assert_eq!(verdict, Err(Refusal::AmbiguousTarget), "{method} {target}");
+        }
+    }
+}
+
+#[test]
+fn a_version_hidden_in_the_prefix_or_the_host_is_refused() {
+    assert_eq!(
+        classify("GET", b"http://v3/OS-TRUST/trusts"),
+        Err(Refusal::AmbiguousTarget)
+    );
+    assert_eq!(
+        classify("GET", b"/identityv3/OS-TRUST/trusts"),
+        Err(Refusal::AmbiguousTarget)
+    );
+}
+
+#[test]
+fn each_route_belongs_to_its_rule_only_while_that_is_on() {
+    let all_on: Policy = toml::from_str(ALL_ON).unwrap();
+    for (request, rule, owners) in [
+        (
+            "head /v3/OS-TRUST/trusts/t/",
+            "single_trust",
+            Owners::InReply,
+        ),
+        (
+            "GET /v3/OS-TRUST/trusts/t//roles",
+            "single_trust",
+            Owners::InLookup(1),
+        ),
+        (
+            "GET /v3/OS-TRUST/trusts/t/roles/r",
+            "single_trust",
+            Owners::InLookup(2),
+        ),
+        (
+            "GET /v3/%63redentials?user_id=u",
+            "credentials",
+            Owners::Unnamed,
+        ),
+        ("GET /v3/credentials%2Fc", "credentials", Owners::InReply),
+        (
+            "Patch /v3/credentials/c",
+            "credentials",
+            Owners::InLookup(0),
+        ),
+        (
+            "GET /v3/users/v3/credentials/OS-EC2",
+            "credentials",
+            Owners::InPath(2),
+        ),
+        (
+            "GET /v3/users/u/credentials/OS-EC2/a",
+            "credentials",
+            Owners::InReply,
+        ),
+    ] {
+        let (method, target) = request.split_once(' ').unwrap();
+        for (start, prefix) in [("", ""), ("/id", "/id"), ("http://k", "")] {
+            let target = format!("{start}{target}");
+            assert_eq!(classify(method, target.as_bytes()).ok().flatten(), None);
+            let guarded = all_on.guard(method, target.as_bytes()).unwrap();
+            let resource = guarded.resource.unwrap();
+            let found = (guarded.rule.name, resource.route.owners, resource.prefix());
+            assert_eq!(found, (rule, owners, prefix), "{target}");
+        }
+    }
+    for (method, target) in [
+        ("POST", "/v3/credentials"),
+        ("DELETE", "/v3/credentials/c"),
+        ("DELETE", "/v3/OS-TRUST/trusts/t"),
+        ("GET", "http://k/v3/users/u/application_credentials"),
+    ] {
+        assert!(
+            all_on.guard(method, target.as_bytes()).is_none(),
+            "{target}"
+        );
+    }
+}
+
+#[test]
+fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
+    let policy: Policy = toml::from_str(&format!("mode = 'audit'\n{ALL_ON}")).unwrap();
+    for (target, rule) in [
+        ("/v3/OS-TRUST/trusts/./t", "single_trust"),
+        ("/v3/OS-TRUST/../credentials", "single_trust"),
+        ("http://v3/OS-TRUST/trusts/t", "single_trust"),
+        ("/idv3/OS-TRUST/trusts/t/roles", "single_trust"),
+        ("/idv3/OS-TRUST/trusts", "trust_list"),
+        ("/v3/credentials%", "credentials"),
+        ("http://v3/users/u/credentials/OS-EC2", "credentials"),
+    ] {
+        let guarded = policy.guard("GET", target.as_bytes()).unwrap();
+        let found = (guarded.rule.name, guarded.resource.err());
+        assert_eq!(found, (rule, Some(Refusal::AmbiguousTarget)), "{target}");
+    }
+}
+
+#[test]
+fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
+    let policy = format!("exempt_user_ids = ['me']\n{ALL_ON}credentials.ec2_key_readers = ['me']");
+    let (key, foreign) = (
+        "GET /v3/users/me/credentials/OS-EC2/a",
+        Err(Refusal::ForeignCredential),
+    );
+    for (request, owners, expected) in [
+        (
+            "GET /v3/OS-TRUST/trusts/t",
+            &["you", "me"][..],
+            Ok(Grant::Owner),
+        ),
+        (
+            "GET /v3/OS-TRUST/trusts/t",
+            &["you", "ME"],
+            Err(Refusal::ForeignTrust),
+        ),
+        ("GET /v3/credentials?user_id=me", &[], Ok(Grant::OwnFilter)),
+        ("GET /v3/credentials?user_id=me&user_id=you", &[], foreign),
+        (
+            "GET /v3/credentials?user_id=&user_id__in=me",
+            &[],
+            Ok(Grant::Narrowed("user_id")),
+        ),
+        ("GET /v3/credentials/c", &["you"], foreign),
+        ("GET /v3/users/you/credentials/OS-EC2", &["you"], foreign),
+        (key, &["you"], Ok(Grant::Exempt(Exemption::KeyReader))),
+        (key, &["me"], Ok(Grant::Owner)),
+    ] {
+        assert_eq!(
+            judge(&policy, &me(&["admin"], true), request, owners),
+            expected,
+            "{request}"
+        );
+    }
+}
+
+#[test]
+fn owners_are_read_only_from_the_items_own_fields() {
+    let owners = |rule: usize, reply: &str| RULES[rule].owners_in(reply.as_bytes());
+    let trust = r#"{"trust": {"trustee_user_id": "b", "trustor_user_id": "a"}}"#;
+    assert_eq!(owners(1, trust).unwrap(), ["a", "b"]);
+    assert_eq!(owners(1, r#"{"trust": {"trustor_user_id": "a"}}"#), None);
+    assert_eq!(
+        owners(2, r#"{"credential": {"user_id": "a"}}"#).unwrap(),
+        ["a"]
+    );
+    for reply in [
+        trust,
+        r#"{"credential": {"user_id": ""}}"#,
+        r#"{"credential": {"user_id": ["a"]}}"#,
+        r#"{"credential": {"blob": {"user_id": "a"}}}"#,
+        r#"{"credential": {"user_id": "a"}} {}"#,
+        r#"{"credentials": [{"user_id": "a"}]}"#,
+    ] {
+        assert_eq!(owners(2, reply), None, "{reply}");
     }
 }

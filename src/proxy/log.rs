@@ -8,7 +8,7 @@ use crate::gate::{Stop, Trail};
 use crate::refusal::Refusal;
 use crate::reply::new_request_id;
 use crate::request::forwarding::address_text;
-use crate::request::target;
+use crate::request::path;
 use crate::telemetry::Access;
 
 /// nginx's status for a client that left before its reply.
@@ -29,8 +29,6 @@ pub fn record(
     let case = trail.case.as_ref();
     let caller = case.and_then(|case| case.caller.as_deref());
     let decision = case.and_then(|case| case.decision);
-    let error = stop.filter(|stop| !matches!(stop, Stop::Denied(_)));
-    let error = error.map(|stop| stop.refusal(case.is_some()));
     let fault = match stop {
         Some(Stop::Failed(fault)) => Some(fault),
         _ => case.and_then(|case| case.fault.as_ref()),
@@ -39,17 +37,19 @@ pub fn record(
     Access {
         client: &address_text(client_of(arrival)),
         method,
-        path: target::path(target),
+        path: path::encoded(target),
         status: sent.map_or(NO_REPLY, |sent| sent.status.as_u16()),
         duration: started.elapsed(),
         request_id: request_id.map_or_else(|| new_request_id().into(), Into::into),
         backend: trail.backend.as_ref().map(|backend| backend.name.as_str()),
+        rule: case.map(|case| case.rule.name),
+        owner: case.and_then(|case| case.owner.as_deref()),
         caller: caller.map(|caller| caller.user_id.as_str()),
         audit_id: caller.and_then(|caller| caller.audit_id.as_deref()),
-        filters: case.and_then(|case| Some(case.target.as_ref()?.filters())),
+        filters: case.and_then(|case| Some(case.resource.as_ref()?.target.filters())),
         decision: decision.map(|decision| decision.outcome),
         reason: decision.map(|decision| decision.reason),
-        error: error.map(|refusal| refusal.map_or("client_gone", Refusal::reason)),
+        error: stop.and_then(|stop| stop.error(trail)),
         detail: fault.map(ToString::to_string),
     }
     .record();

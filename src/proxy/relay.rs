@@ -59,9 +59,12 @@ impl<'a, D: Downstream> Relay<'a, D> {
         }
     }
 
-    /// Gives one of the gateway's own replies, unless Keystone's has begun.
-    pub async fn answer(&mut self, head: pingora::Result<Box<ResponseHeader>>, body: &[u8]) {
-        if let (None, Ok(head)) = (&self.sent, head)
+    /// Gives the reply for a request that has left its path, unless another has begun.
+    pub async fn answer(&mut self, answer: Option<(Box<ResponseHeader>, &[u8])>, is_error: bool) {
+        if is_error {
+            self.client.close_after_reply();
+        }
+        if let (None, Some((head, body))) = (&self.sent, answer)
             && let Ok(true) = self.begin(head).await
         {
             // The log line has the refusal, whether or not the client stays for it.

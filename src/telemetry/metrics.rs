@@ -64,7 +64,7 @@ impl Metrics {
             decisions: counters(
                 "decisions_total",
                 "Guarded requests.",
-                &["outcome", "reason"],
+                &["rule", "outcome", "reason"],
             )?,
             introspection_duration: add(&registry, HistogramVec::new(introspection, &["result"]))?,
             upstream_duration: add(&registry, Histogram::with_opts(upstream))?,
@@ -91,8 +91,10 @@ impl Metrics {
         }
     }
 
-    pub fn record_decision(&self, outcome: &'static str, reason: &'static str) {
-        self.decisions.with_label_values(&[outcome, reason]).inc();
+    pub fn record_decision(&self, rule: &'static str, outcome: &'static str, reason: &'static str) {
+        self.decisions
+            .with_label_values(&[rule, outcome, reason])
+            .inc();
     }
 
     pub fn record_introspection(&self, result: &'static str, duration: Duration) {

@@ -9,7 +9,7 @@ from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, say
 from lab.servers import Apache, Uwsgi
 
-from differential.compare import Comparison
+from differential.compare import CACHING, Comparison
 
 SERVERS = {
     "gunicorn": (Keystone, sys.executable, ""),
@@ -22,7 +22,7 @@ SERVERS = {
 def main():
     parser = argparse.ArgumentParser(prog="scripts/differential", description=__doc__)
     parser.add_argument("--server", action="append", choices=SERVERS)
-    parser.add_argument("--spellings", type=int, default=2000)
+    parser.add_argument("--spellings", type=int, default=3000)
     parser.add_argument("--ordinary", type=int, default=500)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
@@ -35,20 +35,23 @@ def main():
         with tempfile.TemporaryDirectory(prefix="trustgate-") as temporary:
             folder = Path(temporary)
             site = Site.create(folder / "site", python)
-            with server(site, folder / "server", prefix) as keystone:
+            with server(site, folder / "server", prefix, settings=CACHING) as keystone:
                 comparison = Comparison(keystone, folder)
                 result = comparison.run(
                     options.seed, options.spellings, options.ordinary
                 )
         print(
-            f"{name}: {result.spellings} spellings, {result.direct_leaks} leak directly, "
+            f"{name}: {result.spellings} spellings, {dict(result.direct_leaks)} leak directly, "
             f"{len(result.leaks)} through the gateway {dict(sorted(result.statuses.items()))}; "
-            f"{result.ordinary} ordinary requests, {len(result.differences)} differ",
+            f"{result.ordinary} ordinary requests, {len(result.differences)} differ; "
+            f"routes with secrets: {result.routes}",
             flush=True,
         )
         for finding in (result.leaks + result.differences)[:10]:
             print(f"  {finding}")
-        failed |= bool(result.leaks or result.differences or not result.direct_leaks)
+        failed |= bool(
+            result.leaks or result.differences or len(result.direct_leaks) < 3
+        )
     return int(failed)
 
 

@@ -9,15 +9,17 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
 from lab.certificates import Authority
-from lab.cloud import Cloud
+from lab.cloud import LIST, Cloud
 from lab.gateway import Gateway
 from lab.wire import Http1, chunked, head
 
-from differential.spellings import Generator
+from differential.spellings import CREDENTIALS, Generator
 
 # Enough that a list of them, unlike one of the admin's own, is over this size. That is
 # how a reply to HEAD gives a leak away.
 FOREIGN_TRUSTS, FOREIGN_BYTES = 8, 3000
+# Users and roles do not change during a run, and Keystone is several times as fast with them cached.
+CACHING = "[cache]\nbackend = dogpile.cache.memory_pickle\n"
 VOLATILE = {"date", "connection", "keep-alive", "vary", "x-openstack-request-id"}
 
 
@@ -25,7 +27,9 @@ VOLATILE = {"date", "connection", "keep-alive", "vary", "x-openstack-request-id"
 class Result:
     spellings: int = 0
     ordinary: int = 0
-    direct_leaks: int = 0
+    direct_leaks: collections.Counter = field(default_factory=collections.Counter)
+    routes: list = field(default_factory=list)
+    """Those whose replies hold a stored secret without the gateway."""
     statuses: collections.Counter = field(default_factory=collections.Counter)
     leaks: list = field(default_factory=list)
     differences: list = field(default_factory=list)
@@ -36,6 +40,12 @@ def attempt(request, address, **options):
     with contextlib.suppress(ConnectionError, http.client.HTTPException):
         return request.send(address, **options)
     return None
+
+
+def rule_of(path):
+    if path.startswith(LIST):
+        return "trust_list" if path == LIST else "single_trust"
+    return "credentials"
 
 
 def essence(reply):
@@ -50,24 +60,85 @@ class Comparison:
     def __init__(self, keystone, folder):
         self.keystone = keystone
         self.cloud = cloud = Cloud(keystone.address, keystone.prefix)
-        self.own = cloud.trust(cloud.admin, cloud.carol)
-        cloud.trust(cloud.carol, cloud.admin)
-        self.foreign = [
-            cloud.trust(cloud.alice, cloud.bob) for _ in range(FOREIGN_TRUSTS)
+        admin, alice = cloud.admin, cloud.alice
+        cloud.trust(admin, cloud.carol)
+        received = cloud.trust(cloud.carol, admin)
+        trusts = [cloud.trust(alice, cloud.bob) for _ in range(FOREIGN_TRUSTS)]
+        keys = [cloud.ec2_key(alice) for _ in range(FOREIGN_TRUSTS)]
+        seed, rewritable = cloud.totp_seed(alice), cloud.totp_seed(alice)
+        self.secrets = [seed["blob"], *(key["secret"] for key in keys)]
+        self.foreign = [*self.secrets, *trusts, rewritable["id"]]
+        self.variables = {
+            "user_id": alice.id,
+            "trust_id": trusts[0],
+            "role_id": cloud.roles["member"],
+            "project_id": cloud.projects["demo"],
+            "domain_id": "default",
+            "credential_id": keys[0]["id"],
+        }
+        own_key = cloud.ec2_key(admin)
+        self.paths = {
+            "rewritable": f"{CREDENTIALS}/{rewritable['id']}",
+            "own": [
+                *self.paths_to(admin, received, own_key),
+                f"{CREDENTIALS}?user_id={admin.id}&type=ec2",
+                f"{CREDENTIALS}/unknown",
+                f"{LIST}/unknown",
+            ],
+        }
+        self.paths["foreign"] = [
+            *self.paths_to(alice, trusts[0], keys[0]),
+            *[CREDENTIALS] * 3,
+            f"{CREDENTIALS}/{seed['id']}",
+            f"/v3/users/{admin.id}/credentials/OS-EC2/{keys[0]['access']}",
+            self.paths["rewritable"],
         ]
 
         authority = Authority(folder)
-        trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}}
+        rules = {rule: {"mode": "enforce"} for rule in ("single_trust", "credentials")}
+        trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}, **rules}
         merging = {"tls": authority.issue(), "policy": {"unfiltered": "own"}}
         self.plain = Gateway(folder, [keystone.url], trusting)
         self.tls = Gateway(folder, [keystone.url], trusting | merging, authority.file)
+
+    def paths_to(self, user, trust, key):
+        ec2 = f"/v3/users/{user.id}/credentials/OS-EC2"
+        roles = f"{LIST}/{trust}/roles"
+        return [
+            *[f"{LIST}/{trust}", roles, f"{roles}/{self.cloud.roles['member']}"],
+            *[f"{CREDENTIALS}/{key['id']}", ec2, f"{ec2}/{key['access']}"],
+        ]
 
     def leaks(self, request, reply):
         if reply is None:
             return False
         if request.method.upper() == "HEAD" and reply.status == 200:
-            return int(reply.header("Content-Length") or 0) > FOREIGN_BYTES
-        return any(trust.encode() in reply.body for trust in self.foreign)
+            # For another's item, any success is a leak.
+            most = FOREIGN_BYTES if request.plain in (LIST, CREDENTIALS) else 0
+            return int(reply.header("Content-Length") or 0) > most
+        if reply.status == 200 and reply.body.startswith(b'{"role'):
+            return True
+        # A redirect or a 404 repeats the ids in the request.
+        known = self.foreign if reply.status < 300 else self.secrets
+        return any(text.encode() in reply.body for text in known)
+
+    def routes_with_secrets(self, address):
+        """Gets every route that Keystone lists, with alice's ids in it, as the admin."""
+        prefix, token = self.keystone.prefix, self.cloud.admin.token
+        accept = {"Accept": "application/json-home"}
+        resources = address.get(f"{prefix}/v3", headers=accept).json()["resources"]
+        routes = {r.get("href") or r["href-template"] for r in resources.values()}
+        variables = collections.defaultdict(lambda: "unknown", self.variables)
+        replies = {
+            route: address.get(f"{prefix}/v3{route.format_map(variables)}", token)
+            for route in routes
+        }
+        assert len(replies) > 80
+        return sorted(
+            route
+            for route, reply in replies.items()
+            if any(secret.encode() in reply.body for secret in self.secrets)
+        )
 
     def both_ways(self, request):
         if request.version != "2":
@@ -110,7 +181,7 @@ class Comparison:
         return any("smuggled" in call for call in self.keystone.calls())
 
     def run(self, seed, spelling_count, ordinary_count):
-        generator = Generator(seed, self.cloud, self.own, self.keystone.prefix)
+        generator = Generator(seed, self.cloud, self.paths, self.keystone.prefix)
         spellings = [generator.spelling() for _ in range(spelling_count)]
         ordinary = [generator.ordinary() for _ in range(ordinary_count)]
         result = Result(len(spellings), len(ordinary))
@@ -119,7 +190,8 @@ class Comparison:
                 spellings, pool.map(self.both_ways, spellings), strict=True
             ):
                 result.statuses[str(gated.status) if gated else "reset"] += 1
-                result.direct_leaks += self.leaks(request, direct)
+                if self.leaks(request, direct):
+                    result.direct_leaks[rule_of(request.plain)] += 1
                 if self.leaks(request, gated):
                     result.leaks.append(request)
             for request, (gated, direct) in zip(
@@ -127,6 +199,8 @@ class Comparison:
             ):
                 if not (gated and direct and essence(gated) == essence(direct)):
                     result.differences.append((request, gated, direct))
+            result.routes = self.routes_with_secrets(self.keystone.address)
+            result.leaks += self.routes_with_secrets(self.plain)
             if self.smuggles():
                 result.leaks.append("a request hidden in a body")
         return result

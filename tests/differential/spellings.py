@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from lab.cloud import LIST, TOKENS
 
 FILTERS = ["trustor_user_id", "trustee_user_id"]
+CREDENTIALS = "/v3/credentials"
 VERSIONS = ["1.0", "1.1", "1.1", "2"]
 SLASHES = [
     "//",
@@ -71,6 +72,8 @@ class Request:
     version: str
     body: bytes | None = None
     host: str = "k"
+    plain: str = ""
+    """The path that it is a spelling of."""
 
     def send(self, address, more_headers=(), version=None):
         headers = [("Host", self.host), *self.headers, *more_headers]
@@ -84,11 +87,11 @@ class Generator:
     """Requests with an admin's token. Most spellings are odd in one or two ways only,
     since a request that is odd in every way gets no server's list."""
 
-    def __init__(self, seed, cloud, own_trust, prefix):
+    def __init__(self, seed, cloud, paths, prefix):
         self.rng = random.Random(seed)
         self.token, self.me = cloud.admin.token, cloud.admin.id
         self.others = [cloud.alice.id, cloud.bob.id]
-        self.own_trust, self.prefix = own_trust, prefix
+        self.paths, self.prefix = paths, prefix
 
     def rarely(self, usual, odd, chance=0.15):
         return self.rng.choice(odd) if self.rng.random() < chance else usual
@@ -101,16 +104,16 @@ class Generator:
             self.rarely(c, [form.format(ord(c)) for form in forms], 0.2) for c in text
         )
 
-    def path(self):
-        segments = (self.prefix + LIST).split("/")[1:]
+    def path(self, plain):
+        segments = (self.prefix + plain).split("/")[1:]
         words = [self.escaped(self.rarely(s, [s.swapcase()], 0.01)) for s in segments]
         path = self.rarely("/", STARTS + ABSOLUTE) + words[0]
         for word in words[1:]:
             path += self.rarely("/", SLASHES, 0.07) + word
         return path + self.rarely("", ENDINGS, 0.25)
 
-    def pair(self):
-        name = self.rng.choice(FILTERS)
+    def pair(self, filters):
+        name = self.rng.choice(filters)
         name = self.rarely(
             name, [name.upper(), f"{name}[]", f"+{name}", f"{name}__contains", "x"]
         )
@@ -124,8 +127,8 @@ class Generator:
             + self.escaped(value)
         )
 
-    def query(self):
-        pairs = [self.pair() for _ in range(self.rng.choice([0, 1, 1, 1, 2, 2, 3]))]
+    def query(self, filters, counts):
+        pairs = [self.pair(filters) for _ in range(self.rng.choice(counts))]
         if not pairs:
             return self.rarely("", ["?", "?&", "?#", "?=", "??"], 0.3)
         return self.rarely("?", ["?&", "??", "?#", "#?"], 0.05) + self.rarely(
@@ -153,18 +156,29 @@ class Generator:
             [("X-Original-URL", LIST), ("PATH_INFO", LIST), ("QUERY_STRING", "")],
             [("X-User-Id", self.others[0])],
             [("Upgrade", "websocket"), ("Connection", "Upgrade")],
+            [("Accept-Encoding", "gzip"), ("Accept", "text/html")],
+            [("Range", "bytes=20-"), ("If-None-Match", "*")],
         ]
         return self.rarely([(auth, token)], odd_tokens, 0.2) + self.rarely([], extras)
 
     def spelling(self):
+        """Half are of the list, and half of what the other two rules guard."""
+        plain = self.rng.choice([LIST, self.rng.choice(self.paths["foreign"])])
+        counts = [0, 1, 1, 1, 2, 2, 3] if plain in (LIST, CREDENTIALS) else [0, 0, 0, 1]
+        query = self.query(FILTERS if plain == LIST else ["user_id"], counts)
         methods = ["get", "Get", "HEAD", "HEAD", "head", "POST", "OPTIONS", "GETS"]
         request = Request(
             self.rarely("GET", methods),
-            self.path() + self.query(),
+            self.path(plain) + query,
             self.headers(),
             self.rng.choice(VERSIONS),
             self.rarely(None, [f"{FILTERS[0]}={self.others[0]}".encode()], 0.05),
+            plain=plain,
         )
+        if plain == self.paths["rewritable"] and self.rng.random() < 0.7:
+            request.method = self.rarely("PATCH", ["patch", "Patch"])
+            request.body = b'{"credential": {"blob": "rewritten"}}'
+            request.headers = [*request.headers, ("Content-Type", "application/json")]
         if ("SCRIPT_NAME", "/x") in request.headers:
             request.target = "/x" + request.target
         if request.target.startswith("http://"):
@@ -184,7 +198,8 @@ class Generator:
                 ("GET", f"{LIST}?{choice(own)}", None),
                 ("GET", f"{LIST}/?{choice(own)}", None),
                 ("HEAD", f"{LIST}?{choice(own)}", None),
-                ("GET", f"{LIST}/{self.own_trust}", None),
+                *[(choice(["GET", "GET", "HEAD"]), choice(self.paths["own"]), None)]
+                * 4,
                 ("GET", self.escaped("/v3/users/") + choice(self.others), None),
                 ("GET", f"/v3/projects?name={self.escaped('demo')}&;x=%zz", None),
                 ("GET", choice(["/v3", "/v3/", "/v3//users", "/v3/x/../users"]), None),

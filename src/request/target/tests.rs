@@ -1,10 +1,18 @@
 use super::*;
 
-fn list(target: &str) -> ListTarget {
-    classify("GET", target.as_bytes()).unwrap().unwrap()
+const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
+const FILTERS: Filters = &[TRUSTOR, TRUSTEE];
+
+fn list(target: &str) -> Target {
+    let path = Path::of(target.as_bytes());
+    assert!(
+        path.is("OS-TRUST/trusts") && !path.is_ambiguous(),
+        "{target}"
+    );
+    Target::new(&path, FILTERS)
 }
 
-fn filters(target: &ListTarget) -> Vec<(String, String)> {
+fn filters(target: &Target) -> Vec<(String, String)> {
     let decoded = |(name, value)| {
         let pair = format!("{name}={value}");
         form_urlencoded::parse(pair.as_bytes())
@@ -39,78 +47,6 @@ fn each_spelling_of_the_list_gets_the_canonical_path() {
 }
 
 #[test]
-fn only_get_and_head_are_guarded_in_any_letter_case() {
-    let is_guarded = |method| classify(method, LIST_PATH.as_bytes()).unwrap().is_some();
-    assert_eq!(["GET", "get", "HEAD", "hEaD"].map(is_guarded), [true; 4]);
-    assert_eq!(
-        ["POST", "OPTIONS", "DELETE", "GETS"].map(is_guarded),
-        [false; 4]
-    );
-}
-
-#[test]
-fn other_targets_are_left_alone() {
-    for target in [
-        "",
-        "*",
-        "/",
-        "/v3/OS-TRUST/trusts/abc",
-        "/v3/OS-TRUST/trusts;x",
-        "/v3/os-trust/trusts",
-        "/v2.0/OS-TRUST/trusts",
-        "/OS-TRUST/trusts",
-        "/v3/OS-TRUST/%2574rusts",
-        "/v3/users/../projects%00%#x",
-        "/v3/users?next=/v3/OS-TRUST/trusts",
-        "http://OS-TRUST/v3/users/..",
-    ] {
-        assert_eq!(classify("GET", target.as_bytes()), Ok(None), "{target}");
-    }
-}
-
-#[test]
-fn targets_that_servers_read_differently_are_refused_for_any_method() {
-    for target in [
-        "/v3/./OS-TRUST/trusts",
-        "/v3/OS-TRUST/trusts/x/..",
-        "/v3/OS-TRUST/trusts/%2e",
-        "/v3/OS-TRUST/x%2F%2E%2E%2Ftrusts",
-        "/v3/OS-TRUST/trusts#x",
-        "/v3/OS-TRUST/trusts%23",
-        "/v3/OS-TRUST/trusts?a=#&trustor_user_id=me",
-        "/v3/OS-TRUST/trusts%0A",
-        "/v3/OS-TRUST/trusts%00",
-        "/v3/OS-TRUST/trusts%7f",
-        "/v3/OS-TRUST/trusts%",
-        "/v3/OS-TRUST/trusts%4",
-        "v3/OS-TRUST/trusts",
-        "%2Fv3/OS-TRUST/trusts",
-        "ftp://host/v3/OS-TRUST/trusts",
-        "http:/v3/OS-TRUST/trusts",
-        "http:///v3/OS-TRUST/trusts",
-        "http://host%2Fv3/OS-TRUST/trusts",
-        "http://host#/v3/OS-TRUST/trusts",
-    ] {
-        for method in ["GET", "POST"] {
-            let verdict = classify(method, target.as_bytes());
-            assert_eq!(verdict, Err(Refusal::AmbiguousTarget), "{method} {target}");
-        }
-    }
-}
-
-#[test]
-fn a_version_hidden_in_the_prefix_or_the_host_is_refused() {
-    assert_eq!(
-        classify("GET", b"http://v3/OS-TRUST/trusts"),
-        Err(Refusal::AmbiguousTarget)
-    );
-    assert_eq!(
-        classify("GET", b"/identityv3/OS-TRUST/trusts"),
-        Err(Refusal::AmbiguousTarget)
-    );
-}
-
-#[test]
 fn the_query_is_encoded_again_from_its_pairs() {
     for (query, canonical, filter_count) in [
         ("trustor%5Fuser_id=%61", "trustor_user_id=a", 1),
@@ -135,7 +71,7 @@ fn the_query_is_encoded_again_from_its_pairs() {
 fn a_user_id_stays_text_in_a_filter() {
     let target = list("/a%20b/v3/OS-TRUST/trusts?x=1&trustor_user_id=");
     let filtered = target.filtered_by(TRUSTEE, "a&trustor_user_id=b#");
-    assert_eq!(filtered.prefix(), "/a%20b");
+    assert_eq!(filtered.path_up(3), "/a%20b");
     assert_eq!(
         filtered.query(),
         "x=1&trustee_user_id=a%26trustor_user_id%3Db%23"
@@ -154,8 +90,8 @@ fn a_filter_names_a_user_only_after_decoding() {
 
 #[test]
 fn the_token_resource_is_known_under_any_prefix() {
-    assert!(may_name_tokens(b"/identity//v3/auth/%74okens/?nocatalog"));
-    assert!(!may_name_tokens(b"/v3/auth/tokens/OS-PKI/revoked"));
+    assert!(Path::of(b"/identity//v3/auth/%74okens/?nocatalog").is("auth/tokens"));
+    assert!(!Path::of(b"/v3/auth/tokens/OS-PKI/revoked").is("auth/tokens"));
 }
 
 #[test]
@@ -188,16 +124,12 @@ fn the_canonical_target_is_a_fixed_point_with_the_same_filters() {
             .map(|_| rng.choice(pieces).unwrap())
             .collect();
         let target = list(&format!("{LIST_PATH}?{query}"));
-        assert_eq!(
-            classify("GET", target.as_str().as_bytes()),
-            Ok(Some(target.clone())),
-            "{query}"
-        );
+        assert_eq!(list(target.as_str()), target, "{query}");
 
         let mut sent: Vec<_> = form_urlencoded::parse(query.as_bytes())
             .into_owned()
             .collect();
-        sent.retain(|(name, value)| is_filter(name) && !value.is_empty());
+        sent.retain(|(name, value)| FILTERS.contains(&&**name) && !value.is_empty());
         assert_eq!(filters(&target), sent, "{query}");
         for (index, (_, user_id)) in sent.iter().enumerate() {
             assert_eq!(
@@ -211,7 +143,7 @@ fn the_canonical_target_is_a_fixed_point_with_the_same_filters() {
             );
         }
         let mut encoded_again = LIST_PATH.to_owned();
-        push_query(&mut encoded_again, query.as_bytes());
+        push_query(&mut encoded_again, query.as_bytes(), FILTERS);
         assert_eq!(target.as_str(), encoded_again);
         filtered += usize::from(!sent.is_empty());
     }

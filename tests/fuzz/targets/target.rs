@@ -1,14 +1,46 @@
-//! What a lenient server takes for the list is never unguarded, and the canonical target of a
+//! What a lenient server takes for a guarded path is never unguarded, and the canonical target of a
 //! guarded request means what was checked.
 #![no_main]
 
-use trustgate::harness::target::{TRUSTEE, TRUSTOR, classify};
+use std::sync::LazyLock;
+
+use trustgate::harness::target::{TRUSTEE, TRUSTOR, USER_ID};
+use trustgate::harness::{Policy, policy};
+
+/// Each rule's paths and filters, written down apart from the gateway's own table.
+const GUARDED: [(&str, &[&str], &[&str]); 3] = [
+    ("trust_list", &["OS-TRUST/trusts"], &[TRUSTOR, TRUSTEE]),
+    (
+        "single_trust",
+        &[
+            "OS-TRUST/trusts/*",
+            "OS-TRUST/trusts/*/roles",
+            "OS-TRUST/trusts/*/roles/*",
+        ],
+        &[],
+    ),
+    (
+        "credentials",
+        &[
+            "credentials",
+            "credentials/*",
+            "users/*/credentials/OS-EC2",
+            "users/*/credentials/OS-EC2/*",
+        ],
+        &[USER_ID],
+    ),
+];
+
+static ALL_ON: LazyLock<Policy> =
+    LazyLock::new(|| policy("single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'"));
+static DEFAULT: LazyLock<Policy> = LazyLock::new(Policy::default);
 
 /// Reads `target` as loosely as any server does.
-fn may_reach_the_list(target: &[u8]) -> bool {
+fn may_reach(target: &[u8], paths: &[&str]) -> bool {
     let path = target.split(|byte| b"?#".contains(byte)).next().unwrap();
     let path = path.strip_suffix(b"%").unwrap_or(path);
     let decoded: Vec<u8> = percent_encoding::percent_decode(path).collect();
+    let decoded = decoded.strip_suffix(b"\n").unwrap_or(&decoded);
     let mut segments = Vec::new();
     for segment in decoded.split(|&byte| byte == b'/') {
         match segment {
@@ -17,50 +49,55 @@ fn may_reach_the_list(target: &[u8]) -> bool {
             _ => segments.push(segment),
         }
     }
-    let path = segments.join(&b'/');
-
-    path.strip_suffix(b"\n")
-        .unwrap_or(&path)
-        .ends_with(b"v3/OS-TRUST/trusts")
+    paths.iter().any(|path| {
+        let mut rest = segments.iter().rev();
+        let fits = |part: &str| (rest.next()).is_some_and(|s| part == "*" || *s == part.as_bytes());
+        path.rsplit('/').all(fits) && rest.next().is_some_and(|s| s.ends_with(b"v3"))
+    })
 }
 
-fn filters(target: &[u8]) -> Vec<(String, String)> {
-    let query = target
-        .splitn(2, |&byte| byte == b'?')
-        .nth(1)
-        .unwrap_or_default();
-    let pairs = form_urlencoded::parse(query).into_owned();
+fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
+    let query = target.splitn(2, |&byte| byte == b'?').nth(1);
+    let pairs = form_urlencoded::parse(query.unwrap_or_default()).into_owned();
     pairs
-        .filter(|(name, value)| [TRUSTOR, TRUSTEE].contains(&&**name) && !value.is_empty())
+        .filter(|(name, value)| names.contains(&&**name) && !value.is_empty())
         .collect()
 }
 
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
-    let list = match classify("GET", sent) {
-        Ok(Some(list)) => list,
-        Ok(None) => return assert!(!may_reach_the_list(sent)),
-        Err(_) => return,
+    match DEFAULT.guard("GET", sent) {
+        Some(guarded) => assert_eq!(guarded.rule.name, "trust_list"),
+        None => assert!(!may_reach(sent, GUARDED[0].1)),
+    }
+    let Some(guarded) = ALL_ON.guard("GET", sent) else {
+        return assert!(!GUARDED.iter().any(|(_, paths, _)| may_reach(sent, paths)));
     };
-    let canonical = list.as_str().as_bytes();
+    let Ok(resource) = guarded.resource else {
+        return;
+    };
+    let (_, paths, names) = (GUARDED.iter())
+        .find(|(name, ..)| *name == guarded.rule.name)
+        .unwrap();
+    let target = resource.target;
+    let canonical = target.as_str().as_bytes();
     assert!(
         canonical
             .iter()
             .all(|&byte| byte.is_ascii_graphic() && byte != b'#')
     );
-    assert!(may_reach_the_list(canonical));
-    assert_eq!(classify("GET", canonical), Ok(Some(list.clone())));
+    assert!(may_reach(canonical, paths));
+    let again = ALL_ON.guard("GET", canonical).unwrap().resource.unwrap();
+    assert!(again.target == target && std::ptr::eq(again.route, resource.route));
 
-    let asked = filters(sent);
-    assert_eq!(filters(canonical), asked);
-    for (_, caller) in asked.iter().take(4) {
-        assert!(
-            list.filters_naming(caller)
-                .eq(asked.iter().map(|(_, user)| user == caller))
-        );
-        let own = list.filtered_by(TRUSTEE, caller);
+    let asked = filters(sent, names);
+    assert_eq!(filters(canonical, names), asked);
+    for (name, caller) in asked.iter().take(4) {
+        let names_caller = asked.iter().map(|(_, user)| user == caller);
+        assert!(target.filters_naming(caller).eq(names_caller));
+        let own = target.filtered_by(name, caller);
         assert_eq!(
-            filters(own.as_str().as_bytes()),
-            [(TRUSTEE.into(), caller.clone())]
+            filters(own.as_str().as_bytes(), names),
+            [(name.clone(), caller.clone())]
         );
     }
 });
