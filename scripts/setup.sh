@@ -5,7 +5,7 @@ root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 cd "$root" || exit
 export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$root/target}
 lab=$CARGO_TARGET_DIR/lab
-export PATH=$lab/venv/bin:$PATH:/usr/sbin:$lab/debs/usr/bin:$lab/debs/usr/sbin:$lab/debs/bin
+export PATH=$lab/venv/bin:$lab/tools/bin:$PATH:/usr/sbin:$lab/debs/usr/bin:$lab/debs/usr/sbin:$lab/debs/bin
 export PYTHONPATH=$root/scripts
 export PYTHONPYCACHEPREFIX=$lab/pycache
 # With a cache folder of its own that it may not write, Python compiles its library at every start.
@@ -79,6 +79,14 @@ need_toolchain() {
   say "Installing cmake from PyPI, for pingora's zlib-ng"
   pip install --quiet --disable-pip-version-check cmake==4.5.1
   hash -r
+}
+
+# need_cargo_tool NAME VERSION: for `cargo NAME`.
+need_cargo_tool() {
+  need_toolchain
+  cargo "$1" --version >/dev/null 2>&1 && return
+  say "Installing cargo-$1 (once)"
+  cargo install --locked --debug --root "$lab/tools" "cargo-$1@$2"
 }
 
 # build debug|release [CARGO_ARGUMENT...]: builds the gateway and names it in $TRUSTGATE.

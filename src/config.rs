@@ -3,7 +3,9 @@
 
 mod account;
 mod endpoint;
+mod environment;
 mod pem;
+mod secret;
 mod sections;
 mod text;
 
@@ -13,9 +15,10 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-pub use account::{Credentials, Secret, Way};
+pub use account::{Credentials, Domain, InDomain, Way};
 pub use endpoint::Endpoint;
 pub use pem::Pem;
+pub use secret::Secret;
 pub use sections::{Balance, Caching, Cors, Keystone, Server, Tls};
 
 use crate::policy::Policy;

@@ -15,12 +15,15 @@ mod http2;
 mod reload;
 mod signals;
 mod socket;
+mod systemd;
 pub mod tls;
 mod traffic;
 
 use std::io;
 use std::sync::Arc;
 
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -45,6 +48,8 @@ pub enum StartError {
     Config(#[from] ConfigError),
     #[error(transparent)]
     Listen(#[from] ListenError),
+    #[error("cannot use a passed socket: {0}")]
+    Passed(io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -52,6 +57,7 @@ pub enum StartError {
 /// Serves until it is told to stop, and then until the requests under way are done.
 pub fn run(source: &Source) -> Result<(), StartError> {
     let config = source.load()?;
+    let passed = systemd::passed_listeners().map_err(StartError::Passed)?;
     let log = telemetry::start_logging(config.server.log_format)?;
     let mut builder = match config.server.threads {
         1 => tokio::runtime::Builder::new_current_thread(),
@@ -61,13 +67,17 @@ pub fn run(source: &Source) -> Result<(), StartError> {
         .worker_threads(config.server.threads)
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(serve(source, config));
+    let outcome = runtime.block_on(serve(source, config, passed));
     runtime.shutdown_background();
     log.flush();
     outcome
 }
 
-async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
+async fn serve(
+    source: &Source,
+    config: Config,
+    passed: Vec<std::net::TcpListener>,
+) -> Result<(), StartError> {
     let stop = signals::stop()?;
     let hangup = signals::hangup()?;
     let settings = config.server.clone();
@@ -94,23 +104,29 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
     let acceptor = certificate.clone().map(Certificate::acceptor);
     let traffic = Arc::new(Traffic::new(front, acceptor, memory));
 
-    let listener = bind("server.listen", settings.listen)?;
+    let has_successor = !passed.is_empty();
+    let listeners = match has_successor {
+        true => (passed.into_iter().map(TcpListener::from_std)).collect::<io::Result<_>>()?,
+        false => vec![bind("server.listen", settings.listen)?],
+    };
     let admin_listener = (settings.admin_listen).map(|addr| bind("server.admin_listen", addr));
     let admin_listener = admin_listener.transpose()?;
     let mut discovery = Discovery::new(&config.keystone, keystone.clone());
     discovery.refresh().await;
     tracing::info!(
-        listen = %listener.local_addr()?,
-        admin_listen = admin_listener.as_ref().and_then(|l| Some(l.local_addr().ok()?.to_string())),
+        listen = addresses(&listeners),
+        admin_listen = addresses(admin_listener.as_slice()),
         version = env!("CARGO_PKG_VERSION"),
         "listening",
     );
     let connections = TaskTracker::new();
-    let accepting = tokio::spawn(traffic.serve(listener, connections.clone()));
+    let accept = |listener| traffic.clone().serve(listener, connections.clone());
+    let mut accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
     if let Some(listener) = admin_listener {
         let admin = Admin {
             keystone,
             identities,
+            certificate: certificate.clone(),
             draining: draining.clone(),
         };
         tokio::spawn(Arc::new(admin).serve(listener));
@@ -125,18 +141,32 @@ async fn serve(source: &Source, config: Config) -> Result<(), StartError> {
     tokio::spawn(Arc::new(reloader).on_signal(hangup));
     tokio::spawn(discovery.follow());
 
+    systemd::notify("READY=1");
     stop.await;
-    tracing::info!("draining");
+    systemd::notify("STOPPING=1");
     draining.cancel();
-    // A load balancer needs a moment to see `/readyz` fail and to send its traffic elsewhere.
-    sleep(settings.drain_delay).await;
-    accepting.abort();
-    let _ = accepting.await;
-    closing.cancel();
     connections.close();
+    if has_successor {
+        // New connections wait in the manager's socket, so the sooner this ends the better.
+        accepting.shutdown().await;
+        tracing::info!("draining");
+        let _ = timeout(settings.drain_delay, connections.wait()).await;
+    } else {
+        tracing::info!("draining");
+        // A load balancer needs a moment to see `/readyz` fail and to send its traffic elsewhere.
+        sleep(settings.drain_delay).await;
+        accepting.shutdown().await;
+    }
+    closing.cancel();
     match timeout(settings.drain_timeout, connections.wait()).await {
         Ok(()) => tracing::info!("stopped"),
         Err(_) => tracing::warn!(connections = connections.len(), "stopped at the deadline"),
     }
     Ok(())
+}
+
+/// The real ones, which differ from the config's for port 0.
+fn addresses(listeners: &[TcpListener]) -> Option<String> {
+    let address = |listener: &TcpListener| Some(listener.local_addr().ok()?.to_string());
+    (listeners.iter().filter_map(address)).reduce(|all, next| all + "," + &next)
 }

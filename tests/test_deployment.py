@@ -1,8 +1,10 @@
 """The files in conf/, and installing."""
 
 import os
+import re
 import shutil
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -27,13 +29,34 @@ def test_the_systemd_unit_verifies(tmp_path):
     )
     unpacked_units = Path(os.environ["TRUSTGATE_LAB"], "debs/lib/systemd/system")
     env = {"SYSTEMD_UNIT_PATH": f"{unpacked_units}:"}
-    verified = run("systemd-analyze", "verify", "--man=no", unit, env=env)
+    socket = shutil.copy(ROOT / "conf/trustgate.socket", tmp_path)
+    verified = run("systemd-analyze", "verify", "--man=no", unit, socket, env=env)
     assert verified.returncode == 0, verified.stderr
-    assert unit.name not in verified.stderr
+    assert "trustgate." not in verified.stderr
     scored = run(
         "systemd-analyze", "security", "--offline=true", "--threshold=20", unit, env=env
     )
     assert scored.returncode == 0, scored.stdout + scored.stderr
+
+
+def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
+    tested = run("promtool", "test", "rules", ROOT / "tests/alerts.yml")
+    assert tested.returncode == 0, tested.stdout + tested.stderr
+
+    gateway = start(upstream, https=True)
+    text = gateway.admin.get("/metrics").body.decode()
+    series = re.findall(
+        r"trustgate_\w+(?:{.*?})?", (ROOT / "conf/alerts.yml").read_text()
+    )
+    assert len(series) == 7 and all(f"\n{name}" in text for name in series)
+    days = (
+        gateway.metric("certificate_expiry_timestamp_seconds") - time.time()
+    ) / 86400
+    assert round(days) == 30
+    for mode, is_good in [("sometimes", 0), ("audit", 1)]:
+        gateway.configure({"policy": {"mode": mode}})
+        gateway.reload()
+        assert gateway.metric("last_reload_successful") == is_good
 
 
 def test_restarting_each_replica_behind_haproxy_fails_no_request(

@@ -5,7 +5,9 @@ from lab.keystone import Keystone, Site
 
 
 def test_no_spelling_leaks_and_ordinary_requests_are_untouched(tmp_path):
-    with Keystone(Site.create(tmp_path / "site"), tmp_path / "server", settings=CACHING) as keystone:
+    with Keystone(
+        Site.create(tmp_path / "site"), tmp_path / "server", settings=CACHING
+    ) as keystone:
         result = Comparison(keystone, tmp_path).run(1, 400, 80)
     assert result.leaks == []
     assert result.differences == []

@@ -121,6 +121,6 @@ def test_the_clients_commands_for_trusts_and_secrets(
         ("trust", "delete", foreign),
     ]:
         done = client.run(*words)
-        assert done.returncode and "403" in done.stderr, (words, done.stderr)
+        assert done.returncode and "You may" in done.stderr, (words, done.stderr)
         assert theirs["secret"] not in done.stdout
     assert gateway.request("DELETE", f"{LIST}/{foreign}", admin.token).status == 204

@@ -147,7 +147,7 @@ def test_metrics_count_and_pass_promtool(gateway, cloud):
     assert "client-text" not in text.lower()
     checked = run("promtool", "check", "metrics", input=text)
     assert (checked.returncode, checked.stdout + checked.stderr) == (0, "")
-    manual = (ROOT / "docs/operations.md").read_text()
+    manual = (ROOT / "docs/monitoring.md").read_text()
     for line in text.splitlines():
         if line.startswith("# TYPE "):
             assert f"`{line.split()[2]}`" in manual

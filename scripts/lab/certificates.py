@@ -1,5 +1,6 @@
 """A throw-away certificate authority."""
 
+import contextlib
 import datetime
 import ipaddress
 import uuid
@@ -30,9 +31,10 @@ class Authority:
     def issue(self, address: str = "127.0.0.1", days: int = 30) -> dict[str, Path]:
         """`[server.tls]` for a new certificate, which has expired if `days` < 0."""
         key = ec.generate_private_key(ec.SECP256R1())
-        names = x509.SubjectAlternativeName(
-            [x509.IPAddress(ipaddress.ip_address(address))]
-        )
+        name: x509.GeneralName = x509.DNSName(address)
+        with contextlib.suppress(ValueError):
+            name = x509.IPAddress(ipaddress.ip_address(address))
+        names = x509.SubjectAlternativeName([name])
         issuer = x509.AuthorityKeyIdentifier.from_issuer_public_key(
             self.key.public_key()
         )

@@ -48,9 +48,14 @@ class Gateway(Address):
             self.settings.setdefault(section, {}).update(values)
         self.config.write_text(toml(self.settings))
 
-    def start(self, launcher: Sequence[str] = (), output: int | None = None) -> Process:
+    def start(
+        self,
+        launcher: Sequence[str] = (),
+        output: int | None = None,
+        inherited: Sequence[int] = (),
+    ) -> Process:
         command = [*launcher, os.environ["TRUSTGATE"], "--config", str(self.config)]
-        self.process = Process(command, self.log, output=output)
+        self.process = Process(command, self.log, output=output, inherited=inherited)
         self.process.wait_for(self._is_up, "the gateway to start")
         return self.process
 

@@ -83,6 +83,7 @@ class Process:
         log: Path,
         env: Mapping[str, str] | None = None,
         output: int | None = None,
+        inherited: Sequence[int] = (),
     ) -> None:
         self.log = log
         with log.open("ab") as file:
@@ -91,6 +92,7 @@ class Process:
                 stdin=subprocess.DEVNULL,
                 stdout=file,
                 stderr=file if output is None else output,
+                pass_fds=inherited,
                 cwd=log.parent,
                 env={**os.environ, **(env or {})},
                 start_new_session=True,

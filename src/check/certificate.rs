@@ -7,21 +7,17 @@ use crate::server::tls::Certificate;
 const WARNING_DAYS: i64 = 14;
 
 pub fn check(files: &Tls, report: &mut Report) {
-    let leaf = match Certificate::load(files) {
-        Ok(certificate) => certificate.leaf(),
+    let validity = match Certificate::load(files) {
+        Ok(certificate) => certificate.validity(),
         Err(error) => return report.error(error),
     };
     let subject = format!(
         "server.tls.cert_file: the certificate in {}",
         files.cert_file.display()
     );
-    let Some((_, parsed)) = leaf
-        .as_ref()
-        .and_then(|der| x509_parser::parse_x509_certificate(der).ok())
-    else {
+    let Some(validity) = validity else {
         return report.error(format!("{subject} is unreadable. Replace it."));
     };
-    let validity = parsed.validity();
     let (from, until) = (validity.not_before, validity.not_after);
     match validity.time_to_expiration().map(|left| left.whole_days()) {
         None => report.error(format!(

@@ -1,46 +1,11 @@
 //! `[keystone.auth]`: the service account.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
-use super::{ConfigError, text};
+use super::{ConfigError, Secret, environment};
 use crate::values;
-
-/// A password or the like. It has no `Display`, and its `Debug` hides it.
-#[derive(Clone, PartialEq)]
-pub struct Secret(String);
-
-impl Secret {
-    /// Reads a file that holds one secret. The line ending after it is not part of it.
-    pub fn read(file: &Path) -> Result<Self, String> {
-        let text = text::read(file).map_err(|problem| format!("{}: {problem}", file.display()))?;
-        match text.trim_end_matches(['\r', '\n']) {
-            "" => Err(format!("{}: the file is empty", file.display())),
-            secret => Ok(Self(secret.to_owned())),
-        }
-    }
-
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(..)")
-    }
-}
-
-impl<'de> Deserialize<'de> for Secret {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let expected = "expected a quoted string that is not empty";
-        values::read(input, expected, |text: String| {
-            (!text.is_empty()).then_some(Self(text))
-        })
-    }
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Credentials {
@@ -51,15 +16,21 @@ pub struct Credentials {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Way {
-    Password {
-        username: String,
-        user_domain_name: String,
-        project_name: String,
-        project_domain_name: String,
-    },
-    Application {
-        id: String,
-    },
+    Password { user: InDomain, project: InDomain },
+    Application { id: String },
+}
+
+/// A user or a project.
+#[derive(Clone, Debug, PartialEq)]
+pub enum InDomain {
+    Id(String),
+    Name(String, Domain),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Domain {
+    Id(String),
+    Name(String),
 }
 
 impl Credentials {
@@ -75,7 +46,7 @@ impl Credentials {
     pub fn example(secret: &str) -> Self {
         Self {
             way: Way::Application { id: "id".into() },
-            secret: Secret(secret.into()),
+            secret: Secret::new(secret.into()),
             secret_file: None,
         }
     }
@@ -85,44 +56,65 @@ impl Credentials {
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Auth {
+    #[serde(deserialize_with = "values::flag")]
+    pub from_env: bool,
     #[serde(deserialize_with = "values::optional_name")]
-    username: Option<String>,
-    password: Option<Secret>,
-    password_file: Option<PathBuf>,
+    pub username: Option<String>,
     #[serde(deserialize_with = "values::optional_name")]
-    user_domain_name: Option<String>,
+    pub user_id: Option<String>,
+    pub password: Option<Secret>,
+    pub password_file: Option<PathBuf>,
     #[serde(deserialize_with = "values::optional_name")]
-    project_name: Option<String>,
+    pub user_domain_name: Option<String>,
     #[serde(deserialize_with = "values::optional_name")]
-    project_domain_name: Option<String>,
+    pub user_domain_id: Option<String>,
     #[serde(deserialize_with = "values::optional_name")]
-    application_credential_id: Option<String>,
-    application_credential_secret: Option<Secret>,
-    application_credential_secret_file: Option<PathBuf>,
+    pub project_name: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
+    pub project_id: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
+    pub project_domain_name: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
+    pub project_domain_id: Option<String>,
+    #[serde(deserialize_with = "values::optional_name")]
+    pub application_credential_id: Option<String>,
+    pub application_credential_secret: Option<Secret>,
+    pub application_credential_secret_file: Option<PathBuf>,
 }
 
 const WAYS: &str = "give either username, password (or password_file) and project_name, or \
                     application_credential_id and application_credential_secret (or \
-                    application_credential_secret_file)";
+                    application_credential_secret_file), or only from_env = true";
 
 impl Auth {
     /// Picks the way to log in and reads its secret, with files relative to `folder`.
     pub fn check(mut self, folder: &Path) -> Result<Credentials, ConfigError> {
-        let credentials = if let Some(id) = self.application_credential_id.take() {
+        let credentials = if std::mem::take(&mut self.from_env) {
+            let from_env = environment::auth(|name| std::env::var_os(name));
+            (from_env.map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?)
+                .check(folder)?
+        } else if let Some(id) = self.application_credential_id.take() {
             let inline = self.application_credential_secret.take();
             let file = self.application_credential_secret_file.take();
             let way = Way::Application { id };
             with_secret(way, "application_credential_secret", inline, file, folder)?
         } else {
-            let required = |key, value: Option<String>| value.ok_or_else(|| missing(key));
-            let domain = |name: Option<String>| name.unwrap_or_else(|| "Default".into());
-            let (inline, file) = (self.password.take(), self.password_file.take());
+            let user = in_domain(
+                [self.user_id.take(), self.username.take()],
+                [self.user_domain_id.take(), self.user_domain_name.take()],
+            );
+            let project = in_domain(
+                [self.project_id.take(), self.project_name.take()],
+                [
+                    self.project_domain_id.take(),
+                    self.project_domain_name.take(),
+                ],
+            );
             let way = Way::Password {
-                username: required("username", self.username.take())?,
-                user_domain_name: domain(self.user_domain_name.take()),
-                project_name: required("project_name", self.project_name.take())?,
-                project_domain_name: domain(self.project_domain_name.take()),
+                user: user.ok_or_else(|| missing("username"))?,
+                project: project.ok_or_else(|| missing("project_name"))?,
             };
+            let (inline, file) = (self.password.take(), self.password_file.take());
             with_secret(way, "password", inline, file, folder)?
         };
         if self != Self::default() {
@@ -133,6 +125,16 @@ impl Auth {
         }
         Ok(credentials)
     }
+}
+
+/// An id wins over a name, as in keystoneauth. An openrc file often has both.
+fn in_domain(
+    [id, name]: [Option<String>; 2],
+    [domain_id, domain_name]: [Option<String>; 2],
+) -> Option<InDomain> {
+    let by_name = || Domain::Name(domain_name.unwrap_or_else(|| "Default".into()));
+    let domain = domain_id.map_or_else(by_name, Domain::Id);
+    (id.map(InDomain::Id)).or_else(|| Some(InDomain::Name(name?, domain)))
 }
 
 fn missing(key: &str) -> ConfigError {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::transport::own_request;
 use super::{Client, Fault, Reply, TokenDetails};
-use crate::config::{Credentials, Endpoint, Way};
+use crate::config::{Credentials, Domain, Endpoint, InDomain, Way};
 use crate::request::token::Token;
 
 const MAX_REASON_CHARS: usize = 300;
@@ -53,23 +53,25 @@ fn reason(reply: &Reply) -> Option<String> {
 fn login_body(credentials: &Credentials) -> Value {
     let secret = credentials.secret.expose();
     match &credentials.way {
-        Way::Password {
-            username,
-            user_domain_name,
-            project_name,
-            project_domain_name,
-        } => {
-            let domain = |name| json!({"name": name});
-            let user =
-                json!({"name": username, "domain": domain(user_domain_name), "password": secret});
+        Way::Password { user, project } => {
+            let mut user = reference(user);
+            user["password"] = secret.into();
             json!({"auth": {
                 "identity": {"methods": ["password"], "password": {"user": user}},
-                "scope": {"project": {"name": project_name, "domain": domain(project_domain_name)}},
+                "scope": {"project": reference(project)},
             }})
         }
         Way::Application { id } => json!({"auth": {"identity": {
             "methods": ["application_credential"],
             "application_credential": {"id": id, "secret": secret},
         }}}),
+    }
+}
+
+fn reference(to: &InDomain) -> Value {
+    match to {
+        InDomain::Id(id) => json!({"id": id}),
+        InDomain::Name(name, Domain::Id(id)) => json!({"name": name, "domain": {"id": id}}),
+        InDomain::Name(name, Domain::Name(of)) => json!({"name": name, "domain": {"name": of}}),
     }
 }

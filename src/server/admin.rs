@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::accept::accept;
+use super::tls::Certificate;
 use crate::identity::Identities;
 use crate::keystone::Client;
 use crate::telemetry::METRICS;
@@ -23,6 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Admin {
     pub keystone: Arc<Client>,
     pub identities: Arc<Identities>,
+    pub certificate: Option<Arc<Certificate>>,
     pub draining: CancellationToken,
 }
 
@@ -76,6 +78,9 @@ impl Admin {
         METRICS
             .cache_entries
             .set(self.identities.cached_count().cast_signed());
+        if let Some(validity) = self.certificate.as_ref().and_then(|c| c.validity()) {
+            METRICS.record_certificate(validity.not_after.timestamp());
+        }
         METRICS.backend_healthy.reset();
         for (backend, health) in self.keystone.backends.health() {
             METRICS

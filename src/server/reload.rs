@@ -54,6 +54,7 @@ impl Reloader {
 
 fn report(outcome: Result<(), ConfigError>) {
     let result = if outcome.is_ok() { "ok" } else { "failed" };
+    METRICS.last_reload_successful.set(outcome.is_ok().into());
     METRICS.reloads.with_label_values(&[result]).inc();
     match outcome {
         Ok(()) => tracing::info!("reloaded"),

@@ -7,10 +7,9 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use pingora::listeners::tls::Acceptor;
 use rustls::ServerConfig;
-use rustls::pki_types::CertificateDer;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use x509_parser::certificate::X509Certificate;
+use x509_parser::certificate::{Validity, X509Certificate};
 use x509_parser::parse_x509_certificate;
 
 use crate::config::{ConfigError, Pem, Tls};
@@ -60,8 +59,10 @@ impl Certificate {
         self.0.store(newer.0.into_inner());
     }
 
-    pub fn leaf(&self) -> Option<CertificateDer<'static>> {
-        self.0.load().cert.first().cloned()
+    pub fn validity(&self) -> Option<Validity> {
+        let current = self.0.load();
+        let (_, leaf) = parse_x509_certificate(current.cert.first()?).ok()?;
+        Some(leaf.validity().clone())
     }
 
     pub fn acceptor(self: Arc<Self>) -> Acceptor {

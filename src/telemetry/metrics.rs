@@ -32,6 +32,9 @@ pub struct Metrics {
     pub connections: IntGauge,
     pub shed: IntCounterVec,
     pub reloads: IntCounterVec,
+    pub last_reload_successful: IntGauge,
+    /// A vector without labels, so that it is absent without TLS.
+    certificate_expiry: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
 }
 
@@ -54,7 +57,11 @@ impl Metrics {
             "backend_healthy",
             "1 while the backend passes its health checks.",
         );
-        Ok(Self {
+        let expiry = Opts::new(
+            "certificate_expiry_timestamp_seconds",
+            "When the listener's certificate ends.",
+        );
+        let metrics = Self {
             requests: STATUS_CLASSES.map(|class| requests.with_label_values(&[class])),
             errors: counters(
                 "errors_total",
@@ -76,12 +83,29 @@ impl Metrics {
             connections: gauge("connections", "Open client connections.")?,
             shed: counters("shed_total", "Claims that had to give way.", &["resource"])?,
             reloads: counters("reloads_total", "Reloads of the config file.", &["result"])?,
+            last_reload_successful: gauge(
+                "last_reload_successful",
+                "0 from a failed reload to the next good one.",
+            )?,
+            certificate_expiry: add(&registry, IntGaugeVec::new(expiry, &[]))?,
             log_lines_dropped: counter(
                 "log_lines_dropped_total",
                 "Log lines that were not written.",
             )?,
             registry,
-        })
+        };
+        metrics.last_reload_successful.set(1);
+        // An alert sees no increase in a series that has only just appeared.
+        metrics
+            .introspection_duration
+            .with_label_values(&["failed"]);
+        Ok(metrics)
+    }
+
+    pub fn record_certificate(&self, expiry: i64) {
+        self.certificate_expiry
+            .with_label_values::<&str>(&[])
+            .set(expiry);
     }
 
     pub fn record_request(&self, status: u16, error: Option<&'static str>) {

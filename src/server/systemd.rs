@@ -1,0 +1,47 @@
+//! Socket activation and status messages. Without a service manager, neither does anything.
+
+use std::io;
+use std::net::TcpListener;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use listenfd::ListenFd;
+use socket2::SockRef;
+
+/// The listeners that the manager has passed. Call it before there is a second thread, since it
+/// changes the environment.
+pub fn passed_listeners() -> io::Result<Vec<TcpListener>> {
+    let mut passed = ListenFd::from_env();
+    let count = passed.len();
+    let take = |index| {
+        let listener = passed.take_tcp_listener(index)?;
+        let listener = listener.ok_or(io::ErrorKind::NotFound)?;
+        if !SockRef::from(&listener).is_listener()? {
+            return Err(io::Error::other("it does not listen; use Accept=no"));
+        }
+        listener.set_nonblocking(true)?;
+        // Accepted connections inherit both.
+        SockRef::from(&listener).set_tcp_nodelay(true)?;
+        SockRef::from(&listener).set_keepalive(true)?;
+        Ok(listener)
+    };
+    (0..count).map(take).collect()
+}
+
+/// Sends a line of sd_notify's protocol, such as `READY=1`.
+pub fn notify(state: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else {
+        return;
+    };
+    let send = || {
+        let address = match name.as_bytes().strip_prefix(b"@") {
+            Some(name) => SocketAddr::from_abstract_name(name),
+            None => SocketAddr::from_pathname(&name),
+        };
+        UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address?)
+    };
+    if let Err(error) = send() {
+        tracing::warn!(detail = %error, "cannot notify the service manager");
+    }
+}
