@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import median
 from threading import Semaphore, Thread
 
+import load
 import rig
 from lab.gateway import Gateway
 from lab.process import exit_on_signals, free_port
@@ -49,14 +50,14 @@ def main() -> int:
         options = ["-t1", f"-c{FLOOD_CONNECTIONS}", "-d40s", "--timeout=30s"]
         script = f"--script={rig.HERE / 'load.lua'}"
         made_up = ["--", "401", "bad", "1000000000", "0"]
-        flood = ["wrk", *options, script, gateway.url + rig.ALLOWED.target, *made_up]
+        flood = ["wrk", *options, script, gateway.url + load.ALLOWED.target, *made_up]
         with gateway.start(), subprocess.Popen(flood, stdout=subprocess.DEVNULL) as wrk:
             time.sleep(2)
             results = []
             for number in range(LISTS):
                 started = time.perf_counter()
                 reply = gateway.get(
-                    rig.ALLOWED.target, f"t{number}", source="127.0.0.2"
+                    load.ALLOWED.target, f"t{number}", source="127.0.0.2"
                 )
                 results.append((reply.status, time.perf_counter() - started))
             was_flooded = wrk.poll() is None and gateway.metric("shed_total") > 0

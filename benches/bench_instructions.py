@@ -5,16 +5,18 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import load
 import rig
 
 REQUESTS = 10_000
 
 
-def count(
-    command: rig.Command, work: rig.Work, upstream: int, keep: Path | None
-) -> int:
+def count(work: load.Work, keep: Path | None) -> int:
     callgrind = ["valgrind", "--tool=callgrind", "--callgrind-out-file=profile"]
-    with rig.running(command, upstream, [*rig.ON_PROXY_CORE, *callgrind]) as proxy:
+    with (
+        rig.running_upstream(work.setup) as upstream,
+        rig.running(rig.trustgate, upstream, [*rig.ON_PROXY_CORE, *callgrind]) as proxy,
+    ):
 
         def control(action: str) -> None:
             pid = str(proxy.process.child.pid)
@@ -22,13 +24,13 @@ def count(
                 ["callgrind_control", action, pid], capture_output=True, check=True
             )
 
-        rig.wrk(proxy.port, work, 1, 120, 1_000)
+        load.wrk(proxy.port, work, 120, 1_000)
         control("--zero")
-        rig.wrk(proxy.port, work, 1, 300, REQUESTS)
+        load.wrk(proxy.port, work, 300, REQUESTS)
         control("--dump")
-        profile = proxy.folder / "profile.1"
+        profile = proxy.place.folder / "profile.1"
         if keep:
-            shutil.copy(profile, keep / f"{command.__name__}-{work.name}.callgrind")
+            shutil.copy(profile, keep / f"{work.status}.callgrind")
         return int(profile.read_text().split("totals:")[1].split()[0]) // REQUESTS
 
 
@@ -38,20 +40,9 @@ def main() -> None:
     )
     parser.add_argument("--keep", type=Path, help="a folder for the profiles")
     keep = parser.parse_args().keep
-    runs: list[tuple[rig.Command, rig.Work]] = [
-        (rig.bare_pingora, rig.UNGUARDED),
-        *((rig.trustgate, work) for work in (rig.UNGUARDED, rig.ALLOWED, rig.REFUSED)),
-    ]
-    with rig.running_upstream() as upstream:
-        rows = [
-            [
-                command.__name__,
-                work.name,
-                f"{count(command, work, upstream.port, keep):,}",
-            ]
-            for command, work in runs
-        ]
-    rig.print_table(["Proxy", "Work", "Instructions per request"], *rows)
+    works = [load.LOGIN, load.ALLOWED, load.REFUSED]
+    rows = [[work.name, f"{count(work, keep):,}"] for work in works]
+    rig.print_table(["Work", "Instructions per request"], *rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals
 from lab.wire import Address
 
-ROUNDS = 100
+ROUNDS = 40
 
 
 def scenarios(cloud: Cloud) -> dict[str, Callable[[Address], object]]:

@@ -6,8 +6,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
+import load
 import rig
 from lab.certificates import Authority
 from lab.cloud import TOKENS
@@ -17,24 +19,26 @@ from lab.process import say
 
 MANY, KNOWN_TOKENS, CONNECTIONS = 1_000_000, 10_000, 10_000
 LIMIT_MB, CROWD_LIMIT_MB = 150, 250
-INVALID = rig.Work("invalid", rig.ALLOWED.target, 401)
+KNOWN = replace(load.REFUSED, tokens=KNOWN_TOKENS)
+VALID = replace(load.REFUSED, tokens=2 * MANY)
+INVALID = replace(VALID, status=401)
 
 
 def flood_with_tokens(upstream: rig.Server) -> bool:
-    with rig.running(rig.trustgate, upstream.port, launcher=()) as gateway:
+    with rig.running(rig.trustgate, upstream) as gateway:
         say("A million invalid tokens")
-        rig.wrk(gateway.port, rig.REFUSED, KNOWN_TOKENS, 60, 2 * KNOWN_TOKENS)
-        rig.wrk(gateway.port, INVALID, 2 * MANY, 280, MANY)
+        load.wrk(gateway.port, KNOWN, 60, 2 * KNOWN_TOKENS)
+        load.wrk(gateway.port, INVALID, 280, MANY)
         time.sleep(1)
         before = upstream.introspections()
-        rig.wrk(gateway.port, rig.REFUSED, KNOWN_TOKENS, 60, 2 * KNOWN_TOKENS)
+        load.wrk(gateway.port, KNOWN, 60, 2 * KNOWN_TOKENS)
         lost = upstream.introspections() - before
         print(
             f"valid tokens pushed out by {MANY:,} invalid ones: {lost} of {KNOWN_TOKENS:,}"
         )
 
         say("A million valid tokens")
-        rig.wrk(gateway.port, rig.REFUSED, 2 * MANY, 600, MANY)
+        load.wrk(gateway.port, VALID, 600, MANY)
         peak = gateway.process.memory_mb("VmHWM")
         print(f"peak resident memory after {MANY:,} valid ones as well: {peak:.0f} MB")
     return lost == 0 and peak < LIMIT_MB

@@ -2,14 +2,12 @@
 
 import argparse
 import contextlib
-import time
 from collections import defaultdict
-from dataclasses import dataclass
 from statistics import median
 
+import load
 import rig
 from lab.process import say
-from rig import ALLOWED, REFUSED, UNGUARDED, Work
 
 OURS, LUA, BARE = "trustgate", "nginx with Lua", "bare pingora"
 PROXIES: dict[str, rig.Command] = {
@@ -21,86 +19,76 @@ PROXIES: dict[str, rig.Command] = {
 }
 
 
-@dataclass
-class Sample:
-    per_cpu_second: float
-    load: rig.Load
-    memory_mb: float
+def can_do(name: str, work: load.Work) -> bool:
+    is_plain = work.setup in (rig.PLAIN, load.CLOSES)
+    return name in (OURS, LUA) or (work.status != 403 and (name != BARE or is_plain))
 
 
-def measure(proxy: rig.Server, work: Work, tokens: int, seconds: int) -> Sample:
-    before = rig.cpu_seconds(proxy.process)
-    load = rig.wrk(proxy.port, work, tokens, seconds)
-    spent = rig.cpu_seconds(proxy.process) - before
-    return Sample(load.requests / spent, load, proxy.process.memory_mb())
+def measure(
+    proxy: rig.Server, upstream: rig.Server, work: load.Work, seconds: int
+) -> float:
+    """Requests per CPU-second."""
+    introspections, before = upstream.introspections(), proxy.cpu_seconds()
+    requests = load.apply(proxy.port, work, seconds)
+    spent = proxy.cpu_seconds() - before
+    if upstream.introspections() != introspections:
+        raise RuntimeError("a cache missed during the measurement")
+    return requests / spent
 
 
-def ratio(samples: list[Sample], others: list[Sample] | None) -> str:
+def ratio(ours: list[float], theirs: list[float]) -> str:
     """The median and range of the rounds' own ratios, which cancels slow drift."""
-    if not others:
+    if not theirs:
         return "-"
-    pairs = zip(samples, others, strict=True)
-    ratios = [ours.per_cpu_second / theirs.per_cpu_second for ours, theirs in pairs]
-    spread = "" if samples is others else f" ({min(ratios):.2f}-{max(ratios):.2f})"
-    return f"{median(ratios):.2f}{spread}"
+    ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
+    return f"{median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
 
 
-def run_tokens(upstream: rig.Server, tokens: int, rounds: int, seconds: int) -> None:
-    samples: dict[tuple[Work, str], list[Sample]] = defaultdict(list)
-    idle_mb: dict[str, list[float]] = defaultdict(list)
-    works = [ALLOWED, REFUSED, UNGUARDED]
-    for number in range(rounds):
-        say(f"{tokens} tokens, round {number + 1} of {rounds}")
-        order = list(PROXIES)[:: -1 if number % 2 else 1]
-        with contextlib.ExitStack() as stack:
-            proxies = {
-                name: stack.enter_context(rig.running(PROXIES[name], upstream.port))
-                for name in order
-            }
-            time.sleep(1)
-            for name, proxy in proxies.items():
-                idle_mb[name].append(proxy.process.memory_mb())
-                warm_up = 10_000 + (tokens if name in (OURS, LUA) else 0)
-                rig.wrk(proxy.port, ALLOWED, tokens, 120, warm_up)
-            introspections = upstream.introspections()
-            for work in works:
-                for name, proxy in proxies.items():
-                    if work is not REFUSED or name in (OURS, LUA):
-                        samples[work, name].append(
-                            measure(proxy, work, tokens, seconds)
-                        )
-            if upstream.introspections() != introspections:
-                raise RuntimeError("a cache missed during the measurement")
-
-    head = ["Requests per CPU-second", "To Lua", "To bare", "p50 ms", "p99 ms", "MB"]
-    rows = [
-        [
-            work.name,
-            name,
-            f"{median(s.per_cpu_second for s in found):,.0f}",
-            ratio(found, samples.get((work, LUA))),
-            ratio(found, samples.get((work, BARE))),
-            f"{median(s.load.p50 for s in found):.2f}",
-            f"{median(s.load.p99 for s in found):.2f}",
-            f"{median(s.memory_mb for s in found):.0f}",
-        ]
-        for work in works
-        for name in PROXIES
-        if (found := samples.get((work, name)))
-    ]
-    rig.print_table([f"{tokens:,} tokens", "Proxy", *head], *rows)
-    print("\nMB when idle:", {name: round(median(mb)) for name, mb in idle_mb.items()})
+def compare(work: load.Work, names: list[str], rounds: int, seconds: int) -> list[str]:
+    say(work.name)
+    rates: dict[str, list[float]] = defaultdict(list)
+    launcher = rig.ON_PROXY_CORE if work.setup.threads == 1 else []
+    with contextlib.ExitStack() as stack:
+        upstream = stack.enter_context(rig.running_upstream(work.setup))
+        proxies = {
+            name: stack.enter_context(rig.running(PROXIES[name], upstream, launcher))
+            for name in names
+            if can_do(name, work)
+        }
+        for name, proxy in proxies.items():
+            idle, earlier = proxy.process.memory_mb(), len(upstream.handshakes())
+            if work.tokens > 1 and name in (OURS, LUA):
+                load.wrk(proxy.port, work, 120, work.tokens + 10_000)
+            load.apply(proxy.port, work, 1)
+            if work.tokens > 1:
+                print(
+                    f"{name}: {idle:.0f} MB idle, {proxy.process.memory_mb():.0f} MB warm"
+                )
+            if shakes := upstream.handshakes()[earlier:]:
+                print(
+                    f"{name}: {shakes.count('r') / len(shakes):.0%} of handshakes resumed"
+                )
+        for number in range(rounds):
+            for name in list(proxies)[:: -1 if number % 2 else 1]:
+                rates[name].append(measure(proxies[name], upstream, work, seconds))
+    ratios = [ratio(rates[OURS], rates[name]) for name in names[1:]]
+    return [work.name, f"{median(rates[OURS]):,.0f}", *ratios]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run proxies", description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=3)
-    parser.add_argument("--tokens", type=int, nargs="+", default=[1, 100_000])
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--seconds", type=int, default=1)
+    parser.add_argument("--peers", type=int, default=4, help="only the first so many")
+    parser.add_argument(
+        "--work", nargs="+", default=[""], help="only those with this text"
+    )
     options = parser.parse_args()
-    with rig.running_upstream() as upstream:
-        for tokens in options.tokens:
-            run_tokens(upstream, tokens, options.rounds, options.seconds)
+    names = list(PROXIES)[: 1 + options.peers]
+    works = [w for w in load.WORKS if any(text in w.name for text in options.work)]
+    rows = [compare(work, names, options.rounds, options.seconds) for work in works]
+    head = ["Work", "Requests per CPU-second", *(f"To {name}" for name in names[1:])]
+    rig.print_table(head, *rows)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
 -- A wrk script that checks every status and reports in JSON.
--- Arguments: the status to expect, the tokens' prefix, how many tokens to cycle through, and
--- after how many replies to stop (0: when the time is up).
+-- Arguments: the status to expect, the tokens' prefix, how many tokens to cycle through, after how
+-- many replies to stop (0: when the time is up), and for a log-in its body.
 local threads = {}
-local before, after, tokens, expected, limit
+local before, after, login, tokens, expected, limit
 local sent, replies = 0, 0
 wrong = 0
 
@@ -10,30 +10,34 @@ function setup(thread) table.insert(threads, thread) end
 
 function init(args)
     expected, tokens, limit = tonumber(args[1]), tonumber(args[3]), tonumber(args[4])
-    -- As long as a Fernet token, beside the headers that keystoneauth sends.
-    wrk.headers["X-Auth-Token"] = args[2] .. string.rep("A", 173 - #args[2]) .. "@"
     wrk.headers["User-Agent"] = "openstacksdk keystoneauth1 python-requests CPython"
     wrk.headers["Accept"] = "application/json"
+    if (args[5] or "") ~= "" then
+        wrk.headers["Content-Type"] = "application/json"
+        login = wrk.format("POST", nil, nil, args[5])
+        return
+    end
+    -- As long as a Fernet token.
+    wrk.headers["X-Auth-Token"] = args[2] .. string.rep("A", 173 - #args[2]) .. "@"
     before, after = wrk.format():match("^(.*)@(.*)$")
 end
 
 function request()
     sent = sent + 1
-    return string.format("%s%010d%s", before, sent % tokens, after)
+    return login or string.format("%s%010d%s", before, sent % tokens, after)
 end
 
 function response(status)
     replies = replies + 1
     if status ~= expected then wrong = wrong + 1 end
     if replies == limit then
-        print(string.format('{"requests":%d,"wrong":%d,"p50":0,"p99":0}', replies, wrong))
+        print(string.format('{"requests":%d,"wrong":%d}', replies, wrong))
         os.exit(0)
     end
 end
 
-function done(summary, latency)
+function done(summary)
     local errors = summary.errors
     local failed = errors.connect + errors.read + errors.write + errors.timeout
-    print(string.format('{"requests":%d,"wrong":%d,"p50":%f,"p99":%f}', summary.requests,
-        failed + threads[1]:get("wrong"), latency:percentile(50) / 1000, latency:percentile(99) / 1000))
+    print(string.format('{"requests":%d,"wrong":%d}', summary.requests, failed + threads[1]:get("wrong")))
 end

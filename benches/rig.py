@@ -1,22 +1,23 @@
-"""What the benchmarks share: the fixed upstream, the proxies, and wrk."""
+"""The servers that the benchmarks share: the fixed upstream and the proxies."""
 
 import contextlib
 import json
 import os
-import subprocess
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from lab.cloud import LIST
+from lab.certificates import Authority
+from lab.gateway import toml
 from lab.process import Process, exit_on_signals, free_port, is_listening
 
 HERE = Path(__file__).resolve().parent
 CORES = sorted(os.sched_getaffinity(0))
 ON_PROXY_CORE = ["taskset", "-c", str(CORES[0])]
 ON_LOAD_CORE = ["taskset", "-c", str(CORES[-1])]
-CONNECTIONS = 64
+NAME = "keystone.test"
 USER = "0123456789abcdef" * 2
 NO_SUCH_TOKEN = {"error": {"code": 404, "title": "Not Found", "message": "No token."}}
 TOKEN_REPLY = {
@@ -28,139 +29,185 @@ TOKEN_REPLY = {
 
 
 @dataclass(frozen=True)
-class Work:
-    name: str
-    target: str
-    status: int
+class Setup:
+    has_tls: bool = False
+    upstream_has_tls: bool = False
+    upstream_closes: bool = False
+    threads: int = 1
 
 
-ALLOWED = Work("allowed", f"{LIST}?trustor_user_id={USER}", 200)
-REFUSED = Work("refused", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
-UNGUARDED = Work("unguarded", f"/v3/users/{USER}/projects", 200)
+PLAIN = Setup()
 
 
 @dataclass
-class Load:
-    requests: int
-    p50: float
-    p99: float
+class Place:
+    """Where a server is to run, and what it needs to know."""
+
+    folder: Path
+    port: int
+    setup: Setup
+    upstream: int
+    ca_file: Path
+    pem_file: Path
+    """A certificate for `NAME`, and its key."""
+
+    def filled(self, template: str, **values: object) -> str:
+        lines = (HERE / "rivals" / template).read_text().splitlines()
+        text = "\n".join(line for line in lines if not line.startswith("#")) + "\n"
+        common = {"PORT": self.port, "UPSTREAM": self.upstream, "NAME": NAME}
+        common |= {"CERTIFICATE": self.pem_file, "CA": self.ca_file}
+        for key, value in (common | values).items():
+            text = text.replace(f"@{key}@", str(value))
+        return text
+
+    def nginx(self, body: str, threads: int, modules: str = "") -> list[str]:
+        text = self.filled("nginx.conf", BODY=body, MODULES=modules, THREADS=threads)
+        (self.folder / "nginx.conf").write_text(text)
+        return ["nginx", "-p", str(self.folder), "-c", "nginx.conf", "-e", "stderr"]
 
 
-def wrk(port: int, work: Work, tokens: int, seconds: int, replies: int = 0) -> Load:
-    """Loads the port for `seconds`, or until it has given `replies`."""
-    prefix = "bad" if work.status == 401 else "gAAAAA"
-    options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=30s"]
-    url = f"http://127.0.0.1:{port}{work.target}"
-    arguments = map(str, [work.status, prefix, tokens, replies])
-    script = f"--script={HERE / 'load.lua'}"
-    command = [*ON_LOAD_CORE, "wrk", *options, script, url, "--", *arguments]
-    report = json.loads(subprocess.check_output(command).splitlines()[-1])
-    if report.pop("wrong") or report["requests"] < max(replies, 1):
-        raise RuntimeError(f"{work.name}: a reply is missing or is not {work.status}")
-    return Load(**report)
+def plain_nginx(
+    at: Place, shared: str = "", rule: str = "", modules: str = ""
+) -> list[str]:
+    listen = "ssl http2" if at.setup.has_tls else ""
+    scheme = "https" if at.setup.upstream_has_tls else "http"
+    body = at.filled(
+        "proxy.conf", SHARED=shared, RULE=rule, LISTEN=listen, SCHEME=scheme
+    )
+    return at.nginx(body, at.setup.threads, modules)
 
 
-def cpu_seconds(process: Process) -> float:
-    """User and system time, of all threads and workers."""
-    stats = (Path(f"/proc/{pid}/stat").read_text() for pid in process.members())
-    ticks = sum(sum(map(int, s.rsplit(")")[-1].split()[11:13])) for s in stats)
-    return ticks / os.sysconf("SC_CLK_TCK")
-
-
-def filled(name: str, **values: object) -> str:
-    lines = (HERE / "rivals" / name).read_text().splitlines()
-    text = "\n".join(line for line in lines if not line.startswith("#")) + "\n"
-    for key, value in values.items():
-        text = text.replace(f"@{key}@", str(value))
-    return text
-
-
-def nginx(folder: Path, body: str, modules: str = "") -> list[str]:
-    (folder / "nginx.conf").write_text(filled("nginx.conf", BODY=body, MODULES=modules))
-    return ["nginx", "-p", str(folder), "-c", "nginx.conf", "-e", "stderr"]
-
-
-def plain_nginx(folder: Path, port: int, upstream: int) -> list[str]:
-    body = filled("proxy.conf", PORT=port, UPSTREAM=upstream, SHARED="", RULE="")
-    return nginx(folder, body)
-
-
-def lua_nginx(folder: Path, port: int, upstream: int) -> list[str]:
+def lua_nginx(at: Place) -> list[str]:
     modules = "".join(
         f"load_module /usr/lib/nginx/modules/{name}_module.so;"
         for name in ("ndk_http", "ngx_http_lua")
     )
     load = f'package.loaded.rule = dofile("{HERE}/rivals/rule.lua")'
     shared = f"lua_shared_dict tokens 32m; init_by_lua_block {{ {load} }}"
-    rule = 'access_by_lua_block { require("rule")() }'
-    body = filled("proxy.conf", PORT=port, UPSTREAM=upstream, SHARED=shared, RULE=rule)
-    return nginx(folder, body, modules)
+    return plain_nginx(at, shared, 'access_by_lua_block { require("rule")() }', modules)
 
 
-def haproxy(folder: Path, port: int, upstream: int) -> list[str]:
-    config = folder / "haproxy.cfg"
-    config.write_text(filled(config.name, PORT=port, UPSTREAM=upstream))
+def haproxy(at: Place) -> list[str]:
+    listen = f"ssl crt {at.pem_file} alpn h2,http/1.1" * at.setup.has_tls
+    backend = f"ssl ca-file {at.ca_file} sni str({NAME})" * at.setup.upstream_has_tls
+    config, threads = at.folder / "haproxy.cfg", at.setup.threads
+    config.write_text(
+        at.filled(config.name, LISTEN=listen, BACKEND=backend, THREADS=threads)
+    )
     return ["haproxy", "-db", "-f", str(config)]
 
 
-def bare_pingora(_: Path, port: int, upstream: int) -> list[str]:
-    return [os.environ["BARE_PINGORA"], f"127.0.0.1:{port}", f"127.0.0.1:{upstream}"]
+def bare_pingora(at: Place) -> list[str]:
+    return [
+        os.environ["BARE_PINGORA"],
+        f"127.0.0.1:{at.port}",
+        f"127.0.0.1:{at.upstream}",
+    ]
 
 
-def trustgate(_: Path, port: int, upstream: int) -> list[str]:
-    flags = [f"--listen=127.0.0.1:{port}", f"--keystone=http://127.0.0.1:{upstream}"]
-    return [os.environ["TRUSTGATE"], *flags]
+def trustgate(at: Place) -> list[str]:
+    scheme = "https" if at.setup.upstream_has_tls else "http"
+    urls = [f"{scheme}://127.0.0.1:{at.upstream}"]
+    settings: dict[str, Mapping[str, object]] = {
+        "server": {"listen": f"127.0.0.1:{at.port}", "threads": at.setup.threads},
+        "keystone": {"urls": urls, "ca_file": at.ca_file, "tls_server_name": NAME},
+    }
+    if at.setup.has_tls:
+        settings["tls"] = dict.fromkeys(["cert_file", "key_file"], at.pem_file)
+    (at.folder / "trustgate.toml").write_text(toml(settings))
+    return [os.environ["TRUSTGATE"], "--config", str(at.folder / "trustgate.toml")]
 
 
-def fixed_upstream(folder: Path, port: int, _: int) -> list[str]:
-    token = json.dumps({"token": TOKEN_REPLY})
-    trusts = json.dumps({"trusts": []}).ljust(1024)
+def fixed_upstream(at: Place) -> list[str]:
     large = [{"id": f"{number:032}", "rest": "x" * 600} for number in range(10_000)]
-    (folder / "large").write_text(json.dumps({"trusts": large}))
-    # As root, nginx serves as nobody.
-    folder.chmod(0o755)
-    return nginx(
-        folder,
-        filled(
-            "upstream.conf",
-            PORT=port,
-            TOKEN=token,
-            LIST=trusts,
-            NO_SUCH_TOKEN=json.dumps(NO_SUCH_TOKEN),
-        ),
+    (at.folder / "large").write_text(json.dumps({"trusts": large}))
+    endpoint = {
+        "id": USER,
+        "interface": "public",
+        "url": "https://cloud.example:8774/v2.1",
+    }
+    catalog = [{"endpoints": [endpoint] * 3, "id": USER, "type": "compute"}] * 7
+    body = at.filled(
+        "upstream.conf",
+        LISTEN="ssl" * at.setup.upstream_has_tls,
+        KEEPALIVE=0 if at.setup.upstream_closes else 75,
+        TOKEN=json.dumps({"token": TOKEN_REPLY}),
+        TOKEN_START="gAAAAA".ljust(151, "A"),
+        LOGIN=json.dumps({"token": {**TOKEN_REPLY, "catalog": catalog}}),
+        NO_SUCH_TOKEN=json.dumps(NO_SUCH_TOKEN),
+        LIST=json.dumps({"trusts": []}).ljust(1024),
     )
+    return at.nginx(body, 1)
 
 
 @dataclass
 class Server:
     process: Process
-    port: int
-    folder: Path
+    place: Place
+
+    @property
+    def port(self) -> int:
+        return self.place.port
+
+    def cpu_seconds(self) -> float:
+        """User and system time, of all threads and workers."""
+        # Linux's id for a process's CPU clock, which is finer than the ticks in /proc.
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.process.members())
 
     def introspections(self) -> int:
         """How many the fixed upstream has answered."""
-        return (self.folder / "introspections.log").stat().st_size // len(".\n")
+        return (self.place.folder / "introspections.log").stat().st_size // len(".\n")
+
+    def handshakes(self) -> list[str]:
+        """For each of the fixed upstream's log-ins over TLS, `r` if it was resumed."""
+        return (self.place.folder / "handshakes.log").read_text().split()
 
 
-Command = Callable[[Path, int, int], list[str]]
+Command = Callable[[Place], list[str]]
+
+
+@contextlib.contextmanager
+def _running(
+    command: Command, place: Place, launcher: Sequence[str]
+) -> Iterator[Server]:
+    exit_on_signals()
+    with Process([*launcher, *command(place)], place.folder / "log") as process:
+        process.wait_for(lambda: is_listening(place.port), "the server to listen")
+        yield Server(process, place)
+
+
+@contextlib.contextmanager
+def running_upstream(setup: Setup = PLAIN) -> Iterator[Server]:
+    with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
+        folder = Path(name)
+        # As root, nginx serves as nobody.
+        folder.chmod(0o755)
+        authority, pem_file = Authority(folder), folder / "server.pem"
+        pem_file.write_text(
+            "".join(f.read_text() for f in authority.issue(NAME).values())
+        )
+        place = Place(folder, free_port(), setup, 0, authority.file, pem_file)
+        with _running(fixed_upstream, place, ON_LOAD_CORE) as server:
+            yield server
 
 
 @contextlib.contextmanager
 def running(
-    command: Command, upstream: int = 0, launcher: Sequence[str] = ON_PROXY_CORE
+    command: Command, upstream: Server, launcher: Sequence[str] = ON_PROXY_CORE
 ) -> Iterator[Server]:
-    exit_on_signals()
-    with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
-        folder, port = Path(name), free_port()
-        with Process(
-            [*launcher, *command(folder, port, upstream)], folder / "log"
-        ) as p:
-            p.wait_for(lambda: is_listening(port), "the server to listen")
-            yield Server(p, port, folder)
-
-
-def running_upstream() -> contextlib.AbstractContextManager[Server]:
-    return running(fixed_upstream, launcher=ON_LOAD_CORE)
+    behind = upstream.place
+    with tempfile.TemporaryDirectory(dir=behind.folder) as name:
+        Path(name).chmod(0o755)
+        place = Place(
+            Path(name),
+            free_port(),
+            behind.setup,
+            behind.port,
+            behind.ca_file,
+            behind.pem_file,
+        )
+        with _running(command, place, launcher) as server:
+            yield server
 
 
 def print_table(*rows: Sequence[object]) -> None:

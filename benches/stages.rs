@@ -1,7 +1,6 @@
 //! Times each pure stage of a guarded request.
 
 use std::hint::black_box;
-use std::sync::Arc;
 
 use criterion::{Criterion, criterion_group, criterion_main};
 use trustgate::harness::{Policy, Token, TokenDetails, cache, head};
@@ -47,10 +46,10 @@ fn stages(criterion: &mut Criterion) {
             b.iter(|| TokenDetails::parse(black_box(&login)).unwrap())
         });
 
-    let caller = Arc::new(TokenDetails::parse(&login).unwrap().identity);
+    let caller = TokenDetails::parse(&login).unwrap().identity;
     let (cache, tokens) = (cache(), (0..CACHED_TOKENS).map(token).collect::<Vec<_>>());
     for token in &tokens {
-        cache.put(token.key(), &Ok(caller.clone()));
+        cache.put(token.key(), Ok(caller.clone()));
     }
     let mut in_turn = tokens.iter().cycle();
     criterion.bench_function("look up", |b| {

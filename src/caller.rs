@@ -1,14 +1,15 @@
 //! Who a token is.
 
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use serde::Deserialize;
 
 /// It holds no decision, so a new policy applies to cached tokens at once.
-#[derive(Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub user_id: String,
-    pub roles: Box<[Role]>,
+    pub roles: Arc<[Role]>,
     pub is_system_scoped: bool,
     /// Names the token in logs, here and in Keystone, without giving it away.
     pub audit_id: Option<Box<str>>,
@@ -22,7 +23,7 @@ impl Identity {
 }
 
 /// A role's name. Names compare without case, as in Keystone's policy.
-#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq, Hash)]
 #[serde(from = "String")]
 pub struct Role(Box<str>);
 

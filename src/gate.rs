@@ -152,7 +152,7 @@ impl Gate {
             }
             reason.refusal()
         })?;
-        let caller = case.caller.insert(caller).clone();
+        let caller = case.caller.insert(Arc::new(caller)).clone();
         Ok(Subject {
             policy,
             resource,

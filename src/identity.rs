@@ -20,7 +20,7 @@ use crate::shares::{Claim, Shares};
 use crate::telemetry::METRICS;
 use cache::Cache;
 
-pub type Answer = Result<Arc<Identity>, Unidentified>;
+pub type Answer = Result<Identity, Unidentified>;
 
 /// An introspection under way. Its channel holds `None` until the answer is in.
 type Flight = watch::Receiver<Option<Answer>>;
@@ -95,7 +95,7 @@ impl Identities {
         let started = Instant::now();
         let call = async {
             let _turn = place.turn(&self.turns).await.or(Err(Unidentified::Busy))?;
-            self.introspector.introspect(&token).await.map(Arc::new)
+            self.introspector.introspect(&token).await
         };
         let answer = timeout(self.timeout, call).await;
         let answer = answer.unwrap_or(Err(Fault::Timeout.into()));
@@ -111,7 +111,7 @@ impl Identities {
             .is_some_and(|flight| flight.same_channel(&sender.subscribe()))
         {
             flights.remove(&key);
-            self.cache.put(key, &answer);
+            self.cache.put(key, answer.clone());
         }
         sender.send_replace(Some(answer));
     }
@@ -130,7 +130,7 @@ impl Identities {
         if details.impersonates && self.introspector.account.is_none() {
             return;
         }
-        self.cache.put(token.key(), &Ok(Arc::new(details.identity)));
+        self.cache.put(token.key(), Ok(details.identity));
         METRICS.cache_learned.inc();
     }
 

@@ -5,6 +5,7 @@ mod downstream;
 mod log;
 mod relay;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -71,12 +72,8 @@ impl Proxy {
             let reply = gate.check(request, reply, &memory, &mut trail).await?;
             relay.pass(reply, &memory).await
         };
-        let stop = memory
-            .guard(steps)
-            .await
-            .map_err(Stop::from)
-            .flatten()
-            .err();
+        let outcome = memory.guard(pin!(steps)).await;
+        let stop = outcome.map_err(Stop::from).flatten().err();
 
         if let Some(stop) = &stop {
             let answer = reply::to_stop(stop, arrival.as_ref().ok(), &trail, &self.cors);

@@ -28,7 +28,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::config::{Config, ConfigError, Source};
+use crate::config::{self, Config, ConfigError, Source};
 use crate::gate::Gate;
 use crate::identity::Identities;
 use crate::keystone::{Client, Discovery, Introspector, ServiceAccount};
@@ -145,6 +145,17 @@ async fn serve(
     stop.await;
     systemd::notify("STOPPING=1");
     draining.cancel();
+    drain(&settings, accepting, connections, closing, has_successor).await;
+    Ok(())
+}
+
+async fn drain(
+    settings: &config::Server,
+    mut accepting: JoinSet<()>,
+    connections: TaskTracker,
+    closing: CancellationToken,
+    has_successor: bool,
+) {
     connections.close();
     if has_successor {
         // New connections wait in the manager's socket, so the sooner this ends the better.
@@ -162,7 +173,6 @@ async fn serve(
         Ok(()) => tracing::info!("stopped"),
         Err(_) => tracing::warn!(connections = connections.len(), "stopped at the deadline"),
     }
-    Ok(())
 }
 
 /// The real ones, which differ from the config's for port 0.

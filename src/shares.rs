@@ -4,8 +4,9 @@
 //! loses its newest claim, so the work that has come furthest still finishes.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv6Addr};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex};
 
 use prometheus::IntCounter;
@@ -29,12 +30,12 @@ pub struct Shares {
 struct Ledger {
     used: usize,
     claims_made: u64,
-    holders: HashMap<Party, Holder>,
+    holders: BTreeMap<Party, Holder>,
 }
 
 /// An IPv4 address, or an IPv6 /64, since one host can use all of that.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Party(IpAddr);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Party(u128);
 
 #[derive(Default)]
 struct Holder {
@@ -104,8 +105,8 @@ impl Shares {
 impl Party {
     fn of(address: IpAddr) -> Self {
         match address.to_canonical() {
-            IpAddr::V6(address) => Self(Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into()),
-            address => Self(address),
+            IpAddr::V6(address) => Self(address.to_bits() >> 64 << 64),
+            IpAddr::V4(address) => Self(address.to_ipv6_mapped().to_bits()),
         }
     }
 }
@@ -179,8 +180,8 @@ impl Claim {
         }
     }
 
-    /// Runs `work`, and drops it if the claim is lost first.
-    pub async fn guard<T>(&self, work: impl Future<Output = T>) -> Result<T, Shed> {
+    /// Runs `work` until it ends or the claim is lost.
+    pub async fn guard<T>(&self, work: Pin<&mut impl Future<Output = T>>) -> Result<T, Shed> {
         self.lost.run_until_cancelled(work).await.ok_or(Shed)
     }
 
@@ -196,7 +197,7 @@ impl Claim {
             let _first_in_line = line.acquire().await;
             turns.acquire().await
         };
-        self.guard(wait).await?.or(Err(Shed))
+        self.guard(pin!(wait)).await?.or(Err(Shed))
     }
 }
 

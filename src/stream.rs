@@ -2,13 +2,17 @@
 
 use std::sync::Arc;
 
+use rustls::NamedGroup;
 use rustls::crypto::CryptoProvider;
 
+/// pingora's cryptography, with P-384 last among the key exchanges. A client offers the first, and
+/// that one takes several times as long as X25519.
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     pingora::tls::install_default_crypto_provider();
-    CryptoProvider::get_default()
-        .expect("a provider was just installed")
-        .clone()
+    let installed = CryptoProvider::get_default().expect("a provider was just installed");
+    let mut provider = CryptoProvider::clone(installed);
+    (provider.kx_groups).sort_by_key(|group| group.name() == NamedGroup::secp384r1);
+    Arc::new(provider)
 }
 
 /// Implements what pingora asks of a stream besides reading and writing. The gateway uses none of

@@ -1,5 +1,7 @@
 """A sick backend costs little, and the gateway makes none sick."""
 
+import os
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -39,6 +41,22 @@ def test_a_hung_backend_fails_no_list_and_holds_up_few(
             time.sleep(0.15)
         assert {call.result().status for call in lists} == {200}
     assert 1 <= len([r for r in requests_to(hung) if r.target != "/v3"]) <= 5
+
+
+def test_a_frozen_keystone_fails_no_list(start, keystone, new_keystone, cloud):
+    frozen = new_keystone()
+    gateway = start(frozen, keystone, auth=cloud.service.auth_config())
+    tokens = [cloud.token(cloud.bob) for _ in range(6)]
+    wait_until(lambda: gateway.metric("backend_healthy") == 2, "the health checks")
+    os.killpg(frozen.process.child.pid, signal.SIGSTOP)
+    replies = at_once(6, lambda n: gateway.get(cloud.bob.as_trustor, tokens[n]))
+    assert {reply.status for reply in replies} == {200}
+    line = gateway.logged(message="backend is unhealthy")
+    assert line["backend"] == frozen.address.authority
+
+    os.killpg(frozen.process.child.pid, signal.SIGCONT)
+    gateway.logged(message="backend is healthy")
+    assert gateway.lines(level="ERROR") == []
 
 
 def test_the_backend_with_fewer_requests_under_way_is_preferred(start, new_upstream):

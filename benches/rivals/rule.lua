@@ -5,7 +5,6 @@ local tokens = ngx.shared.tokens
 local function refuse(status, title)
     local body = '{"error":{"code":' .. status .. ',"title":"' .. title
         .. '","message":"You may list only your own trusts."}}'
-    ngx.var.decision = "deny"
     ngx.status = status
     ngx.header["Content-Length"] = #body
     ngx.header["x-openstack-request-id"] = "req-" .. ngx.var.request_id
@@ -32,12 +31,10 @@ return function()
     local token = ngx.var.http_x_auth_token
     local user = token and user_of(token)
     if not user then return refuse(401, "Unauthorized") end
-    ngx.var.caller = user
 
     local query = ngx.req.get_uri_args()
     local trustor, trustee = query.trustor_user_id, query.trustee_user_id
     if not (trustor or trustee) or (trustor or user) ~= user or (trustee or user) ~= user then
         return refuse(403, "Forbidden")
     end
-    ngx.var.decision = "allow"
 end

@@ -1,7 +1,7 @@
 //! Remembers Keystone's answers about tokens.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use moka::policy::EvictionPolicy;
 
@@ -12,12 +12,27 @@ use crate::keystone::Unidentified;
 use crate::refusal::Refusal;
 use crate::request::token::TokenKey;
 
+/// The length of every audit id that Keystone makes.
+const AUDIT_ID_BYTES: usize = 22;
+const MAX_SHARED_USERS: u64 = 10_000;
+
 type Table<T> = moka::sync::Cache<TokenKey, T>;
 
 pub struct Cache {
-    valid: Table<Arc<Identity>>,
+    valid: Table<Entry>,
     /// Apart and smaller: anyone can make up tokens, and they must not push real ones out.
     refused: Table<Refusal>,
+    /// Finds the record that a user's earlier tokens with the same roles have.
+    users: moka::sync::Cache<Arc<Identity>, Arc<Identity>>,
+}
+
+/// What is a token's own, in as few bytes as will do. A user has many tokens.
+#[derive(Clone)]
+struct Entry {
+    user: Arc<Identity>,
+    audit_id: Option<[u8; AUDIT_ID_BYTES]>,
+    /// In seconds since 1970.
+    expires_at: u64,
 }
 
 impl Cache {
@@ -25,21 +40,42 @@ impl Cache {
         Self {
             valid: table(config.max_entries, config.ttl),
             refused: table(config.max_entries.div_ceil(10), config.negative_ttl),
+            users: (moka::sync::Cache::builder().eviction_policy(EvictionPolicy::lru()))
+                .max_capacity(MAX_SHARED_USERS)
+                .build(),
         }
     }
 
     pub fn get(&self, key: &TokenKey) -> Option<Answer> {
-        match self.valid.get(key) {
+        match self.valid.get(key).map(Entry::unpack) {
             Some(identity) if is_current(&identity) => Some(Ok(identity)),
             _ => self.refused.get(key).map(Unidentified::Refused).map(Err),
         }
     }
 
-    pub fn put(&self, key: TokenKey, answer: &Answer) {
+    pub fn put(&self, key: TokenKey, answer: Answer) {
         match answer {
-            Ok(identity) if is_current(identity) => self.valid.insert(key, identity.clone()),
-            Err(Unidentified::Refused(refusal)) => self.refused.insert(key, *refusal),
+            Ok(identity) if is_current(&identity) => self.valid.insert(key, self.pack(identity)),
+            Err(Unidentified::Refused(refusal)) => self.refused.insert(key, refusal),
             Ok(_) | Err(Unidentified::Busy | Unidentified::Failed(_)) => {}
+        }
+    }
+
+    fn pack(&self, mut identity: Identity) -> Entry {
+        let audit_id = identity.audit_id.take_if(|id| id.len() == AUDIT_ID_BYTES);
+        let expiry = identity
+            .expires_at
+            .take()
+            .and_then(|at| at.duration_since(UNIX_EPOCH).ok());
+        let user = Arc::new(identity);
+        let user = self.users.get(&user).unwrap_or_else(|| {
+            self.users.insert(user.clone(), user.clone());
+            user
+        });
+        Entry {
+            user,
+            audit_id: audit_id.and_then(|id| id.as_bytes().try_into().ok()),
+            expires_at: expiry.unwrap_or_default().as_secs(),
         }
     }
 
@@ -52,6 +88,17 @@ impl Cache {
         self.valid.run_pending_tasks();
         self.refused.run_pending_tasks();
         self.valid.entry_count() + self.refused.entry_count()
+    }
+}
+
+impl Entry {
+    fn unpack(self) -> Identity {
+        let mut identity = Identity::clone(&self.user);
+        if let Some(id) = self.audit_id {
+            identity.audit_id = str::from_utf8(&id).ok().map(Into::into);
+        }
+        identity.expires_at = UNIX_EPOCH.checked_add(Duration::from_secs(self.expires_at));
+        identity
     }
 }
 
@@ -78,16 +125,17 @@ mod tests {
 
     #[test]
     fn only_keystones_verdicts_on_live_tokens_are_kept() {
-        let hour = Duration::from_secs(3600);
+        let in_year =
+            |year: u64| Some(UNIX_EPOCH + Duration::from_secs((year - 1970) * 31_557_600));
         let expiring = |expires_at| {
-            Ok(Arc::new(Identity {
+            Ok(Identity {
                 expires_at,
                 ..Identity::default()
-            }))
+            })
         };
         for (answer, is_kept) in [
-            (expiring(Some(SystemTime::now() + hour)), true),
-            (expiring(Some(SystemTime::now() - hour)), false),
+            (expiring(in_year(2999)), true),
+            (expiring(in_year(2000)), false),
             (expiring(None), false),
             (Err(Unidentified::Refused(Refusal::TokenInvalid)), true),
             (
@@ -99,11 +147,39 @@ mod tests {
         ] {
             let cache = Cache::new(&config::Caching::default());
             let key = Token::from_static("token").key();
-            cache.put(key, &answer);
+            cache.put(key, answer.clone());
             assert_eq!(cache.get(&key), is_kept.then_some(answer));
             assert_eq!(cache.get(&Token::from_static("token=").key()), None);
             cache.remove(&key);
             assert_eq!(cache.get(&key), None);
+        }
+    }
+
+    #[test]
+    fn tokens_that_share_a_user_each_keep_their_own_identity() {
+        let cache = Cache::new(&config::Caching::default());
+        let tokens = [
+            ("a", "member", false, Some("a".repeat(22))),
+            ("b", "member", false, Some("b".repeat(22))),
+            ("c", "admin", false, Some("c".repeat(23))),
+            ("d", "admin", true, None),
+        ];
+        let known = tokens.map(|(token, role, is_system_scoped, audit_id)| {
+            let identity = Identity {
+                user_id: "me".into(),
+                roles: [role.to_owned().into()].into(),
+                is_system_scoped,
+                audit_id: audit_id.map(Into::into),
+                expires_at: Some(UNIX_EPOCH + Duration::from_secs(1 << 40)),
+            };
+            let key = Token::from_static(token).key();
+            cache.put(key, Ok(identity.clone()));
+            (key, identity)
+        });
+        let user = |index: usize| cache.valid.get(&known[index].0).unwrap().user;
+        assert!(Arc::ptr_eq(&user(0), &user(1)));
+        for (key, identity) in known {
+            assert_eq!(cache.get(&key), Some(Ok(identity)));
         }
     }
 }

@@ -11,6 +11,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 const MAX_HELD_BYTES: usize = 8 * 1024;
+/// A log-in's head and body.
+const USUAL_BYTES: usize = 1024;
 
 pub struct Link {
     tcp: TcpStream,
@@ -21,11 +23,9 @@ crate::stream::pingora_stream!(Link);
 
 impl Link {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
-        let tcp = TcpStream::connect(address).await?;
-        tcp.set_nodelay(true)?;
         Ok(Self {
-            tcp,
-            held: BytesMut::new(),
+            tcp: TcpStream::connect(address).await?,
+            held: BytesMut::with_capacity(USUAL_BYTES),
         })
     }
 
@@ -64,6 +64,8 @@ impl AsyncWrite for Link {
             self.held.extend_from_slice(bytes);
             return Poll::Ready(Ok(bytes.len()));
         }
+        // Only a request that takes several writes could be held up by Nagle's algorithm.
+        self.tcp.set_nodelay(true)?;
         ready!(self.poll_release(cx))?;
         Pin::new(&mut self.tcp).poll_write(cx, bytes)
     }

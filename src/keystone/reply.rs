@@ -46,13 +46,9 @@ impl Reply {
             body: Vec::new(),
             rest: Some(Rest { session, lease }),
         };
-        let buffers = |change: fn(&Claim, usize) -> _| {
-            memory.map_or(Ok(()), |claim| change(claim, READ_BUFFER_BYTES))
-        };
-        buffers(Claim::grow)?;
         reply.read_part(memory).await?;
-        if reply.rest.is_none() {
-            buffers(Claim::shrink)?;
+        if let Some(claim) = memory.filter(|_| reply.rest.is_some()) {
+            claim.grow(READ_BUFFER_BYTES)?;
         }
         Ok(reply)
     }

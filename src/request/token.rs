@@ -3,7 +3,7 @@
 use std::fmt;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
+use ring::digest::{SHA256, digest};
 
 use super::is_spelling_of;
 use crate::refusal::Refusal;
@@ -16,9 +16,11 @@ static STORAGE_TOKEN: HeaderName = HeaderName::from_static("x-storage-token");
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token(HeaderValue);
 
-/// A token's SHA-256, which stands for it wherever it is remembered.
+/// The first half of a token's SHA-256, which stands for it wherever it is remembered. To pass for
+/// one of a million cached tokens would take some 2^108 tries.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct TokenKey([u8; SHA256_OUTPUT_LEN]);
+pub struct TokenKey([u8; KEY_BYTES]);
+const KEY_BYTES: usize = 16;
 
 impl Token {
     pub fn new(mut value: HeaderValue) -> Self {
@@ -51,8 +53,8 @@ impl Token {
     }
 
     pub fn key(&self) -> TokenKey {
-        let mut key = [0; SHA256_OUTPUT_LEN];
-        key.copy_from_slice(digest(&SHA256, self.0.as_bytes()).as_ref());
+        let mut key = [0; KEY_BYTES];
+        key.copy_from_slice(&digest(&SHA256, self.0.as_bytes()).as_ref()[..KEY_BYTES]);
         TokenKey(key)
     }
 

@@ -16,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use crate::request::head::Framing;
 
 const READ_BYTES: usize = 8 * 1024;
+const USUAL_REPLY_BYTES: usize = 4 * 1024;
 /// One TLS record.
 const MAX_HELD_BYTES: usize = 16 * 1024;
 
@@ -117,6 +118,7 @@ impl AsyncWrite for ClientStream {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         if take(&mut this.holds_next_write) {
+            this.held.reserve(USUAL_REPLY_BYTES);
             this.held.extend_from_slice(bytes);
             return Poll::Ready(Ok(bytes.len()));
         }

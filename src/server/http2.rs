@@ -1,6 +1,7 @@
 //! Serves an HTTP/2 connection. pingora opens it, but its session for a stream cannot send
 //! `100 Continue`, so the streams are used as its `h2` library gives them.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -46,6 +47,7 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Op
 
     let mut requests = FuturesUnordered::new();
     let mut patience = front.settings.head_timeout;
+    let mut last_call = pin!(front.last_call());
     let (mut is_new, mut is_leaving) = (true, false);
     // Some clients drop their open streams at GOAWAY, so it waits for those to finish. Only a
     // client that keeps opening new ones gets it sooner.
@@ -62,7 +64,7 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Op
                 !is_idle && !is_leaving && front.closing.is_cancelled()
             }
             () = sleep(if is_leaving { FAREWELL } else { patience }), if is_idle => true,
-            () = front.last_call(), if is_idle && !is_leaving => true,
+            () = &mut last_call, if is_idle && !is_leaving => true,
             // A new client is about to ask, and gets its 503.
             () = connection.shed.cancelled(), if is_idle && !is_leaving && !is_new => true,
         };

@@ -1,0 +1,99 @@
+"""The kinds of work, and the tools that make them. Every status is checked."""
+
+import json
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass, replace
+
+from lab.cloud import LIST, TOKENS, User
+from rig import HERE, ON_LOAD_CORE, PLAIN, USER, Setup
+
+CONNECTIONS = 64
+LOGIN_BODY = json.dumps(User("alice", "p" * 32, "demo").login_body())
+
+
+@dataclass(frozen=True)
+class Work:
+    name: str
+    target: str
+    status: int
+    setup: Setup = PLAIN
+    tokens: int = 1
+    reconnects: bool = False
+
+    @property
+    def body(self) -> str:
+        return LOGIN_BODY if self.status == 201 else ""
+
+
+CLOSES = Setup(upstream_closes=True)
+ALLOWED = Work("List, upstream keeps alive", f"{LIST}?trustor_user_id={USER}", 200)
+REFUSED = Work("Refusal", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
+LOGIN = Work("Log-in, upstream closes", TOKENS, 201, CLOSES)
+OVER_TLS = replace(CLOSES, has_tls=True)
+WORKS = [
+    LOGIN,
+    replace(LOGIN, name="The same over TLS and HTTP/2", setup=OVER_TLS),
+    replace(
+        LOGIN,
+        name="The same, each on a new TLS connection",
+        setup=OVER_TLS,
+        reconnects=True,
+    ),
+    replace(
+        LOGIN,
+        name="The same to a TLS backend",
+        setup=replace(CLOSES, upstream_has_tls=True),
+    ),
+    replace(LOGIN, name="The same on two threads", setup=replace(CLOSES, threads=2)),
+    replace(LOGIN, name="Log-in, upstream keeps alive", setup=PLAIN),
+    replace(ALLOWED, name="List, upstream closes", setup=CLOSES),
+    ALLOWED,
+    replace(ALLOWED, name="The same with 100,000 tokens", tokens=100_000),
+    REFUSED,
+]
+
+
+def wrk(port: int, work: Work, seconds: int, replies: int = 0) -> int:
+    """Loads the port for `seconds`, or until it has given `replies`. Counts the replies."""
+    prefix = "bad" if work.status == 401 else "gAAAAA"
+    options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=30s"]
+    url = f"http://127.0.0.1:{port}{work.target}"
+    arguments = map(str, [work.status, prefix, work.tokens, replies, work.body])
+    script = f"--script={HERE / 'load.lua'}"
+    command = [*ON_LOAD_CORE, "wrk", *options, script, url, "--", *arguments]
+    report = json.loads(
+        subprocess.check_output(command, timeout=seconds + 60).splitlines()[-1]
+    )
+    if report["wrong"] or report["requests"] < max(replies, 1):
+        raise RuntimeError(f"{work.name}: a reply is missing or is not {work.status}")
+    return int(report["requests"])
+
+
+def h2load(port: int, work: Work, seconds: int) -> int:
+    """Unlike wrk, it resumes no TLS session, as a command-line client cannot."""
+    options = [f"-c{CONNECTIONS}", "-HContent-Type: application/json"]
+    if work.reconnects:
+        # Given a duration, it would reconnect for ever.
+        options += ["--h1", "-HConnection: close", f"-n{3 * CONNECTIONS * seconds}"]
+    else:
+        options.append(f"-D{seconds}")
+    with tempfile.NamedTemporaryFile("w") as body:
+        print(work.body, end="", file=body, flush=True)
+        url = f"https://127.0.0.1:{port}{work.target}"
+        command = [*ON_LOAD_CORE, "h2load", *options, f"-d{body.name}", url]
+        report = subprocess.check_output(command, text=True, timeout=30 * seconds)
+    counts = re.search(r"status codes: ([1-9]\d*) 2xx, 0 3xx, 0 4xx, 0 5xx", report)
+    is_http2 = "Application protocol: h2" in report
+    if (
+        not counts
+        or " 0 failed, 0 errored" not in report
+        or is_http2 == work.reconnects
+    ):
+        raise RuntimeError(f"{work.name}: a reply is missing or wrong:\n{report}")
+    return int(counts[1])
+
+
+def apply(port: int, work: Work, seconds: int) -> int:
+    return (h2load if work.setup.has_tls else wrk)(port, work, seconds)
