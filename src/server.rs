@@ -121,7 +121,7 @@ async fn serve(
     );
     let connections = TaskTracker::new();
     let accept = |listener| traffic.clone().serve(listener, connections.clone());
-    let mut accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
+    let accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
     if let Some(listener) = admin_listener {
         let admin = Admin {
             keystone,
