@@ -151,12 +151,18 @@ def test_a_bare_list_is_the_callers_own_page_by_page(start, keystone, cloud, wor
         world.seed["blob"].encode() in cloud.address.get(CREDENTIALS, admin.token).body
     )
 
-    found, target = [], f"{CREDENTIALS}?limit=2"
-    while target:
-        page = gateway.get(target.removeprefix(gateway.url), admin.token).json()
-        found.append([credential["id"] for credential in page["credentials"]])
-        target = page["links"]["next"]
-    assert found == [own[:2], own[2:]]
+    def page(address, target):
+        listed = address.get(target, admin.token).json()
+        following = listed["links"]["next"] or ""
+        ids = [credential["id"] for credential in listed["credentials"]]
+        return ids, following.removeprefix(address.url)
+
+    # Keystone 30 ignores the marker of a credential list, so its pages never end.
+    first, following = page(gateway, f"{CREDENTIALS}?limit=2")
+    assert len(first) == 2 and set(first) < set(own) and "marker=" in following
+    filtered = f"{CREDENTIALS}?limit=2&user_id={admin.id}"
+    assert (first, following) == page(cloud.address, filtered)
+    assert page(gateway, following) == page(cloud.address, following)
     assert gateway.logged(decision="narrow")["rule"] == "credentials"
 
     for query in [

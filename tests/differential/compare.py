@@ -129,10 +129,12 @@ class Comparison:
         resources = address.get(f"{prefix}/v3", headers=accept).json()["resources"]
         routes = {r.get("href") or r["href-template"] for r in resources.values()}
         variables = collections.defaultdict(lambda: "unknown", self.variables)
-        replies = {
-            route: address.get(f"{prefix}/v3{route.format_map(variables)}", token)
-            for route in routes
-        }
+        replies = {}
+        for route in routes:
+            # uWSGI hangs up where Keystone raises an exception.
+            with contextlib.suppress(http.client.RemoteDisconnected):
+                target = f"{prefix}/v3{route.format_map(variables)}"
+                replies[route] = address.get(target, token)
         assert len(replies) > 80
         return sorted(
             route
