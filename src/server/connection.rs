@@ -40,7 +40,7 @@ pub const TLS: Cost = Cost {
 /// One byte of HPACK can decode into a whole field, and every stream has a buffer for output.
 pub const HTTP2: Cost = Cost {
     base: 48 * KIB,
-    per_byte: 64,
+    per_byte: 96,
     max_input: 512 * KIB,
     output: 2048 * KIB,
 };
@@ -127,7 +127,7 @@ impl Connection {
         self.update(|meter| meter.input = [bytes, 0]);
     }
 
-    /// A request has begun or ended. Only the latest input can hold the start of another.
+    /// A hello or a request has been read. Only the latest input can hold the start of another.
     pub fn note_progress(&self) {
         self.update(|meter| {
             if meter.input[0] > 0 {
@@ -136,8 +136,9 @@ impl Connection {
         });
     }
 
+    /// What came before the first write was TLS's hello. What came since may hold frames already.
     pub fn note_http2(&self) {
-        self.update(|meter| (meter.cost, meter.input) = (HTTP2, [0; 2]));
+        self.update(|meter| (meter.cost, meter.input[1]) = (HTTP2, 0));
     }
 
     /// Counts a proxy's connection as that of the client whose request it carries.
@@ -145,5 +146,22 @@ impl Connection {
         let mut meter = lock(&self.meter);
         meter.place.pass_to(client);
         meter.memory.pass_to(client);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frames_that_come_with_the_handshake_count_and_its_hello_does_not() {
+        let shares = Shares::new("test", usize::MAX / 2);
+        let address = SocketAddr::from(([127, 0, 0, 1], 1));
+        let connection = Connection::new([address; 2], TLS, &shares, &shares);
+        connection.note_input(1900);
+        connection.note_progress();
+        connection.note_input(3600);
+        connection.note_http2();
+        assert_eq!(lock(&connection.meter).input_cost(), 3600 * HTTP2.per_byte);
     }
 }
