@@ -5,10 +5,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from statistics import median
-from threading import Semaphore, Thread
+from threading import Thread
 
 import load
 import rig
@@ -19,11 +20,11 @@ WORKERS, CALL_SECONDS, FLOOD_CONNECTIONS, LISTS, LIMIT_SECONDS = 4, 0.05, 400, 2
 
 
 class SlowKeystone(BaseHTTPRequestHandler):
-    workers = Semaphore(WORKERS)
+    # Unlike a semaphore's, a pool's queue is first come, first served, as a socket's is.
+    workers = ThreadPoolExecutor(WORKERS)
 
     def do_GET(self) -> None:
-        with self.workers:
-            time.sleep(CALL_SECONDS)
+        self.workers.submit(time.sleep, CALL_SECONDS).result()
         is_bad = self.headers.get("X-Subject-Token", "").startswith("bad")
         reply = rig.NO_SUCH_TOKEN if is_bad else {"token": rig.TOKEN_REPLY}
         self.send_response(404 if is_bad else 200)
