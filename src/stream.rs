@@ -1,9 +1,14 @@
 //! What the connections on both sides need from pingora.
 
+use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
+use bytes::{Buf, BytesMut};
 use rustls::NamedGroup;
 use rustls::crypto::CryptoProvider;
+use tokio::io::AsyncWrite;
 
 /// pingora's cryptography, with P-384 last among the key exchanges. A client offers the first, and
 /// that one takes several times as long as X25519.
@@ -13,6 +18,21 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     let mut provider = CryptoProvider::clone(installed);
     (provider.kx_groups).sort_by_key(|group| group.name() == NamedGroup::secp384r1);
     Arc::new(provider)
+}
+
+/// Writes until nothing is left of `held`.
+pub fn poll_write_out(
+    stream: &mut (impl AsyncWrite + Unpin),
+    cx: &mut Context<'_>,
+    held: &mut BytesMut,
+) -> Poll<io::Result<()>> {
+    while !held.is_empty() {
+        match ready!(Pin::new(&mut *stream).poll_write(cx, held))? {
+            0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+            written => held.advance(written),
+        }
+    }
+    Poll::Ready(Ok(()))
 }
 
 /// Implements what pingora asks of a stream besides reading and writing. The gateway uses none of

@@ -6,9 +6,11 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+
+use crate::stream::poll_write_out;
 
 const MAX_HELD_BYTES: usize = 8 * 1024;
 /// A log-in's head and body.
@@ -30,13 +32,7 @@ impl Link {
     }
 
     fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.held.is_empty() {
-            match ready!(Pin::new(&mut self.tcp).poll_write(cx, &self.held))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => self.held.advance(written),
-            }
-        }
-        Poll::Ready(Ok(()))
+        poll_write_out(&mut self.tcp, cx, &mut self.held)
     }
 }
 

@@ -14,6 +14,7 @@ use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::request::head::Framing;
+use crate::stream::poll_write_out;
 
 const READ_BYTES: usize = 8 * 1024;
 const USUAL_REPLY_BYTES: usize = 4 * 1024;
@@ -73,12 +74,7 @@ impl ClientStream {
     }
 
     fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.held.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.held))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => self.held.advance(written),
-            }
-        }
+        ready!(poll_write_out(&mut self.stream, cx, &mut self.held))?;
         self.held = BytesMut::new();
         Poll::Ready(Ok(()))
     }
