@@ -10,6 +10,17 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has no healthy Keystone. Its log gives the cause."
 
+      - alert: TrustgateBackendFailingRequests
+        # A failing backend is given few requests, so it is the share that tells.
+        expr: |
+          sum without (result) (increase(trustgate_backend_requests_total{result=~"error|broken|timeout"}[5m])) > 3
+          > 0.25 * sum without (result) (increase(trustgate_backend_requests_total[5m]))
+          and trustgate_backend_healthy == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} passes the checks of {{ $labels.instance }} and fails its requests. See that node's log."
+
       - alert: TrustgateIntrospectionFailing
         expr: increase(trustgate_introspection_duration_seconds_count{result="failed"}[10m]) > 3
         for: 2m

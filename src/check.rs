@@ -11,7 +11,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::config::{Config, ConfigError, Source};
-use crate::keystone::Client;
+use crate::keystone::HealthCheck;
+use crate::upstream::Client;
 
 /// Prints one line for each finding, and tells whether none was an error.
 pub fn run(source: &Source, token_file: Option<&Path>) -> bool {
@@ -37,24 +38,19 @@ async fn check_all(
     token_file: Option<&Path>,
     report: &mut Report,
 ) -> Result<(), ConfigError> {
-    let client = Arc::new(Client::new(&config.keystone)?);
+    let health = HealthCheck {
+        client: Arc::new(Client::new(&config.keystone)?),
+        config: config.keystone.clone(),
+    };
     report.ok("the configuration is valid");
     listeners::check(&config.server, report);
     if let Some(files) = &config.server.tls {
         certificate::check(files, report);
     }
-    let working = backends::check(&config.keystone, &client, report).await;
+    let working = backends::check(&health, report).await;
     match &config.credentials {
         Some(credentials) if !working.is_empty() => {
-            account::check(
-                &config.keystone,
-                credentials,
-                &client,
-                &working,
-                token_file,
-                report,
-            )
-            .await;
+            account::check(&health, credentials, &working, token_file, report).await;
         }
         Some(_) => report.warning("the service account was not tried, as no backend answers"),
         None => report.warning(

@@ -20,14 +20,14 @@ pub use trail::{Case, Trail};
 
 use crate::config::Config;
 use crate::identity::Identities;
-use crate::keystone::{Call, Client, Reply, Unidentified, own_list};
+use crate::keystone::{Unidentified, own_list};
 use crate::policy::{Grant, Mode, Owners, Policy, Resource};
 use crate::refusal::Refusal;
-use crate::request::head::Framing;
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::shares::Claim;
 use crate::telemetry::METRICS;
+use crate::upstream::{Call, Client, Reply, as_it_is};
 use subject::Subject;
 
 pub struct Gate {
@@ -148,7 +148,7 @@ impl Gate {
         let answer = self.identities.identify(&token, request.origin.client);
         let caller = answer.await.map_err(|reason| {
             if let Unidentified::Failed(fault) = &reason {
-                case.fault = Some(fault.clone());
+                case.detail = Some(fault.to_string());
             }
             reason.refusal()
         })?;
@@ -182,14 +182,19 @@ impl Gate {
             // It was not checked, and a read has no use for it.
             body.clear();
         }
-        let has_body = request.framing != Framing::Length(0);
-        let call = Call::of_client(client, &method, has_body.then_some(&body), memory);
+        let resend = outbound::resend(request, &method);
+        let call = Call {
+            body: &body,
+            client: Some((client, memory)),
+            resend,
+            avoided: &[],
+        };
         let reply = if let Order::OwnList(subject) = &order {
             let head = |target: &_| outbound::readable(request, target, &subject.token);
             let (target, user_id) = (&subject.resource.target, &subject.caller.user_id);
             Box::pin(own_list::fetch(
                 &self.keystone,
-                client,
+                call,
                 memory,
                 head,
                 target,
@@ -202,7 +207,9 @@ impl Gate {
                 Order::Readable(target, token) => outbound::readable(request, target, token),
                 _ => outbound::as_sent(request, &body),
             };
-            self.keystone.send(call, head, &mut trail.backend).await?
+            self.keystone
+                .send(call, head, as_it_is, &mut trail.backend)
+                .await?
         };
         (METRICS.upstream_duration).observe(started.elapsed().as_secs_f64());
         Ok(Unchecked { reply, pending })

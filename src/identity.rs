@@ -13,11 +13,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::caller::Identity;
 use crate::config::Config;
-use crate::keystone::{Fault, Introspector, TokenDetails, Unidentified};
+use crate::keystone::{Introspector, TokenDetails, Unidentified};
 use crate::lock;
 use crate::request::token::{Token, TokenKey};
 use crate::shares::{Claim, Shares};
 use crate::telemetry::METRICS;
+use crate::upstream::Fault;
 use cache::Cache;
 
 pub type Answer = Result<Identity, Unidentified>;
@@ -61,7 +62,7 @@ impl Identities {
             .await
             .ok()
             .and_then(|answer| answer.clone());
-        answer.unwrap_or(Err(Unidentified::Failed(Fault::Interrupted)))
+        answer.unwrap_or(Err(Fault::Interrupted.into()))
     }
 
     fn join_flight(

@@ -21,8 +21,10 @@ mod traffic;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::net::TcpListener;
+use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -31,10 +33,11 @@ use tokio_util::task::TaskTracker;
 use crate::config::{self, Config, ConfigError, Source};
 use crate::gate::Gate;
 use crate::identity::Identities;
-use crate::keystone::{Client, Discovery, Introspector, ServiceAccount};
+use crate::keystone::{HealthCheck, Introspector, ServiceAccount};
 use crate::proxy::Proxy;
 use crate::shares::Shares;
 use crate::telemetry;
+use crate::upstream::{Client, discover};
 use accept::{ListenError, bind};
 use admin::Admin;
 use front::Front;
@@ -87,8 +90,12 @@ async fn serve(
     let certificate = settings.tls.as_ref().map(Certificate::load).transpose();
     let certificate = certificate.map_err(in_file)?.map(Arc::new);
     let keystone = Arc::new(Client::new(&config.keystone).map_err(in_file)?);
+    let health = Arc::new(HealthCheck {
+        client: keystone.clone(),
+        config: config.keystone.clone(),
+    });
     let account = (config.credentials.clone())
-        .map(|credentials| Arc::new(ServiceAccount::new(credentials, keystone.clone())));
+        .map(|credentials| Arc::new(ServiceAccount::new(credentials, health.clone())));
     let introspector = Introspector {
         client: keystone.clone(),
         account: account.clone(),
@@ -111,20 +118,23 @@ async fn serve(
     };
     let admin_listener = (settings.admin_listen).map(|addr| bind("server.admin_listen", addr));
     let admin_listener = admin_listener.transpose()?;
-    let mut discovery = Discovery::new(&config.keystone, keystone.clone());
-    discovery.refresh().await;
+    let (begun, first_lookups) = oneshot::channel();
+    let watch = move |backend| health.clone().repeat(backend);
+    tokio::spawn(discover(
+        config.keystone.clone(),
+        keystone.clone(),
+        watch,
+        begun,
+    ));
     tracing::info!(
         listen = addresses(&listeners),
         admin_listen = addresses(admin_listener.as_slice()),
         version = env!("CARGO_PKG_VERSION"),
         "listening",
     );
-    let connections = TaskTracker::new();
-    let accept = |listener| traffic.clone().serve(listener, connections.clone());
-    let accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
     if let Some(listener) = admin_listener {
         let admin = Admin {
-            keystone,
+            keystone: keystone.clone(),
             identities,
             certificate: certificate.clone(),
             draining: draining.clone(),
@@ -139,7 +149,10 @@ async fn serve(
         certificate,
     };
     tokio::spawn(Arc::new(reloader).on_signal(hangup));
-    tokio::spawn(discovery.follow());
+    first_backends(&keystone, first_lookups).await;
+    let connections = TaskTracker::new();
+    let accept = |listener| traffic.clone().serve(listener, connections.clone());
+    let accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
 
     systemd::notify("READY=1");
     stop.await;
@@ -147,6 +160,14 @@ async fn serve(
     draining.cancel();
     drain(&settings, accepting, connections, closing, has_successor).await;
     Ok(())
+}
+
+/// Clients wait in the listener's queue until there is a backend to send them to, or none to be had.
+async fn first_backends(keystone: &Client, mut first_lookups: oneshot::Receiver<()>) {
+    const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+    while timeout(LOOK_INTERVAL, &mut first_lookups).await.is_err()
+        && !keystone.backends.any_is_healthy()
+    {}
 }
 
 async fn drain(

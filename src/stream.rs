@@ -6,18 +6,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
-use rustls::NamedGroup;
 use rustls::crypto::CryptoProvider;
 use tokio::io::AsyncWrite;
 
-/// pingora's cryptography, with P-384 last among the key exchanges. A client offers the first, and
-/// that one takes several times as long as X25519.
+/// The cryptography of both sides. pingora's own default, ring, takes twice as long over a handshake.
 pub fn crypto_provider() -> Arc<CryptoProvider> {
-    pingora::tls::install_default_crypto_provider();
-    let installed = CryptoProvider::get_default().expect("a provider was just installed");
-    let mut provider = CryptoProvider::clone(installed);
-    (provider.kx_groups).sort_by_key(|group| group.name() == NamedGroup::secp384r1);
-    Arc::new(provider)
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
 /// Writes until nothing is left of `held`.

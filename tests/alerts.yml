@@ -1,4 +1,4 @@
-# For promtool test rules. Instance "sick" has each fault, and "well" never alerts.
+# For promtool test rules. Instance "well" never alerts, and the others have the faults.
 rule_files: [../conf/alerts.yml]
 tests:
   - interval: 1m
@@ -8,6 +8,12 @@ tests:
       - {series: 'trustgate_backend_healthy{instance="well",backend="b"}', values: 1x20}
       - {series: 'trustgate_connections{instance="sick"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="sick",backend="a"}', values: 1x5 0x15}
+      - {series: 'trustgate_backend_requests_total{instance="well",backend="a",result="broken"}', values: 0+9x20}
+      - {series: 'trustgate_backend_requests_total{instance="well",backend="b",result="error"}', values: 0+9x20}
+      - {series: 'trustgate_backend_requests_total{instance="well",backend="b",result="ok"}', values: 0+900x20}
+      - {series: 'trustgate_backend_healthy{instance="failing",backend="a"}', values: 1x20}
+      - {series: 'trustgate_backend_requests_total{instance="failing",backend="a",result="error"}', values: 0x5 6+6x15}
+      - {series: 'trustgate_backend_requests_total{instance="failing",backend="a",result="ok"}', values: 0+2x20}
       - {series: 'trustgate_connections{instance="unresolved"}', values: _x6 0x14}
       - {series: 'trustgate_introspection_duration_seconds_count{instance="well",result="failed"}', values: 0x5 1x15}
       - {series: 'trustgate_introspection_duration_seconds_count{instance="well",result="invalid"}', values: 0+9x20}
@@ -27,6 +33,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="TrustgateNoHealthyBackend",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateNoHealthyBackend",instance="unresolved"}', value: 1}
+          - {labels: '{alertname="TrustgateBackendFailingRequests",instance="failing"}', value: 1}
           - {labels: '{alertname="TrustgateIntrospectionFailing",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateSheddingLoad",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateDroppingLogLines",instance="sick"}', value: 1}

@@ -108,7 +108,9 @@ def test_a_plain_get_survives_a_backend_that_dies_on_it(start, new_upstream):
     for number in range(4):
         assert gateway.get("/").status == 200
         assert gateway.get(MINE, f"t{number}").status == 200
-    assert len(dying.requests) > 4
+    assert len(dying.seen("other")) == 3, (
+        "once to fill the pool, then on it and on a new connection"
+    )
 
 
 def test_it_starts_while_keystone_is_down_and_recovers(start, new_upstream):

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import socket
 
 import pytest
 from lab.process import (
@@ -81,7 +82,7 @@ def test_one_file_may_hold_the_key_and_the_certificates(check, tls_keystone, aut
         ("key_file", "pkey -in key.pem -aes128 -passout pass:x", "passphrase"),
         ("key_file", "ec -in key.pem -aes128 -passout pass:x", "passphrase"),
         ("key_file", "pkey -in key.pem -outform der", "binary"),
-        ("key_file", "genpkey -algorithm ec -pkeyopt ec_paramgen_curve:P-521", "P-521"),
+        ("key_file", "genpkey -algorithm ed448", "Ed448"),
         ("key_file", "genrsa -traditional", "does not match"),
         ("cert_file", "x509 -in cert.pem -outform der", "binary"),
         ("cert_file", "x509 -in cert.pem -trustout", "TRUSTED"),
@@ -114,7 +115,7 @@ def test_the_listener_takes_a_v1_certificate(check, self_signed, key):
     [
         ({"options": NAMED}, "", "CA:FALSE"),
         ({"is_v1": True}, "", "X.509 v1"),
-        ({"key": "ec -pkeyopt ec_paramgen_curve:P-521"}, "", "P-521"),
+        ({"key": "ed448"}, "", "Ed448"),
         ({"options": NO_CA}, "", "tls_server_name"),
         (
             {"options": f"{NAMED} {NO_CA} -addext extendedKeyUsage=clientAuth"},
@@ -139,6 +140,30 @@ def test_a_backends_tls_problem_has_its_cause_named(
     report = check(keystone={"urls": urls, "ca_file": files["cert_file"]})
     assert cause in report
     assert "ca_file" not in report and "firewall" not in report
+
+
+@pytest.mark.parametrize("key", ["ec -pkeyopt ec_paramgen_curve:P-521", "rsa:4608"])
+def test_a_large_key_works_on_both_sides(start, upstream, self_signed, key):
+    files = self_signed(key)
+    inner = start(upstream, tls=files)
+    assert Address(inner.port, ca_file=files["cert_file"]).get("/").status == 200
+    outer = start(
+        f"https://{inner.authority}", keystone={"ca_file": files["cert_file"]}
+    )
+    assert outer.get("/").status == 200
+
+
+def test_both_sides_agree_on_a_post_quantum_key(start, upstream, authority):
+    listener = start(upstream, https=True)
+    with socket.create_server(("127.0.0.1", free_port())) as tap:
+        tap.settimeout(20)
+        url = f"https://127.0.0.1:{tap.getsockname()[1]}"
+        start(url, keystone={"ca_file": authority.file})
+        with tap.accept()[0] as client, Address(listener.port).connect() as server:
+            server.sendall(client.recv(65536))
+            hello = server.recv(65536)
+    # The key_share extension, with 1,120 bytes for X25519MLKEM768.
+    assert bytes.fromhex("0033 0464 11ec 0460") in hello[:200]
 
 
 def test_the_wrong_scheme_is_named(check, keystone, tls_keystone, authority):

@@ -26,14 +26,11 @@ def requests_to(backend):
 
 
 @pytest.mark.parametrize("auth", [{}, {"auth": AUTH}], ids=["self", "service"])
-@pytest.mark.parametrize("kinds", [(*API, "health"), API], ids=["all", "API only"])
-def test_a_hung_backend_fails_no_list_and_holds_up_few(
-    start, new_upstream, kinds, auth
-):
+def test_a_hung_backend_fails_no_list_and_holds_up_few(start, new_upstream, auth):
     hung, well = new_upstream(), new_upstream()
     gateway = start(hung, well, **auth)
     wait_until(lambda: gateway.metric("backend_healthy") == 2, "the health checks")
-    hang(hung, kinds)
+    hang(hung, (*API, "health"))
     with ThreadPoolExecutor(30) as pool:
         lists = []
         for number in range(30):
@@ -41,6 +38,18 @@ def test_a_hung_backend_fails_no_list_and_holds_up_few(
             time.sleep(0.15)
         assert {call.result().status for call in lists} == {200}
     assert 1 <= len([r for r in requests_to(hung) if r.target != "/v3"]) <= 5
+
+
+def test_a_backend_that_hangs_but_passes_its_checks_costs_few_their_timeout(
+    start, new_upstream
+):
+    hung, well = new_upstream(), new_upstream()
+    gateway = start(hung, well, keystone={"introspection_timeout": "500ms"})
+    wait_until(lambda: gateway.metric("backend_healthy") == 2, "the health checks")
+    hang(hung, API)
+    statuses = [gateway.get(MINE, f"t{number}").status for number in range(20)]
+    assert statuses == [503] + [200] * 19
+    assert gateway.metric("backend_requests_total", result="timeout") == 1
 
 
 def test_a_frozen_keystone_fails_no_list(start, keystone, new_keystone, cloud):
@@ -87,7 +96,7 @@ def test_source_stays_sticky_until_the_backend_is_unhealthy(start, new_upstream)
     assert away.seen("other") == []
 
     hang(home, ["other", "health"])
-    assert gateway.get("/").status == 200
+    assert gateway.get("/", "t").status == 200
     assert "overdue" in gateway.logged(message="backend is unhealthy")["detail"]
 
 
@@ -170,24 +179,23 @@ def test_a_health_check_that_keystone_ignores_takes_no_worker(
     assert "allowed_source_ranges" in detail and "health_path" in detail
     wait_until(lambda: keystone.calls().count("GET /v3") > 5, "more checks")
     assert gateway.admin.get("/readyz").status == 200
-    # uWSGI shows each exception twice.
-    exceptions = keystone.process.log.read_text().count("Unknown scheme: 'probe'")
-    assert exceptions == (1 + parses) * (2 if server is Uwsgi else 1)
+    assert "Unknown scheme: 'probe'" in keystone.process.log.read_text()
+    assert len(gateway.lines(level="ERROR")) == 1
     report = check(keystone={"urls": [keystone.url]})
     assert "error: " in report and "allowed_source_ranges" in report
     assert "error" not in check(keystone={"urls": [keystone.url], "health_path": "/v3"})
     assert gateway.request("POST", TOKENS, body=cloud.bob.login_body()).status == 201
 
 
-def test_a_health_path_that_hangs_is_asked_once(start, upstream):
+def test_a_health_path_that_hangs_leaves_the_check_to_v3(start, upstream):
     hang(upstream, ["health"])
     upstream.on["other"] = lambda call: call.reply(200, {"version": {"id": "v3.14"}})
     settings = {"health_interval": "50ms", "response_timeout": "1s"}
     gateway = start(upstream, keystone=settings)
     assert "health_path" in gateway.logged(level="ERROR")["detail"]
-    wait_until(lambda: len(upstream.seen("other")) > 30, "checks past the timeout")
     assert gateway.admin.get("/readyz").status == 200
-    assert len(upstream.seen("health")) == 1
+    upstream.on["health"] = lambda call: call.reply(503)
+    gateway.wait_ready(503)
 
 
 @pytest.mark.parametrize("ignores_proxied", [False, True])

@@ -9,22 +9,23 @@ use super::Report;
 use super::backends::{in_time, with_remedy};
 use crate::caller::{Identity, Role};
 use crate::config::{self, Credentials, Secret};
-use crate::keystone::{Backend, Client, Fault, Verdict, log_in, validate};
+use crate::keystone::{Failure, HealthCheck, Verdict, log_in, validate};
 use crate::request::token::Token;
+use crate::upstream::{Backend, Client};
 
 const GRANT: &str =
     "Grant it the service role: openstack role add --user USER --project PROJECT service";
 
 pub async fn check(
-    config: &config::Keystone,
+    health: &HealthCheck,
     credentials: &Credentials,
-    client: &Client,
     backends: &[Arc<Backend>],
     token_file: Option<&Path>,
     report: &mut Report,
 ) {
+    let HealthCheck { config, client } = health;
     client.backends.replace(backends.to_vec());
-    let (token, account) = match in_time(config, log_in(client, credentials)).await {
+    let (token, account) = match in_time(config, log_in(health, credentials)).await {
         Ok((token, details)) => (token, details.identity),
         Err(fault) => return report.error(format!("keystone.auth: {}", login_problem(&fault))),
     };
@@ -56,23 +57,24 @@ pub async fn check(
     }
 }
 
-fn login_problem(fault: &Fault) -> String {
-    let remedy = match fault {
-        Fault::Refused(reason) if reason.contains("password is expired") => {
+fn login_problem(failure: &Failure) -> String {
+    let remedy = match failure {
+        Failure::Refused(reason) if reason.contains("password is expired") => {
             "Let it never expire with: openstack user set --ignore-password-expiry \
              --ignore-change-password-upon-first-use USER"
         }
-        Fault::Refused(reason) if reason.contains("multi-factor") => {
+        Failure::Refused(reason) if reason.contains("multi-factor") => {
             "Take them off with: openstack user set --disable-multi-factor-auth USER"
         }
         // Keystone gives one message for all of these.
-        Fault::Refused(_) => {
+        Failure::Refused(_) => {
             "Check the names and the secret, and that the account is enabled, is not locked and \
              has a role on the project. Each refused try counts towards a lock-out."
         }
-        _ => return format!("cannot log in: {}", with_remedy(fault)),
+        Failure::Call(fault) => return format!("cannot log in: {}", with_remedy(fault)),
+        _ => "",
     };
-    format!("{fault} {remedy}")
+    format!("{failure} {remedy}")
 }
 
 /// Keystone answers 404 for a made-up token before it asks its policy, so without a real token

@@ -1,26 +1,20 @@
 //! Checks that each of Keystone's URLs leads to a Keystone that serving would use.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use http::HeaderValue;
 use tokio::time::timeout;
 
 use super::Report;
 use crate::config;
-use crate::keystone::{
-    Backend, Client, Fault, Fuses, HealthCheck, IGNORED_PATH, Verdict, resolve, validate,
-};
+use crate::keystone::{HealthCheck, IGNORED_PATH, Pass, Verdict, validate};
 use crate::request::token::Token;
+use crate::upstream::{Backend, Fault, resolve};
 
 /// Gives the backends that work.
-pub async fn check(
-    config: &config::Keystone,
-    client: &Arc<Client>,
-    report: &mut Report,
-) -> Vec<Arc<Backend>> {
+pub async fn check(health: &HealthCheck, report: &mut Report) -> Vec<Arc<Backend>> {
     let mut working = Vec::new();
-    for endpoint in &config.urls {
+    for endpoint in &health.config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
             report.error(format!(
                 "{endpoint}: cannot resolve the host name: {error}. Mend keystone.urls or DNS."
@@ -29,8 +23,8 @@ pub async fn check(
         });
         let mut outcomes = Vec::new();
         for address in addresses {
-            let backend = Arc::new(client.transport.backend(endpoint, address));
-            outcomes.push((try_backend(config, client, &backend).await, backend));
+            let backend = Backend::new(endpoint, address);
+            outcomes.push((try_backend(health, &backend).await, backend));
         }
         let any_works = outcomes.iter().any(|(outcome, _)| outcome.is_ok());
         for (outcome, backend) in outcomes {
@@ -49,21 +43,15 @@ pub async fn check(
     working
 }
 
-async fn try_backend(
-    config: &config::Keystone,
-    client: &Arc<Client>,
-    backend: &Arc<Backend>,
-) -> Result<(), String> {
-    let (health, started) = (HealthCheck::new(config, client.clone()), Instant::now());
-    let version = in_time(config, health.ask_version(backend)).await;
+async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(), String> {
+    let HealthCheck { config, client } = health;
+    let version = in_time(config, health.ask_version(backend, None)).await;
     version.map_err(|fault| with_remedy(&fault))?;
 
-    let patience = health.patience + 2 * started.elapsed();
-    let mut fuses = Fuses::default();
-    match timeout(patience, health.ask_health(backend, &mut fuses)).await {
-        Ok(Ok(())) if !fuses.are_all_blown() => {}
-        Ok(Ok(())) | Err(_) => return Err(format!("{IGNORED_PATH}.")),
-        Ok(Err(fault)) => {
+    match health.check(backend).await.1 {
+        Ok(Pass::Answered) => {}
+        Ok(Pass::Ignored) => return Err(format!("{IGNORED_PATH}.")),
+        Err(fault) => {
             return Err(format!(
                 "its health check fails, so it would get no traffic: {fault}. See whether it is \
                  being drained, or set keystone.health_path."
@@ -85,16 +73,16 @@ async fn try_backend(
 }
 
 /// Holds a call to the time that it would have while serving.
-pub async fn in_time<T>(
+pub async fn in_time<T, E: From<Fault>>(
     config: &config::Keystone,
-    call: impl Future<Output = Result<T, Fault>>,
-) -> Result<T, Fault> {
-    (timeout(config.introspection_timeout, call).await).unwrap_or(Err(Fault::Timeout))
+    call: impl Future<Output = Result<T, E>>,
+) -> Result<T, E> {
+    (timeout(config.introspection_timeout, call).await).unwrap_or(Err(Fault::Timeout.into()))
 }
 
 pub fn with_remedy(fault: &Fault) -> String {
     let remedy = match fault {
-        Fault::Tls(problem) => problem.remedy,
+        Fault::Tls(_, remedy) => remedy,
         Fault::Connect(_) => {
             "Start Keystone, open the firewall, or mend the port in keystone.urls."
         }

@@ -122,7 +122,7 @@ impl Default for Keystone {
             urls: Vec::new(),
             ca_file: None,
             tls_server_name: None,
-            balance: Balance::RoundRobin,
+            balance: Balance::LeastRequests,
             connect_timeout: Duration::from_secs(2),
             response_timeout: Duration::from_secs(60),
             introspection_timeout: Duration::from_secs(10),
@@ -138,8 +138,8 @@ impl Default for Keystone {
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub enum Balance {
-    #[serde(alias = "roundrobin")]
-    RoundRobin,
+    #[serde(alias = "leastrequests", alias = "round-robin", alias = "roundrobin")]
+    LeastRequests,
     Source,
 }
 

@@ -232,7 +232,7 @@ fn any_spelling_with_one_meaning_gives_the_same_config() {
             "keystone",
             "balance",
             "'round-robin'",
-            &["'Round_Robin'", "'RoundRobin'"],
+            &["'Round_Robin'", "'RoundRobin'", "'least-requests'"],
         ),
         ("policy", "mode", "'audit'", &["'AUDIT'"]),
         ("policy", "unfiltered", "'own'", &["'Own'"]),

@@ -6,10 +6,11 @@ use http::{Method, StatusCode};
 use pingora::http::RequestHeader;
 
 use super::{Gate, Trail};
-use crate::keystone::{Fault, MAX_TOKEN_REPLY_BYTES, Reply, TokenDetails};
+use crate::keystone::TokenDetails;
 use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
 use crate::shares::Claim;
+use crate::upstream::{Fault, MAX_OWN_REPLY_BYTES, Reply};
 
 impl Gate {
     pub(super) async fn observe(
@@ -22,7 +23,7 @@ impl Gate {
         if let Some(token) = disowned(request, reply.head.status, trail) {
             self.identities.forget(&token);
         } else if let Some(token) = issued(request, reply, trail).filter(|_| self.learns) {
-            let body = reply.whole(MAX_TOKEN_REPLY_BYTES, Some(memory)).await?;
+            let body = reply.whole(MAX_OWN_REPLY_BYTES, Some(memory)).await?;
             if let Some(details) = body.and_then(TokenDetails::parse) {
                 self.identities.learn(&token, details);
             }

@@ -11,6 +11,7 @@ use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::Target;
 use crate::request::token::{AUTH_TOKEN, Token, is_other_token_header};
+use crate::upstream::Resend;
 
 /// The request unchanged, for a body that is in hand.
 pub fn as_sent(request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
@@ -30,6 +31,20 @@ pub fn as_sent(request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
     }
     describe_origin(&mut head, request)?;
     Ok(head)
+}
+
+/// A request with a body is never sent again, and so shares no connection either: a server that left
+/// the body unread would take it for the next request.
+pub fn resend(request: &Inbound, method: &Method) -> Resend {
+    let is_read = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
+    if !is_read || request.framing != Framing::Length(0) {
+        Resend::Never
+    } else if Token::of_caller(&request.head.headers).is_ok() {
+        Resend::IfUnhealthy
+    } else {
+        // It may be a browser's federation callback, whose code works once.
+        Resend::IfBroken
+    }
 }
 
 /// The method of a guarded request, which may have come in any letter case.

@@ -3,9 +3,9 @@
 use pingora::http::ResponseHeader;
 
 use super::Trail;
-use crate::keystone::Fault;
 use crate::refusal::Refusal;
 use crate::shares::Shed;
+use crate::upstream::Fault;
 
 pub enum Stop {
     /// The policy's decision.

@@ -2,15 +2,13 @@
 
 use std::sync::Arc;
 
-use http::Method;
-
 use super::{Case, Inbound, Stop, outbound};
 use crate::caller::Identity;
-use crate::keystone::{Call, Client, Fault, Reply};
 use crate::policy::{Grant, Mode, Policy, Resource};
 use crate::refusal::Refusal;
 use crate::request::token::Token;
 use crate::shares::Claim;
+use crate::upstream::{Call, Client, Fault, Reply, Resend, as_it_is};
 
 /// Far more than Keystone takes in one request by default, and so can have stored.
 const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
@@ -59,10 +57,14 @@ impl Subject {
     ) -> Result<Result<Grant, Refusal>, Stop> {
         let target = self.resource.target.parent(up);
         let head = |_: &_| outbound::readable(request, &target, &self.token);
-        let call = Call::of_client(request.origin.client, &Method::GET, None, memory);
+        let call = Call {
+            client: Some((request.origin.client, memory)),
+            resend: Resend::IfUnhealthy,
+            ..Call::default()
+        };
         let lookup = async {
-            let mut item = keystone.send(call, head, &mut None).await?;
-            Ok((self.decide_by(&mut item, memory, case).await?, item))
+            let mut item = keystone.send(call, head, as_it_is, &mut None).await?;
+            Ok::<_, Fault>((self.decide_by(&mut item, memory, case).await?, item))
         };
         match lookup.await {
             Ok((outcome @ Ok(Grant::KeystoneRefused), item)) if case.mode == Mode::Enforce => {
@@ -72,7 +74,7 @@ impl Subject {
             }
             Ok((outcome, _)) => Ok(outcome),
             Err(fault) => {
-                case.fault = Some(fault);
+                case.detail = Some(fault.to_string());
                 Ok(Err(Refusal::OwnerUnknown))
             }
         }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use crate::caller::Identity;
-use crate::keystone::{Backend, Fault};
 use crate::policy::{Decision, Grant, Mode, Resource, Rule};
 use crate::refusal::Refusal;
 use crate::telemetry::METRICS;
+use crate::upstream::Backend;
 
 #[derive(Default)]
 pub struct Trail {
@@ -23,7 +23,7 @@ pub struct Case {
     pub caller: Option<Arc<Identity>>,
     pub owner: Option<String>,
     /// Why the caller or the owner is not known.
-    pub fault: Option<Fault>,
+    pub detail: Option<String>,
     pub decision: Option<Decision>,
 }
 
@@ -35,7 +35,7 @@ impl Case {
             resource: None,
             caller: None,
             owner: None,
-            fault: None,
+            detail: None,
             decision: None,
         }
     }

@@ -120,8 +120,8 @@ fn is_current(identity: &Identity) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::keystone::Fault;
     use crate::request::token::Token;
+    use crate::upstream::Fault;
 
     #[test]
     fn only_keystones_verdicts_on_live_tokens_are_kept() {
@@ -143,7 +143,7 @@ mod tests {
                 true,
             ),
             (Err(Unidentified::Busy), false),
-            (Err(Unidentified::Failed(Fault::Timeout)), false),
+            (Err(Fault::Timeout.into()), false),
         ] {
             let cache = Cache::new(&config::Caching::default());
             let key = Token::from_static("token").key();

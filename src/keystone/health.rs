@@ -1,201 +1,143 @@
-//! Asks a backend whether it is well, without making it sick.
+//! Asks a backend whether it is well, without making it sick. Every check starts afresh.
 
-use std::future::pending;
-use std::pin::pin;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode, Version};
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
-use super::{Backend, Client, Fault};
+use super::call::own_request;
 use crate::config;
+use crate::upstream::{Backend, Call, Client, Fault, Health, Reply};
 
 /// A check that takes longer makes its backend slow.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// A blown fuse leaves a traceback in Keystone's log, so it is tried again only this often.
-const FUSE_RETRY: Duration = Duration::from_secs(600);
+/// A backend that is not stuck answers a check within this.
+const MOMENT: Duration = Duration::from_millis(500);
+/// So many checks in a row without an answer from the health path are no passing fault.
+const IGNORED_IN_A_ROW: u64 = 3;
 
 /// oslo's health check sends a request that it is set to ignore to its own server again, and again,
-/// until every worker waits for the next. A fuse is a made-up scheme, on which that sending fails at
-/// once, and which changes nothing for a check that is answered. The first always has that effect,
-/// but is itself ignored under `ignore_proxied_requests`. The second needs proxy header parsing.
-const FUSES: [Field; 2] = [("X-Forwarded-Proto", "probe"), ("Forwarded", "proto=probe")];
+/// until every worker waits for the next. On a made-up scheme that sending fails at once. This
+/// field always sets one, but is itself ignored under `ignore_proxied_requests`.
+const SCHEME: Field = Some(("X-Forwarded-Proto", "probe"));
+/// This one is not, but sets the scheme only where Keystone parses proxy headers.
+const PARSED_SCHEME: Field = Some(("Forwarded", "proto=probe"));
 
-type Field = (&'static str, &'static str);
+type Field = Option<(&'static str, &'static str)>;
 
 pub const IGNORED_PATH: &str = "keystone.health_path gets no answer although /v3 does. In \
     Keystone's [healthcheck], add the gateway to allowed_source_ranges or turn \
     ignore_proxied_requests off; or set health_path = \"/v3\"";
 
-pub struct HealthCheck {
-    client: Arc<Client>,
-    path: String,
-    interval: Duration,
-    pub patience: Duration,
+#[derive(PartialEq)]
+pub enum Pass {
+    Answered,
+    /// Only `/v3` has answered, so the node cannot be drained.
+    Ignored,
 }
 
-/// How many of the fuses a backend has blown.
-#[derive(Default)]
-pub struct Fuses(usize);
-
-impl Fuses {
-    pub fn are_all_blown(&self) -> bool {
-        self.0 == FUSES.len()
-    }
+pub struct HealthCheck {
+    pub client: Arc<Client>,
+    pub config: config::Keystone,
 }
 
 impl HealthCheck {
-    pub fn new(config: &config::Keystone, client: Arc<Client>) -> Self {
-        Self {
-            client,
-            path: config.health_path.clone(),
-            interval: config.health_interval,
-            patience: PATIENCE.min(config.response_timeout / 2),
-        }
-    }
-
-    pub async fn ask_health(&self, backend: &Backend, fuses: &mut Fuses) -> Result<(), Fault> {
-        if !self.path.ends_with("/healthcheck") {
-            return self.ask_path(backend, None).await;
-        }
-        let mut first_fault = None;
-        while let Some(&fuse) = FUSES.get(fuses.0) {
-            if fuses.0 > 0 && !self.heeds(backend, fuse).await {
-                fuses.0 += 1;
-                continue;
+    pub async fn repeat(self: Arc<Self>, backend: Arc<Backend>) {
+        let (mut ignored, backends) = (0, &self.client.backends);
+        loop {
+            let (health, outcome) = self.check(&backend).await;
+            ignored = (ignored + 1) * u64::from(outcome == Ok(Pass::Ignored));
+            if ignored == IGNORED_IN_A_ROW {
+                let (backend, detail) = (&backend.name, IGNORED_PATH);
+                tracing::error!(backend, detail, "checking health by /v3 alone");
             }
-            match self.ask_path(backend, Some(fuse)).await {
-                // How gunicorn and Apache, and how uWSGI, report an exception.
-                Err(fault @ (Fault::Status(500) | Fault::Interrupted)) => {
-                    first_fault.get_or_insert(fault);
-                    fuses.0 += 1;
-                }
-                outcome => return outcome,
-            }
+            backends.note_check(&backend, outcome.map(|_| health));
+            sleep(self.config.health_interval).await;
         }
-        self.ask_version(backend).await.map_err(|fault| {
-            fuses.0 = 0;
-            first_fault.unwrap_or(fault)
-        })
     }
 
-    /// Whether the made-up scheme shows in Keystone's links.
-    async fn heeds(&self, backend: &Backend, fuse: Field) -> bool {
-        let reply = self.client.transport.get(backend, "/v3", Some(fuse)).await;
-        reply.is_ok_and(|reply| memchr::memmem::find(&reply.body, b"\"probe://").is_some())
+    /// The outcome, and the health that a pass stands for.
+    pub async fn check(&self, backend: &Backend) -> (Health, Result<Pass, Fault>) {
+        let patience = PATIENCE.min(self.config.response_timeout / 2);
+        if let Ok(outcome) = timeout(patience, self.ask(backend)).await {
+            return (Health::Well, outcome);
+        } else if let Ok(Ok(_)) = timeout(MOMENT, self.ask_version(backend, None)).await {
+            return (Health::Well, Ok(Pass::Ignored));
+        }
+        let was_healthy = backend.state().health <= Health::Slow;
+        let so_far = was_healthy.then_some(Health::Slow).ok_or(Fault::Overdue);
+        self.client.backends.note_check(backend, so_far);
+        let started = Instant::now();
+        match timeout(self.config.response_timeout, self.ask(backend)).await {
+            Ok(outcome) if started.elapsed() <= patience => (Health::Well, outcome),
+            late => (Health::Slow, late.unwrap_or(Err(Fault::Timeout))),
+        }
     }
 
-    async fn ask_path(&self, backend: &Backend, fuse: Option<Field>) -> Result<(), Fault> {
-        let is_doubted = backend.vitals().is_doubted;
-        let head = self
-            .client
-            .transport
-            .get(backend, &self.path, fuse)
-            .await?
-            .head;
+    /// The backends that do not pass a check right now, unless that is all of them.
+    pub async fn laggards(&self) -> Vec<SocketAddr> {
+        let all = self.client.backends.all();
+        let checks = join_all(all.iter().map(|b| timeout(MOMENT, self.ask(b)))).await;
+        let any_passes = checks.iter().any(|check| matches!(check, Ok(Ok(_))));
+        let each = all.iter().zip(checks);
+        let laggards = each.filter(|(_, check)| any_passes && !matches!(check, Ok(Ok(_))));
+        laggards.map(|(backend, _)| backend.address).collect()
+    }
+
+    async fn ask(&self, backend: &Backend) -> Result<Pass, Fault> {
+        let is_oslos = self.config.health_path.ends_with("/healthcheck");
+        let fault = match self.ask_path(backend, SCHEME.filter(|_| is_oslos)).await {
+            // How gunicorn and Apache, and how uWSGI, report an exception.
+            Err(fault @ (Fault::Status(500) | Fault::Interrupted)) if is_oslos => fault,
+            outcome => return outcome,
+        };
+        let version = self.ask_version(backend, PARSED_SCHEME).await;
+        if memchr::memmem::find(&version.or(Err(fault))?.body, b"\"probe://").is_none() {
+            return Ok(Pass::Ignored);
+        }
+        match self.ask_path(backend, PARSED_SCHEME).await {
+            Err(Fault::Status(500) | Fault::Interrupted) => Ok(Pass::Ignored),
+            outcome => outcome,
+        }
+    }
+
+    async fn ask_path(&self, backend: &Backend, with: Field) -> Result<Pass, Fault> {
+        let (is_doubted, path) = (backend.state().is_doubted, &self.config.health_path);
+        // After an exception uWSGI keeps an HTTP/1.1 connection, and so its worker, for seconds.
+        let mut head = self.get(backend, path, with, Version::HTTP_10).await?.head;
+        if head.status == StatusCode::UPGRADE_REQUIRED {
+            head = self.get(backend, path, with, Version::HTTP_11).await?.head;
+        }
         let content_type = head.headers.get(CONTENT_TYPE);
         let is_page = content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
         match head.status.as_u16() {
             status @ 500.. => Err(Fault::Status(status)),
-            200..300 if !is_page && !is_doubted => Ok(()),
-            // A Keystone whose health check is off or fenced in, or some other web server.
-            _ => self.ask_version(backend).await,
+            200..300 if !is_page && !is_doubted => Ok(Pass::Answered),
+            // A Keystone whose health check is off, or some other web server.
+            _ => (self.ask_version(backend, None).await).map(|_| Pass::Answered),
         }
     }
 
-    pub async fn ask_version(&self, backend: &Backend) -> Result<(), Fault> {
-        let reply = self.client.transport.get(backend, "/v3", None).await?;
+    pub async fn ask_version(&self, backend: &Backend, with: Field) -> Result<Reply, Fault> {
+        let reply = self.get(backend, "/v3", with, Version::HTTP_11).await?;
         let document: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
         let version = document["version"]["id"].as_str();
-        match reply.head.status.as_u16() {
-            200..300 if version.is_some_and(|id| id.starts_with("v3")) => {
-                backend.vitals().is_doubted = false;
-                Ok(())
-            }
-            status => Err(Fault::unexpected(status)),
+        if !reply.head.status.is_success() || !version.is_some_and(|id| id.starts_with("v3")) {
+            return Err(Fault::unexpected(reply.head.status.as_u16()));
         }
+        backend.state().is_doubted = false;
+        Ok(reply)
     }
 
-    pub(super) async fn repeat(&self, backend: &Backend) {
-        loop {
-            let (mut fuses, renewed) = (Fuses::default(), Instant::now());
-            while renewed.elapsed() < FUSE_RETRY {
-                let was_ignored = fuses.are_all_blown();
-                self.check(backend, &mut fuses).await;
-                if fuses.are_all_blown() && !was_ignored {
-                    report_ignored(backend);
-                }
-                sleep(self.interval).await;
-            }
-        }
+    async fn get(&self, at: &Backend, path: &str, with: Field, v: Version) -> Result<Reply, Fault> {
+        let mut head = own_request(Method::GET, &at.endpoint, path)?;
+        head.set_version(v);
+        with.map_or(Ok(()), |(name, value)| head.insert_header(name, value))?;
+        (self.client.transport.send(at, head, Call::default(), false)).await
     }
-
-    async fn check(&self, backend: &Backend, fuses: &mut Fuses) {
-        let started = Instant::now();
-        let answer = async {
-            match self.ask_health(backend, fuses).await {
-                // A hung worker ends in a timeout, or in its server's killing it.
-                Err(fault) if fault != Fault::Status(503) && started.elapsed() > self.patience => {
-                    pending().await
-                }
-                outcome => outcome,
-            }
-        };
-        tokio::select! {
-            outcome = answer => self.note(backend, outcome, started),
-            () = self.stand_in(backend) => {}
-        }
-    }
-
-    /// While a check is overdue, goes by `/v3`. If that answers, the health path is what hangs, and
-    /// it is not asked again until Keystone has been down, and so has new workers.
-    async fn stand_in(&self, backend: &Backend) {
-        sleep(self.patience).await;
-        self.note_slow(backend);
-        let mut answers = 0_u64;
-        loop {
-            let started = Instant::now();
-            let mut version = pin!(self.ask_version(backend));
-            let outcome = match timeout(self.patience, &mut version).await {
-                Ok(outcome) => outcome,
-                Err(_) => {
-                    self.note_slow(backend);
-                    version.await
-                }
-            };
-            self.note(backend, outcome.clone(), started);
-            match outcome {
-                Ok(()) => answers += 1,
-                Err(Fault::Connect(_)) => return,
-                Err(_) if answers == 0 => return,
-                Err(_) => {}
-            }
-            // The first may only have overtaken the check on a backend that was stalled.
-            if answers == 2 && outcome.is_ok() {
-                report_ignored(backend);
-            }
-            sleep(self.interval).await;
-        }
-    }
-
-    fn note_slow(&self, backend: &Backend) {
-        (self.client.backends).update(backend, |vitals| vitals.is_slow = true);
-    }
-
-    fn note(&self, backend: &Backend, outcome: Result<(), Fault>, started: Instant) {
-        self.client.backends.update(backend, |vitals| {
-            vitals.is_slow = started.elapsed() > self.patience;
-            vitals.note_check(outcome, Instant::now());
-        });
-    }
-}
-
-fn report_ignored(backend: &Backend) {
-    tracing::error!(
-        backend = backend.name,
-        detail = IGNORED_PATH,
-        "checking health by /v3 alone"
-    );
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::transport::own_request;
-use super::vitals::Standing;
-use super::{Backend, Client, Fault, Reply, ServiceAccount, TokenDetails};
+use super::call::{keystones_error, own_request};
+use super::{Failure, ServiceAccount, TokenDetails};
 use crate::caller::Identity;
 use crate::config::Endpoint;
 use crate::refusal::Refusal;
 use crate::request::token::Token;
+use crate::upstream::{Backend, Call, Client, Fault, Health, Reply, Resend};
 
 /// Keystone's policy names this in its refusals, in every language. Any other 403 is about the
 /// token itself, such as a trust that no longer holds.
@@ -22,7 +22,7 @@ pub enum Unidentified {
     /// A verdict that asking again would not change.
     Refused(Refusal),
     Busy,
-    Failed(Fault),
+    Failed(Failure),
 }
 
 impl Unidentified {
@@ -44,9 +44,9 @@ impl Unidentified {
     }
 }
 
-impl From<Fault> for Unidentified {
-    fn from(fault: Fault) -> Self {
-        Self::Failed(fault)
+impl<T: Into<Failure>> From<T> for Unidentified {
+    fn from(failure: T) -> Self {
+        Self::Failed(failure.into())
     }
 }
 
@@ -66,11 +66,12 @@ impl Introspector {
     pub async fn introspect(&self, subject: &Token) -> Result<Identity, Unidentified> {
         let verdict = match &self.account {
             Some(account) => self.as_service(account, subject).await?,
-            None => match validate(&self.client, subject, subject).await? {
-                Verdict::Subject(verdict) => verdict,
-                Verdict::AskerInvalid => Err(Refusal::TokenInvalid),
-                Verdict::AskerForbidden => Err(Refusal::CannotSelfValidate),
-            },
+            None => validate(&self.client, subject, subject).await?,
+        };
+        let verdict = match verdict {
+            Verdict::Subject(verdict) => verdict,
+            Verdict::AskerInvalid => Err(Refusal::TokenInvalid),
+            Verdict::AskerForbidden => Err(Refusal::CannotSelfValidate),
         };
         verdict.map_err(Unidentified::Refused)
     }
@@ -79,19 +80,19 @@ impl Introspector {
         &self,
         account: &Arc<ServiceAccount>,
         subject: &Token,
-    ) -> Result<Result<Identity, Refusal>, Fault> {
+    ) -> Result<Verdict, Failure> {
         let token = account.token(None).await?;
-        if let Verdict::Subject(verdict) = validate(&self.client, &token, subject).await? {
+        if let verdict @ Verdict::Subject(_) = validate(&self.client, &token, subject).await? {
             return Ok(verdict);
         }
         let token = account.token(Some(&token)).await?;
         let status = match validate(&self.client, &token, subject).await? {
-            Verdict::Subject(verdict) => return Ok(verdict),
+            verdict @ Verdict::Subject(_) => return Ok(verdict),
             Verdict::AskerInvalid => 401,
             Verdict::AskerForbidden => 403,
         };
-        account.keep_for_now().await;
-        Err(Fault::AccountRefused(status))
+        account.keep_for_now();
+        Err(Failure::AccountRefused(status))
     }
 }
 
@@ -104,7 +105,16 @@ pub async fn validate(client: &Client, asker: &Token, subject: &Token) -> Result
         head.insert_header("OpenStack-Identity-Access-Rules", "1.0")?;
         Ok(head)
     };
-    client.ask(None, head, verdict_in).await
+    let read = |reply: Reply, backend: &Backend| {
+        let verdict = verdict_in(&reply, backend);
+        backend.state().is_doubted |= matches!(verdict, Err(Fault::Foreign(_) | Fault::Unreadable));
+        verdict
+    };
+    let call = Call {
+        resend: Resend::IfUnusable,
+        ..Call::default()
+    };
+    client.send(call, head, read, &mut None).await
 }
 
 fn verdict_in(reply: &Reply, backend: &Backend) -> Result<Verdict, Fault> {
@@ -115,8 +125,8 @@ fn verdict_in(reply: &Reply, backend: &Backend) -> Result<Verdict, Fault> {
         return Ok(Verdict::Subject(Ok(details.identity)));
     }
     // A health check differs from this call only in the token, so that is what the server refuses.
-    let takes_other_calls = backend.vitals().standing() != Standing::Failing;
-    match (status, reply.keystones_error()) {
+    let takes_other_calls = backend.state().health != Health::Failing;
+    match (status, keystones_error(reply)) {
         (401, Some(_)) => Ok(Verdict::AskerInvalid),
         (403, Some(message)) if message.contains(POLICY_ACTION) => Ok(Verdict::AskerForbidden),
         (403, Some(_)) => refused(Refusal::TokenForbidden),

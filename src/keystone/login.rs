@@ -4,17 +4,20 @@ use http::Method;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use serde_json::{Value, json};
 
-use super::transport::own_request;
-use super::{Client, Fault, Reply, TokenDetails};
+use super::call::{keystones_error, own_request};
+use super::{Failure, HealthCheck, TokenDetails};
 use crate::config::{Credentials, Domain, Endpoint, InDomain, Way};
 use crate::request::token::Token;
+use crate::upstream::{Call, Fault, Reply, as_it_is};
 
 const MAX_REASON_CHARS: usize = 300;
 
+/// Keystone counts each try towards a lock-out, so there is one. All new tokens may be waiting for
+/// it, so it avoids a backend that has hung since its last check.
 pub async fn log_in(
-    client: &Client,
+    health: &HealthCheck,
     credentials: &Credentials,
-) -> Result<(Token, TokenDetails), Fault> {
+) -> Result<(Token, TokenDetails), Failure> {
     let body = login_body(credentials).to_string();
     let head = |endpoint: &Endpoint| {
         let mut head = own_request(Method::POST, endpoint, "/v3/auth/tokens?nocatalog")?;
@@ -22,20 +25,25 @@ pub async fn log_in(
         head.insert_header(CONTENT_LENGTH, body.len())?;
         Ok(head)
     };
-    // A refusal is an answer, so that no other backend is asked and counts it again.
-    let read = |reply: &Reply, _: &_| match (reply.head.status.as_u16(), reason(reply)) {
+    let avoided = &health.laggards().await;
+    let call = Call {
+        body: body.as_bytes(),
+        avoided,
+        ..Call::default()
+    };
+    let reply = health.client.send(call, head, as_it_is, &mut None).await?;
+    match (reply.head.status.as_u16(), reason(&reply)) {
         (201, _) => Token::subject(&reply.head.headers)
             .zip(TokenDetails::parse(&reply.body))
-            .map(Ok)
-            .ok_or(Fault::Unreadable),
-        (400..=404, Some(reason)) => Ok(Err(reason)),
-        (status, _) => Err(Fault::unexpected(status)),
-    };
-    let answer = client.ask(Some(body.as_bytes()), head, read).await?;
-    answer.map_err(|reason| {
-        let reason = reason.replace(credentials.secret.expose(), "[hidden]");
-        Fault::Refused(reason.chars().take(MAX_REASON_CHARS).collect())
-    })
+            .ok_or(Fault::Unreadable.into()),
+        (400..=404, Some(reason)) => {
+            let reason = reason.replace(credentials.secret.expose(), "[hidden]");
+            Err(Failure::Refused(
+                reason.chars().take(MAX_REASON_CHARS).collect(),
+            ))
+        }
+        (status, _) => Err(Fault::unexpected(status).into()),
+    }
 }
 
 fn reason(reply: &Reply) -> Option<String> {
@@ -44,7 +52,7 @@ fn reason(reply: &Reply) -> Option<String> {
     }
     // Its message for a malformed request quotes that, in escapes that no search would find.
     let is_malformed = reply.head.status == 400;
-    (reply.keystones_error()).map(|message| match message {
+    keystones_error(reply).map(|message| match message {
         _ if is_malformed => "A name or the secret has a form that Keystone does not take.".into(),
         message => message,
     })

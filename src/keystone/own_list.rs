@@ -1,19 +1,17 @@
 //! Answers a list without a filter with the trusts that the caller is a party to.
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::IpAddr;
 
-use http::header::ETAG;
-use http::{Method, StatusCode};
+use http::StatusCode;
+use http::header::{ETAG, TRANSFER_ENCODING};
 use pingora::http::RequestHeader;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::client::Call;
-use super::{Client, Fault, Reply};
 use crate::request::target::{TRUSTEE, TRUSTOR, Target};
 use crate::shares::Claim;
+use crate::upstream::{Call, Client, Fault, Reply, as_it_is};
 
 /// For each of the two lists: some 50,000 trusts.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
@@ -22,7 +20,7 @@ const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
 /// Keystone refused one of them.
 pub async fn fetch(
     keystone: &Client,
-    client: IpAddr,
+    call: Call<'_>,
     memory: &Claim,
     head_for: impl Fn(&Target) -> pingora::Result<RequestHeader>,
     target: &Target,
@@ -30,27 +28,28 @@ pub async fn fetch(
 ) -> Result<Reply, Fault> {
     let half = async |filter| {
         let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
-        let call = Call::of_client(client, &Method::GET, None, memory);
-        let reply = keystone.send(call, head, &mut None).await?;
+        let reply = keystone.send(call, head, as_it_is, &mut None).await?;
         reply.collect(MAX_LIST_BYTES, Some(memory)).await
     };
     let (first, second) = tokio::try_join!(half(TRUSTOR), half(TRUSTEE))?;
-    let (Reply { mut head, body, .. }, second) = match (first.head.status, second.head.status) {
+    let (mut reply, second) = match (first.head.status, second.head.status) {
         (StatusCode::OK, StatusCode::OK) => (first, second.body),
         (StatusCode::OK, _) => return failure(second),
         _ => return failure(first),
     };
-
-    head.remove_header(&ETAG);
-    let query = target.query().to_owned();
+    let (first, query) = (std::mem::take(&mut reply.body), target.query().to_owned());
     // The result, and an index of the trusts while it is made.
-    let size = body.len() + second.len();
+    let size = first.len() + second.len();
     memory.grow(size + size / 5)?;
-    let freed = body.capacity() + second.capacity() + size / 5;
+    let freed = first.capacity() + second.capacity() + size / 5;
     // Megabytes of JSON take long enough to stall this thread's other requests.
-    let merged = tokio::task::spawn_blocking(move || merge(&body, &second, &query)).await;
+    let merged = tokio::task::spawn_blocking(move || merge(&first, &second, &query)).await;
     memory.shrink(freed)?;
-    Reply::with_body(head, merged.ok().flatten().ok_or(Fault::Unreadable)?)
+    reply.body = merged.ok().flatten().ok_or(Fault::Unreadable)?;
+    reply.head.remove_header(&ETAG);
+    reply.head.remove_header(&TRANSFER_ENCODING);
+    reply.head.set_content_length(reply.body.len())?;
+    Ok(reply)
 }
 
 /// Passes an error on. Anything else, a redirect to one of the halves included, is no answer.
@@ -82,10 +81,7 @@ impl<'a> List<'a> {
         };
         // Keystone does not page trusts. If one day it does, a page must not pass for the whole.
         let is_partial = list.links.get("next").is_some_and(|next| !next.is_null())
-            || list
-                .other
-                .get("truncated")
-                .is_some_and(|flag| flag.get() == "true");
+            || (list.other.get("truncated")).is_some_and(|flag| flag.get() == "true");
         (!is_partial).then_some(list)
     }
 }
@@ -99,10 +95,7 @@ fn merge(first: &[u8], second: &[u8], query: &str) -> Option<Vec<u8>> {
 
     let (mut list, more) = (List::parse(first)?, List::parse(second)?);
     let mut seen = HashSet::new();
-    for trust in std::mem::take(&mut list.trusts)
-        .into_iter()
-        .chain(more.trusts)
-    {
+    for trust in [std::mem::take(&mut list.trusts), more.trusts].concat() {
         if seen.insert(serde_json::from_str::<Trust>(trust.get()).ok()?.id) {
             list.trusts.push(trust);
         }

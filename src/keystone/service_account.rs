@@ -1,13 +1,16 @@
 //! Keeps the gateway's own token fresh, and never locks its account.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::{Client, Fault, log_in};
+use tokio::time::timeout_at;
+use tokio_util::sync::CancellationToken;
+
+use super::{Failure, HealthCheck, log_in};
 use crate::config::Credentials;
 use crate::lock;
 use crate::request::token::Token;
+use crate::upstream::Fault;
 
 /// For a reply that doesn't say. A token that ends sooner costs one refused call.
 const ASSUMED_LIFETIME: Duration = Duration::from_secs(300);
@@ -18,94 +21,65 @@ const PAUSE_GROWTH: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
 /// When a new token did not help, the next one would not either.
 const FUTILE_FOR: Duration = Duration::from_secs(10);
+/// Once a renewal has taken this long, the old token serves beside it.
+const RENEWAL_WAIT: Duration = Duration::from_secs(1);
 
 pub struct ServiceAccount {
-    client: Arc<Client>,
+    health: Arc<HealthCheck>,
     credentials: Mutex<Credentials>,
-    /// Held during a log-in, so that there is one at a time.
-    state: Arc<tokio::sync::Mutex<State>>,
-    finished_logins: AtomicU64,
+    state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     session: Option<Session>,
-    failure: Option<Fault>,
-    hold: Option<Hold>,
+    login: Option<Login>,
+    failure: Option<Failure>,
+    /// Credentials that Keystone has refused, when that was, and for how long they are held back.
+    hold: Option<(Credentials, Instant, Duration)>,
 }
+
+/// The start and the end of a log-in under way, whose outcome all share.
+type Login = (Instant, CancellationToken);
 
 struct Session {
     token: Token,
     credentials: Credentials,
-    started: Instant,
-    lifetime: Duration,
+    renewed_at: Instant,
+    expires_at: Instant,
     kept_until: Instant,
-}
-
-/// Credentials that Keystone has refused.
-struct Hold {
-    credentials: Credentials,
-    since: Instant,
-    pause: Duration,
-}
-
-impl Session {
-    fn is_within(&self, share_of_lifetime: f64) -> bool {
-        self.started.elapsed() < self.lifetime.mul_f64(share_of_lifetime)
-    }
 }
 
 impl State {
     fn is_held_back(&self, credentials: &Credentials, now: Instant) -> bool {
-        (self.hold.as_ref())
-            .is_some_and(|hold| hold.credentials == *credentials && now < hold.since + hold.pause)
+        matches!(&self.hold, Some((held, since, pause)) if held == credentials && now < *since + *pause)
     }
 
     fn hold_back(&mut self, credentials: Credentials, since: Instant) -> Duration {
-        let earlier = (self.hold.take()).filter(|hold| hold.credentials == credentials);
-        let pause = earlier.map_or(FIRST_PAUSE, |hold| {
-            LONGEST_PAUSE.min(hold.pause * PAUSE_GROWTH)
-        });
-        self.hold = Some(Hold {
-            credentials,
-            since,
-            pause,
-        });
+        let pause = match &self.hold {
+            Some((held, _, pause)) if *held == credentials => {
+                LONGEST_PAUSE.min(*pause * PAUSE_GROWTH)
+            }
+            _ => FIRST_PAUSE,
+        };
+        self.hold = Some((credentials, since, pause));
         pause
     }
 
-    async fn log_in(&mut self, client: &Client, credentials: Credentials) {
-        let started = Instant::now();
-        match log_in(client, &credentials).await {
-            Ok((token, details)) => {
-                let lifetime = details.lifetime.filter(|lifetime| !lifetime.is_zero());
-                *self = Self::default();
-                self.session = Some(Session {
-                    token,
-                    credentials,
-                    started,
-                    lifetime: lifetime.unwrap_or(ASSUMED_LIFETIME),
-                    kept_until: started,
-                });
-            }
-            Err(fault) => {
-                if matches!(fault, Fault::Refused(_)) {
-                    let seconds = self.hold_back(credentials, started).as_secs();
-                    tracing::error!(detail = %fault, seconds, "holding back the service account's secret");
-                }
-                self.failure = Some(fault);
-            }
+    fn token(&self) -> Result<Token, Failure> {
+        match (&self.session, self.failure.clone()) {
+            (Some(session), _) if Instant::now() < session.expires_at => Ok(session.token.clone()),
+            (_, why) => Err(Failure::Login(why.unwrap_or(Fault::Timeout.into()).into())),
         }
     }
 }
 
 impl ServiceAccount {
-    pub fn new(credentials: Credentials, client: Arc<Client>) -> Self {
+    pub fn new(credentials: Credentials, health: Arc<HealthCheck>) -> Self {
         Self {
-            client,
+            health,
             credentials: Mutex::new(credentials),
-            state: Arc::default(),
-            finished_logins: AtomicU64::new(0),
+            state: Mutex::default(),
         }
     }
 
@@ -115,47 +89,65 @@ impl ServiceAccount {
     }
 
     /// The current token, after a log-in if one is due. `rejected` is one that Keystone refused.
-    pub async fn token(self: &Arc<Self>, rejected: Option<&Token>) -> Result<Token, Fault> {
-        let logins_before = self.finished_logins.load(Ordering::Relaxed);
-        let mut state = self.state.clone().lock_owned().await;
-        // Those who waited for a log-in share its outcome.
-        let has_waited = self.finished_logins.load(Ordering::Relaxed) != logins_before;
-        let shares_failure = has_waited && state.failure.is_some();
+    pub async fn token(self: &Arc<Self>, rejected: Option<&Token>) -> Result<Token, Failure> {
+        if let Some((started, end)) = self.login_if_due(rejected) {
+            let _ = timeout_at((started + RENEWAL_WAIT).into(), end.cancelled()).await;
+            if lock(&self.state).token().is_err() {
+                end.cancelled().await;
+            }
+        }
+        lock(&self.state).token()
+    }
 
+    fn login_if_due(self: &Arc<Self>, rejected: Option<&Token>) -> Option<Login> {
+        let (mut state, mut credentials) = (lock(&self.state), lock(&self.credentials));
         let now = Instant::now();
         (state.session)
             .take_if(|session| Some(&session.token) == rejected && now >= session.kept_until);
-        let is_fresh = state.session.as_ref().is_some_and(|session| {
-            session.is_within(RENEW_AT_SHARE_OF_LIFETIME)
-                && session.credentials == *lock(&self.credentials)
-        });
-        if !is_fresh && !shares_failure {
-            let credentials = lock(&self.credentials).read_again().clone();
-            if !state.is_held_back(&credentials, now) {
-                let this = self.clone();
-                // A task of its own, so that the outcome counts even if no caller waits that long.
-                let login = tokio::spawn(async move {
-                    state.log_in(&this.client, credentials).await;
-                    this.finished_logins.fetch_add(1, Ordering::Relaxed);
-                    state
-                });
-                state = login.await.or(Err(Fault::Interrupted))?;
-            }
+        let is_fresh =
+            |session: &Session| now < session.renewed_at && session.credentials == *credentials;
+        if state.login.is_none()
+            && !state.session.as_ref().is_some_and(is_fresh)
+            && !state.is_held_back(credentials.read_again(), now)
+        {
+            state.login = Some((now, CancellationToken::new()));
+            // A task of its own, so that the outcome counts even if no caller waits that long.
+            tokio::spawn(self.clone().log_in(credentials.clone(), now));
         }
+        state.login.clone()
+    }
 
-        // After a failed renewal the old token serves until it expires.
-        match (&state.session, &state.failure) {
-            (Some(session), _) if session.is_within(1.0) => Ok(session.token.clone()),
-            (_, failure) => Err(Fault::Login(Box::new(
-                failure.clone().unwrap_or(Fault::Timeout),
-            ))),
+    async fn log_in(self: Arc<Self>, credentials: Credentials, started: Instant) {
+        let outcome = log_in(&self.health, &credentials).await;
+        let mut state = lock(&self.state);
+        state.login.take().inspect(|(_, end)| end.cancel());
+        match outcome {
+            Ok((token, details)) => {
+                let lifetime = details.lifetime.filter(|lifetime| !lifetime.is_zero());
+                let lifetime = lifetime.unwrap_or(ASSUMED_LIFETIME);
+                *state = State::default();
+                state.session = Some(Session {
+                    token,
+                    credentials,
+                    renewed_at: started + lifetime.mul_f64(RENEW_AT_SHARE_OF_LIFETIME),
+                    expires_at: started + lifetime,
+                    kept_until: started,
+                });
+            }
+            Err(failure) => {
+                if matches!(failure, Failure::Refused(_)) {
+                    let seconds = state.hold_back(credentials, started).as_secs();
+                    tracing::error!(detail = %failure, seconds, "holding back the service account's secret");
+                }
+                state.failure = Some(failure);
+            }
         }
     }
 
     /// Keystone has refused a token's replacement too, so the token is not the cause.
-    pub async fn keep_for_now(&self) {
+    pub fn keep_for_now(&self) {
         let now = Instant::now();
-        if let Some(session) = &mut self.state.lock().await.session
+        if let Some(session) = &mut lock(&self.state).session
             && now >= session.kept_until
         {
             session.kept_until = now + FUTILE_FOR;

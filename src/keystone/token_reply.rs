@@ -10,9 +10,6 @@ use serde::{Deserialize, Deserializer};
 
 use crate::caller::{Identity, Role};
 
-/// Room for the catalog of a large cloud.
-pub const MAX_TOKEN_REPLY_BYTES: usize = 1024 * 1024;
-
 #[derive(Debug)]
 pub struct TokenDetails {
     pub identity: Identity,

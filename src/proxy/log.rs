@@ -29,9 +29,9 @@ pub fn record(
     let case = trail.case.as_ref();
     let caller = case.and_then(|case| case.caller.as_deref());
     let decision = case.and_then(|case| case.decision);
-    let fault = match stop {
-        Some(Stop::Failed(fault)) => Some(fault),
-        _ => case.and_then(|case| case.fault.as_ref()),
+    let detail = match stop {
+        Some(Stop::Failed(fault)) => Some(fault.to_string()),
+        _ => case.and_then(|case| case.detail.clone()),
     };
     let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
     Access {
@@ -50,7 +50,7 @@ pub fn record(
         decision: decision.map(|decision| decision.outcome),
         reason: decision.map(|decision| decision.reason),
         error: stop.and_then(|stop| stop.error(trail)),
-        detail: fault.map(ToString::to_string),
+        detail,
     }
     .record();
 }

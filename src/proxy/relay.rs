@@ -7,10 +7,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::downstream::{Arrival, Downstream, Gone, request_line};
 use crate::gate::Stop;
-use crate::keystone::{Reply, Rest};
 use crate::refusal::Refusal;
 use crate::reply::{self, REQUEST_ID};
 use crate::shares::Claim;
+use crate::upstream::{Reply, Rest};
 
 /// Parts of up to 64 KiB that are read ahead of a slow client, which frees Keystone's worker.
 const READ_AHEAD: usize = 16;

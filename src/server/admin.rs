@@ -15,8 +15,8 @@ use tokio_util::sync::CancellationToken;
 use super::accept::accept;
 use super::tls::Certificate;
 use crate::identity::Identities;
-use crate::keystone::Client;
 use crate::telemetry::METRICS;
+use crate::upstream::Client;
 
 /// For the whole of a connection, which carries one request.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -61,10 +61,9 @@ impl Admin {
     }
 
     fn readiness(&self) -> (u16, String) {
-        let health = self.keystone.backends.health();
         if self.draining.is_cancelled() {
             (503, "draining\n".into())
-        } else if health.iter().any(|(_, health)| *health == Some(Ok(()))) {
+        } else if self.keystone.backends.any_is_healthy() {
             (200, "ready\n".into())
         } else {
             (503, "no healthy backend\n".into())
@@ -82,11 +81,14 @@ impl Admin {
             METRICS.record_certificate(validity.not_after.timestamp());
         }
         METRICS.backend_healthy.reset();
-        for (backend, health) in self.keystone.backends.health() {
-            METRICS
-                .backend_healthy
-                .with_label_values(&[&backend.name])
-                .set((health == Some(Ok(()))).into());
+        METRICS.backend_requests.reset();
+        let backends = &self.keystone.backends;
+        for backend in backends.all() {
+            let (name, is_healthy) = (backend.name.as_str(), backends.is_healthy(&backend));
+            (METRICS.backend_healthy.with_label_values(&[name])).set(is_healthy.into());
+            for (result, count) in backend.state().results() {
+                (METRICS.backend_requests.with_label_values(&[name, result])).inc_by(count);
+            }
         }
         METRICS
             .render()

@@ -31,8 +31,8 @@ impl Certificate {
             .load_private_key(key)
             .map_err(|_| {
                 bad_key(
-                    &"the key must be RSA of 2048 to 4096 bits, ECDSA on the named curve P-256 or \
-                      P-384, or Ed25519. P-521, Ed448 and RSA-PSS keys are not supported",
+                    &"the key must be RSA of 2048 to 8192 bits, ECDSA on the named curve P-256, \
+                      P-384 or P-521, or Ed25519. Other curves, Ed448 and RSA-PSS keys are not supported",
                 )
             })?;
 
@@ -68,7 +68,7 @@ impl Certificate {
     pub fn acceptor(self: Arc<Self>) -> Acceptor {
         let mut config = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()
-            .expect("pingora's provider has TLS 1.2 and 1.3")
+            .expect("the provider has TLS 1.2 and 1.3")
             .with_no_client_auth()
             .with_cert_resolver(self);
         config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];

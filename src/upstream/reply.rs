@@ -1,11 +1,12 @@
-//! A reply from Keystone, as far as it has been read.
+//! A reply from a backend, as far as it has been read.
 
 use http::StatusCode;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::CONTENT_LENGTH;
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::v1::client::HttpSession;
 
 use super::Fault;
+use super::backend::{Ending, UnderWay};
 use super::pool::Lease;
 use crate::shares::{Claim, reserve};
 
@@ -23,6 +24,7 @@ pub struct Reply {
 pub struct Rest {
     session: Box<HttpSession>,
     lease: Option<Lease>,
+    pub(super) under_way: Option<UnderWay>,
 }
 
 impl Reply {
@@ -44,7 +46,11 @@ impl Reply {
         let mut reply = Self {
             head,
             body: Vec::new(),
-            rest: Some(Rest { session, lease }),
+            rest: Some(Rest {
+                session,
+                lease,
+                under_way: None,
+            }),
         };
         reply.read_part(memory).await?;
         if let Some(claim) = memory.filter(|_| reply.rest.is_some()) {
@@ -90,35 +96,19 @@ impl Reply {
         max_bytes: usize,
         memory: Option<&Claim>,
     ) -> Result<Self, Fault> {
-        self.whole(max_bytes, memory)
-            .await?
-            .ok_or(Fault::TooLarge)?;
-        Ok(self)
-    }
-
-    /// The message of an error in Keystone's own shape, which no web server's page has.
-    pub(super) fn keystones_error(&self) -> Option<String> {
-        let body: serde_json::Value = serde_json::from_slice(&self.body).ok()?;
-        let error = &body["error"];
-        let is_keystones = error["code"] == self.head.status.as_u16() && error["title"].is_string();
-        is_keystones.then_some(error["message"].as_str()?.to_owned())
-    }
-
-    pub(super) fn with_body(mut head: Box<ResponseHeader>, body: Vec<u8>) -> Result<Self, Fault> {
-        head.remove_header(&TRANSFER_ENCODING);
-        head.insert_header(CONTENT_LENGTH, body.len())?;
-        Ok(Self {
-            head,
-            body,
-            rest: None,
-        })
+        let is_whole = self.whole(max_bytes, memory).await?.is_some();
+        is_whole.then_some(self).ok_or(Fault::TooLarge)
     }
 }
 
 impl Rest {
     /// The next part, which may be empty, until the end.
     pub async fn next_part(&mut self) -> Result<Option<&[u8]>, Fault> {
-        Ok(self.session.read_body_ref().await?)
+        let part = self.session.read_body_ref().await.map_err(Fault::from);
+        if let (Err(fault), Some(under_way)) = (&part, &mut self.under_way) {
+            under_way.ending = Ending::of(Err(fault));
+        }
+        part
     }
 
     /// Returns the connection to its pool, if the reply ended cleanly and both sides allow it.

@@ -1,4 +1,4 @@
-//! A TCP connection to Keystone. A request is always followed by waiting for its reply, so what is
+//! A TCP connection to a backend. A request is always followed by waiting for its reply, so what is
 //! written goes out when reading begins: a head and a small body leave in one packet.
 
 use std::io;
@@ -42,7 +42,7 @@ impl AsyncRead for Link {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        // If Keystone has closed, the read gives its early reply or the end.
+        // If the backend has closed, the read gives its early reply or the end.
         if ready!(self.poll_release(cx)).is_err() {
             self.held.clear();
         }

@@ -7,6 +7,7 @@ use futures_util::FutureExt;
 use pingora::protocols::Stream;
 use tokio::io::AsyncReadExt;
 
+use super::Backend;
 use crate::lock;
 
 const CAPACITY: usize = 256;
@@ -52,10 +53,10 @@ impl Lease {
     }
 }
 
-pub async fn sweep(pools: [&Pool; 2]) {
+pub async fn sweep(backend: Arc<Backend>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        for pool in pools {
+        for pool in [&backend.client_pool, &backend.own_pool] {
             lock(&pool.0).retain_mut(is_usable);
         }
     }

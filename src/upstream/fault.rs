@@ -1,8 +1,7 @@
-//! The ways a call to Keystone fails.
+//! The ways a request to a backend fails.
 
 use pingora::{Error, ErrorType};
 
-use super::TlsProblem;
 use crate::shares::Shed;
 
 /// Safe to log: it holds no token and no secret.
@@ -12,18 +11,23 @@ pub enum Fault {
     NoAddress,
     #[error("cannot connect: {0}")]
     Connect(Box<str>),
+    /// The cause, and its remedy.
     #[error("cannot connect with TLS: {0}")]
-    Tls(TlsProblem),
+    Tls(Box<str>, &'static str),
     #[error("the connection broke before the reply was complete")]
     Interrupted,
+    #[error("a pooled connection had closed")]
+    Stale,
+    #[error("its backend has become unhealthy")]
+    Unhealthy,
     #[error("no reply in time")]
     Timeout,
     #[error("the reply's status is {0}")]
     Status(u16),
     #[error("the reply is not Keystone's (status {0})")]
     Foreign(u16),
-    #[error("its health check is overdue while another backend's is not")]
-    Slow,
+    #[error("its health check is overdue")]
+    Overdue,
     #[error("the reply is too large")]
     TooLarge,
     #[error("the reply is unreadable")]
@@ -32,18 +36,12 @@ pub enum Fault {
     Unwritable,
     #[error("the gateway is short of memory")]
     Shed,
-    #[error("the service account cannot log in: {0}")]
-    Login(Box<Fault>),
-    #[error("Keystone refused the credentials: {0}")]
-    Refused(String),
-    #[error("the service account may not validate this token (status {0})")]
-    AccountRefused(u16),
 }
 
 impl Fault {
     /// Nothing was sent.
     pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls(_))
+        matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls(..))
     }
 
     /// For a reply that is not the one asked for.
@@ -57,8 +55,8 @@ impl Fault {
 
 /// For an error on an open connection. Only its kind is kept: pingora's text can quote a head,
 /// tokens included.
-impl From<&Error> for Fault {
-    fn from(error: &Error) -> Self {
+impl From<Box<Error>> for Fault {
+    fn from(error: Box<Error>) -> Self {
         match error.etype() {
             ErrorType::ReadTimedout | ErrorType::WriteTimedout => Self::Timeout,
             ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError => {
@@ -66,12 +64,6 @@ impl From<&Error> for Fault {
             }
             _ => Self::Unreadable,
         }
-    }
-}
-
-impl From<Box<Error>> for Fault {
-    fn from(error: Box<Error>) -> Self {
-        Self::from(&*error)
     }
 }
 

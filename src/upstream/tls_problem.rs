@@ -1,6 +1,6 @@
 //! Why a TLS handshake with a backend failed, and what mends it.
 
-use std::fmt;
+use super::Fault;
 
 /// Words in rustls's error, which pingora passes on only as text; the cause; the remedy.
 const KNOWN: &[(&[&str], &str, &str)] = &[
@@ -37,7 +37,7 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
     (
         &["UnsupportedSignatureAlgorithm", "BadSignature"],
         "a certificate's signature cannot be verified",
-        "Check that the CA is the one that signed it. SHA-1, P-521 and RSA under 2048 bits are \
+        "Check that the CA is the one that signed it. SHA-1, Ed448 and RSA under 2048 bits are \
          not supported.",
     ),
     (
@@ -57,34 +57,16 @@ const KNOWN: &[(&[&str], &str, &str)] = &[
     ),
     (
         &["alert: HandshakeFailure", "handshake eof", "reset by peer"],
-        "it broke the handshake off, as a server does that has a P-521 key, lacks ECDHE with \
+        "it broke the handshake off, as a server does that has an Ed448 key, lacks ECDHE with \
          AES-GCM or ChaCha20, or wants a client certificate",
-        "Give it an RSA, P-256, P-384 or Ed25519 key and such a cipher, and see its log.",
+        "Give it an RSA, P-256, P-384, P-521 or Ed25519 key and such a cipher, and see its log.",
     ),
 ];
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct TlsProblem {
-    cause: Box<str>,
-    pub remedy: &'static str,
-}
-
-impl TlsProblem {
-    pub(super) fn of(error: &str) -> Self {
-        let error = error.rsplit("cause: ").next().unwrap_or_default();
-        let error = error.split(", SNI: ").next().unwrap_or_default();
-        let known =
-            (KNOWN.iter()).find(|(words, ..)| words.iter().any(|word| error.contains(word)));
-        let (cause, remedy) = known.map_or((error, "See the server's log."), |row| (row.1, row.2));
-        Self {
-            cause: cause.into(),
-            remedy,
-        }
-    }
-}
-
-impl fmt::Display for TlsProblem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.cause)
-    }
+pub fn explain(error: &str) -> Fault {
+    let error = error.rsplit("cause: ").next().unwrap_or_default();
+    let error = error.split(", SNI: ").next().unwrap_or_default();
+    let known = (KNOWN.iter()).find(|(words, ..)| words.iter().any(|word| error.contains(word)));
+    let (cause, remedy) = known.map_or((error, "See the server's log."), |row| (row.1, row.2));
+    Fault::Tls(cause.into(), remedy)
 }

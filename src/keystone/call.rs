@@ -1,0 +1,38 @@
+//! What the gateway's own calls have in common.
+
+use http::Method;
+use http::header::{ACCEPT, HOST, USER_AGENT};
+use pingora::http::RequestHeader;
+
+use crate::config::Endpoint;
+use crate::upstream::{Fault, Reply};
+
+/// Safe to log: it holds no token and no secret.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Call(#[from] Fault),
+    #[error("the service account cannot log in: {0}")]
+    Login(Box<Failure>),
+    #[error("Keystone refused the credentials: {0}")]
+    Refused(String),
+    #[error("the service account may not validate this token (status {0})")]
+    AccountRefused(u16),
+}
+
+/// The head of a request for `path` under the URL's prefix.
+pub fn own_request(method: Method, to: &Endpoint, path: &str) -> pingora::Result<RequestHeader> {
+    let mut head = RequestHeader::build(method, [&to.prefix, path].concat().as_bytes(), None)?;
+    head.insert_header(HOST, &to.own_host)?;
+    head.insert_header(ACCEPT, "application/json")?;
+    head.insert_header(USER_AGENT, concat!("trustgate/", env!("CARGO_PKG_VERSION")))?;
+    Ok(head)
+}
+
+/// The message of an error in Keystone's own shape, which no web server's page has.
+pub fn keystones_error(reply: &Reply) -> Option<String> {
+    let body: serde_json::Value = serde_json::from_slice(&reply.body).ok()?;
+    let error = &body["error"];
+    let is_keystones = error["code"] == reply.head.status.as_u16() && error["title"].is_string();
+    is_keystones.then_some(error["message"].as_str()?.to_owned())
+}
