@@ -21,6 +21,8 @@ class Work:
     setup: Setup = PLAIN
     tokens: int = 1
     reconnects: bool = False
+    groups: str = ""
+    """The key exchanges that the client offers, if not its default ones."""
 
     @property
     def body(self) -> str:
@@ -32,14 +34,13 @@ ALLOWED = Work("List, upstream keeps alive", f"{LIST}?trustor_user_id={USER}", 2
 REFUSED = Work("Refusal", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
 LOGIN = Work("Log-in, upstream closes", TOKENS, 201, CLOSES)
 OVER_TLS = replace(CLOSES, has_tls=True)
+RECONNECTING = replace(LOGIN, setup=OVER_TLS, reconnects=True)
 WORKS = [
     LOGIN,
     replace(LOGIN, name="The same over TLS and HTTP/2", setup=OVER_TLS),
+    replace(RECONNECTING, name="The same, each on a new TLS connection"),
     replace(
-        LOGIN,
-        name="The same, each on a new TLS connection",
-        setup=OVER_TLS,
-        reconnects=True,
+        RECONNECTING, name="A new TLS connection, all with X25519", groups="X25519"
     ),
     replace(
         LOGIN,
@@ -74,6 +75,8 @@ def wrk(port: int, work: Work, seconds: int, replies: int = 0) -> int:
 def h2load(port: int, work: Work, seconds: int) -> int:
     """Unlike wrk, it resumes no TLS session, as a command-line client cannot."""
     options = [f"-c{CONNECTIONS}", "-HContent-Type: application/json"]
+    if work.groups:
+        options.append(f"--groups={work.groups}")
     if work.reconnects:
         # Given a duration, it would reconnect for ever.
         options += ["--h1", "-HConnection: close", f"-n{3 * CONNECTIONS * seconds}"]

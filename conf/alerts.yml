@@ -51,4 +51,11 @@ groups:
         expr: trustgate_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         labels: {severity: warning}
         annotations:
-          summary: "The certificate of {{ $labels.instance }} has under 14 days left. Renew it and send SIGHUP."
+          summary: "The certificate of {{ $labels.instance }} has under 14 days left. Renew it."
+
+      - alert: TrustgateTlsFilesUnusable
+        expr: trustgate_tls_files_usable == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use the changed files of {{ $labels.files }}, and would not start with them."

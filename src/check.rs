@@ -7,22 +7,33 @@ mod listeners;
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::config::{Config, ConfigError, Source};
 use crate::keystone::HealthCheck;
+use crate::server::tls::Certificate;
 use crate::upstream::Client;
 
+#[derive(clap::Args)]
+pub struct Options {
+    /// A file with another user's token, to prove that the service account can validate it
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Only read the config and the files that it names, as a reload does
+    #[arg(long, conflicts_with = "token_file")]
+    offline: bool,
+}
+
 /// Prints one line for each finding, and tells whether none was an error.
-pub fn run(source: &Source, token_file: Option<&Path>) -> bool {
+pub fn run(source: &Source, options: &Options) -> bool {
     let mut report = Report::default();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();
     match (source.load(), runtime) {
         (Ok(config), Ok(runtime)) => {
-            if let Err(error) = runtime.block_on(check_all(&config, token_file, &mut report)) {
+            if let Err(error) = runtime.block_on(check_all(&config, options, &mut report)) {
                 report.error(error.in_file(source));
             }
             runtime.shutdown_background();
@@ -35,14 +46,17 @@ pub fn run(source: &Source, token_file: Option<&Path>) -> bool {
 
 async fn check_all(
     config: &Config,
-    token_file: Option<&Path>,
+    options: &Options,
     report: &mut Report,
 ) -> Result<(), ConfigError> {
     let health = HealthCheck {
-        client: Arc::new(Client::new(&config.keystone)?),
+        client: Arc::new(Client::new(&config.keystone, 0)?),
         config: config.keystone.clone(),
     };
     report.ok("the configuration is valid");
+    if options.offline {
+        return (config.server.tls.iter()).try_for_each(|files| Certificate::load(files).map(drop));
+    }
     listeners::check(&config.server, report);
     if let Some(files) = &config.server.tls {
         certificate::check(files, report);
@@ -50,7 +64,14 @@ async fn check_all(
     let working = backends::check(&health, report).await;
     match &config.credentials {
         Some(credentials) if !working.is_empty() => {
-            account::check(&health, credentials, &working, token_file, report).await;
+            account::check(
+                &health,
+                credentials,
+                &working,
+                options.token_file.as_deref(),
+                report,
+            )
+            .await;
         }
         Some(_) => report.warning("the service account was not tried, as no backend answers"),
         None => report.warning(

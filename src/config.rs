@@ -5,6 +5,7 @@ mod account;
 mod endpoint;
 mod environment;
 mod pem;
+mod roots;
 mod secret;
 mod sections;
 mod text;

@@ -10,15 +10,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 pub use downstream::{Arrival, Downstream, Gone, Rejected};
 
 use crate::config::{Config, Cors};
-use crate::gate::{Gate, Inbound, Stop, Trail};
+use crate::gate::{Gate, Inbound, Trail};
 use crate::refusal::Refusal;
 use crate::reply;
+use crate::request::head::Framing;
 use crate::shares::{Claim, Shares};
 use body::BodyLimits;
+use downstream::for_client;
 use relay::Relay;
 
 /// How long a request that has lost its memory may take over its 503.
@@ -34,6 +37,8 @@ pub struct Proxy {
     cors: Cors,
     /// Cancelled from SIGTERM on, when each reply closes its connection.
     draining: CancellationToken,
+    /// The requests that wait for Keystone. Closed when a successor is to have the next.
+    calls: TaskTracker,
 }
 
 impl Proxy {
@@ -42,6 +47,7 @@ impl Proxy {
         gate: Arc<Gate>,
         memory: Arc<Shares>,
         draining: CancellationToken,
+        calls: TaskTracker,
     ) -> Self {
         Self {
             gate,
@@ -49,6 +55,7 @@ impl Proxy {
             bodies: BodyLimits::new(&config.server),
             cors: config.cors.clone(),
             draining,
+            calls,
         }
     }
 
@@ -66,14 +73,27 @@ impl Proxy {
 
         let steps = async {
             let request = self.admit(arrival)?;
-            let permit = gate.judge(request, &memory, &mut trail).await?;
-            let body = self.bodies.read(relay.client, request, &memory).await?;
-            let reply = gate.send(permit, body, &memory, &mut trail).await?;
-            let reply = gate.check(request, reply, &memory, &mut trail).await?;
+            let (mut call, mut body) = (self.begin_call()?, Vec::new());
+            let permit =
+                for_client(relay.client, pin!(gate.judge(request, &memory, &mut trail))).await??;
+            if request.framing != Framing::Length(0) {
+                drop(call);
+                body = self.bodies.read(relay.client, request, &memory).await?;
+                call = self.begin_call()?;
+            }
+            let exchange = async {
+                let reply = gate.send(permit, body, &memory, &mut trail).await?;
+                gate.check(request, reply, &memory, &mut trail).await
+            };
+            let reply = for_client(relay.client, pin!(exchange)).await??;
+            drop(call);
             relay.pass(reply, &memory).await
         };
-        let outcome = memory.guard(pin!(steps)).await;
-        let stop = outcome.map_err(Stop::from).flatten().err();
+        let stop = match memory.guard(pin!(steps)).await {
+            Ok(outcome) => outcome.err(),
+            Err(_) if self.draining.is_cancelled() => Some(Refusal::Stopping.into()),
+            Err(shed) => Some(shed.into()),
+        };
 
         if let Some(stop) = &stop {
             let answer = reply::to_stop(stop, arrival.as_ref().ok(), &trail, &self.cors);
@@ -90,6 +110,11 @@ impl Proxy {
         let request = arrival.as_ref().map_err(|rejected| rejected.refusal)?;
         self.bodies.check(request.framing)?;
         Ok(request)
+    }
+
+    fn begin_call(&self) -> Result<TaskTrackerToken, Refusal> {
+        let is_open = !self.calls.is_closed();
+        is_open.then(|| self.calls.token()).ok_or(Refusal::Stopping)
     }
 
     fn claim_memory(&self, arrival: &Arrival, lost: CancellationToken) -> Claim {

@@ -88,6 +88,8 @@ refusals! {
     Overloaded: 503 "Service Unavailable", "overloaded",
         "The gateway is short of connections or memory, and your address holds the most. Try \
          again shortly.";
+    Stopping: 503 "Service Unavailable", "stopping",
+        "The gateway is stopping and cannot wait for this request. Try again shortly.";
     IntrospectionFailed: 503 "Service Unavailable", "introspection_failed",
         "Keystone could not say whose token this is. Try again shortly.";
     IntrospectionBusy: 503 "Service Unavailable", "introspection_busy",

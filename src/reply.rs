@@ -98,6 +98,11 @@ pub fn adapt(head: &mut ResponseHeader) -> Result<()> {
         head.remove_header(&name);
     }
     head.remove_header(&KEEP_ALIVE);
+    // No 204 has a body, and some clients would wait for one or fail the stream.
+    if head.status == 204 && (head.headers.get(CONTENT_LENGTH)).is_some_and(|length| length != "0")
+    {
+        head.remove_header(&CONTENT_LENGTH);
+    }
     head.set_version(Version::HTTP_11);
     Ok(())
 }

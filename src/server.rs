@@ -9,10 +9,13 @@ mod admin;
 mod admission;
 mod client_stream;
 mod connection;
+mod drain;
+mod frames;
 mod front;
 mod http1;
 mod http2;
 mod reload;
+mod renewal;
 mod signals;
 mod socket;
 mod systemd;
@@ -26,11 +29,9 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio::time::timeout;
 
-use crate::config::{self, Config, ConfigError, Source};
+use crate::config::{Config, ConfigError, Source};
 use crate::gate::Gate;
 use crate::identity::Identities;
 use crate::keystone::{HealthCheck, Introspector, ServiceAccount};
@@ -40,10 +41,12 @@ use crate::telemetry;
 use crate::upstream::{Client, discover};
 use accept::{ListenError, bind};
 use admin::Admin;
+use drain::Drain;
 use front::Front;
 use reload::Reloader;
+use renewal::Renewal;
 use tls::Certificate;
-use traffic::Traffic;
+use traffic::{Traffic, descriptor_limits};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -84,12 +87,15 @@ async fn serve(
     let stop = signals::stop()?;
     let hangup = signals::hangup()?;
     let settings = config.server.clone();
-    let (draining, closing) = (CancellationToken::new(), CancellationToken::new());
+    let (drain, (connections, descriptors)) = (
+        Drain::default(),
+        descriptor_limits(settings.max_connections),
+    );
 
     let in_file = |error: ConfigError| error.in_file(source);
     let certificate = settings.tls.as_ref().map(Certificate::load).transpose();
     let certificate = certificate.map_err(in_file)?.map(Arc::new);
-    let keystone = Arc::new(Client::new(&config.keystone).map_err(in_file)?);
+    let keystone = Arc::new(Client::new(&config.keystone, descriptors).map_err(in_file)?);
     let health = Arc::new(HealthCheck {
         client: keystone.clone(),
         config: config.keystone.clone(),
@@ -104,12 +110,18 @@ async fn serve(
     let gate = Arc::new(Gate::new(&config, identities.clone(), keystone.clone()));
     let memory = Shares::new("memory", settings.memory_bytes());
     let front = Front {
-        proxy: Proxy::new(&config, gate.clone(), memory.clone(), draining.clone()),
+        proxy: Proxy::new(
+            &config,
+            gate.clone(),
+            memory.clone(),
+            drain.draining.clone(),
+            drain.calls.clone(),
+        ),
         settings: settings.clone(),
-        closing: closing.clone(),
+        drain: drain.clone(),
     };
     let acceptor = certificate.clone().map(Certificate::acceptor);
-    let traffic = Arc::new(Traffic::new(front, acceptor, memory));
+    let traffic = Arc::new(Traffic::new(front, acceptor, memory, connections));
 
     let has_successor = !passed.is_empty();
     let listeners = match has_successor {
@@ -137,7 +149,7 @@ async fn serve(
             keystone: keystone.clone(),
             identities,
             certificate: certificate.clone(),
-            draining: draining.clone(),
+            draining: drain.draining.clone(),
         };
         tokio::spawn(Arc::new(admin).serve(listener));
     }
@@ -146,19 +158,17 @@ async fn serve(
         running: config,
         gate,
         account,
-        certificate,
+        renewal: Renewal::new(certificate, keystone.clone()),
     };
-    tokio::spawn(Arc::new(reloader).on_signal(hangup));
+    tokio::spawn(reloader.run(hangup));
     first_backends(&keystone, first_lookups).await;
-    let connections = TaskTracker::new();
-    let accept = |listener| traffic.clone().serve(listener, connections.clone());
+    let accept = |listener| traffic.clone().serve(listener);
     let accepting: JoinSet<_> = listeners.into_iter().map(accept).collect();
 
     systemd::notify("READY=1");
     stop.await;
     systemd::notify("STOPPING=1");
-    draining.cancel();
-    drain(&settings, accepting, connections, closing, has_successor).await;
+    drain.run(&settings, accepting, has_successor).await;
     Ok(())
 }
 
@@ -168,32 +178,6 @@ async fn first_backends(keystone: &Client, mut first_lookups: oneshot::Receiver<
     while timeout(LOOK_INTERVAL, &mut first_lookups).await.is_err()
         && !keystone.backends.any_is_healthy()
     {}
-}
-
-async fn drain(
-    settings: &config::Server,
-    mut accepting: JoinSet<()>,
-    connections: TaskTracker,
-    closing: CancellationToken,
-    has_successor: bool,
-) {
-    connections.close();
-    if has_successor {
-        // New connections wait in the manager's socket, so the sooner this ends the better.
-        accepting.shutdown().await;
-        tracing::info!("draining");
-        let _ = timeout(settings.drain_delay, connections.wait()).await;
-    } else {
-        tracing::info!("draining");
-        // A load balancer needs a moment to see `/readyz` fail and to send its traffic elsewhere.
-        sleep(settings.drain_delay).await;
-        accepting.shutdown().await;
-    }
-    closing.cancel();
-    match timeout(settings.drain_timeout, connections.wait()).await {
-        Ok(()) => tracing::info!("stopped"),
-        Err(_) => tracing::warn!(connections = connections.len(), "stopped at the deadline"),
-    }
 }
 
 /// The real ones, which differ from the config's for port 0.

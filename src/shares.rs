@@ -1,4 +1,4 @@
-//! Fair shares of something scarce: connections, memory, or places for introspection.
+//! Fair shares of something scarce: connections, descriptors, memory, or places for introspection.
 //!
 //! Nobody is held back while there is room. When there is none, the address that holds the most
 //! loses its newest claim, so the work that has come furthest still finishes.
@@ -71,7 +71,10 @@ impl Shares {
 
     /// Cancels `lost` when the claim is lost, which may be at once.
     pub fn claim(self: &Arc<Self>, by: IpAddr, amount: usize, lost: CancellationToken) -> Claim {
-        let party = Party::of(by);
+        self.claim_for(Party::of(by), amount, lost)
+    }
+
+    fn claim_for(self: &Arc<Self>, party: Party, amount: usize, lost: CancellationToken) -> Claim {
         let entry = Entry {
             amount,
             lost: lost.clone(),
@@ -146,6 +149,12 @@ impl Claim {
         } else {
             Ok(())
         }
+    }
+
+    /// A claim on another resource for the same work. To lose either is to lose both.
+    pub fn with_one_of(&self, shares: &Arc<Shares>) -> Result<Self, Shed> {
+        let claim = shares.claim_for(self.party, 1, self.lost.clone());
+        claim.check().map(|()| claim)
     }
 
     pub fn resize(&self, resized: impl FnOnce(usize) -> usize) -> Result<(), Shed> {

@@ -26,6 +26,8 @@ tests:
       - {series: 'trustgate_last_reload_successful{instance="sick"}', values: 1x5 0x15}
       - {series: 'trustgate_certificate_expiry_timestamp_seconds{instance="well"}', values: 2592000x20}
       - {series: 'trustgate_certificate_expiry_timestamp_seconds{instance="sick"}', values: 1210000x20}
+      - {series: 'trustgate_tls_files_usable{instance="well",files="server.tls"}', values: 1x5 0 1x14}
+      - {series: 'trustgate_tls_files_usable{instance="sick",files="server.tls"}', values: 1x5 0x15}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 5m, exp_samples: []}
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
@@ -39,6 +41,7 @@ tests:
           - {labels: '{alertname="TrustgateDroppingLogLines",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateReloadFailed",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateCertificateExpiring",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateTlsFilesUnusable",instance="sick"}', value: 1}
     alert_rule_test:
       - {alertname: TrustgateSheddingLoad, eval_time: 20m, exp_alerts: []}
       - alertname: TrustgateSheddingLoad

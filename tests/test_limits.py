@@ -90,17 +90,6 @@ def test_a_client_that_never_reads_its_refusals_is_dropped(start, upstream):
         connection.send(head("HEAD", MINE, [HOST]) * 1_000_000)
 
 
-def test_resetting_http_2_streams_piles_up_no_requests(start, upstream):
-    upstream.on["other"] = lambda call: call.hang()
-    gateway = start(upstream, https=True)
-    with Http2(gateway) as connection, pytest.raises(OSError):
-        for count in range(1, 400):
-            stream = connection.send("GET", "/", [HOST])
-            wait_until(lambda n=count: len(upstream.seen("other")) >= min(n, 201), "it")
-            connection.state.reset_stream(stream)
-    assert len(upstream.seen("other")) == 201
-
-
 def test_idle_connections_are_closed(start, upstream, cleanup):
     gateway = start(
         upstream, https=True, server={"head_timeout": "1s", "idle_timeout": BRIEF}

@@ -76,6 +76,14 @@ def _streams(
     return open_with
 
 
+def _used(gateway: Address, source: str) -> socket.socket:
+    client = Http2(gateway, source)
+    with contextlib.suppress(OSError):
+        client.reply(client.send("GET", "/", [HOST]))
+        client.reply(client.send("POST", TOKENS, [HOST], bytes(6000)))
+    return client.socket
+
+
 def _in_header_block(gateway: Address, source: str) -> socket.socket:
     """Each byte is a field of HPACK's static table, and the block never ends."""
     client = Http2(gateway, source)
@@ -100,6 +108,7 @@ STATES = [
     State("merging lists", _opening(_LARGE_LIST)),
     State("in a 60 KB TLS handshake", _in_handshake, True),
     State("HTTP/2, idle", _streams(0, "GET", "/"), True),
+    State("HTTP/2, idle after a 6 KB POST", _used, True),
     State("HTTP/2, in a head", _in_header_block, True),
     State("HTTP/2, in 20 bodies", _streams(20, "POST", TOKENS, bytes(3000)), True),
     State("HTTP/2, not reading 20 replies", _streams(20, "GET", LARGE), True),

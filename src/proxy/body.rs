@@ -40,7 +40,7 @@ impl BodyLimits {
     ) -> Result<Vec<u8>, Stop> {
         let mut body = Vec::new();
         let read = async {
-            if request.expects_continue() && request.framing != Framing::Length(0) {
+            if request.expects_continue() {
                 client.invite_body().await?;
             }
             while let Some(part) = client.read().await? {

@@ -1,6 +1,7 @@
 //! What the path needs from a client, whichever protocol it speaks.
 
 use std::net::IpAddr;
+use std::pin::Pin;
 
 use bytes::Bytes;
 use pingora::http::ResponseHeader;
@@ -46,10 +47,25 @@ pub trait Downstream {
     /// The next part of the request's body, until its end.
     async fn read(&mut self) -> Result<Option<Bytes>, Stop>;
 
+    /// Ends when the client has said that it wants no reply.
+    async fn departure(&mut self);
+
     fn close_after_reply(&mut self);
 
     /// Without a body, this is the whole reply.
     async fn write_head(&mut self, head: Box<ResponseHeader>, has_body: bool) -> Result<(), Gone>;
 
     async fn write(&mut self, part: &[u8], is_last: bool) -> Result<(), Gone>;
+}
+
+/// Runs `step` for as long as `client` wants its outcome.
+pub async fn for_client<T>(
+    client: &mut impl Downstream,
+    step: Pin<&mut impl Future<Output = T>>,
+) -> Result<T, Gone> {
+    tokio::select! {
+        biased;
+        () = client.departure() => Err(Gone),
+        outcome = step => Ok(outcome),
+    }
 }

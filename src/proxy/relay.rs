@@ -1,11 +1,13 @@
 //! Writes a reply to the client.
 
+use std::pin::pin;
+
 use http::{HeaderValue, StatusCode};
 use pingora::http::ResponseHeader;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::downstream::{Arrival, Downstream, Gone, request_line};
+use super::downstream::{Arrival, Downstream, Gone, for_client, request_line};
 use crate::gate::Stop;
 use crate::refusal::Refusal;
 use crate::reply::{self, REQUEST_ID};
@@ -101,7 +103,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
         };
         let write = async {
             self.client.write(&start, false).await?;
-            while let Some(part) = parts.recv().await {
+            while let Some(part) = for_client(self.client, pin!(parts.recv())).await? {
                 self.client.write(&part, false).await?;
                 memory.shrink(part.len())?;
             }

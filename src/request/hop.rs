@@ -11,6 +11,10 @@ pub fn members(fields: GetAll<'_, HeaderValue>) -> impl Iterator<Item = &[u8]> {
         .filter(|member| !member.is_empty())
 }
 
+pub fn asks_to_close(headers: &HeaderMap) -> bool {
+    members(headers.get_all(CONNECTION)).any(|option| option.eq_ignore_ascii_case(b"close"))
+}
+
 /// Whether a request's header stops at the gateway. `Upgrade` does: it would open a tunnel.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(

@@ -1,6 +1,7 @@
 //! A client's connection, and its share of the connections and of the memory.
 //!
-//! TLS and HTTP/2 do not tell what they buffer, so it is reckoned from what the socket sees.
+//! TLS and HTTP/2 do not tell what they buffer, so it is reckoned: a base, and the input that
+//! is no part of a request yet.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
@@ -39,7 +40,7 @@ pub const TLS: Cost = Cost {
 };
 /// One byte of HPACK can decode into a whole field, and every stream has a buffer for output.
 pub const HTTP2: Cost = Cost {
-    base: 48 * KIB,
+    base: 64 * KIB,
     per_byte: 96,
     max_input: 512 * KIB,
     output: 2048 * KIB,
@@ -57,17 +58,14 @@ struct Meter {
     place: Claim,
     memory: Claim,
     cost: Cost,
-    /// Bytes read since the last progress, and between the two before.
-    input: [usize; 2],
+    /// The socket adds to it, and the protocol says what is left.
+    input: usize,
     is_blocked: bool,
 }
 
 impl Meter {
     fn input_cost(&self) -> usize {
-        let bytes = self.input[0].saturating_add(self.input[1]);
-        bytes
-            .saturating_mul(self.cost.per_byte)
-            .min(self.cost.max_input)
+        (self.input.saturating_mul(self.cost.per_byte)).min(self.cost.max_input)
     }
 
     fn amount(&self) -> usize {
@@ -82,13 +80,14 @@ impl Connection {
         cost: Cost,
         places: &Arc<Shares>,
         memory: &Arc<Shares>,
+        shed: CancellationToken,
     ) -> Self {
-        let (peer, shed) = (peer.ip().to_canonical(), CancellationToken::new());
+        let peer = peer.ip().to_canonical();
         let meter = Meter {
             place: places.claim(peer, 1, shed.clone()),
             memory: memory.claim(peer, cost.base, shed.clone()),
             cost,
-            input: [0; 2],
+            input: 0,
             is_blocked: false,
         };
         Self {
@@ -115,7 +114,7 @@ impl Connection {
     }
 
     pub fn note_input(&self, bytes: usize) {
-        self.update(|meter| meter.input[0] += bytes);
+        self.update(|meter| meter.input += bytes);
     }
 
     pub fn note_blocked(&self, is_blocked: bool) {
@@ -124,21 +123,11 @@ impl Connection {
 
     /// No more than `bytes` of the input are still buffered.
     pub fn note_buffered(&self, bytes: usize) {
-        self.update(|meter| meter.input = [bytes, 0]);
+        self.update(|meter| meter.input = bytes);
     }
 
-    /// A hello or a request has been read. Only the latest input can hold the start of another.
-    pub fn note_progress(&self) {
-        self.update(|meter| {
-            if meter.input[0] > 0 {
-                meter.input = [0, meter.input[0]];
-            }
-        });
-    }
-
-    /// What came before the first write was TLS's hello. What came since may hold frames already.
     pub fn note_http2(&self) {
-        self.update(|meter| (meter.cost, meter.input[1]) = (HTTP2, 0));
+        self.update(|meter| (meter.cost, meter.input) = (HTTP2, 0));
     }
 
     /// Counts a proxy's connection as that of the client whose request it carries.
@@ -146,22 +135,5 @@ impl Connection {
         let mut meter = lock(&self.meter);
         meter.place.pass_to(client);
         meter.memory.pass_to(client);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn frames_that_come_with_the_handshake_count_and_its_hello_does_not() {
-        let shares = Shares::new("test", usize::MAX / 2);
-        let address = SocketAddr::from(([127, 0, 0, 1], 1));
-        let connection = Connection::new([address; 2], TLS, &shares, &shares);
-        connection.note_input(1900);
-        connection.note_progress();
-        connection.note_input(3600);
-        connection.note_http2();
-        assert_eq!(lock(&connection.meter).input_cost(), 3600 * HTTP2.per_byte);
     }
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use pingora::http::RequestHeader;
 use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
 
 use super::connection::Connection;
+use super::drain::Drain;
 use crate::config;
 use crate::gate::Inbound;
 use crate::proxy::{Proxy, after};
@@ -20,8 +20,7 @@ const LAST_CALL: Duration = Duration::from_millis(200);
 pub struct Front {
     pub settings: config::Server,
     pub proxy: Proxy,
-    /// Cancelled when connections are to end.
-    pub closing: CancellationToken,
+    pub drain: Drain,
 }
 
 impl Front {
@@ -43,10 +42,7 @@ impl Front {
     }
 
     /// Runs a handshake, for as long as a head may take and the gateway stays up.
-    pub async fn preamble<T>(
-        &self,
-        handshake: impl Future<Output = pingora::Result<T>>,
-    ) -> Option<T> {
+    pub async fn preamble<T, E>(&self, handshake: impl Future<Output = Result<T, E>>) -> Option<T> {
         tokio::select! {
             outcome = timeout(self.settings.head_timeout, handshake) => outcome.ok()?.ok(),
             () = self.last_call() => None,
@@ -55,6 +51,6 @@ impl Front {
 
     /// Ends when connections with no request under way are to be closed.
     pub fn last_call(&self) -> impl Future<Output = ()> {
-        after(&self.closing, LAST_CALL)
+        after(&self.drain.closing, LAST_CALL)
     }
 }

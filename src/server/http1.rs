@@ -20,6 +20,7 @@ use crate::gate::Stop;
 use crate::proxy::{Arrival, Downstream, Gone, Rejected};
 use crate::refusal::Refusal;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
+use crate::request::hop::asks_to_close;
 
 pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Option<()> {
     let mut stream = Box::new(ClientStream::new(stream));
@@ -135,8 +136,9 @@ impl Http1 {
         session.set_pipelined_prefix(raw_head);
         session.set_read_timeout(None);
         session.read_request().await.ok()??;
-        if framing == Framing::Unknown {
-            // Only pingora knows where such a body ends, so nothing after it is taken for a request.
+        // Only pingora knows where a chunked body ends, so nothing after it is taken for a request.
+        // And it reads only the first `Connection` field.
+        if framing == Framing::Unknown || asks_to_close(&session.req_header().headers) {
             session.set_server_keepalive(None);
         }
         // From here on pingora needs no field of the head, which can so move out without a copy.
@@ -177,6 +179,11 @@ impl Downstream for Http1 {
             ErrorType::ConnectionClosed | ErrorType::ReadError => Stop::ClientGone,
             _ => Refusal::Malformed.into(),
         })
+    }
+
+    /// A client that has left looks like one that has only closed its own half, and is waiting.
+    async fn departure(&mut self) {
+        std::future::pending().await
     }
 
     fn close_after_reply(&mut self) {

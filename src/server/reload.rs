@@ -1,53 +1,60 @@
-//! Reloads the policy, the certificate and the service account on SIGHUP.
+//! Reloads the config file on SIGHUP, and looks at the TLS files in between.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::signal::unix::Signal;
+use tokio::time::timeout;
 
-use super::tls::Certificate;
+use super::renewal::Renewal;
 use crate::config::{Config, ConfigError, Source};
 use crate::gate::Gate;
 use crate::keystone::ServiceAccount;
 use crate::telemetry::METRICS;
 
+const LOOK_INTERVAL: Duration = Duration::from_secs(5);
+
 pub struct Reloader {
     pub source: Source,
-    /// The config that the gateway started with.
+    /// The config that the gateway started with, and the TLS files of the last reload.
     pub running: Config,
     pub gate: Arc<Gate>,
     pub account: Option<Arc<ServiceAccount>>,
-    pub certificate: Option<Arc<Certificate>>,
+    pub renewal: Renewal,
 }
 
 impl Reloader {
-    pub async fn on_signal(self: Arc<Self>, mut hangup: Signal) {
-        while hangup.recv().await.is_some() {
-            let this = self.clone();
-            // Awaited, so that an older reload cannot finish after a newer one.
-            let _ = tokio::task::spawn_blocking(move || report(this.reload())).await;
+    pub async fn run(mut self, mut hangup: Signal) -> Option<()> {
+        let mut is_signalled = false;
+        loop {
+            let step = move || {
+                if is_signalled {
+                    report(self.reload());
+                }
+                self.renewal.look(&self.running);
+                self
+            };
+            self = tokio::task::spawn_blocking(step).await.ok()?;
+            is_signalled = timeout(LOOK_INTERVAL, hangup.recv()).await.is_ok();
         }
     }
 
     /// Applies all of the reloadable settings, or none.
-    fn reload(&self) -> Result<(), ConfigError> {
-        let config = self.source.load()?;
-        let certificate = config
-            .server
-            .tls
-            .as_ref()
-            .map(Certificate::load)
-            .transpose();
-        let certificate = certificate.map_err(|error| error.in_file(&self.source))?;
-        if let (Some(current), Some(newer)) = (&self.certificate, certificate) {
-            current.replace_with(newer);
+    fn reload(&mut self) -> Result<(), ConfigError> {
+        let (file, mut next) = (self.source.load()?, self.running.clone());
+        next.keystone.ca_file.clone_from(&file.keystone.ca_file);
+        if next.server.tls.is_some() && file.server.tls.is_some() {
+            next.server.tls.clone_from(&file.server.tls);
         }
-        if let (Some(account), Some(credentials)) = (&self.account, &config.credentials) {
+        (self.renewal.switch_to(&next)).map_err(|error| error.in_file(&self.source))?;
+        self.running = next;
+        if let (Some(account), Some(credentials)) = (&self.account, &file.credentials) {
             account.set_credentials(credentials.clone());
         }
-        self.gate.set_policy(config.policy.clone());
-        for section in unapplied(&self.running, config) {
+        for section in unapplied(&self.running, &file) {
             tracing::warn!(section, "a change in this section needs a restart");
         }
+        self.gate.set_policy(file.policy);
         Ok(())
     }
 }
@@ -62,10 +69,7 @@ fn report(outcome: Result<(), ConfigError>) {
     }
 }
 
-fn unapplied(running: &Config, mut file: Config) -> impl Iterator<Item = &'static str> {
-    if file.server.tls.is_some() && running.server.tls.is_some() {
-        file.server.tls.clone_from(&running.server.tls);
-    }
+fn unapplied(running: &Config, file: &Config) -> impl Iterator<Item = &'static str> {
     [
         ("server", file.server != running.server),
         ("keystone", file.keystone != running.keystone),

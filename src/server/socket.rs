@@ -22,7 +22,6 @@ pub struct Socket {
     tcp: TcpStream,
     connection: Arc<Connection>,
     send_timeout: Duration,
-    has_written: bool,
     /// Runs while a write is blocked.
     stall: Option<Pin<Box<Sleep>>>,
     linger: Option<Pin<Box<Sleep>>>,
@@ -36,7 +35,6 @@ impl Socket {
             tcp,
             connection,
             send_timeout,
-            has_written: false,
             stall: None,
             linger: None,
         }
@@ -75,9 +73,6 @@ impl AsyncWrite for Socket {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        if !std::mem::replace(&mut this.has_written, true) {
-            this.connection.note_progress();
-        }
         let tcp = Pin::new(&mut this.tcp);
         let written = match parts {
             // `send` takes a shorter way through the kernel than `writev`.

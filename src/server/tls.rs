@@ -55,8 +55,10 @@ impl Certificate {
         }
     }
 
-    pub fn replace_with(&self, newer: Self) {
-        self.0.store(newer.0.into_inner());
+    /// Tells whether it differs.
+    pub fn replace_with(&self, newer: Self) -> bool {
+        let newer = newer.0.into_inner();
+        self.0.swap(newer.clone()).cert != newer.cert
     }
 
     pub fn validity(&self) -> Option<Validity> {

@@ -8,7 +8,6 @@ use pingora::protocols::{ALPN, Stream};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
-use tokio_util::task::TaskTracker;
 
 use super::accept::accept;
 use super::connection::{self, Connection};
@@ -32,12 +31,14 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    pub fn new(front: Front, acceptor: Option<Acceptor>, memory: Arc<Shares>) -> Self {
+    pub fn new(
+        front: Front,
+        acceptor: Option<Acceptor>,
+        memory: Arc<Shares>,
+        connections: usize,
+    ) -> Self {
         Self {
-            places: Shares::new(
-                "connections",
-                connection_limit(front.settings.max_connections),
-            ),
+            places: Shares::new("connections", connections),
             front,
             acceptor,
             memory,
@@ -45,15 +46,22 @@ impl Traffic {
         }
     }
 
-    /// Accepts until it is dropped. The connections go on as `tasks`.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener, tasks: TaskTracker) {
+    /// Accepts until it is dropped. The connections go on.
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let cost = (self.acceptor.as_ref()).map_or(connection::PLAIN, |_| connection::TLS);
         loop {
             let (tcp, addresses) = accept(&listener).await;
-            let connection = Arc::new(Connection::new(addresses, cost, &self.places, &self.memory));
+            let shed = self.front.drain.deadline.child_token();
+            let connection = Arc::new(Connection::new(
+                addresses,
+                cost,
+                &self.places,
+                &self.memory,
+                shed,
+            ));
             let socket = Socket::new(tcp, connection.clone(), self.front.settings.send_timeout);
             let this = self.clone();
-            tasks.spawn(async move {
+            self.front.drain.connections.spawn(async move {
                 METRICS.connections.inc();
                 tokio::select! {
                     biased;
@@ -70,7 +78,7 @@ impl Traffic {
         let stream: Stream = match &self.acceptor {
             None => Box::new(socket),
             Some(tls) => {
-                let handshake = async { Ok(Box::new(tls.tls_handshake(socket).await?)) };
+                let handshake = async { tls.tls_handshake(socket).await.map(Box::new) };
                 Box::pin(self.front.preamble(handshake)).await?
             }
         };
@@ -94,14 +102,15 @@ impl Traffic {
     }
 }
 
-/// Raises the limit on descriptors, and keeps to it: at that limit nobody could be accepted.
-fn connection_limit(wanted: usize) -> usize {
-    /// For connections to Keystone.
+/// Raises the limit on descriptors, and divides them between connections from clients and to
+/// Keystone. The rest are for the gateway's own calls: with none left, nobody could be accepted.
+pub fn descriptor_limits(max_connections: usize) -> (usize, usize) {
     const MAX_RESERVE: usize = 8192;
     let descriptors = rlimit::increase_nofile_limit(u64::MAX).map_or(usize::MAX, |n| n as usize);
     let limit = descriptors - MAX_RESERVE.min(descriptors / 2);
-    if limit < wanted {
+    if limit < max_connections {
         tracing::warn!(limit, "too few file descriptors for server.max_connections");
     }
-    limit.min(wanted)
+    let connections = limit.min(max_connections);
+    (connections, (descriptors - connections) / 4 * 3)
 }

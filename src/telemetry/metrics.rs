@@ -36,6 +36,7 @@ pub struct Metrics {
     pub last_reload_successful: IntGauge,
     /// A vector without labels, so that it is absent without TLS.
     certificate_expiry: IntGaugeVec,
+    pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
 }
 
@@ -46,6 +47,8 @@ impl Metrics {
         let counters =
             |name, help, labels| add(&registry, IntCounterVec::new(Opts::new(name, help), labels));
         let gauge = |name, help| add(&registry, IntGauge::new(name, help));
+        let gauges =
+            |name, help, labels| add(&registry, IntGaugeVec::new(Opts::new(name, help), labels));
         let seconds = |name, help| HistogramOpts::new(name, help).buckets(SECONDS.into());
 
         let requests = counters("requests_total", "Finished requests.", &["status"])?;
@@ -54,14 +57,6 @@ impl Metrics {
             "Time to find a token's user.",
         );
         let upstream = seconds("upstream_duration_seconds", "Time until Keystone replies.");
-        let healthy = Opts::new(
-            "backend_healthy",
-            "1 while the backend passes its health checks.",
-        );
-        let expiry = Opts::new(
-            "certificate_expiry_timestamp_seconds",
-            "When the listener's certificate ends.",
-        );
         let metrics = Self {
             requests: STATUS_CLASSES.map(|class| requests.with_label_values(&[class])),
             errors: counters(
@@ -80,7 +75,11 @@ impl Metrics {
             cache_misses: counter("cache_misses_total", "Tokens not found in the cache.")?,
             cache_learned: counter("cache_learned_total", "Tokens cached from log-ins.")?,
             cache_entries: gauge("cache_entries", "Tokens in the cache, valid or not.")?,
-            backend_healthy: add(&registry, IntGaugeVec::new(healthy, &["backend"]))?,
+            backend_healthy: gauges(
+                "backend_healthy",
+                "1 while the backend passes its health checks.",
+                &["backend"],
+            )?,
             backend_requests: counters(
                 "backend_requests_total",
                 "Requests by how they ended at a backend.",
@@ -93,7 +92,16 @@ impl Metrics {
                 "last_reload_successful",
                 "0 from a failed reload to the next good one.",
             )?,
-            certificate_expiry: add(&registry, IntGaugeVec::new(expiry, &[]))?,
+            certificate_expiry: gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When the listener's certificate ends.",
+                &[],
+            )?,
+            tls_files_usable: gauges(
+                "tls_files_usable",
+                "0 while changed TLS files cannot be taken up.",
+                &["files"],
+            )?,
             log_lines_dropped: counter(
                 "log_lines_dropped_total",
                 "Log lines that were not written.",

@@ -11,6 +11,7 @@ use super::Fault;
 use super::pool::Pool;
 use crate::config::Endpoint;
 use crate::lock;
+use crate::shares::Claim;
 
 /// How long a failed request counts as load. Without that, whoever fails fastest looks idlest.
 const FAILURE_WEIGHS_FOR: Duration = Duration::from_secs(10);
@@ -70,6 +71,7 @@ pub enum Ending {
 pub struct UnderWay {
     backend: Arc<Backend>,
     pub ending: Ending,
+    _descriptor: Option<Claim>,
 }
 
 impl Backend {
@@ -89,10 +91,13 @@ impl Backend {
         lock(&self.state)
     }
 
-    pub(super) fn begin(self: &Arc<Self>, ending: Ending) -> UnderWay {
+    pub(super) fn begin(self: &Arc<Self>, ending: Ending, descriptor: Option<Claim>) -> UnderWay {
         self.state().under_way += 1;
-        let backend = self.clone();
-        UnderWay { backend, ending }
+        UnderWay {
+            backend: self.clone(),
+            ending,
+            _descriptor: descriptor,
+        }
     }
 }
 
@@ -176,9 +181,9 @@ mod tests {
     fn a_failure_is_load_for_a_while_and_an_answer_is_none() {
         let backend = Backend::new(&"http://k".parse().unwrap(), ([127, 0, 0, 1], 1).into());
         for status in [200, 404, 501, 500, 502, 503, 504] {
-            drop(backend.begin(Ending::of(Ok(status))));
+            drop(backend.begin(Ending::of(Ok(status)), None));
         }
-        let _under_way = backend.begin(Ending::Answered);
+        let _under_way = backend.begin(Ending::Answered, None);
         assert_eq!(backend.state().load(), 5);
         backend.state().failures[0] -= FAILURE_WEIGHS_FOR + Duration::from_secs(1);
         assert_eq!(backend.state().load(), 4);

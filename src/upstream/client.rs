@@ -13,7 +13,7 @@ use super::backends::Backends;
 use super::transport::Transport;
 use super::{Backend, Fault, Reply};
 use crate::config::{self, ConfigError, Endpoint};
-use crate::shares::Claim;
+use crate::shares::{Claim, Shares};
 
 /// A connection to a backend with its session and its TLS state.
 const CONNECTION_BYTES: usize = 24 * 1024;
@@ -26,6 +26,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 pub struct Client {
     pub backends: Backends,
     pub transport: Transport,
+    descriptors: Arc<Shares>,
 }
 
 /// When a request that may have reached a backend is sent again. Each includes those before it.
@@ -54,10 +55,12 @@ pub fn as_it_is(reply: Reply, _: &Backend) -> Result<Reply, Fault> {
 }
 
 impl Client {
-    pub fn new(config: &config::Keystone) -> Result<Self, ConfigError> {
+    /// `descriptors` is how many connections clients' requests may have open.
+    pub fn new(config: &config::Keystone, descriptors: usize) -> Result<Self, ConfigError> {
         Ok(Self {
             backends: Backends::new(config.balance),
             transport: Transport::new(config)?,
+            descriptors: Shares::new("descriptors", descriptors),
         })
     }
 
@@ -116,9 +119,10 @@ impl Client {
         is_first: bool,
         tried: &[SocketAddr],
     ) -> Result<Reply, Fault> {
+        let descriptor = (call.client).map(|(_, memory)| memory.with_one_of(&self.descriptors));
         // A client may leave, but the gateway gives up its own call only when its time is over.
         let if_dropped = call.client.map_or(Ending::Timeout, |_| Ending::Abandoned);
-        let mut under_way = backend.begin(if_dropped);
+        let mut under_way = backend.begin(if_dropped, descriptor.transpose()?);
         // A pooled connection can close just as a request is sent, and then the others are suspect.
         let may_pool = is_first && call.resend != Resend::Never;
         let mut exchange = pin!(self.transport.send(backend, head, call, may_pool));

@@ -1,13 +1,14 @@
 //! A reply from a backend, as far as it has been read.
 
 use http::StatusCode;
-use http::header::CONTENT_LENGTH;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::v1::client::HttpSession;
 
 use super::Fault;
 use super::backend::{Ending, UnderWay};
 use super::pool::Lease;
+use crate::request::hop::{asks_to_close, members};
 use crate::shares::{Claim, reserve};
 
 /// What pingora and TLS buffer of a reply that does not come in one piece.
@@ -43,6 +44,13 @@ impl Reply {
                 break head;
             }
         };
+        // pingora undoes only this coding, and reads only the first `Connection` field.
+        let is_lost = |(at, name): (_, &[u8])| at > 0 || !name.eq_ignore_ascii_case(b"chunked");
+        let codings = members(head.headers.get_all(TRANSFER_ENCODING));
+        if codings.enumerate().any(is_lost) {
+            return Err(Fault::Unreadable);
+        }
+        let lease = lease.filter(|_| !asks_to_close(&head.headers));
         let mut reply = Self {
             head,
             body: Vec::new(),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use http::HeaderValue;
 use http::header::CONNECTION;
 use pingora::http::RequestHeader;
@@ -10,37 +11,37 @@ use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
 use pingora::protocols::tls::client::handshake;
 use pingora::time::timeout;
-use pingora::tls::{ClientConfig, RootCertStore, load_native_certs};
+use pingora::tls::{ClientConfig, RootCertStore};
 
 use super::link::Link;
 use super::{Backend, Call, Fault, Reply, tls_problem};
-use crate::config::{self, ConfigError, Pem};
+use crate::config::{self, ConfigError};
 use crate::stream::crypto_provider;
 
 /// For a reply that the gateway reads for itself: room for the catalog of a large cloud.
 pub const MAX_OWN_REPLY_BYTES: usize = 1024 * 1024;
 
 pub struct Transport {
-    tls: ClientConfig,
+    tls: ArcSwap<(RootCertStore, ClientConfig)>,
     connect_timeout: Duration,
     response_timeout: Duration,
 }
 
 impl Transport {
     pub fn new(config: &config::Keystone) -> Result<Self, ConfigError> {
-        let mut tls = ClientConfig::builder_with_provider(crypto_provider())
-            .with_safe_default_protocol_versions()
-            .expect("the provider has TLS 1.2 and 1.3")
-            .with_root_certificates(
-                roots(config).map_err(|e| ConfigError::at("keystone.ca_file", e))?,
-            )
-            .with_no_client_auth();
-        tls.alpn_protocols = vec![b"http/1.1".into()];
         Ok(Self {
-            tls,
+            tls: ArcSwap::from_pointee(tls_config(config.roots()?)),
             connect_timeout: config.connect_timeout,
             response_timeout: config.response_timeout,
         })
+    }
+
+    /// Tells whether they are new. rustls resumes no session that other roots have verified.
+    pub fn trust(&self, roots: RootCertStore) -> bool {
+        let is_new = roots.roots != self.tls.load().0.roots;
+        is_new
+            .then(|| self.tls.store(tls_config(roots).into()))
+            .is_some()
     }
 
     pub async fn send(
@@ -89,7 +90,7 @@ impl Transport {
         if !backend.endpoint.is_tls {
             return Ok(Box::new(link));
         }
-        let mut tls = Arc::new(self.tls.clone());
+        let mut tls = Arc::new(self.tls.load().1.clone());
         Arc::make_mut(&mut tls).resumption = backend.tls_sessions.clone();
         // Boxed, so that its large future is not part of every request's.
         match Box::pin(handshake(&tls.into(), &backend.endpoint.server_name, link)).await {
@@ -100,21 +101,12 @@ impl Transport {
     }
 }
 
-fn roots(config: &config::Keystone) -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    if let Some(file) = &config.ca_file {
-        let unusable = |problem: &str| format!("{}: {problem}", file.display());
-        let pem = Pem::read(file).map_err(|problem| unusable(&problem))?;
-        roots.add_parsable_certificates(pem.certificates().map_err(unusable)?);
-        if roots.is_empty() {
-            return Err(unusable("none of its certificates can be read"));
-        }
-    // Plain HTTP needs no roots, and must work on a system that has none.
-    } else if config.urls.iter().any(|url| url.is_tls) {
-        roots.add_parsable_certificates(load_native_certs().unwrap_or_default());
-        if roots.is_empty() {
-            return Err("is needed, as the system's CA certificates cannot be loaded".into());
-        }
-    }
-    Ok(roots)
+fn tls_config(roots: RootCertStore) -> (RootCertStore, ClientConfig) {
+    let mut config = ClientConfig::builder_with_provider(crypto_provider())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has TLS 1.2 and 1.3")
+        .with_root_certificates(roots.clone())
+        .with_no_client_auth();
+    config.alpn_protocols = vec![b"http/1.1".into()];
+    (roots, config)
 }
