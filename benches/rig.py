@@ -21,7 +21,7 @@ NAME = "keystone.test"
 USER = "0123456789abcdef" * 2
 NO_SUCH_TOKEN = {"error": {"code": 404, "title": "Not Found", "message": "No token."}}
 TOKEN_REPLY = {
-    "user": {"id": USER},
+    "user": {"id": USER, "name": "alice", "domain": {"name": "Default"}},
     "roles": [{"name": "member"}, {"name": "reader"}],
     "audit_ids": ["A" * 22],
     "expires_at": "2999-01-01T00:00:00.000000Z",

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{Policy, Token, TokenDetails, cache, head};
+use trustgate::harness::{Facts, Policy, Token, TokenDetails, Write, cache, head};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -58,13 +58,15 @@ fn stages(criterion: &mut Criterion) {
 
     let guarded = classify(&list).unwrap();
     let (rule, resource) = (guarded.rule, guarded.resource.unwrap());
-    criterion.bench_function("decide", |b| {
-        b.iter(|| {
-            policy
-                .decide(rule, black_box(&resource), &caller, &[])
-                .unwrap()
-        })
-    });
+    let facts = Facts {
+        policy: &policy,
+        rule,
+        resource: &resource,
+        caller: &caller,
+        owners: &[],
+        write: &Write::default(),
+    };
+    criterion.bench_function("decide", |b| b.iter(|| black_box(&facts).decide().unwrap()));
 }
 
 criterion_group!(benches, stages);

@@ -1,34 +1,37 @@
 //! The only way for a client's request to Keystone: [`Gate::send`] takes a [`Permit`], which only
-//! [`Gate::judge`] can make. The only way for the reply back is [`Gate::check`].
+//! [`Gate::screen`] and then [`Gate::judge`] can make. The only way back is [`Gate::check`].
 
+mod case;
 mod inbound;
 mod observe;
+mod order;
 mod outbound;
+mod owners;
 mod stop;
-mod subject;
 mod trail;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use arc_swap::{ArcSwap, Guard};
-use http::Method;
+use http::StatusCode;
 
+pub use case::Case;
 pub use inbound::Inbound;
 pub use stop::Stop;
-pub use trail::{Case, Trail};
+pub use trail::Trail;
 
 use crate::config::Config;
 use crate::identity::Identities;
 use crate::keystone::{Unidentified, own_list};
-use crate::policy::{Grant, Mode, Owners, Policy, Resource};
+use crate::policy::{Change, Mode, Owners, Policy};
 use crate::refusal::Refusal;
-use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::shares::Claim;
 use crate::telemetry::METRICS;
 use crate::upstream::{Call, Client, Reply, as_it_is};
-use subject::Subject;
+use case::Outcome;
+use order::Order;
 
 pub struct Gate {
     policy: ArcSwap<Policy>,
@@ -37,32 +40,26 @@ pub struct Gate {
     learns: bool,
 }
 
+/// Proof that nothing in a request's head stops it.
+pub struct Screened<'a>(&'a Inbound);
+
 /// Proof that a request was judged, and what may be sent for it.
 pub struct Permit<'a> {
     request: &'a Inbound,
     order: Order,
-    /// Set if the decision waits for the reply.
-    pending: Option<Subject>,
-}
-
-enum Order {
-    AsSent,
-    /// What the policy checked, in the request's place.
-    Checked(Target, Token),
-    /// The same, for a reply that the gateway can read.
-    Readable(Target, Token),
-    /// The caller's own trusts.
-    OwnList(Subject),
+    body: Vec<u8>,
 }
 
 /// Keystone's reply, which no client may have before its check.
 pub struct Unchecked {
     reply: Reply,
-    pending: Option<Subject>,
+    /// Nothing in the request let Keystone leave out the body, or a part of it.
+    is_whole: bool,
 }
 
 impl Gate {
     pub fn new(config: &Config, identities: Arc<Identities>, keystone: Arc<Client>) -> Self {
+        announce(&config.policy);
         Self {
             policy: ArcSwap::from_pointee(config.policy.clone()),
             identities,
@@ -72,169 +69,178 @@ impl Gate {
     }
 
     pub fn set_policy(&self, policy: Policy) {
+        announce(&policy);
         self.policy.store(Arc::new(policy));
     }
 
-    pub async fn judge<'a>(
+    /// Decides all that a head can, so that no refused body is invited.
+    pub async fn screen<'a>(
         &self,
         request: &'a Inbound,
         memory: &Claim,
         trail: &mut Trail,
-    ) -> Result<Permit<'a>, Stop> {
-        let permit = |order, pending| {
-            Ok(Permit {
-                request,
-                order,
-                pending,
-            })
-        };
+    ) -> Result<Screened<'a>, Stop> {
         let policy = self.policy.load();
         let Some(guarded) = policy.guard(request.head.method.as_str(), &request.target) else {
-            return permit(Order::AsSent, None);
+            return Ok(Screened(request));
         };
-        let case = trail.case.insert(Case::new(guarded.rule, guarded.mode));
-        let identified = self.identify(request, Guard::into_inner(policy), guarded.resource, case);
-        let subject = match identified.await {
-            Ok(subject) => subject,
-            Err(refusal) => {
-                case.close(Err(refusal)).map_err(Stop::Denied)?;
-                return permit(Order::AsSent, None);
+        let policy = Guard::into_inner(policy);
+        let case = trail
+            .case
+            .insert(Case::new(policy, guarded.rule, guarded.mode));
+        match guarded.resource {
+            Ok(resource) => case.resource = Some(resource),
+            Err(refusal) => case.close(Outcome::Refused(refusal))?,
+        }
+        if let Err(refusal) = self.identify(request, case).await {
+            case.close(Outcome::Refused(refusal))?;
+        }
+        match (case.open_route().map(|route| route.owners), &case.resource) {
+            (Some(Owners::InPath(up)), Some(resource)) => {
+                case.owners.extend(resource.target.segment(up))
             }
-        };
-
-        let Subject {
-            resource,
-            token,
-            caller,
-            ..
-        } = &subject;
-        let outcome = match resource.route.owners {
-            Owners::Unnamed => subject.decide(&[], case),
-            Owners::InPath(up) => subject.decide(resource.target.segment(up).as_slice(), case),
             // Boxed here and below, so that a rare and large future is not part of every request's.
-            Owners::InLookup(up) => {
-                Box::pin(subject.decide_by_lookup(up, &self.keystone, request, memory, case))
-                    .await?
+            (Some(Owners::InLookup(up)), _) => {
+                Box::pin(self.look_up(up, request, memory, case)).await?
             }
-            Owners::InReply if case.mode == Mode::Audit => {
-                return permit(Order::AsSent, Some(subject));
+            _ => {}
+        }
+        if let Some(route) = case
+            .open_route()
+            .filter(|route| route.owners != Owners::InReply)
+        {
+            match route.change {
+                Change::InBody(_) => return Ok(Screened(request)),
+                Change::Always(kind) => case.write.kind = kind,
+                Change::Nothing => {}
             }
-            Owners::InReply => {
-                let order = Order::Readable(resource.target.clone(), token.clone());
-                return permit(order, Some(subject));
-            }
-        };
-        let order = match case.close(outcome).map_err(Stop::Denied)? {
-            None => Order::AsSent,
-            Some(Grant::OwnList) => Order::OwnList(subject),
-            Some(Grant::Narrowed(filter)) => Order::Checked(
-                resource.target.filtered_by(filter, &caller.user_id),
-                subject.token,
-            ),
-            Some(_) => Order::Checked(subject.resource.target, subject.token),
-        };
-        permit(order, None)
+            case.decide()?;
+        }
+        Ok(Screened(request))
     }
 
-    async fn identify(
+    async fn identify(&self, request: &Inbound, case: &mut Case) -> Result<(), Refusal> {
+        let token = case.token.insert(Token::of_caller(&request.head.headers)?);
+        let answer = self.identities.identify(token, request.origin.client).await;
+        if let Err(Unidentified::Failed(failure)) = &answer {
+            case.detail = Some(failure.to_string());
+        }
+        case.caller = Some(answer.map_err(|reason| reason.refusal())?);
+        Ok(())
+    }
+
+    /// Makes the decision that has waited for the whole `body`, and settles what is sent.
+    pub fn judge<'a>(
         &self,
-        request: &Inbound,
-        policy: Arc<Policy>,
-        resource: Result<Resource, Refusal>,
-        case: &mut Case,
-    ) -> Result<Subject, Refusal> {
-        let resource = case.resource.insert(resource?).clone();
-        let token = Token::of_caller(&request.head.headers)?;
-        let answer = self.identities.identify(&token, request.origin.client);
-        let caller = answer.await.map_err(|reason| {
-            if let Unidentified::Failed(fault) = &reason {
-                case.detail = Some(fault.to_string());
+        Screened(request): Screened<'a>,
+        mut body: Vec<u8>,
+        trail: &mut Trail,
+    ) -> Result<Permit<'a>, Stop> {
+        let mut order = Order::AsSent;
+        if let Some(case) = &mut trail.case {
+            if let Some(Change::InBody(read)) = case.open_route().map(|route| route.change) {
+                match read(&body).map(|write| case.write = write) {
+                    Some(()) => case.decide()?,
+                    None => case.close(Outcome::Refused(Refusal::AmbiguousBody))?,
+                }
             }
-            reason.refusal()
-        })?;
-        let caller = case.caller.insert(Arc::new(caller)).clone();
-        Ok(Subject {
-            policy,
-            resource,
-            token,
-            caller,
+            order = Order::of(case, request)?;
+            if request.is_read() && matches!(order, Order::Checked(_) | Order::OwnList(..)) {
+                // It was not checked, and a read has no use for it.
+                body.clear();
+            } else if !request.is_read() && !case.is_held {
+                case.reserve_room()?;
+            }
+        }
+        Ok(Permit {
+            request,
+            order,
+            body,
         })
     }
 
-    /// Sends the request with its whole `body`, and gives the reply once it has begun.
+    /// Gives the reply once it has begun.
     pub async fn send(
         &self,
-        Permit {
-            request,
-            order,
-            pending,
-        }: Permit<'_>,
-        mut body: Vec<u8>,
+        permit: &Permit<'_>,
         memory: &Claim,
         trail: &mut Trail,
     ) -> Result<Unchecked, Stop> {
-        let (started, client) = (Instant::now(), request.origin.client);
-        let method = match order {
-            Order::AsSent => request.head.method.clone(),
-            _ => outbound::canonical_method(request),
-        };
-        if !matches!(order, Order::AsSent) && method != Method::PATCH {
-            // It was not checked, and a read has no use for it.
-            body.clear();
-        }
-        let resend = outbound::resend(request, &method);
+        let (
+            Permit {
+                request,
+                order,
+                body,
+            },
+            started,
+        ) = (permit, Instant::now());
         let call = Call {
-            body: &body,
-            client: Some((client, memory)),
-            resend,
+            client: Some((request.origin.client, memory)),
+            body,
+            resend: outbound::resend(request, order.method(request)),
             avoided: &[],
         };
-        let reply = if let Order::OwnList(subject) = &order {
-            let head = |target: &_| outbound::readable(request, target, &subject.token);
-            let (target, user_id) = (&subject.resource.target, &subject.caller.user_id);
-            Box::pin(own_list::fetch(
-                &self.keystone,
-                call,
-                memory,
-                head,
-                target,
-                user_id,
-            ))
-            .await?
+        let head = |_: &_| match order {
+            Order::AsSent => outbound::as_sent(request, body),
+            Order::Uncompressed => outbound::as_sent(request, body).map(outbound::uncompressed),
+            Order::Checked(checked) | Order::OwnList(checked, _) => {
+                checked.head(request, &checked.target, body)
+            }
+        };
+        let reply = if let Order::OwnList(checked, user_id) = order {
+            let head = |target: &_| checked.head(request, target, b"");
+            let merged =
+                own_list::fetch(&self.keystone, call, memory, head, &checked.target, user_id);
+            Box::pin(merged).await?
         } else {
-            let head = |_: &_| match &order {
-                Order::Checked(target, token) => outbound::checked(request, target, token, &body),
-                Order::Readable(target, token) => outbound::readable(request, target, token),
-                _ => outbound::as_sent(request, &body),
-            };
             self.keystone
                 .send(call, head, as_it_is, &mut trail.backend)
                 .await?
         };
         (METRICS.upstream_duration).observe(started.elapsed().as_secs_f64());
-        Ok(Unchecked { reply, pending })
+        let is_whole = matches!(order, Order::Checked(_));
+        Ok(Unchecked { reply, is_whole })
     }
 
-    /// Learns from the reply, and makes the decision that has waited for it.
+    /// Learns from the reply, makes the decision that has waited for it, and notes what it shows.
     pub async fn check(
         &self,
         request: &Inbound,
-        Unchecked { mut reply, pending }: Unchecked,
+        Unchecked {
+            mut reply,
+            is_whole,
+        }: Unchecked,
         memory: &Claim,
         trail: &mut Trail,
     ) -> Result<Reply, Stop> {
         self.observe(&request.head, &mut reply, memory, trail)
             .await?;
-        if let Some(subject) = pending {
-            let case = trail.case.as_mut().ok_or(Refusal::Internal)?;
-            let mut outcome = subject.decide_by(&mut reply, memory, case).await?;
-            // A request that went as it was sent can have a reply with no body, or a compressed one.
-            if case.mode == Mode::Audit && outcome == Err(Refusal::OwnerUnknown) {
-                let lookup = subject.decide_by_lookup(0, &self.keystone, request, memory, case);
-                outcome = Box::pin(lookup).await?;
+        let Some(case) = &mut trail.case else {
+            return Ok(reply);
+        };
+        if case.open_route().is_some() {
+            Box::pin(self.decide_by(&mut reply, is_whole, request, memory, case)).await?;
+        }
+        if !case.is_held && case.rule.shows_items && reply.head.status.is_success() {
+            Box::pin(owners::note_shown(&mut reply, request, memory, case)).await?;
+            if case.shown.as_ref().is_none_or(|users| !users.is_empty()) {
+                case.reserve_room()?;
             }
-            case.close(outcome).map_err(Stop::Denied)?;
+        } else if reply.head.status == StatusCode::CREATED {
+            Box::pin(self.name_trustor(request, memory, case)).await;
         }
         Ok(reply)
+    }
+}
+
+/// A record is only as good as the knowledge of which rules were making it.
+fn announce(policy: &Policy) {
+    let rules = serde_json::to_vec(&policy.in_force()).unwrap_or_default();
+    tracing::info!(is_kept = true, rules = &rules[..], "rules in force");
+    for (rule, settings) in policy.in_force() {
+        for mode in [Mode::Off, Mode::Audit, Mode::Enforce] {
+            let gauge = METRICS.rule_mode.with_label_values(&[rule, mode.name()]);
+            gauge.set((mode == settings.mode).into());
+        }
     }
 }

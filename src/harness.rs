@@ -3,7 +3,7 @@
 pub use crate::caller::Identity;
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
-pub use crate::policy::Policy;
+pub use crate::policy::{Facts, Policy, Write, body};
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
 pub use crate::request::{head, target};

@@ -128,7 +128,7 @@ impl Identities {
     /// Caches the token of a complete log-in reply, which saves its introspection.
     pub fn learn(&self, token: &Token, details: TokenDetails) {
         // Introspection would refuse this token, and an answer must not depend on the cache.
-        if details.impersonates && self.introspector.account.is_none() {
+        if details.identity.impersonation().is_some() && self.introspector.account.is_none() {
             return;
         }
         self.cache.put(token.key(), Ok(details.identity));

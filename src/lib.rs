@@ -22,6 +22,7 @@ mod server;
 mod shares;
 mod stream;
 mod telemetry;
+mod text;
 mod upstream;
 mod values;
 

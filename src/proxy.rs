@@ -74,19 +74,23 @@ impl Proxy {
         let steps = async {
             let request = self.admit(arrival)?;
             let (mut call, mut body) = (self.begin_call()?, Vec::new());
-            let permit =
-                for_client(relay.client, pin!(gate.judge(request, &memory, &mut trail))).await??;
+            let screened = for_client(
+                relay.client,
+                pin!(gate.screen(request, &memory, &mut trail)),
+            )
+            .await??;
             if request.framing != Framing::Length(0) {
                 drop(call);
                 body = self.bodies.read(relay.client, request, &memory).await?;
                 call = self.begin_call()?;
             }
+            let permit = gate.judge(screened, body, &mut trail)?;
             let exchange = async {
-                let reply = gate.send(permit, body, &memory, &mut trail).await?;
+                let reply = gate.send(&permit, &memory, &mut trail).await?;
                 gate.check(request, reply, &memory, &mut trail).await
             };
             let reply = for_client(relay.client, pin!(exchange)).await??;
-            drop(call);
+            drop((call, permit));
             relay.pass(reply, &memory).await
         };
         let stop = match memory.guard(pin!(steps)).await {

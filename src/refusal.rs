@@ -42,6 +42,9 @@ refusals! {
     AmbiguousTarget: 400 "Bad Request", "ambiguous_target",
         "Servers read this request target in different ways. Send a plain path without dot \
          segments, fragments, control characters or broken percent escapes.";
+    AmbiguousBody: 400 "Bad Request", "ambiguous_body",
+        "The gateway must read this body as Keystone would. Send standard JSON in UTF-8, with the \
+         usual object and its fields, and without a byte-order mark or a repeated key.";
     TokenUnreadable: 400 "Bad Request", "token_unreadable",
         "Keystone's server does not take this token. It may be too long.";
     TokenMissing: 401 "Unauthorized", "token_missing",
@@ -65,6 +68,8 @@ refusals! {
         "You may read only the trusts of which you are the trustor or the trustee.";
     ForeignCredential: 403 "Forbidden", "foreign_credential",
         "You may read and change only your own credentials.";
+    ForeignAccount: 403 "Forbidden", "foreign_account",
+        "You may not make a change that would let you log in as another user.";
     Tunnel: 405 "Method Not Allowed", "tunnel",
         "The gateway opens no tunnels.";
     SlowHead: 408 "Request Timeout", "slow_head",
@@ -88,6 +93,8 @@ refusals! {
     Overloaded: 503 "Service Unavailable", "overloaded",
         "The gateway is short of connections or memory, and your address holds the most. Try \
          again shortly.";
+    LogFull: 503 "Service Unavailable", "log_full",
+        "This request must be recorded, and the gateway's log takes no more. Try again shortly.";
     Stopping: 503 "Service Unavailable", "stopping",
         "The gateway is stopping and cannot wait for this request. Try again shortly.";
     IntrospectionFailed: 503 "Service Unavailable", "introspection_failed",

@@ -6,16 +6,16 @@ mod metrics;
 mod sink;
 
 use std::io::{self, IsTerminal};
-use std::sync::Arc;
 
 use serde::Deserialize;
 use tracing_subscriber::layer::SubscriberExt;
 
 pub use access::Access;
 pub use metrics::METRICS;
+pub use sink::Room;
 
 use format::{Lines, Style};
-use sink::Sink;
+use sink::{SINK, Sink};
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
@@ -28,18 +28,18 @@ pub enum LogFormat {
 
 /// Sends this crate's `tracing` events to standard error. Flush the result before exiting.
 ///
+/// A field of bytes is JSON as it is. `is_kept = true` is no field: it keeps a line from being
+/// dropped, and is for one that has [`Room`] or that no client can cause.
+///
 /// pingora's own log stays off: it quotes request heads, tokens included.
-pub fn start_logging(format: LogFormat) -> io::Result<Arc<Sink>> {
+pub fn start_logging(format: LogFormat) -> io::Result<&'static Sink> {
     let style = match format {
         LogFormat::Text => Style::Text,
         LogFormat::Auto if io::stderr().is_terminal() => Style::Text,
         LogFormat::Auto | LogFormat::Json => Style::Json,
     };
-    let sink = Sink::start(io::stderr())?;
-    let subscriber = tracing_subscriber::registry().with(Lines {
-        style,
-        sink: sink.clone(),
-    });
+    SINK.start(io::stderr())?;
+    let subscriber = tracing_subscriber::registry().with(Lines(style));
     tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
-    Ok(sink)
+    Ok(&SINK)
 }

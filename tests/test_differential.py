@@ -1,6 +1,7 @@
 """A quick slice of scripts/differential, under gunicorn."""
 
 from differential.compare import CACHING, Comparison
+from differential.writes import Writes
 from lab.keystone import Keystone, Site
 
 
@@ -8,10 +9,11 @@ def test_no_spelling_leaks_and_ordinary_requests_are_untouched(tmp_path):
     with Keystone(
         Site.create(tmp_path / "site"), tmp_path / "server", settings=CACHING
     ) as keystone:
-        result = Comparison(keystone, tmp_path).run(1, 400, 80)
+        result = Comparison(keystone, tmp_path).run(1, 400, 80, 200)
     assert result.leaks == []
     assert result.differences == []
     # The control: without the gateway the same requests do leak, and with it some pass.
     assert len(result.direct_leaks) == 3 and min(result.direct_leaks.values()) > 8
+    assert set(result.direct_takeovers) == set(Writes.KINDS)
     assert len(result.routes) == 3
     assert result.statuses["200"] > 10

@@ -281,10 +281,10 @@ def test_no_header_hides_the_owner(start, upstream, method, headers):
     upstream.on["other"] = obliging(item_of("you"))
     refusal = enforce.request(*request)
     assert (refusal.status, refusal.header("ETag")) == (403, None)
-    assert (
-        essence(audit.request(*request))[::2]
-        == essence(upstream.request(*request))[::2]
-    )
+    # Audit mode drops only this one.
+    sent = {name: value for name, value in headers.items() if name != "Accept-Encoding"}
+    direct = upstream.request(*request[:3], sent)
+    assert essence(audit.request(*request))[::2] == essence(direct)[::2]
     assert audit.logged(decision="would_deny")["owner"] == "you"
     assert "the-secret" not in enforce.log.read_text() + audit.log.read_text()
 

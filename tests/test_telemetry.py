@@ -31,6 +31,7 @@ def test_each_request_has_one_line(gateway, cloud):
         "path": LIST,
         "rule": "trust_list",
         "caller": alice.id,
+        "caller_name": "alice@Default",
         "audit_id": login.json()["token"]["audit_ids"][0],
     }
     allowed = {"decision": "allow", "reason": "own_filter", **backend}

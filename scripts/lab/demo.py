@@ -9,6 +9,7 @@ from lab.cloud import LIST, Cloud
 from lab.gateway import Gateway
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, say
+from lab.takeover import METHODS, Intruder
 
 
 def show_table(cloud: Cloud, gateway: Gateway) -> bool:
@@ -48,6 +49,19 @@ def show_table(cloud: Cloud, gateway: Gateway) -> bool:
     return is_right
 
 
+def show_takeover(cloud: Cloud, gateway: Gateway) -> bool:
+    """Tells whether it worked directly, and only so."""
+    statuses = []
+    for name, way in [("Through trustgate", gateway), ("Directly", cloud.address)]:
+        posted, login = Intruder(cloud, way, cloud.alice).totp_seed()
+        print(
+            f"{name + ':':<19}admin posts a TOTP seed for alice ({posted.status}), and logs in as her with it ({login.status})"
+        )
+        statuses += [posted.status, login.status]
+    print(flush=True)
+    return statuses == [403, 401, 201, 201]
+
+
 def show_examples(cloud: Cloud, gateway: Gateway) -> None:
     target = cloud.alice.as_trustor
     print(f"ALICE={cloud.alice.token}\nADMIN={cloud.admin.token}\n")
@@ -65,16 +79,18 @@ def main() -> int:
     with tempfile.TemporaryDirectory(prefix="trustgate-demo-") as name:
         folder = Path(name)
         say("Setting up Keystone's database and starting it (about half a minute)")
-        with Keystone(Site.create(folder / "site"), folder / "keystone") as keystone:
+        site = Site.create(folder / "site")
+        with Keystone(site, folder / "keystone", settings=METHODS) as keystone:
             say("Making users and trusts")
             cloud = Cloud(keystone.address)
             settings = {
                 "auth": cloud.service.auth_config(),
                 "credentials": {"mode": "enforce"},
+                "takeover": {"mode": "enforce"},
             }
             gateway = Gateway(folder, [keystone.url], settings)
             with gateway.start():
-                if not show_table(cloud, gateway):
+                if not (show_table(cloud, gateway) and show_takeover(cloud, gateway)):
                     return 1
                 if "--once" not in sys.argv:
                     show_examples(cloud, gateway)

@@ -11,12 +11,13 @@ from lab.process import Process, free_port, is_listening, wait_until
 from lab.wire import Address
 
 Settings = Mapping[str, Mapping[str, Any]]
+FURTHER_RULES = ("single_trust", "credentials", "takeover")
 
 
 def toml(settings: Settings) -> str:
     """A section goes where it belongs, as `tls` goes under `server`."""
     names = {"tls": "server.tls", "auth": "keystone.auth"}
-    names |= {rule: f"policy.{rule}" for rule in ("single_trust", "credentials")}
+    names |= {rule: f"policy.{rule}" for rule in FURTHER_RULES}
     lines = []
     for section, values in settings.items():
         lines.append(f"[{names.get(section, section)}]")

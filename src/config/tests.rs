@@ -54,6 +54,7 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         "policy",
         "policy.single_trust",
         "policy.credentials",
+        "policy.takeover",
     ] {
         // The error for an unknown key lists the known ones between backticks.
         let message = problem(&format!("[{section}]\nunknown = 1"));
@@ -61,7 +62,7 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         assert!(!keys.is_empty(), "{message}");
         for key in keys
             .into_iter()
-            .filter(|key| !["tls", "auth", "single_trust", "credentials"].contains(key))
+            .filter(|key| !["tls", "auth", "single_trust", "credentials", "takeover"].contains(key))
         {
             assert!(
                 EXAMPLE.contains(&format!("{key} = ")),

@@ -32,6 +32,12 @@ impl Inbound {
             .map_or_else(|| self.local.to_string(), str::to_owned)
     }
 
+    /// In any letter case, as some servers take them.
+    pub fn is_read(&self) -> bool {
+        let method = self.head.method.as_str();
+        method.eq_ignore_ascii_case("GET") || method.eq_ignore_ascii_case("HEAD")
+    }
+
     pub fn expects_continue(&self) -> bool {
         let mut expectations = self.head.headers.get_all(EXPECT).iter();
         expectations.any(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))

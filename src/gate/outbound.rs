@@ -47,50 +47,46 @@ pub fn resend(request: &Inbound, method: &Method) -> Resend {
     }
 }
 
-/// The method of a guarded request, which may have come in any letter case.
-pub fn canonical_method(request: &Inbound) -> Method {
-    let is_sent = |method: &Method| {
-        method
-            .as_str()
-            .eq_ignore_ascii_case(request.head.method.as_str())
-    };
-    [Method::HEAD, Method::PATCH]
-        .into_iter()
-        .find(is_sent)
-        .unwrap_or(Method::GET)
+pub fn uncompressed(mut head: RequestHeader) -> RequestHeader {
+    head.remove_header(&ACCEPT_ENCODING);
+    head
 }
 
 /// What was checked is what is sent: the canonical method and target, and the one token.
-pub fn checked(
-    request: &Inbound,
-    target: &Target,
-    token: &Token,
-    body: &[u8],
-) -> Result<RequestHeader> {
-    let mut head = as_sent(request, body)?;
-    head.set_method(canonical_method(request));
-    if head.raw_path() != target.as_str().as_bytes() {
-        head.set_raw_path(target.as_str().as_bytes())?;
-    }
-    remove_where(&mut head, |name| {
-        is_other_token_header(name) || (name == CONTENT_LENGTH && body.is_empty()) || name == EXPECT
-    });
-    // It is absent if it came under another name, or if `Connection` named it.
-    let sent = head.headers.get_all(&AUTH_TOKEN);
-    if !sent.iter().eq([token.header_value()]) {
-        head.insert_header("X-Auth-Token", token.header_value())?;
-    }
-    Ok(head)
+pub struct Checked {
+    pub method: &'static Method,
+    pub target: Target,
+    pub token: Token,
+    /// The gateway reads the reply, and so needs it whole and uncompressed.
+    pub is_read: bool,
 }
 
-/// A GET whose reply the gateway reads, and so needs whole and uncompressed.
-pub fn readable(request: &Inbound, target: &Target, token: &Token) -> Result<RequestHeader> {
-    let mut head = checked(request, target, token, b"")?;
-    head.set_method(Method::GET);
-    remove_where(&mut head, |name| {
-        [ACCEPT_ENCODING, RANGE].contains(name) || name.as_str().starts_with("if-")
-    });
-    Ok(head)
+impl Checked {
+    pub fn head(&self, request: &Inbound, target: &Target, body: &[u8]) -> Result<RequestHeader> {
+        let mut head = as_sent(request, body)?;
+        let wants_all = self.is_read && self.method.is_safe();
+        head.set_method(if wants_all {
+            Method::GET
+        } else {
+            self.method.clone()
+        });
+        if head.raw_path() != target.as_str().as_bytes() {
+            head.set_raw_path(target.as_str().as_bytes())?;
+        }
+        remove_where(&mut head, |name| {
+            is_other_token_header(name)
+                || name == EXPECT
+                || (self.method.is_safe() && name == CONTENT_LENGTH)
+                || (self.is_read && name == ACCEPT_ENCODING)
+                || (wants_all && (name == RANGE || name.as_str().starts_with("if-")))
+        });
+        // It is absent if it came under another name, or if `Connection` named it.
+        let sent = head.headers.get_all(&AUTH_TOKEN);
+        if !sent.iter().eq([self.token.header_value()]) {
+            head.insert_header("X-Auth-Token", self.token.header_value())?;
+        }
+        Ok(head)
+    }
 }
 
 /// Tells Keystone what it needs to build links that work for the client.

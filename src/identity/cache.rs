@@ -171,6 +171,7 @@ mod tests {
                 is_system_scoped,
                 audit_id: audit_id.map(Into::into),
                 expires_at: Some(UNIX_EPOCH + Duration::from_secs(1 << 40)),
+                ..Identity::default()
             };
             let key = Token::from_static(token).key();
             cache.put(key, Ok(identity.clone()));

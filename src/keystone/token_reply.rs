@@ -8,15 +8,13 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::caller::{Identity, Role};
+use crate::caller::{self, Identity, Role};
 
 #[derive(Debug)]
 pub struct TokenDetails {
     pub identity: Identity,
     /// By Keystone's clock alone, where the reply allows.
     pub lifetime: Option<Duration>,
-    /// A trust token that acts as the trustor.
-    pub impersonates: bool,
 }
 
 // serde passes over every other field, the catalog included, without building it.
@@ -28,7 +26,7 @@ struct Document {
 #[derive(Deserialize)]
 struct TokenFields {
     user: Object<User>,
-    roles: Option<Vec<Object<NamedRole>>>,
+    roles: Option<Vec<Object<Named<Role>>>>,
     system: Option<Object<System>>,
     audit_ids: Option<Vec<Box<str>>>,
     issued_at: Option<String>,
@@ -40,11 +38,13 @@ struct TokenFields {
 #[derive(Deserialize)]
 struct User {
     id: String,
+    name: Option<String>,
+    domain: Option<Named<String>>,
 }
 
 #[derive(Deserialize)]
-struct NamedRole {
-    name: Option<Role>,
+struct Named<T> {
+    name: Option<T>,
 }
 
 #[derive(Deserialize)]
@@ -53,10 +53,12 @@ struct System {
     all: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct Trust {
-    #[serde(default)]
+    id: String,
     impersonation: bool,
+    trustee_user: Option<User>,
 }
 
 /// A `T` from a JSON object only. On its own, serde also fills a struct from an array.
@@ -88,27 +90,28 @@ impl TokenDetails {
         let Object(Document {
             token: Object(token),
         }) = serde_json::from_slice(body).ok()?;
-        if token.user.0.id.is_empty() {
-            return None;
-        }
+        let user = Some(token.user.0).filter(|user| !user.id.is_empty())?;
+        let name = user.name.zip(user.domain.and_then(|domain| domain.name));
+        let trust = token.trust.map(|Object(trust)| {
+            let trustee = trust.trustee_user.map(|user| user.id).unwrap_or_default();
+            let (id, actor) = (trust.id, trust.impersonation.then_some(trustee));
+            caller::Trust { id, actor }.into()
+        });
+        let roles = token.roles.into_iter().flatten();
         let time = |text: Option<String>| humantime::parse_rfc3339_weak(&text?).ok();
         let issued_at = time(token.issued_at).unwrap_or_else(SystemTime::now);
         let expires_at = time(token.expires_at);
         Some(Self {
             identity: Identity {
-                user_id: token.user.0.id,
-                roles: token
-                    .roles
-                    .into_iter()
-                    .flatten()
-                    .filter_map(|role| role.0.name)
-                    .collect(),
+                user_id: user.id,
+                name: name.map(|(name, domain)| [name, domain].join("@").into()),
+                trust,
+                roles: roles.filter_map(|role| role.0.name).collect(),
                 is_system_scoped: token.system.is_some_and(|system| system.0.all),
                 audit_id: token.audit_ids.into_iter().flatten().next(),
                 expires_at,
             },
             lifetime: expires_at.and_then(|expiry| expiry.duration_since(issued_at).ok()),
-            impersonates: token.trust.is_some_and(|trust| trust.0.impersonation),
         })
     }
 }

@@ -10,6 +10,8 @@ pub enum Grant {
     /// Every filter names the caller.
     OwnFilter,
     Owner,
+    /// A change to another user that opens no way into their account.
+    Harmless,
     /// It has no filter, and Keystone's own policy decides.
     Unfiltered,
     /// It has no filter, and is answered with the caller's own trusts.
@@ -40,6 +42,7 @@ impl Decision {
         let ([enforced, audited], reason) = match grant {
             Ok(Grant::OwnFilter) => (["allow"; 2], "own_filter"),
             Ok(Grant::Owner) => (["allow"; 2], "owner"),
+            Ok(Grant::Harmless) => (["allow"; 2], "harmless"),
             Ok(Grant::Unfiltered) => (["allow"; 2], "unfiltered"),
             Ok(Grant::KeystoneRefused) => (["allow"; 2], "keystone_refused"),
             Ok(Grant::OwnList) => (["merge", "would_merge"], "unfiltered"),

@@ -1,6 +1,6 @@
-//! `[policy]` and its two tables.
+//! `[policy]` and its tables.
 
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::decision::Exemption;
 use crate::caller::{Identity, Role};
@@ -40,9 +40,11 @@ macro_rules! rule_table {
             pub(super) fn settings(&self) -> RuleSettings<'_> {
                 RuleSettings {
                     mode: self.mode,
-                    user_ids: &self.exempt_user_ids,
-                    roles: &self.exempt_roles,
-                    system_roles: &self.exempt_system_roles,
+                    exempt_user_ids: &self.exempt_user_ids,
+                    exempt_roles: &self.exempt_roles,
+                    exempt_system_roles: &self.exempt_system_roles,
+                    unfiltered: None,
+                    ec2_key_readers: None,
                 }
             }
         }
@@ -52,23 +54,46 @@ macro_rules! rule_table {
 rule_table!(Policy, "mode_that_is_on", Mode::Enforce, {
     #[serde(deserialize_with = "values::word")]
     unfiltered: Unfiltered,
-    single_trust: SingleTrust,
+    single_trust: FurtherRule,
     credentials: StoredSecrets,
+    takeover: FurtherRule,
 });
-rule_table!(SingleTrust, "values::word", Mode::Off, {});
+rule_table!(FurtherRule, "values::word", Mode::Off, {});
 rule_table!(StoredSecrets, "values::word", Mode::Off, {
     #[serde(deserialize_with = "values::list")]
     ec2_key_readers: Vec<String>,
 });
 
+impl Policy {
+    pub(super) fn trust_list(&self) -> RuleSettings<'_> {
+        RuleSettings {
+            unfiltered: Some(self.unfiltered),
+            ..self.settings()
+        }
+    }
+
+    pub(super) fn stored_secrets(&self) -> RuleSettings<'_> {
+        RuleSettings {
+            ec2_key_readers: Some(&self.credentials.ec2_key_readers),
+            ..self.credentials.settings()
+        }
+    }
+}
+
 /// The strictest last.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 #[serde(rename_all = "lowercase")]
 pub enum Mode {
     Off,
     /// Decide, log and count, but forward everything unchanged.
     Audit,
     Enforce,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        ["off", "audit", "enforce"][self as usize]
+    }
 }
 
 /// The list's rule cannot be turned off.
@@ -86,29 +111,35 @@ fn mode_that_is_on<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error
     })
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Unfiltered {
+pub enum Unfiltered {
     #[default]
     Deny,
     Own,
     Forward,
 }
 
-pub(super) struct RuleSettings<'a> {
+/// One rule's, with the keys of the config file.
+#[derive(Serialize)]
+pub struct RuleSettings<'a> {
     pub mode: Mode,
-    user_ids: &'a [String],
-    roles: &'a [Role],
-    system_roles: &'a [Role],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unfiltered: Option<Unfiltered>,
+    pub exempt_user_ids: &'a [String],
+    pub exempt_roles: &'a [Role],
+    pub exempt_system_roles: &'a [Role],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ec2_key_readers: Option<&'a [String]>,
 }
 
 impl RuleSettings<'_> {
-    pub fn exemption(&self, caller: &Identity) -> Option<Exemption> {
-        if self.user_ids.contains(&caller.user_id) {
+    pub(super) fn exemption(&self, caller: &Identity) -> Option<Exemption> {
+        if self.exempt_user_ids.contains(&caller.user_id) {
             Some(Exemption::User)
-        } else if caller.has_any_role(self.roles) {
+        } else if caller.has_any_role(self.exempt_roles) {
             Some(Exemption::Role)
-        } else if caller.is_system_scoped && caller.has_any_role(self.system_roles) {
+        } else if caller.is_system_scoped && caller.has_any_role(self.exempt_system_roles) {
             Some(Exemption::SystemRole)
         } else {
             None

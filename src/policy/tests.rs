@@ -1,5 +1,5 @@
 use super::*;
-use crate::caller::Role;
+use crate::caller::{Identity, Role, Trust};
 use decision::Exemption;
 
 const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
@@ -20,10 +20,24 @@ fn judge(
     owners: &[&str],
 ) -> Result<Grant, Refusal> {
     let policy: Policy = toml::from_str(policy).unwrap();
-    let (method, target) = request.split_once(' ').unwrap();
+    let mut words = request.splitn(3, ' ');
+    let (method, target) = (words.next().unwrap(), words.next().unwrap());
     let guarded = policy.guard(method, target.as_bytes()).unwrap();
+    let resource = &guarded.resource?;
+    let write = match (resource.route.change, words.next()) {
+        (Change::InBody(read), Some(body)) => read(body.as_bytes()).unwrap(),
+        _ => Write::default(),
+    };
     let owners: Vec<_> = owners.iter().map(ToString::to_string).collect();
-    policy.decide(guarded.rule, &guarded.resource?, caller, &owners)
+    Facts {
+        policy: &policy,
+        rule: guarded.rule,
+        resource,
+        caller,
+        owners: &owners,
+        write: &write,
+    }
+    .decide()
 }
 
 fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
@@ -340,7 +354,7 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
 
 #[test]
 fn owners_are_read_only_from_the_items_own_fields() {
-    let owners = |rule: usize, reply: &str| RULES[rule].owners_in(reply.as_bytes());
+    let owners = |rule: usize, reply: &str| RULES[rule].item.owners_in(reply.as_bytes());
     let trust = r#"{"trust": {"trustee_user_id": "b", "trustor_user_id": "a"}}"#;
     assert_eq!(owners(1, trust).unwrap(), ["a", "b"]);
     assert_eq!(owners(1, r#"{"trust": {"trustor_user_id": "a"}}"#), None);
@@ -357,5 +371,84 @@ fn owners_are_read_only_from_the_items_own_fields() {
         r#"{"credentials": [{"user_id": "a"}]}"#,
     ] {
         assert_eq!(owners(2, reply), None, "{reply}");
+    }
+}
+
+#[test]
+fn takeover_passes_only_what_opens_the_callers_own_account() {
+    let policy = format!("{ALL_ON}takeover.mode = 'enforce'");
+    let trust = Trust {
+        id: "own".into(),
+        actor: None,
+    };
+    let caller = Identity {
+        trust: Some(trust.into()),
+        ..me(&["admin"], true)
+    };
+    let credential = |user, trust: &str| {
+        let blob = serde_json::json!({"trust_id": trust}).to_string();
+        serde_json::json!({"credential": {"user_id": user, "blob": blob}})
+    };
+    let post = |user, trust| format!("POST /v3/credentials {}", credential(user, trust));
+    let patch = |user, trust| format!("PATCH /v3/credentials/c {}", credential(user, trust));
+    let user = |fields| format!(r#"PATCH /v3/users/u {{"user": {{{fields}}}}}"#);
+    let (own, foreign) = (Ok(Grant::Owner), Err(Refusal::ForeignAccount));
+    for (request, owners, expected) in [
+        (post("me", ""), &[][..], own),
+        (post("me", "own"), &[], own),
+        (post("me", "other"), &[], foreign),
+        (post("you", ""), &[], foreign),
+        (patch("me", "own"), &["me"], own),
+        (patch("me", "other"), &["me"], foreign),
+        (patch("you", ""), &["me"], Err(Refusal::ForeignCredential)),
+        (patch("me", ""), &["you"], Err(Refusal::ForeignCredential)),
+        (user(r#""password": "p""#), &["me"], own),
+        (user(r#""password": "p""#), &["you"], foreign),
+        (
+            user(r#""id": "you", "enabled": true"#),
+            &["you"],
+            Ok(Grant::Harmless),
+        ),
+        (user(r#""id": "me""#), &["you"], foreign),
+        (
+            "post /v3/users/you/credentials/OS-EC2".into(),
+            &["you"],
+            foreign,
+        ),
+        ("PUT /v3/OS-FEDERATION/mappings/m".into(), &[], foreign),
+        ("DELETE /v3/domains/d/config/ldap/url".into(), &[], foreign),
+    ] {
+        assert_eq!(
+            judge(&policy, &caller, &request, owners),
+            expected,
+            "{request}"
+        );
+    }
+    let in_trial = format!("{ALL_ON}takeover.mode = 'audit'");
+    assert_eq!(
+        judge(&in_trial, &caller, &patch("me", "other"), &["me"]),
+        own
+    );
+}
+
+#[test]
+fn takeover_leaves_reads_and_other_writes_alone() {
+    let policy: Policy = toml::from_str("takeover.mode = 'enforce'").unwrap();
+    for (method, target, is_guarded) in [
+        ("GET", "/v3/x/../users/u", false),
+        ("POST", "/v3/users", false),
+        ("POST", "/v3/users/u/password", false),
+        ("DELETE", "/v3/users/u", false),
+        ("PUT", "/v3/projects/p/users/u/roles/r", false),
+        ("PATCH", "/v3/domains/d", false),
+        ("PATCH", "/v3/x/../users/u", true),
+        ("PATCH", "http://v3/users/u", true),
+        ("PUT", "/idv3/domains/d/config", true),
+    ] {
+        assert_eq!(
+            policy.guard(method, target.as_bytes()).is_some(),
+            is_guarded,
+            "{target}"
+        );
     }
 }

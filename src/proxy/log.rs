@@ -9,7 +9,7 @@ use crate::refusal::Refusal;
 use crate::reply::new_request_id;
 use crate::request::forwarding::address_text;
 use crate::request::path;
-use crate::telemetry::Access;
+use crate::telemetry::{Access, Room};
 
 /// nginx's status for a client that left before its reply.
 const NO_REPLY: u16 = 499;
@@ -27,13 +27,18 @@ pub fn record(
         _ => request_line(arrival),
     };
     let case = trail.case.as_ref();
-    let caller = case.and_then(|case| case.caller.as_deref());
+    let caller = case.and_then(|case| case.caller.as_ref());
     let decision = case.and_then(|case| case.decision);
     let detail = match stop {
         Some(Stop::Failed(fault)) => Some(fault.to_string()),
         _ => case.and_then(|case| case.detail.clone()),
     };
     let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
+    let is_reserved = case.is_some_and(|case| case.room.is_some());
+    let impersonation = caller.and_then(|caller| caller.impersonation());
+    let is_of_note = impersonation.is_some() || caller.and(case).is_some_and(|case| !case.is_held);
+    let spare_room = (is_of_note && !is_reserved).then(Room::spare).flatten();
+    let is_success = sent.is_some_and(|sent| sent.status.is_success());
     Access {
         client: &address_text(client_of(arrival)),
         method,
@@ -43,8 +48,16 @@ pub fn record(
         request_id: request_id.map_or_else(|| new_request_id().into(), Into::into),
         backend: trail.backend.as_ref().map(|backend| backend.name.as_str()),
         rule: case.map(|case| case.rule.name),
-        owner: case.and_then(|case| case.owner.as_deref()),
+        owner: case.and_then(|case| case.owner()),
         caller: caller.map(|caller| caller.user_id.as_str()),
+        caller_name: caller.and_then(|caller| caller.name.as_deref()),
+        impersonation,
+        shown: case.and_then(|case| case.shown.as_ref().filter(|_| is_success)),
+        change: (case
+            .filter(|case| !case.rule.shows_items)
+            .map(|case| case.write.kind))
+        .filter(|kind| !kind.is_empty()),
+        has_room: is_reserved || spare_room.is_some(),
         audit_id: caller.and_then(|caller| caller.audit_id.as_deref()),
         filters: case.and_then(|case| Some(case.resource.as_ref()?.target.filters())),
         decision: decision.map(|decision| decision.outcome),

@@ -35,6 +35,16 @@ fn is_plain(text: &str) -> bool {
             .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
 }
 
+fn path_text<'a>(prefix: &str, segments: impl Iterator<Item = &'a [u8]>) -> String {
+    let mut text = String::with_capacity(128);
+    text.push_str(prefix);
+    for segment in segments {
+        text.push('/');
+        text.extend(percent_encode(segment, ESCAPED_IN_SEGMENT));
+    }
+    text
+}
+
 /// Appends `query`, encoded again from its pairs.
 fn push_query(text: &mut String, query: &[u8], filters: Filters) {
     let is_filter = |name: &str| filters.contains(&name);
@@ -55,12 +65,16 @@ fn push_query(text: &mut String, query: &[u8], filters: Filters) {
 
 impl Target {
     pub fn new(path: &Path, filters: Filters) -> Self {
-        let mut text = String::with_capacity(128);
-        for segment in path.segments() {
-            text.push('/');
-            text.extend(percent_encode(segment, ESCAPED_IN_SEGMENT));
-        }
-        Self::with_query(text, path.query(), filters)
+        Self::with_query(path_text("", path.segments()), path.query(), filters)
+    }
+
+    /// `prefix` is a canonical path.
+    pub fn under<'a>(prefix: &str, segments: impl IntoIterator<Item = &'a str>) -> Self {
+        Self::with_query(
+            path_text(prefix, segments.into_iter().map(str::as_bytes)),
+            b"",
+            &[],
+        )
     }
 
     fn with_query(mut text: String, query: &[u8], filters: Filters) -> Self {

@@ -1,6 +1,7 @@
 //! The one log line of a request.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::METRICS;
@@ -8,6 +9,7 @@ use super::METRICS;
 /// Keystone's longest id. A longer word from a client may be a token.
 const MAX_WORD_BYTES: usize = 64;
 const MAX_FIELD_BYTES: usize = 512;
+pub const MAX_SHOWN: usize = 200;
 const HIDDEN: &str = "[hidden]";
 
 pub struct Access<'a, Filters> {
@@ -22,6 +24,11 @@ pub struct Access<'a, Filters> {
     pub rule: Option<&'static str>,
     pub owner: Option<&'a str>,
     pub caller: Option<&'a str>,
+    pub caller_name: Option<&'a str>,
+    /// The trustee and the trust.
+    pub impersonation: Option<(&'a str, &'a str)>,
+    pub shown: Option<&'a BTreeSet<String>>,
+    pub change: Option<&'static str>,
     pub audit_id: Option<&'a str>,
     /// Their names and encoded values.
     pub filters: Option<Filters>,
@@ -29,12 +36,19 @@ pub struct Access<'a, Filters> {
     pub reason: Option<&'static str>,
     pub error: Option<&'static str>,
     pub detail: Option<String>,
+    pub has_room: bool,
 }
 
 impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
     pub fn record(self) {
         METRICS.record_request(self.status, self.error);
+        let (actor, trust_id) = self.impersonation.unzip();
+        let shown = self.shown.and_then(|users| {
+            let listed: Vec<_> = users.iter().take(MAX_SHOWN).map(|id| word(id)).collect();
+            serde_json::to_vec(&listed).ok()
+        });
         tracing::info!(
+            is_kept = self.has_room,
             message = "request",
             client = self.client,
             method = word(&lossy(self.method)),
@@ -45,11 +59,17 @@ impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
             backend = self.backend,
             rule = self.rule,
             caller = self.caller,
+            caller_name = self.caller_name,
+            actor,
+            trust_id,
             audit_id = self.audit_id,
             owner = self.owner.map(word),
             filters = self.filters.map(filters),
             decision = self.decision,
             reason = self.reason,
+            change = self.change,
+            shown = shown.as_deref(),
+            shown_count = self.shown.map(BTreeSet::len),
             error = self.error,
             detail = self.detail,
         );

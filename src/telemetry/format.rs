@@ -4,7 +4,6 @@
 use std::cell::RefCell;
 use std::fmt;
 use std::io::Write;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use serde::Serialize;
@@ -12,7 +11,8 @@ use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
-use super::sink::Sink;
+use super::sink::SINK;
+use crate::text::printable;
 
 #[derive(Clone, Copy)]
 pub enum Style {
@@ -20,10 +20,7 @@ pub enum Style {
     Text,
 }
 
-pub struct Lines {
-    pub style: Style,
-    pub sink: Arc<Sink>,
-}
+pub struct Lines(pub Style);
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
@@ -31,9 +28,10 @@ impl<S: Subscriber> Layer<S> for Lines {
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut line = Line::start(self.style, SystemTime::now(), *event.metadata().level());
+        let mut line = Line::start(self.0, SystemTime::now(), *event.metadata().level());
         event.record(&mut line);
-        self.sink.push(&line.finish());
+        let is_kept = line.is_kept;
+        SINK.push(&line.finish(), is_kept);
     }
 }
 
@@ -41,6 +39,7 @@ impl<S: Subscriber> Layer<S> for Lines {
 struct Line {
     style: Style,
     bytes: Vec<u8>,
+    is_kept: bool,
 }
 
 impl Line {
@@ -55,7 +54,11 @@ impl Line {
         for part in [between, level.as_str().as_bytes(), close] {
             bytes.extend_from_slice(part);
         }
-        Self { style, bytes }
+        Self {
+            style,
+            bytes,
+            is_kept: false,
+        }
     }
 
     fn finish(mut self) -> Vec<u8> {
@@ -81,6 +84,11 @@ impl Line {
         let _ = serde_json::to_writer(&mut self.bytes, &value);
     }
 
+    fn encoded(&mut self, name: &str, json: &str) {
+        self.name(name);
+        self.bytes.extend_from_slice(printable(json).as_bytes());
+    }
+
     fn text(&mut self, name: &str, value: &str) {
         let is_plain = || {
             value
@@ -88,7 +96,9 @@ impl Line {
                 .all(|byte| byte.is_ascii_graphic() && byte != b'"')
         };
         let _ = match self.style {
-            Style::Json if needs_escapes(value) => return self.json(name, value),
+            Style::Json if needs_escapes(value) => {
+                return self.encoded(name, &serde_json::Value::from(value).to_string());
+            }
             Style::Json => {
                 self.name(name);
                 self.bytes.push(b'"');
@@ -106,7 +116,7 @@ impl Line {
 /// Has no early exit, so that it compiles to vector instructions.
 fn needs_escapes(text: &str) -> bool {
     text.bytes().fold(false, |found, byte| {
-        found | (byte < b' ') | (byte == b'"') | (byte == b'\\')
+        found | !(b' '..=b'~').contains(&byte) | (byte == b'"') | (byte == b'\\')
     })
 }
 
@@ -132,6 +142,17 @@ impl Visit for Line {
 
     fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
         self.text(field.name(), &format!("{value:?}"));
+    }
+
+    fn record_bytes(&mut self, field: &Field, json: &[u8]) {
+        self.encoded(field.name(), &String::from_utf8_lossy(json));
+    }
+
+    fn record_bool(&mut self, field: &Field, value: bool) {
+        match field.name() {
+            "is_kept" => self.is_kept = value,
+            name => self.json(name, value),
+        }
     }
 
     fn record_u64(&mut self, field: &Field, value: u64) {

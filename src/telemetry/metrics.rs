@@ -36,6 +36,7 @@ pub struct Metrics {
     pub last_reload_successful: IntGauge,
     /// A vector without labels, so that it is absent without TLS.
     certificate_expiry: IntGaugeVec,
+    pub rule_mode: IntGaugeVec,
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
 }
@@ -96,6 +97,11 @@ impl Metrics {
                 "certificate_expiry_timestamp_seconds",
                 "When the listener's certificate ends.",
                 &[],
+            )?,
+            rule_mode: gauges(
+                "rule_mode",
+                "1 for the mode that a rule is in.",
+                &["rule", "mode"],
             )?,
             tls_files_usable: gauges(
                 "tls_files_usable",

@@ -10,6 +10,7 @@ from lab.process import exit_on_signals, say
 from lab.servers import Apache, Uwsgi
 
 from differential.compare import CACHING, Comparison
+from differential.writes import Writes
 
 SERVERS = {
     "gunicorn": (Keystone, sys.executable, ""),
@@ -24,6 +25,7 @@ def main():
     parser.add_argument("--server", action="append", choices=SERVERS)
     parser.add_argument("--spellings", type=int, default=3000)
     parser.add_argument("--ordinary", type=int, default=500)
+    parser.add_argument("--writes", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     exit_on_signals()
@@ -38,19 +40,25 @@ def main():
             with server(site, folder / "server", prefix, settings=CACHING) as keystone:
                 comparison = Comparison(keystone, folder)
                 result = comparison.run(
-                    options.seed, options.spellings, options.ordinary
+                    options.seed, options.spellings, options.ordinary, options.writes
                 )
         print(
             f"{name}: {result.spellings} spellings, {dict(result.direct_leaks)} leak directly, "
             f"{len(result.leaks)} through the gateway {dict(sorted(result.statuses.items()))}; "
             f"{result.ordinary} ordinary requests, {len(result.differences)} differ; "
+            f"{result.writes} writes, {dict(result.direct_takeovers)} stored directly, "
+            f"through the gateway {dict(sorted(result.write_statuses.items()))}; "
+            f"errors through the gateway and directly: {dict(result.errors)}; "
             f"routes with secrets: {result.routes}",
             flush=True,
         )
         for finding in (result.leaks + result.differences)[:10]:
             print(f"  {finding}")
         failed |= bool(
-            result.leaks or result.differences or len(result.direct_leaks) < 3
+            result.leaks
+            or result.differences
+            or len(result.direct_leaks) < 3
+            or len(result.direct_takeovers) < len(Writes.KINDS)
         )
     return int(failed)
 

@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 
 from lab.certificates import Authority
 from lab.cloud import LIST, Cloud
-from lab.gateway import Gateway
+from lab.gateway import FURTHER_RULES, Gateway
 from lab.wire import Http1, chunked, head
 
 from differential.spellings import CREDENTIALS, Generator
+from differential.writes import Writes
 
 # Enough that a list of them, unlike one of the admin's own, is over this size. That is
 # how a reply to HEAD gives a leak away.
@@ -33,6 +34,17 @@ class Result:
     statuses: collections.Counter = field(default_factory=collections.Counter)
     leaks: list = field(default_factory=list)
     differences: list = field(default_factory=list)
+    writes: int = 0
+    direct_takeovers: collections.Counter = field(default_factory=collections.Counter)
+    write_statuses: collections.Counter = field(default_factory=collections.Counter)
+    errors: collections.Counter = field(default_factory=collections.Counter)
+    """Each 500 and 502 through the gateway, with what the same request got directly."""
+
+    def note_error(self, request, gated, direct):
+        if gated and gated.status in (500, 502):
+            self.errors[gated.status, direct.status if direct else "hang-up"] += 1
+            if direct and direct.status != 500:
+                self.differences.append((request, gated, direct))
 
 
 def attempt(request, address, **options):
@@ -94,8 +106,10 @@ class Comparison:
             self.paths["rewritable"],
         ]
 
+        self.writes = Writes(keystone, cloud, trusts[0])
+
         authority = Authority(folder)
-        rules = {rule: {"mode": "enforce"} for rule in ("single_trust", "credentials")}
+        rules = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
         trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}, **rules}
         merging = {"tls": authority.issue(), "policy": {"unfiltered": "own"}}
         self.plain = Gateway(folder, [keystone.url], trusting)
@@ -142,13 +156,30 @@ class Comparison:
             if any(secret.encode() in reply.body for secret in self.secrets)
         )
 
-    def both_ways(self, request):
-        if request.version != "2":
-            return attempt(request, self.plain), attempt(request, self.keystone.address)
+    def gated(self, request):
+        return attempt(request, self.tls if request.version == "2" else self.plain)
+
+    def direct(self, request):
         as_tls = {"version": "1.1", "more_headers": [("X-Forwarded-Proto", "https")]}
-        return attempt(request, self.tls), attempt(
-            request, self.keystone.address, **as_tls
-        )
+        options = as_tls if request.version == "2" else {}
+        return attempt(request, self.keystone.address, **options)
+
+    def both_ways(self, request):
+        return self.gated(request), self.direct(request)
+
+    def compare_writes(self, generator, result):
+        """One at a time, so that whatever is stored has one cause."""
+        for number in range(result.writes):
+            kind, mark = generator.rng.choice(Writes.KINDS), f"mark{number}"
+            request = self.writes.spelling(generator, kind, mark)
+            before, gated = self.writes.stored(mark), self.gated(request)
+            between, direct = self.writes.stored(mark), self.direct(request)
+            result.write_statuses[str(gated.status) if gated else "reset"] += 1
+            result.note_error(request, gated, direct)
+            if between != before:
+                result.leaks.append(request)
+            if self.writes.stored(mark) != between:
+                result.direct_takeovers[kind] += 1
 
     def smuggles(self):
         """Whether a list hidden in a body that Keystone leaves unread reaches it."""
@@ -182,16 +213,17 @@ class Comparison:
         self.plain.get(prefix + admin.as_trustor, admin.token)
         return any("smuggled" in call for call in self.keystone.calls())
 
-    def run(self, seed, spelling_count, ordinary_count):
+    def run(self, seed, spelling_count, ordinary_count, write_count):
         generator = Generator(seed, self.cloud, self.paths, self.keystone.prefix)
         spellings = [generator.spelling() for _ in range(spelling_count)]
         ordinary = [generator.ordinary() for _ in range(ordinary_count)]
-        result = Result(len(spellings), len(ordinary))
+        result = Result(len(spellings), len(ordinary), writes=write_count)
         with self.plain.start(), self.tls.start(), ThreadPoolExecutor(3) as pool:
             for request, (gated, direct) in zip(
                 spellings, pool.map(self.both_ways, spellings), strict=True
             ):
                 result.statuses[str(gated.status) if gated else "reset"] += 1
+                result.note_error(request, gated, direct)
                 if self.leaks(request, direct):
                     result.direct_leaks[rule_of(request.plain)] += 1
                 if self.leaks(request, gated):
@@ -205,4 +237,5 @@ class Comparison:
             result.leaks += self.routes_with_secrets(self.plain)
             if self.smuggles():
                 result.leaks.append("a request hidden in a body")
+            self.compare_writes(generator, result)
         return result

@@ -75,6 +75,14 @@ class Request:
     plain: str = ""
     """The path that it is a spelling of."""
 
+    def addressed(self):
+        """Makes its target, its headers and its host agree."""
+        if ("SCRIPT_NAME", "/x") in self.headers:
+            self.target = "/x" + self.target
+        if self.target.startswith("http://"):
+            self.host = self.target.split("/")[2]
+        return self
+
     def send(self, address, more_headers=(), version=None):
         headers = [("Host", self.host), *self.headers, *more_headers]
         version = version or self.version
@@ -179,14 +187,10 @@ class Generator:
             request.method = self.rarely("PATCH", ["patch", "Patch"])
             request.body = b'{"credential": {"blob": "rewritten"}}'
             request.headers = [*request.headers, ("Content-Type", "application/json")]
-        if ("SCRIPT_NAME", "/x") in request.headers:
-            request.target = "/x" + request.target
-        if request.target.startswith("http://"):
-            request.host = request.target.split("/")[2]
         # A server may leave the body out of its reply to `head`, and never close.
         if request.method == "head":
             request.headers = [*request.headers, ("Connection", "close")]
-        return request
+        return request.addressed()
 
     def ordinary(self):
         """A request that the gateway must leave its answer."""

@@ -8,17 +8,19 @@ use super::*;
 fn a_full_reply_gives_every_detail() {
     let body = json!({"token": {
         "catalog": [{"user": {"id": "decoy"}}],
-        "user": {"id": "me", "name": "Me"},
+        "user": {"id": "me", "name": "Me", "domain": {"name": "Here"}},
         "roles": [{"id": "1", "name": "Reader"}],
         "system": {"all": true},
         "audit_ids": ["own", "parent"],
         "issued_at": "1970-01-01T00:00:10.000000Z",
         "expires_at": "1970-01-01T01:00:10.000000Z",
-        "OS-TRUST:trust": {"impersonation": true, "trustee_user": {"id": "other"}},
+        "OS-TRUST:trust": {"id": "t", "impersonation": true, "trustee_user": {"id": "other"}},
     }});
     let details = TokenDetails::parse(body.to_string().as_bytes()).unwrap();
     let expected = Identity {
         user_id: "me".into(),
+        name: Some("Me@Here".into()),
+        trust: details.identity.trust.clone(),
         roles: [Role::from("reader".to_owned())].into(),
         is_system_scoped: true,
         audit_id: Some("own".into()),
@@ -26,7 +28,7 @@ fn a_full_reply_gives_every_detail() {
     };
     assert_eq!(details.identity, expected);
     assert_eq!(details.lifetime, Some(Duration::from_secs(3600)));
-    assert!(details.impersonates);
+    assert_eq!(details.identity.impersonation(), Some(("other", "t")));
 }
 
 #[test]

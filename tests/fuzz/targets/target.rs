@@ -33,6 +33,16 @@ const GUARDED: [(&str, &[&str], &[&str]); 3] = [
 
 static ALL_ON: LazyLock<Policy> =
     LazyLock::new(|| policy("single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'"));
+/// Those that `takeover` guards against PATCH.
+const WRITTEN: [&str; 6] = [
+    "users/*",
+    "OS-FEDERATION/mappings/*",
+    "OS-FEDERATION/identity_providers/*/protocols/*",
+    "domains/*/config",
+    "domains/*/config/*",
+    "domains/*/config/*/*",
+];
+static TAKEOVER: LazyLock<Policy> = LazyLock::new(|| policy("takeover.mode = 'enforce'"));
 static DEFAULT: LazyLock<Policy> = LazyLock::new(Policy::default);
 
 /// Reads `target` as loosely as any server does.
@@ -65,6 +75,7 @@ fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
 }
 
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
+    assert!(TAKEOVER.guard("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
     match DEFAULT.guard("GET", sent) {
         Some(guarded) => assert_eq!(guarded.rule.name, "trust_list"),
         None => assert!(!may_reach(sent, GUARDED[0].1)),

@@ -1,0 +1,94 @@
+use serde_json::json;
+
+use super::*;
+
+fn with_blob(kind: &str, blob: &str) -> Vec<u8> {
+    let body = json!({"credential": {"user_id": "me", "type": kind, "blob": blob}});
+    body.to_string().into_bytes()
+}
+
+#[test]
+fn a_credentials_user_is_found_under_every_spelling_of_its_key() {
+    for key in ["user_id", "user-id", "user:id", r"user\u005fid"] {
+        let body = format!(r#" {{"x": 1, "credential": {{"{key}": "\u0061"}}}} "#);
+        assert_eq!(
+            new_credential(body.as_bytes()).unwrap().user_id.unwrap(),
+            "a"
+        );
+    }
+}
+
+#[test]
+fn what_python_could_read_otherwise_is_refused() {
+    let plain = r#"{"credential": {"user_id": "me"}}"#;
+    let utf16: Vec<_> = plain.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let many: String = (0..MAX_KEYS)
+        .map(|key| format!(r#""{key}": 1, "#))
+        .collect();
+    let texts = [
+        "",
+        "[]",
+        r#"{"credential": [{"user_id": "me"}]}"#,
+        r#"{"credential": {"user_id": ["me"]}}"#,
+        r#"{"credential": {"user_id": "me", "user_id": "you"}}"#,
+        r#"{"credential": {"user_id": "me", "user-id": "you"}}"#,
+        r#"{"credential": {"user:id": "you", "user\u005fid": "me"}}"#,
+        r#"{"credential": {"user_id": "me"}, "credential": {"user_id": "you"}}"#,
+        r#"{"credential": {"user_id": "me", "x": NaN}}"#,
+        r#"{"credential": {"user_id": "me", "\ud800": 1}}"#,
+        r#"{"credential": {"user_id": "me", "blob": {"trust_id": "t"}}}"#,
+        &format!("\u{feff}{plain}"),
+        &format!("{plain}{plain}"),
+        &format!(r#"{{"credential": {{{many}"user_id": "me"}}}}"#),
+    ];
+    for body in texts.map(str::as_bytes).into_iter().chain([&utf16[..]]) {
+        let found = (new_credential(body), changed_credential(body));
+        assert_eq!(found, (None, None), "{}", body.escape_ascii());
+    }
+    assert_eq!(new_credential(br#"{"credential": {}}"#), None);
+}
+
+#[test]
+fn an_ec2_blob_names_one_trust_or_none() {
+    let trust = |kind, blob| Some(new_credential(&with_blob(kind, blob))?.trust_id);
+    assert_eq!(
+        trust("EC2", r#" {"trust\u005fid": "t"}"#),
+        Some(Some("t".into()))
+    );
+    for blob in [r#"{"trust_id": null}"#, r#"{"trust_id": ""}"#, "{}", "SEED"] {
+        assert_eq!(trust("ec2", blob), Some(None), "{blob}");
+    }
+    for blob in [
+        r#"{"trust_id": null, "trust_id": "t"}"#,
+        r#"{"trust_id": "t", "x": NaN}"#,
+        r#"{"trust_id": ["t"]}"#,
+    ] {
+        assert_eq!(trust("ec2", blob), None, "{blob}");
+        assert_eq!(trust("cert", blob), Some(None), "{blob}");
+        let changed = changed_credential(&with_blob("cert", blob)).unwrap();
+        assert_eq!(changed.trust_id.unwrap(), "");
+    }
+}
+
+#[test]
+fn a_change_to_a_user_is_named_by_its_gravest_key() {
+    for (user, kind) in [
+        (json!({}), PROFILE),
+        (
+            json!({"enabled": false, "email": "e", "description": null, "default_project_id": "p"}),
+            PROFILE,
+        ),
+        (
+            json!({"email": "e", "name": "n", "password": null}),
+            "password",
+        ),
+        (json!({"options": {}}), "options"),
+        (json!({"federated": []}), "federated"),
+        (json!({"name": "n"}), "name"),
+        (json!({"Email": "e"}), "attribute"),
+        (json!({"extra": {"password": "p"}}), "attribute"),
+    ] {
+        let body = json!({"user": user}).to_string();
+        assert_eq!(changed_user(body.as_bytes()).unwrap().kind, kind, "{body}");
+    }
+}

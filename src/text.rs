@@ -1,0 +1,45 @@
+//! Keeps a user's text from steering whatever shows it.
+
+use std::borrow::Cow;
+
+/// Writes each character that is no plain text as JSON would escape it.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    if !text.contains(is_unprintable) {
+        return text.into();
+    }
+    let mut shown = String::with_capacity(text.len() + 8);
+    for character in text.chars() {
+        if is_unprintable(character) {
+            let units = &mut [0; 2];
+            let units = character.encode_utf16(units).iter();
+            shown.extend(units.map(|unit| format!("\\u{unit:04x}")));
+        } else {
+            shown.push(character);
+        }
+    }
+    shown.into()
+}
+
+/// Controls, invisible and reordering marks, and the non-characters for which `journalctl` would
+/// hide a whole line.
+fn is_unprintable(character: char) -> bool {
+    let code = u32::from(character);
+    character.is_control()
+        || matches!(code, 0x61c | 0x200b..=0x200f | 0x2028..=0x202e | 0x2060..=0x2069 | 0xfeff)
+        || matches!(code, 0xfdd0..=0xfdef)
+        || code & 0xfffe == 0xfffe
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn letters_stay_and_the_rest_is_escaped_as_in_json() {
+        let text = "Jürgen 山\u{1b}[2J\n\u{9b}\u{202e}\u{1ffff}";
+        let shown = super::printable(text);
+        assert_eq!(shown, r"Jürgen 山\u001b[2J\u000a\u009b\u202e\ud83f\udfff");
+        assert_eq!(
+            serde_json::from_str::<String>(&format!("\"{shown}\"")).unwrap(),
+            text
+        );
+    }
+}

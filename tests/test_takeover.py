@@ -1,0 +1,197 @@
+"""The takeover rule, against a real Keystone that takes TOTP and federated log-ins."""
+
+import json
+
+import pytest
+from lab.cloud import expect
+from lab.keystone import Keystone
+from lab.takeover import FEDERATION, METHODS, Intruder
+from lab.wire import Http1, chunked, head
+from support.checks import assert_refusal, calls_to
+
+CREDENTIALS = "/v3/credentials"
+ENFORCE = {"mode": "enforce"}
+WAYS = {
+    "totp_seed": "credential",
+    "password": "password",
+    "ec2_key": "credential",
+    "ec2_blob": "credential",
+    "ec2_blob_with_a_trust": "credential",
+    "mapping": "mapping",
+}
+
+
+@pytest.fixture(scope="module")
+def lenient(site, cloud, tmp_path_factory):
+    with Keystone(site, tmp_path_factory.mktemp("lenient"), settings=METHODS) as server:
+        yield server
+
+
+@pytest.mark.parametrize(("way", "change"), WAYS.items())
+def test_each_way_in_works_directly_is_recorded_and_is_stopped(
+    start, lenient, cloud, way, change
+):
+    off = start(lenient)
+    audit, enforce = (
+        start(lenient, takeover={"mode": m}) for m in ("audit", "enforce")
+    )
+    exempt = start(lenient, takeover={**ENFORCE, "exempt_user_ids": [cloud.admin.id]})
+    for address, decision in [
+        (lenient.address, None),
+        (off, None),
+        (audit, "would_deny"),
+        (exempt, "exempt"),
+    ]:
+        victim = cloud.user()
+        written, login = getattr(Intruder(cloud, address, victim), way)()
+        assert login.json()["token"]["user"]["id"] == victim.id
+        if decision:
+            line = address.logged(rule="takeover", change=change, status=written.status)
+            assert (line["decision"], line["caller"]) == (decision, cloud.admin.id)
+            assert line.get("owner") == (None if way == "mapping" else victim.id)
+    assert off.metric("decisions_total") == off.metric("cache_misses_total") == 0
+
+    victim = cloud.user()
+    written, login = getattr(Intruder(cloud, enforce, victim), way)()
+    assert_refusal(written, 403, "log in as another")
+    assert login.status in (401, 404)
+    line = enforce.logged(reason="foreign_account", change=change)
+    assert line.get("owner") == (
+        None if way in ("mapping", "ec2_blob_with_a_trust") else victim.id
+    )
+
+
+def test_ones_own_and_harmless_changes_pass(start, keystone, cloud):
+    gateway, admin, user = (
+        start(keystone, takeover=ENFORCE),
+        cloud.user(role="admin"),
+        cloud.user(),
+    )
+    seed = {"type": "totp", "user_id": user.id, "blob": "SEED"}
+    project = cloud.projects["demo"]
+    profile = {
+        "id": user.id,
+        "enabled": True,
+        "email": "e",
+        "description": "d",
+        "default_project_id": project,
+    }
+    passwords = {"original_password": user.password, "password": "new"}
+    for caller, method, path, body, status in [
+        (user, "POST", CREDENTIALS, {"credential": seed}, 201),
+        (
+            user,
+            "post",
+            f"/v3/users/{user.id}/credentials/OS-EC2",
+            {"tenant_id": project},
+            201,
+        ),
+        (admin, "PATCH", f"/v3/users/{user.id}", {"user": profile}, 200),
+        (admin, "PATCH", f"/v3/users/{admin.id}", {"user": {"options": {}}}, 200),
+        (
+            admin,
+            "POST",
+            "/v3/users",
+            {"user": {"name": f"{user.name}-2", "password": "p"}},
+            201,
+        ),
+        (user, "POST", f"/v3/users/{user.id}/password", {"user": passwords}, 204),
+    ]:
+        assert (
+            gateway.request(method, path, caller.token, body=body).status == status
+        ), path
+    line = gateway.logged(reason="harmless")
+    assert (line["owner"], line["change"]) == (user.id, "profile")
+
+
+def test_other_grave_writes_never_reach_keystone(start, keystone, cloud):
+    gateway, alice = start(keystone, takeover=ENFORCE), f"/v3/users/{cloud.alice.id}"
+    gateway.request("PATCH", alice, cloud.admin.token)
+    with calls_to(keystone) as calls:
+        for method, path, body in [
+            *(
+                ("PATCH", alice, {"user": {key: {}}})
+                for key in ("options", "name", "federated", "domain_id", "x")
+            ),
+            ("PATCH", f"{FEDERATION}/mappings/m", {}),
+            ("PUT", f"{FEDERATION}/identity_providers/i/protocols/p", {}),
+            ("PUT", "/v3/domains/default/config", {}),
+            ("PATCH", "/v3/domains/default/config/ldap/url", {}),
+            ("DELETE", "/v3/domains/default/config/ldap", None),
+        ]:
+            assert_refusal(
+                gateway.request(method, path, cloud.admin.token, body=body), 403
+            )
+    assert calls == []
+
+
+BODIES = {
+    "dashed key": lambda text: text.replace(
+        '"user_id": "ALICE"', '"user_id": "ME", "user-id": "ALICE"'
+    ).encode(),
+    "repeated key": lambda text: text.replace(
+        '"user_id"', '"user_id": "ME", "user_id"'
+    ).encode(),
+    "repeated object": lambda text: (
+        '{"credential": {"user_id": "ME"}, ' + text[1:]
+    ).encode(),
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "NaN": lambda text: ('{"x": NaN, ' + text[1:]).encode(),
+    "UTF-16": lambda text: text.encode("utf-16-le"),
+}
+
+
+@pytest.mark.parametrize("form", BODIES)
+def test_a_body_that_keystone_reads_in_its_own_way_gets_400(
+    start, keystone, cloud, form
+):
+    victim, admin = cloud.user(), cloud.admin
+    text = json.dumps(
+        {"credential": {"user_id": "ALICE", "type": "totp", "blob": "THE-SEED"}}
+    )
+    body = BODIES[form](text)
+    for word, user in (("ALICE", victim), ("ME", admin)):
+        encoding = "utf-16-le" if form == "UTF-16" else "utf-8"
+        body = body.replace(word.encode(encoding), user.id.encode(encoding))
+
+    def post(gateway):
+        headers = {"Content-Type": "application/json"}
+        reply = gateway.request("POST", CREDENTIALS, admin.token, headers, body)
+        line = gateway.logged(reason="ambiguous_body")
+        assert "THE-SEED" not in gateway.log.read_text()
+        stored = cloud.address.get(CREDENTIALS, victim.token).json()["credentials"]
+        return reply, line["decision"], len(stored)
+
+    reply, *rest = post(
+        start(keystone, takeover={**ENFORCE, "exempt_user_ids": [admin.id]})
+    )
+    assert_refusal(reply, 400, "standard JSON")
+    assert rest == ["deny", 0]
+    reply, *rest = post(start(keystone, takeover={"mode": "audit"}))
+    assert (reply.status, rest) == (201, ["would_deny", 1])
+
+
+def test_the_body_that_was_checked_is_the_one_that_is_sent(start, upstream):
+    gateway = start(upstream, takeover=ENFORCE)
+    fields = [("Host", "k"), ("X-Auth-Token", "t"), ("Transfer-Encoding", "chunked")]
+    for user, status in [("me", 200), ("you", 403)]:
+        body = b' {"credential" : {"user_id": "%s"}}\n' % user.encode()
+        with Http1(gateway) as client:
+            client.send(head("Post", "//v3/%63redentials/", fields) + chunked(body))
+            reply = client.reply()
+        assert reply.status == status and (reply.body == body) == (user == "me")
+    assert [(r.method, r.target) for r in upstream.seen("other")] == [
+        ("POST", CREDENTIALS)
+    ]
+
+
+def test_a_credential_cannot_be_handed_to_another(start, keystone, cloud):
+    gateway, admin = start(keystone, credentials=ENFORCE), cloud.user(role="admin")
+    path = f"{CREDENTIALS}/{cloud.totp_seed(admin)['id']}"
+    body = {"credential": {"blob": "b", "user_id": cloud.alice.id}}
+    assert_refusal(gateway.request("PATCH", path, admin.token, body=body), 403)
+    assert gateway.logged(reason="foreign_credential")["owner"] == cloud.alice.id
+    expect(
+        200,
+        gateway.request("PATCH", path, admin.token, body={"credential": {"blob": "b"}}),
+    )
