@@ -4,6 +4,7 @@ mod account;
 mod backends;
 mod certificate;
 mod listeners;
+mod rules;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use crate::config::{Config, ConfigError, Source};
 use crate::keystone::HealthCheck;
 use crate::server::tls::Certificate;
+use crate::text::printable;
 use crate::upstream::Client;
 
 #[derive(clap::Args)]
@@ -54,6 +56,7 @@ async fn check_all(
         config: config.keystone.clone(),
     };
     report.ok("the configuration is valid");
+    rules::check(&config.policy, report);
     if options.offline {
         return (config.server.tls.iter()).try_for_each(|files| Certificate::load(files).map(drop));
     }
@@ -62,9 +65,10 @@ async fn check_all(
         certificate::check(files, report);
     }
     let working = backends::check(&health, report).await;
+    let mut token = None;
     match &config.credentials {
         Some(credentials) if !working.is_empty() => {
-            account::check(
+            token = account::check(
                 &health,
                 credentials,
                 &working,
@@ -79,6 +83,9 @@ async fn check_all(
              list. Add [keystone.auth] to serve them.",
         ),
     }
+    health.client.backends.replace(working);
+    let account = token.as_ref().map(|token| (&*health.client, token));
+    rules::check_exemptions(&config.policy, account, report).await;
     Ok(())
 }
 
@@ -105,6 +112,7 @@ impl Report {
 fn print(level: &str, finding: impl Display) {
     // A finding can quote Keystone.
     let finding = finding.to_string().replace(char::is_control, " ");
+    let finding = printable(&finding);
     // With the output closed, the exit status still tells.
     let _ = writeln!(io::stdout(), "{level}: {finding}");
 }

@@ -6,7 +6,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::config::Source;
-use crate::{check, server};
+use crate::text::printable;
+use crate::{check, report, server};
 
 /// A gateway for OpenStack Keystone that lets each caller list only their own trusts.
 ///
@@ -25,20 +26,25 @@ struct Cli {
 enum Command {
     /// Validate the config, reach Keystone and log the service account in; exit 0 or 1
     Check(check::Options),
+    /// Answer a question from the gateway's logs; it needs no config and no Keystone
+    #[command(subcommand)]
+    Report(report::Report),
 }
 
 /// Runs `trustgate` with the process's arguments.
 pub fn run() -> ExitCode {
     let Cli { source, command } = Cli::parse();
-    let succeeded = match command {
-        Some(Command::Check(options)) => check::run(&source, &options),
-        None => server::run(&source)
-            .inspect_err(|error| drop(writeln!(io::stderr(), "trustgate: {error}")))
-            .is_ok(),
+    let outcome = match command {
+        Some(Command::Check(options)) if check::run(&source, &options) => Ok(()),
+        Some(Command::Check(_)) => return ExitCode::FAILURE,
+        Some(Command::Report(report)) => report::run(report),
+        None => server::run(&source).map_err(|error| error.to_string()),
     };
-    if succeeded {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    }
+    outcome.map_or_else(
+        |problem| {
+            let _ = writeln!(io::stderr(), "trustgate: {}", printable(&problem));
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
 }

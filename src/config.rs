@@ -18,6 +18,7 @@ use serde::Deserialize;
 
 pub use account::{Credentials, Domain, InDomain, Way};
 pub use endpoint::Endpoint;
+pub use environment::openrc;
 pub use pem::Pem;
 pub use secret::Secret;
 pub use sections::{Balance, Caching, Cors, Keystone, Server, Tls};
@@ -150,7 +151,7 @@ impl Config {
             .keystone
             .auth
             .take()
-            .map(|a| a.check(folder))
+            .map(|a| environment::account(a, folder))
             .transpose()?;
         Ok(config)
     }

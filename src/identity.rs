@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::caller::Identity;
 use crate::config::Config;
 use crate::keystone::{Introspector, TokenDetails, Unidentified};
-use crate::lock;
+use crate::lock::lock;
 use crate::request::token::{Token, TokenKey};
 use crate::shares::{Claim, Shares};
 use crate::telemetry::METRICS;

@@ -8,7 +8,7 @@ pub mod own_list;
 mod service_account;
 mod token_reply;
 
-pub use call::Failure;
+pub use call::{Failure, fetch};
 pub use health::{HealthCheck, IGNORED_PATH, Pass};
 pub use introspection::{Introspector, Unidentified, Verdict, validate};
 pub use login::log_in;

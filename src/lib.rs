@@ -13,10 +13,12 @@ mod gate;
 pub mod harness;
 mod identity;
 mod keystone;
+mod lock;
 mod policy;
 mod proxy;
 mod refusal;
 mod reply;
+mod report;
 mod request;
 mod server;
 mod shares;
@@ -27,11 +29,3 @@ mod upstream;
 mod values;
 
 pub use cli::run;
-
-/// Locks `mutex` even if a thread panicked with it. Every value that this crate guards is valid
-/// between any two statements, and one failed request must not fail all later ones.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex
-        .lock()
-        .unwrap_or_else(std::sync::PoisonError::into_inner)
-}

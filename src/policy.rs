@@ -14,7 +14,7 @@ pub use body::Write;
 pub use decision::{Decision, Grant};
 pub use items::{Item, others, shown_in};
 pub use rules::{Change, Facts, Owners, Route, Rule, TRUST};
-pub use settings::{Mode, Policy, RuleSettings};
+pub use settings::{Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
 
 use crate::refusal::Refusal;
 use crate::request::path::Path;

@@ -13,7 +13,7 @@ use prometheus::IntCounter;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use crate::lock;
+use crate::lock::lock;
 use crate::telemetry::METRICS;
 
 /// The claim is lost, and its owner must let go of what it stood for.

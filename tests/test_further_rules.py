@@ -6,8 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 from lab.cloud import LIST, expect
-from lab.process import wait_until
-from support.checks import ROOT, assert_refusal, calls_to, run
+from support.checks import assert_refusal, calls_to
 
 CREDENTIALS = "/v3/credentials"
 HOST = {"Host": "k"}
@@ -324,27 +323,3 @@ def test_while_off_the_rules_change_no_request(start, upstream):
         sent = upstream.seen("other")[-1]
         assert (sent.target, sent.headers["Range"]) == (target, "bytes=1-")
         assert "rule" not in gateway.logged(path=target.split("?")[0])
-
-
-def test_the_manuals_command_tells_who_read_whose_secrets(
-    start, keystone, cloud, world
-):
-    gateway, owner, admin = start(keystone, **both("audit")), world.owner, cloud.admin
-    for token in (world.admin, owner.token, cloud.carol.token):
-        for path in world.paths["credentials"][:3]:
-            gateway.get(path, token)
-    for path in (
-        world.paths["credentials"][3],
-        CREDENTIALS,
-        *world.paths["single_trust"],
-    ):
-        gateway.get(path, world.admin)
-    gateway.get(f"{CREDENTIALS}?user_id={admin.id}", world.admin)
-    wait_until(lambda: len(gateway.lines(message="request")) == 15, "the log")
-
-    manual = (ROOT / "docs/policy.md").read_text().split("Who read whose secrets")[1]
-    command = manual.split("```sh\n")[1].split("```")[0]
-    command = command.replace("journalctl -u trustgate -o cat", f"cat {gateway.log}")
-    rows = [line.split() for line in run("bash", "-c", command).stdout.splitlines()]
-    assert rows == [["4", admin.id, owner.id], ["1", admin.id, "everybody"]]
-    assert world.key["secret"] not in gateway.log.read_text()

@@ -1,18 +1,20 @@
 """Sends the same requests to Keystone directly and through the gateway."""
 
+import os
 import signal
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from lab.cloud import LIST, Cloud
-from lab.gateway import Gateway
+from lab.cloud import LIST, TOKENS, Cloud, User
+from lab.gateway import Gateway, Settings
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, say
 from lab.takeover import METHODS, Intruder
 
 
-def show_table(cloud: Cloud, gateway: Gateway) -> bool:
+def show_table(cloud: Cloud, gateway: Gateway, swift: User) -> bool:
     """Tells whether the gateway gave every answer that the rule calls for."""
     admin, alice, bob = cloud.admin, cloud.alice, cloud.bob
     cloud.trust(bob, cloud.carol)
@@ -22,7 +24,7 @@ def show_table(cloud: Cloud, gateway: Gateway) -> bool:
     key_path = f"/v3/users/{alice.id}/credentials/OS-EC2/{key['access']}"
     rows = [
         ("alice", "her own trusts", alice.token, alice.as_trustor, 200),
-        ("alice", "bob's trusts", alice.token, bob.as_trustor, 403),
+        ("bob", "alice's trusts", bob.token, alice.as_trustor, 403),
         ("bob as alice", "alice's trusts", as_alice, alice.as_trustor, 200),
         ("admin", "its own trusts", admin.token, admin.as_trustor, 200),
         ("admin", "alice's trusts", admin.token, alice.as_trustor, 403),
@@ -30,6 +32,7 @@ def show_table(cloud: Cloud, gateway: Gateway) -> bool:
         ("admin", "everybody's trusts", admin.token, LIST, 403),
         ("alice", "her own EC2 secret", alice.token, key_path, 200),
         ("admin", "alice's EC2 secret", admin.token, key_path, 403),
+        ("swift, exempt", "alice's EC2 secret", swift.token, key_path, 200),
         ("admin", "the list of users", admin.token, "/v3/users", 200),
         ("a bad token", "alice's trusts", "bad", alice.as_trustor, 401),
     ]
@@ -62,6 +65,14 @@ def show_takeover(cloud: Cloud, gateway: Gateway) -> bool:
     return statuses == [403, 401, 201, 201]
 
 
+def show_report(gateway: Gateway) -> None:
+    gateway.logged(method="POST", path=TOKENS)
+    print("$ trustgate report access gateway.log", flush=True)
+    command = [os.environ["TRUSTGATE"], "report", "access", str(gateway.log)]
+    subprocess.run(command, check=True)
+    print(flush=True)
+
+
 def show_examples(cloud: Cloud, gateway: Gateway) -> None:
     target = cloud.alice.as_trustor
     print(f"ALICE={cloud.alice.token}\nADMIN={cloud.admin.token}\n")
@@ -83,15 +94,19 @@ def main() -> int:
         with Keystone(site, folder / "keystone", settings=METHODS) as keystone:
             say("Making users and trusts")
             cloud = Cloud(keystone.address)
-            settings = {
+            swift = cloud.user("swift", role="admin", project="service")
+            settings: Settings = {
                 "auth": cloud.service.auth_config(),
-                "credentials": {"mode": "enforce"},
+                "credentials": {"mode": "enforce", "ec2_key_readers": [swift.id]},
                 "takeover": {"mode": "enforce"},
             }
             gateway = Gateway(folder, [keystone.url], settings)
             with gateway.start():
-                if not (show_table(cloud, gateway) and show_takeover(cloud, gateway)):
+                if not (
+                    show_table(cloud, gateway, swift) and show_takeover(cloud, gateway)
+                ):
                     return 1
+                show_report(gateway)
                 if "--once" not in sys.argv:
                     show_examples(cloud, gateway)
                     say(

@@ -16,18 +16,22 @@ use crate::upstream::{Backend, Client};
 const GRANT: &str =
     "Grant it the service role: openstack role add --user USER --project PROJECT service";
 
+/// Gives its token.
 pub async fn check(
     health: &HealthCheck,
     credentials: &Credentials,
     backends: &[Arc<Backend>],
     token_file: Option<&Path>,
     report: &mut Report,
-) {
+) -> Option<Token> {
     let HealthCheck { config, client } = health;
     client.backends.replace(backends.to_vec());
     let (token, account) = match in_time(config, log_in(health, credentials)).await {
         Ok((token, details)) => (token, details.identity),
-        Err(fault) => return report.error(format!("keystone.auth: {}", login_problem(&fault))),
+        Err(failure) => {
+            report.error(format!("keystone.auth: {}", login_problem(&failure)));
+            return None;
+        }
     };
     report.ok(format!(
         "the service account logs in as user {}",
@@ -55,6 +59,7 @@ pub async fn check(
         };
         report.error(format!("keystone.auth: at {}: {problem}", backend.address));
     }
+    Some(token)
 }
 
 fn login_problem(failure: &Failure) -> String {

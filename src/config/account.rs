@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::{ConfigError, Secret, environment};
+use super::{ConfigError, Secret};
 use crate::values;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -89,11 +89,7 @@ const WAYS: &str = "give either username, password (or password_file) and projec
 impl Auth {
     /// Picks the way to log in and reads its secret, with files relative to `folder`.
     pub fn check(mut self, folder: &Path) -> Result<Credentials, ConfigError> {
-        let credentials = if std::mem::take(&mut self.from_env) {
-            let from_env = environment::auth(|name| std::env::var_os(name));
-            (from_env.map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?)
-                .check(folder)?
-        } else if let Some(id) = self.application_credential_id.take() {
+        let credentials = if let Some(id) = self.application_credential_id.take() {
             let inline = self.application_credential_secret.take();
             let file = self.application_credential_secret_file.take();
             let way = Way::Application { id };
@@ -118,10 +114,7 @@ impl Auth {
             with_secret(way, "password", inline, file, folder)?
         };
         if self != Self::default() {
-            return Err(ConfigError::at(
-                "keystone.auth",
-                format!("mixes two ways to log in; {WAYS}"),
-            ));
+            return Err(mixed());
         }
         Ok(credentials)
     }
@@ -135,6 +128,10 @@ fn in_domain(
     let by_name = || Domain::Name(domain_name.unwrap_or_else(|| "Default".into()));
     let domain = domain_id.map_or_else(by_name, Domain::Id);
     (id.map(InDomain::Id)).or_else(|| Some(InDomain::Name(name?, domain)))
+}
+
+pub fn mixed() -> ConfigError {
+    ConfigError::at("keystone.auth", format!("mixes two ways to log in; {WAYS}"))
 }
 
 fn missing(key: &str) -> ConfigError {

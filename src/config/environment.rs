@@ -1,17 +1,50 @@
-//! The service account from keystoneauth's `OS_*` variables.
+//! An account from keystoneauth's `OS_*` variables.
 
+use std::env::{var, var_os};
 use std::ffi::OsString;
+use std::path::Path;
 
-use super::Secret;
-use super::account::Auth;
+use super::account::{Auth, mixed};
+use super::{ConfigError, Credentials, Keystone, Secret};
+
+/// The account that `[keystone.auth]` holds, or sends to the environment for.
+pub fn account(section: Auth, folder: &Path) -> Result<Credentials, ConfigError> {
+    if !section.from_env {
+        return section.check(folder);
+    } else if (Auth {
+        from_env: false,
+        ..section
+    }) != Auth::default()
+    {
+        return Err(mixed());
+    }
+    (auth().map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?).check(folder)
+}
+
+/// Keystone and an account, as a command-line client finds them.
+pub fn openrc() -> Result<(Keystone, Credentials), String> {
+    let url = var("OS_AUTH_URL").or(Err("the variable OS_AUTH_URL is not set"))?;
+    let keystone = Keystone {
+        urls: vec![
+            url.parse()
+                .map_err(|problem| format!("OS_AUTH_URL: {problem}"))?,
+        ],
+        ca_file: var_os("OS_CACERT")
+            .filter(|file| !file.is_empty())
+            .map(Into::into),
+        // Through a proxy, one `/healthcheck` can hang Keystone.
+        health_path: "/v3".into(),
+        ..Keystone::default()
+    };
+    let credentials = auth()?.check(Path::new(""));
+    Ok((keystone, credentials.map_err(|error| error.to_string())?))
+}
 
 /// An error names variables, and never their values.
-pub fn auth(variable: impl Fn(&str) -> Option<OsString>) -> Result<Auth, String> {
+fn auth() -> Result<Auth, String> {
     // The first of these that is set. A secret made with `echo` ends in a line ending.
     let first = |names: &[&str]| {
-        let mut set = names
-            .iter()
-            .filter_map(|name| Some((name, variable(name)?)));
+        let mut set = names.iter().filter_map(|name| Some((name, var_os(name)?)));
         let text = |(name, value): (&&str, OsString)| match value.to_str() {
             Some(text) => Ok(text.trim_end_matches(['\r', '\n']).to_owned()),
             None => Err(format!("{name} is not UTF-8")),

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Failure, HealthCheck, log_in};
 use crate::config::Credentials;
-use crate::lock;
+use crate::lock::lock;
 use crate::request::token::Token;
 use crate::upstream::Fault;
 

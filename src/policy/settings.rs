@@ -146,3 +146,9 @@ impl RuleSettings<'_> {
         }
     }
 }
+
+/// Keystone makes ids of 32 hex digits, and of 64 for users from LDAP or federation.
+pub fn looks_like_id(text: &str) -> bool {
+    let is_digit = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
+    matches!(text.len(), 32 | 64) && text.bytes().all(is_digit)
+}

@@ -73,7 +73,7 @@ impl Admin {
     fn metrics(&self) -> (u16, String) {
         // Two scrapes at once must not see each other's half-filled gauges.
         static SCRAPE: std::sync::Mutex<()> = std::sync::Mutex::new(());
-        let _scrape = crate::lock(&SCRAPE);
+        let _scrape = crate::lock::lock(&SCRAPE);
         METRICS
             .cache_entries
             .set(self.identities.cached_count().cast_signed());

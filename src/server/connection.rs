@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::lock;
+use crate::lock::lock;
 use crate::shares::{Claim, Shares};
 
 const KIB: usize = 1024;

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::METRICS;
 use super::access::MAX_SHOWN;
-use crate::lock;
+use crate::lock::lock;
 
 /// For ordinary lines, and as much again for those that are to be kept.
 const CAPACITY_BYTES: usize = 4 * 1024 * 1024;

@@ -10,7 +10,7 @@ use rustls::client::Resumption;
 use super::Fault;
 use super::pool::Pool;
 use crate::config::Endpoint;
-use crate::lock;
+use crate::lock::lock;
 use crate::shares::Claim;
 
 /// How long a failed request counts as load. Without that, whoever fails fastest looks idlest.

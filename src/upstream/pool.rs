@@ -8,7 +8,7 @@ use pingora::protocols::Stream;
 use tokio::io::AsyncReadExt;
 
 use super::Backend;
-use crate::lock;
+use crate::lock::lock;
 
 const CAPACITY: usize = 256;
 /// Under uWSGI a connection holds a worker for as long as it is open, busy or idle, and new ones

@@ -1,0 +1,9 @@
+//! Locks that outlast a panic.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Every value that this crate guards is valid between any two statements, and one failed request
+/// must not fail all later ones.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

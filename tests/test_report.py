@@ -1,0 +1,355 @@
+"""`trustgate report`, on logs as operators keep them."""
+
+import contextlib
+import csv
+import gzip
+import io
+import json
+import os
+import pty
+import subprocess
+import time
+import tomllib
+
+import pytest
+from support.checks import ROOT, trustgate
+
+RELEASED = ROOT / "tests/formats/1"
+ADMIN, ALICE, BOB, CAROL = (letter * 32 for letter in "dabc")
+KEY = f"/v3/users/{ALICE}/credentials/OS-EC2/k"
+
+
+def event(message, day=20, **fields):
+    line = {"time": f"2026-12-{day}T10:00:00.000Z", "level": "INFO", "message": message}
+    return json.dumps(line | fields, separators=(",", ":"), ensure_ascii=False)
+
+
+def request(**fields):
+    usual = {
+        "method": "GET",
+        "path": "/v3/credentials",
+        "status": 200,
+        "request_id": "r",
+    }
+    usual |= {
+        "rule": "credentials",
+        "caller": ADMIN,
+        "decision": "exempt",
+        "reason": "exempt_user",
+    }
+    return event(
+        "request", **{k: v for k, v in (usual | fields).items() if v is not None}
+    )
+
+
+def shown(*users, **fields):
+    return request(**{"shown": users, "shown_count": len(users), **fields})
+
+
+@pytest.fixture
+def report(tmp_path):
+    def report(log, *flags, kind="access", status=0):
+        file = tmp_path / "log"
+        file.write_bytes(
+            log if isinstance(log, bytes) else "\n".join([*log, ""]).encode()
+        )
+        done = trustgate("report", kind, file, *flags)
+        assert done.returncode == status, done.stderr
+        return done
+
+    return report
+
+
+@pytest.fixture
+def rows(report):
+    def rows(log, *flags, keys=("owner", "outcome"), **options):
+        found = json.loads(report(log, "--format=json", *flags, **options).stdout)
+        return [tuple(row[key] for key in keys) for row in found]
+
+    return rows
+
+
+WRITE = {"rule": "takeover", "method": "PATCH", "owner": ALICE}
+TRUSTS = {"rule": "trust_list", "filters": f"trustor_user_id={ALICE}"}
+OWN = {"decision": "allow", "reason": "own_filter", "filters": f"user_id={ADMIN}"}
+
+
+@pytest.mark.parametrize(
+    ("line", "expected", "for_bob"),
+    [
+        (shown(ALICE, BOB), [(ALICE, "shown"), (BOB, "shown")], "shown"),
+        (shown(), [], None),
+        (shown(filters=f"user_id={ALICE}"), [(ALICE, "nothing")], None),
+        (
+            shown(ALICE, shown_count=300),
+            [(ALICE, "shown"), (None, "unknown")],
+            "unknown",
+        ),
+        (shown(BOB, shown_count=300), [(BOB, "shown"), (None, "unknown")], "shown"),
+        (shown(rule="single_trust", owner=ALICE), [], None),
+        (shown(ALICE, caller=None, decision="would_deny"), [(ALICE, "shown")], None),
+        (request(), [(None, "unknown")], "unknown"),
+        (request(owner=ALICE), [(ALICE, "unknown")], None),
+        (request(**TRUSTS), [(ALICE, "unknown")], "unknown"),
+        (request(**TRUSTS, status=403), [(ALICE, "refused")], None),
+        (request(**TRUSTS, status=403, decision="deny", caller=None), [], None),
+        (
+            request(owner=ALICE, status=503, error="log_full"),
+            [(ALICE, "refused")],
+            None,
+        ),
+        (request(owner=ALICE, status=499), [(ALICE, "nothing")], None),
+        (request(status=404, decision="allow", reason="keystone_refused"), [], None),
+        (request(**OWN), [], None),
+        (request(decision="narrow", reason="unfiltered"), [], None),
+        (request(**OWN, actor=BOB), [(ADMIN, "unknown")], None),
+        (request(reason="owner", actor=BOB, owner=ADMIN), [(ADMIN, "shown")], None),
+        (request(**WRITE), [(ALICE, "changed")], None),
+        (request(**WRITE, status=499), [(ALICE, "unknown")], None),
+        (request(**WRITE, status=403, decision="deny"), [(ALICE, "refused")], None),
+        (request(**WRITE | {"owner": ADMIN}), [], None),
+        (request(**WRITE | {"owner": None}), [(None, "changed")], "unknown"),
+    ],
+)
+def test_what_a_line_says_and_leaves_open(rows, line, expected, for_bob):
+    assert rows([line]) == expected
+    assert rows([line], "--owner", BOB) == ([(BOB, for_bob)] if for_bob else [])
+
+
+def test_users_are_found_by_any_name_and_times_bound_the_rows(rows, report):
+    log = [
+        shown(ALICE, day=12, caller_name="root@Default"),
+        shown(ALICE, day=10, caller_name="admin@Default"),
+        shown(BOB, day=11, caller=ALICE, caller_name="alice@Users", actor=CAROL),
+    ]
+    keys = ("caller_name", "owner_name", "count", "first", "last")
+    times = ("2026-12-10T10:00:00.000Z", "2026-12-12T10:00:00.000Z")
+    for flags in (
+        ["--owner", "Alice"],
+        ["--owner", "alice@Users"],
+        ["--caller", "admin"],
+    ):
+        assert rows(log, *flags, keys=keys) == [
+            ("root@Default", "alice@Users", 2, *times)
+        ]
+    assert rows(log, "--caller", CAROL) == [(BOB, "shown")]
+    assert rows(log, "--since=2026-12-11", "--until=2026-12-11") == [(BOB, "shown")]
+    assert "nobody" in report(log, "--until=2026-12-10T09:59").stdout
+    assert "holds no user dave" in report(log, "--owner=dave", status=1).stderr
+    assert "such as 7d" in report(log, "--since=01/02/2026", status=2).stderr
+
+
+STAMP = "2026-12-20T10:00:00.123456789Z"
+ENVELOPES = {
+    "journalctl": lambda line: f"Dec 20 10:00:00 node trustgate[7]: {line}",
+    "journalctl short-iso": lambda line: (
+        f"2026-12-20T10:00:00+0000 node trustgate[7]: {line}"
+    ),
+    "journalctl json": lambda line: json.dumps({"_PID": "7", "MESSAGE": line}),
+    "journalctl json, bytes": lambda line: json.dumps({"MESSAGE": list(line.encode())}),
+    "Docker": lambda line: json.dumps(
+        {"log": line + "\n", "stream": "stderr", "time": STAMP}
+    ),
+    "Docker, split": lambda line: "\n".join(
+        json.dumps({"log": part, "stream": stream, "time": STAMP})
+        for part, stream in [
+            (line[:9], "stderr"),
+            ("hello\n", "stdout"),
+            (line[9:] + "\n", "stderr"),
+        ]
+    ),
+    "Kubernetes": lambda line: f"{STAMP} stderr F {line}",
+    "Kubernetes, split": lambda line: (
+        f"{STAMP} stderr P {line[:9]}\n{STAMP} stderr F {line[9:]}"
+    ),
+    "kubectl --prefix": lambda line: f"[pod/keystone-0/trustgate] {line}",
+    "kubectl, both": lambda line: f"[pod/keystone-0/trustgate] {STAMP} {line}",
+    "docker compose": lambda line: f"trustgate-1  | {line}",
+    "spaced and sorted": lambda line: (
+        json.dumps(json.loads(line), sort_keys=True) if "{" in line else line
+    ),
+}
+SAVED = {
+    "plain": str.encode,
+    "gzip twice over": lambda text: (
+        gzip.compress(text[:99].encode()) + gzip.compress(text[99:].encode())
+    ),
+    "Windows": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+    "PowerShell": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+}
+
+
+@pytest.mark.parametrize("envelope", ENVELOPES)
+def test_each_envelope_gives_the_same_rows(report, envelope):
+    others = [
+        "Started trustgate.service.",
+        '{"time":1,"level":"info","message":"request"}',
+    ]
+    log = [shown(ALICE, caller_name="Jürgen@Default"), *others, request(**WRITE)]
+    expected = report(log)
+    assert "Jürgen" in expected.stdout and "could not" not in expected.stderr
+    for save in SAVED.values():
+        done = report(save("\n".join(map(ENVELOPES[envelope], log))))
+        assert (done.stdout, done.stderr) == (expected.stdout, expected.stderr)
+
+
+def test_files_in_any_order_and_standard_input_agree(tmp_path):
+    logs = [shown(ALICE, day=day) + "\n" for day in (11, 12, 13)]
+    for number, log in enumerate(logs):
+        (tmp_path / str(number)).write_text(log)
+    piped = trustgate("report", "access", input="".join(logs))
+    mixed = trustgate("report", "access", "2", "-", "0", input=logs[1], cwd=tmp_path)
+    assert (piped.stdout, piped.stderr) == (mixed.stdout, mixed.stderr)
+    assert "from 2026-12-11 10:00:00 to 2026-12-13 10:00:00" in piped.stderr
+
+
+def test_gaps_changes_and_unreadable_lines_are_named(report, rows):
+    rules = {"credentials": {"mode": "enforce", "exempt_user_ids": []}}
+    forged = f"Dec 20 10:00:00 node keystone[9]: no such user: {shown(CAROL)}"
+    log = [
+        event(
+            "rules in force",
+            15,
+            rules={"credentials": {"mode": "off", "exempt_user_ids": [BOB]}},
+        ),
+        event("rules in force", 11, rules=rules),
+        event("rules in force", 12, rules=rules),
+        event("log lines dropped", 13, count=42),
+        shown(BOB)[:150] + shown(ALICE),
+        "x" * 3_000_000,
+        forged,
+        json.dumps({"MESSAGE": None}),
+        shown(BOB)[:99],
+    ]
+    assert rows(log) == [(ALICE, "shown")]
+    notes = report(log).stderr.splitlines()
+    assert notes[1:4] == [
+        'Rules in force at 2026-12-11 10:00:00: credentials.mode = "enforce".',
+        f'The policy changed at 2026-12-15 10:00:00: credentials.exempt_user_ids = ["{BOB}"], credentials.mode = "off".',
+        "Gap: 42 log lines dropped before 2026-12-13 10:00:00.",
+    ]
+    assert "--all" in notes[4] and notes[5].endswith("could not be read: line 5, 7, 9.")
+    cut = gzip.compress(
+        "\n".join(
+            shown(ALICE, request_id=os.urandom(9).hex()) for _ in range(9999)
+        ).encode()
+    )[:-999]
+    assert (
+        rows(cut) == [(ALICE, "shown")]
+        and "cannot be read beyond" in report(cut).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "is empty"),
+        (b"Dec 20 10:00:00 node sshd[1]: hello\n", "no line in it is from trustgate"),
+        (
+            b"2026-12-20T10:00:00.000Z INFO request client=::1 method=GET\n",
+            "log_format",
+        ),
+        (b"\x28\xb5\x2f\xfd....", "zstdcat"),
+    ],
+)
+def test_a_file_that_is_no_log_gets_its_cause_and_no_report(report, content, cause):
+    done = report(content, "--format=json", status=1)
+    assert cause in done.stderr and done.stdout == ""
+
+
+def test_a_name_stays_text(report, rows):
+    name = '=cmd|"x",\t\x1b[2J\u009b\u202e\n]\nmode = "off"@Default'
+    log = [
+        shown(
+            ALICE, caller_name=name, decision="would_deny", reason="foreign_credential"
+        )
+    ]
+    assert rows(log, keys=["caller_name"]) == [(name,)]
+    for kind in ("access", "rollout"):
+        table, as_json, as_csv = (
+            report(log, f"--format={f}", kind=kind).stdout
+            for f in ("table", "json", "csv")
+        )
+        assert (table + as_json + as_csv).replace("\n", "").isprintable()
+        heading, row = table.splitlines()[:2]
+        assert heading.index("RULE") == row.index("credentials")
+        (row,) = csv.DictReader(io.StringIO(as_csv))
+        assert row["caller_name"].startswith("'=cmd")
+    assert tomllib.loads(table.split("\n\n")[1]) == {
+        "policy": {"credentials": {"exempt_user_ids": [ADMIN]}}
+    }
+
+
+def test_rollout_suggests_the_narrowest_and_keeps_what_is_in_force(report, rows):
+    deny = {"decision": "would_deny", "reason": "foreign_credential", "path": KEY}
+    narrow = {"decision": "would_narrow", "reason": "unfiltered"}
+    log = [
+        event("rules in force", rules={"credentials": {"exempt_user_ids": ["old"]}}),
+        *[request(**deny, caller=BOB)] * 3,
+        *[request(**deny)] * 2,
+        shown(ALICE, **narrow),
+        shown(**narrow, caller=CAROL),
+        request(**deny, caller=CAROL, status=403),
+        request(decision="would_deny", reason="cannot_self_validate", caller=None),
+    ]
+    found = rows(log, kind="rollout", keys=("caller", "decision", "remedy"))
+    assert [
+        (caller, decision, remedy.split()[-1]) for caller, decision, remedy in found
+    ] == [
+        (ADMIN, "would_narrow", "exempt_user_ids"),
+        (BOB, "would_deny", "ec2_key_readers"),
+        (ADMIN, "would_deny", "exempt_user_ids"),
+        (None, "would_deny", "[keystone.auth]"),
+    ]
+    suggested = tomllib.loads(report(log, kind="rollout").stdout.split("\n\n")[1])
+    assert suggested["policy"] == {
+        "credentials": {"ec2_key_readers": [BOB], "exempt_user_ids": [ADMIN, "old"]}
+    }
+    assert report([shown(ALICE)], kind="rollout").stdout.startswith(
+        "Nothing that worked"
+    )
+
+
+@pytest.mark.parametrize(("release", "more"), [("1115cf3", 0), ("5920aac", 1)])
+def test_the_log_of_each_release_is_read(rows, report, release, more):
+    log = (RELEASED / f"{release}.log").read_bytes()
+    found = rows(log, keys=("rule", "outcome", "count"))
+    assert [row[1:] for row in found if row[0] == "trust_list"] == [
+        *[("unknown", 1)] * 2,
+        ("refused", 2),
+        *[("refused", 1)] * 2,
+    ]
+    assert len(found) == 5 + 5 * more
+    assert len(rows(log, kind="rollout", keys=["rule"])) == 2 + 3 * more
+    assert len(report(log).stderr.splitlines()) == 1
+
+
+def test_a_closed_pipe_ends_it_quietly(tmp_path):
+    (tmp_path / "log").write_text(shown(ALICE))
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [os.environ["TRUSTGATE"], "report", "access", tmp_path / "log"]
+    done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=True)
+    os.close(writer)
+    assert len(done.stderr.splitlines()) == 1
+
+
+def test_a_terminal_sees_progress_after_a_second():
+    screen, terminal = pty.openpty()
+    command = [os.environ["TRUSTGATE"], "report", "access"]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=terminal, stderr=terminal
+    ) as process:
+        os.close(terminal)
+        for _ in range(2):
+            process.stdin.write((shown(ALICE) + "\n").encode() * 600)
+            process.stdin.flush()
+            time.sleep(1.2)
+    seen = b""
+    with open(screen, "rb", buffering=0) as lines, contextlib.suppress(OSError):
+        while part := lines.read(9999):
+            seen += part
+    assert (
+        b"Reading file 1 of 1: line" in seen
+        and b"\r\x1b[KThe log has 1200 lines" in seen
+    )
