@@ -41,6 +41,7 @@ pub struct Config {
 
 /// Where the config comes from. It is kept so that a reload reads the same way.
 #[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_display_order = 100)]
 pub struct Source {
     /// The TOML config file
     #[arg(

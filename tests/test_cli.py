@@ -1,6 +1,7 @@
 """Flags, config files, and `trustgate check`."""
 
 import os
+import shutil
 import socket
 import tomllib
 
@@ -9,6 +10,7 @@ from lab.certificates import Authority
 from lab.process import Process, free_port, is_listening
 from lab.wire import Address
 from support.checks import ROOT, trustgate
+from support.scripted import THEIRS
 
 
 def test_help_and_version():
@@ -55,6 +57,32 @@ def test_a_config_error_names_the_file_and_key(tmp_path, text, message):
         done = trustgate(*command, "--config", file)
         assert done.returncode == 1
         assert f"{file}{message}" in done.stdout + done.stderr
+
+
+def test_a_config_of_5920aac_with_every_key_serves(
+    start, upstream, authority, tmp_path
+):
+    folder, front = tmp_path / "etc", Address(free_port(), ca_file=authority.file)
+    shutil.copytree(ROOT / "tests/formats/1", folder)
+    files = [*authority.issue().values(), authority.file]
+    for file, name in zip(files, ["chain.pem", "key.pem", "ca.pem"], strict=True):
+        shutil.copy(file, folder / name)
+    config, backend = (
+        folder / "5920aac.toml",
+        start(upstream, https=True, policy={"mode": "audit"}),
+    )
+    config.write_text(config.read_text().replace(":9501", f":{free_port()}"))
+    flags = ["-c", config, "--keystone", backend.url, "--listen", front.authority]
+    upstream.on["other"] = lambda call: call.reply(
+        200, {"credential": {"user_id": "you"}}
+    )
+    with Process([os.environ["TRUSTGATE"], *flags], tmp_path / "log") as process:
+        process.wait_for(lambda: is_listening(front.port), "the gateway")
+        assert [front.get(t, "t").status for t in (THEIRS, "/v3/credentials/c")] == [
+            200,
+            403,
+        ]
+        assert front.request("PATCH", "/v3/users/you", "t", body={}).status == 200
 
 
 def test_a_port_in_use_is_a_clear_error():

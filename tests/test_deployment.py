@@ -1,17 +1,20 @@
 """The files in conf/, and installing."""
 
+import json
 import os
 import re
 import shutil
 import signal
 import time
 from pathlib import Path
+from urllib.parse import urlencode
 
 import pytest
 from lab.cloud import TOKENS, User
 from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
 from lab.wire import Address
 from support.checks import ROOT, run, traffic
+from support.scripted import MINE, THEIRS
 
 
 def edited(name, replacements):
@@ -56,6 +59,52 @@ def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
         gateway.configure({"policy": {"mode": mode}})
         gateway.reload()
         assert gateway.metric("last_reload_successful") == is_good
+
+
+def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, cleanup):
+    gateway, api = start(upstream), Address(free_port())
+    job = {
+        "job_name": "trustgate",
+        "static_configs": [{"targets": [gateway.admin.authority]}],
+    }
+    config = {"global": {"scrape_interval": "200ms"}, "scrape_configs": [job]}
+    (tmp_path / "prometheus.yml").write_text(json.dumps(config))
+    flags = [
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        f"--web.listen-address={api.authority}",
+    ]
+    prometheus = Process(
+        ["prometheus", *flags], tmp_path / "prometheus.log", unpacked_libraries()
+    )
+    cleanup.enter_context(prometheus).wait_for(
+        lambda: is_listening(api.port) and api.get("/-/ready").status == 200,
+        "Prometheus",
+    )
+
+    def has_data(query):
+        (
+            gateway.get(MINE, "t"),
+            gateway.get(THEIRS, "t"),
+            gateway.request("CONNECT", "k:1"),
+        )
+        for name, value in [
+            ("$job", "trustgate"),
+            ("$instance", ".*"),
+            ("$__rate_interval", "1m"),
+        ]:
+            query = query.replace(name, value)
+        answer = api.get(f"/api/v1/query?{urlencode({'query': query})}").json()
+        assert answer["status"] == "success", answer
+        return any(series["value"][1] != "NaN" for series in answer["data"]["result"])
+
+    panels = json.loads((ROOT / "conf/dashboard.json").read_text())["panels"]
+    queries = [
+        target["expr"] for panel in panels for target in panel.get("targets", [])
+    ]
+    assert len(queries) == 21
+    for query in queries:
+        wait_until(lambda query=query: has_data(query), query)
 
 
 def test_restarting_each_replica_behind_haproxy_fails_no_request(

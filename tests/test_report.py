@@ -79,6 +79,7 @@ OWN = {"decision": "allow", "reason": "own_filter", "filters": f"user_id={ADMIN}
     [
         (shown(ALICE, BOB), [(ALICE, "shown"), (BOB, "shown")], "shown"),
         (shown(), [], None),
+        (shown(ALICE, status="200", shown_count=1.0), [(ALICE, "shown")], None),
         (shown(filters=f"user_id={ALICE}"), [(ALICE, "nothing")], None),
         (
             shown(ALICE, shown_count=300),

@@ -1,5 +1,7 @@
 use std::time::Duration;
 
+use serde_json::json;
+
 use super::*;
 
 const EXAMPLE: &str = include_str!("../../conf/trustgate.toml");
@@ -368,4 +370,43 @@ fn a_file_of_format_1_with_every_key_opens_whole() {
         assert_eq!(way.split('"').skip(1).step_by(2).collect::<Vec<_>>(), names);
         assert_eq!(credentials.secret.expose(), "not a real secret");
     }
+}
+
+#[test]
+fn the_keys_that_5920aac_added_open_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let config = Config::read(&folder.join("5920aac.toml")).unwrap();
+    let (server, keystone) = (&config.server, &config.keystone);
+    assert_eq!(
+        [
+            server.max_connections,
+            server.max_body_bytes,
+            server.memory_bytes()
+        ],
+        [700, 800_000, 90_000_000]
+    );
+    assert_eq!(keystone.tls_server_name.as_deref(), Some("127.0.0.1"));
+    assert_eq!(
+        (keystone.balance, &*keystone.health_path),
+        (Balance::LeastRequests, "/v3")
+    );
+    assert_eq!(config.cors.allowed_origins, ["https://horizon.example"]);
+    let [user, project] = ["the-user", "the-project"].map(|id| InDomain::Id(id.into()));
+    assert_eq!(
+        config.credentials.unwrap().way,
+        Way::Password { user, project }
+    );
+
+    let rule = |mode, n| {
+        let [users, roles, system] = ["u", "r", "s"].map(|kind| [format!("{kind}{n}")]);
+        json!({"mode": mode, "exempt_user_ids": users, "exempt_roles": roles, "exempt_system_roles": system})
+    };
+    let mut expected = [rule("audit", 1), rule("audit", 2), rule("enforce", 3)];
+    (expected[0]["unfiltered"], expected[2]["ec2_key_readers"]) = (json!("own"), json!(["swift"]));
+    let rules = json!(config.policy.in_force());
+    assert_eq!(
+        ["trust_list", "single_trust", "credentials"].map(|name| &rules[name]),
+        expected.each_ref()
+    );
+    assert_eq!(rules["takeover"]["mode"], "off");
 }

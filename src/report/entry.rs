@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use jiff::Timestamp;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
 /// The gateway's lines that are no request's, as far as they tell its log from another program's.
@@ -22,6 +22,17 @@ pub const DROPPED: &str = "log lines dropped";
 #[derive(Deserialize)]
 pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
+/// A log shipper may have made `200.0` or `"200"` of it.
+pub struct Whole(pub u64);
+
+impl<'de> Deserialize<'de> for Whole {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        let text = <&RawValue>::deserialize(input)?.get().trim_matches('"');
+        let digits = text.strip_suffix(".0").unwrap_or(text);
+        digits.parse().map(Self).map_err(de::Error::custom)
+    }
+}
+
 #[derive(Default, Deserialize)]
 #[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Entry<'a> {
@@ -29,7 +40,7 @@ pub struct Entry<'a> {
     pub message: Option<Text<'a>>,
     method: Option<Text<'a>>,
     path: Option<Text<'a>>,
-    status: Option<u16>,
+    status: Option<Whole>,
     rule: Option<Text<'a>>,
     decision: Option<Text<'a>>,
     reason: Option<Text<'a>>,
@@ -40,8 +51,8 @@ pub struct Entry<'a> {
     owner: Option<Text<'a>>,
     filters: Option<Text<'a>>,
     shown: Option<Vec<Text<'a>>>,
-    shown_count: Option<usize>,
-    pub count: Option<u64>,
+    shown_count: Option<Whole>,
+    pub count: Option<Whole>,
     pub rules: Option<&'a RawValue>,
     /// Docker's line around another.
     pub log: Option<Text<'a>>,
@@ -56,7 +67,7 @@ pub struct Request<'a> {
     pub time: Timestamp,
     pub method: &'a str,
     pub path: &'a str,
-    pub status: u16,
+    pub status: u64,
     pub rule: &'a str,
     pub decision: &'a str,
     pub reason: &'a str,
@@ -93,7 +104,7 @@ impl Entry<'_> {
             decision: text(&self.decision)?,
             method: text(&self.method).unwrap_or_default(),
             path: text(&self.path)?,
-            status: self.status?,
+            status: self.status.as_ref()?.0,
             // The first release had only this one, and no field for it.
             rule: text(&self.rule).unwrap_or("trust_list"),
             reason: text(&self.reason).unwrap_or_default(),
@@ -104,7 +115,8 @@ impl Entry<'_> {
             owner: text(&self.owner),
             filters: text(&self.filters).unwrap_or_default(),
             shown: self.shown.as_deref(),
-            shows_more: self.shown_count > self.shown.as_ref().map(Vec::len),
+            shows_more: self.shown_count.as_ref().map(|count| count.0)
+                > self.shown.as_ref().map(|ids| ids.len() as u64),
         })
     }
 }

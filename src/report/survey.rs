@@ -117,7 +117,7 @@ impl Survey {
                     .insert(time, serde_json::from_str(entry.rules?.get()).ok()?),
             ),
             DROPPED if is_wanted => {
-                let count = entry.count?;
+                let count = entry.count.as_ref()?.0;
                 self.dropped.add(Tally {
                     count,
                     first: time,

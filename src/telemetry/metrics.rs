@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use prometheus::core::Collector;
+use prometheus::process_collector::ProcessCollector;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
     Registry, Result, TextEncoder,
@@ -19,6 +20,7 @@ const SECONDS: [f64; 13] = [
 
 pub struct Metrics {
     registry: Registry,
+    process: ProcessCollector,
     requests: [IntCounter; STATUS_CLASSES.len()],
     errors: IntCounterVec,
     decisions: IntCounterVec,
@@ -58,6 +60,11 @@ impl Metrics {
             "Time to find a token's user.",
         );
         let upstream = seconds("upstream_duration_seconds", "Time until Keystone replies.");
+        let build = gauges(
+            "build_info",
+            "Always 1, with the version as a label.",
+            &["version"],
+        )?;
         let metrics = Self {
             requests: STATUS_CLASSES.map(|class| requests.with_label_values(&[class])),
             errors: counters(
@@ -113,8 +120,10 @@ impl Metrics {
                 "Log lines that were not written.",
             )?,
             registry,
+            process: ProcessCollector::for_self(),
         };
         metrics.last_reload_successful.set(1);
+        build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         // An alert sees no increase in a series that has only just appeared.
         metrics
             .introspection_duration
@@ -149,7 +158,9 @@ impl Metrics {
 
     /// All metrics in Prometheus's text format.
     pub fn render(&self) -> Result<String> {
-        TextEncoder::new().encode_to_string(&self.registry.gather())
+        // The process's own have their usual names, without the registry's prefix.
+        let families = [self.registry.gather(), self.process.collect()].concat();
+        TextEncoder::new().encode_to_string(&families)
     }
 }
 

@@ -63,6 +63,14 @@ def machine(tmp_path, cleanup):
     return machine
 
 
+def test_lintian_reports_only_what_is_the_owners_to_fill_in():
+    done = run("lintian", INSTALL / "1.deb")
+    tags = {line.split()[2] for line in done.stdout.splitlines()}
+    assert done.returncode != 1 and all(
+        "copyright" in t or "contact" in t for t in tags
+    ), done
+
+
 def test_the_package_from_install_to_purge(machine, keystone, cloud):
     machine.sh("dpkg -i /1.deb; id trustgate")
     assert not is_listening(GATEWAY.port)
@@ -114,6 +122,10 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
 
     wait_until(lambda: journal().count("request") == len(results), "every log line")
     assert (journal().count("stopped"), journal().count("reloaded")) == (4, 1)
+
+    machine.sh(f"echo 'mode = sometimes' >>{CONFIG}")
+    assert machine.attempt("systemctl reload trustgate").returncode
+    assert GATEWAY.get(foreign, admin.token).status == 403
 
     machine.sh("dpkg --purge trustgate; test ! -e /etc/trustgate")
     assert not is_listening(GATEWAY.port)
