@@ -15,7 +15,7 @@ use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 pub use downstream::{Arrival, Downstream, Gone, Rejected};
 
 use crate::config::{Config, Cors};
-use crate::gate::{Gate, Inbound, Trail};
+use crate::gate::{Gate, Inbound, Stop, Trail};
 use crate::refusal::Refusal;
 use crate::reply;
 use crate::request::head::Framing;
@@ -69,31 +69,15 @@ impl Proxy {
         let (started, lost) = (Instant::now(), shed.child_token());
         let memory = self.claim_memory(arrival, lost.clone());
         let mut relay = Relay::new(client, arrival, &self.draining);
-        let (gate, mut trail) = (&self.gate, Trail::default());
+        let mut trail = Trail::default();
 
-        let steps = async {
-            let request = self.admit(arrival)?;
-            let (mut call, mut body) = (self.begin_call()?, Vec::new());
-            let screened = for_client(
-                relay.client,
-                pin!(gate.screen(request, &memory, &mut trail)),
-            )
-            .await??;
-            if request.framing != Framing::Length(0) {
-                drop(call);
-                body = self.bodies.read(relay.client, request, &memory).await?;
-                call = self.begin_call()?;
-            }
-            let permit = gate.judge(screened, body, &mut trail)?;
-            let exchange = async {
-                let reply = gate.send(&permit, &memory, &mut trail).await?;
-                gate.check(request, reply, &memory, &mut trail).await
-            };
-            let reply = for_client(relay.client, pin!(exchange)).await??;
-            drop((call, permit));
-            relay.pass(reply, &memory).await
-        };
-        let stop = match memory.guard(pin!(steps)).await {
+        // Pinned where it is made: a future that is named first and moved later is stored twice.
+        let outcome = memory
+            .guard(pin!(
+                self.take_steps(arrival, &mut relay, &memory, &mut trail)
+            ))
+            .await;
+        let stop = match outcome {
             Ok(outcome) => outcome.err(),
             Err(_) if self.draining.is_cancelled() => Some(Refusal::Stopping.into()),
             Err(shed) => Some(shed.into()),
@@ -108,6 +92,28 @@ impl Proxy {
             }
         }
         log::record(arrival, &trail, stop.as_ref(), relay.sent(), started);
+    }
+
+    async fn take_steps(
+        &self,
+        arrival: &Arrival,
+        relay: &mut Relay<'_, impl Downstream>,
+        memory: &Claim,
+        trail: &mut Trail,
+    ) -> Result<(), Stop> {
+        let (gate, client, request) = (&self.gate, &mut *relay.client, self.admit(arrival)?);
+        let (mut call, mut body) = (self.begin_call()?, Vec::new());
+        let screened = for_client(client, pin!(gate.screen(request, memory, trail))).await??;
+        if request.framing != Framing::Length(0) {
+            drop(call);
+            body = self.bodies.read(client, request, memory).await?;
+            call = self.begin_call()?;
+        }
+        let permit = gate.judge(screened, body, trail)?;
+        let reply = for_client(client, pin!(gate.send(&permit, memory, trail))).await??;
+        let reply = for_client(client, pin!(gate.check(request, reply, memory, trail))).await??;
+        drop((call, permit));
+        relay.pass(reply, memory).await
     }
 
     fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Refusal> {

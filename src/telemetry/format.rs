@@ -44,7 +44,7 @@ struct Line {
 
 impl Line {
     fn start(style: Style, time: SystemTime, level: Level) -> Self {
-        let mut bytes = Vec::with_capacity(512);
+        let mut bytes = Vec::with_capacity(1024);
         let [open, between, close]: [&[u8]; 3] = match style {
             Style::Json => [br#"{"time":""#, br#"","level":""#, b"\""],
             Style::Text => [b"", b" ", b""],
@@ -70,12 +70,14 @@ impl Line {
     }
 
     fn name(&mut self, name: &str) {
-        let (before, after): (&[u8], &[u8]) = match self.style {
-            Style::Json => (b",\"", b"\":"),
-            Style::Text => (b" ", b"="),
-        };
-        for part in [before, name.as_bytes(), after] {
-            self.bytes.extend_from_slice(part);
+        match self.style {
+            Style::Json => self.bytes.extend_from_slice(b",\""),
+            Style::Text => self.bytes.push(b' '),
+        }
+        self.bytes.extend_from_slice(name.as_bytes());
+        match self.style {
+            Style::Json => self.bytes.extend_from_slice(b"\":"),
+            Style::Text => self.bytes.push(b'='),
         }
     }
 
