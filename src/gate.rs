@@ -148,7 +148,7 @@ impl Gate {
             if request.is_read() && matches!(order, Order::Checked(_) | Order::OwnList(..)) {
                 // It was not checked, and a read has no use for it.
                 body.clear();
-            } else if !request.is_read() && !case.is_held {
+            } else if !request.is_read() && case.owner() != case.caller_id() {
                 case.reserve_room()?;
             }
         }

@@ -100,8 +100,9 @@ impl Sink {
     fn write_to(&self, mut output: impl Write) {
         let mut batch = Vec::new();
         loop {
-            let queue =
-                (self.changed).wait_while(lock(&self.queue), |queue| queue.lines.is_empty());
+            let queue = (self.changed).wait_while(lock(&self.queue), |queue| {
+                queue.lines.is_empty() && queue.dropped == 0
+            });
             let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
             swap(&mut batch, &mut queue.lines);
             let [ordinary, kept] = queue.unwritten;

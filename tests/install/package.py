@@ -128,4 +128,5 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
     assert GATEWAY.get(foreign, admin.token).status == 403
 
     machine.sh("dpkg --purge trustgate; test ! -e /etc/trustgate")
+    assert machine.sh("find /etc/systemd -name 'trustgate.*'") == ""
     assert not is_listening(GATEWAY.port)
