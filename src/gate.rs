@@ -166,14 +166,8 @@ impl Gate {
         memory: &Claim,
         trail: &mut Trail,
     ) -> Result<Unchecked, Stop> {
-        let (
-            Permit {
-                request,
-                order,
-                body,
-            },
-            started,
-        ) = (permit, Instant::now());
+        let (request, order, body) = (permit.request, &permit.order, &permit.body);
+        let started = Instant::now();
         let call = Call {
             client: Some((request.origin.client, memory)),
             body,

@@ -172,8 +172,17 @@ def test_no_other_traffic_pushes_a_reads_line_out(piped, upstream):
     upstream.on["other"] = lambda call: call.reply(
         200, {"credential": {"user_id": "you"}}
     )
-    gateway, log = piped(credentials=EXEMPT_ME)
-    long = "/long" * 100
+    gateway, log = piped(credentials=EXEMPT_ME, takeover={"mode": "enforce"})
+    long, read = "/long" * 100, upstream.on["other"]
+    upstream.on["other"] = lambda call: (call.body(), call.reply(403))
+    for _ in range(5000):
+        assert (
+            gateway.request(
+                "PATCH", f"{long}/v3/users/you", "t", body={"user": {}}
+            ).status
+            == 403
+        )
+    upstream.on["other"] = read
     assert flood(gateway, long + THEIRS, [], 7000) == {401}
     assert flood(gateway, long + THEIRS, [("X-Auth-Token", "t")], 7000) == {403}
     assert gateway.get(f"{CREDENTIALS}/c", "t").status == 200

@@ -28,7 +28,7 @@ pub struct Case {
     pub caller: Option<Identity>,
     /// Those that the route names.
     pub(super) owners: Vec<String>,
-    pub write: Write,
+    pub(super) write: Write,
     pub(super) grant: Option<Grant>,
     pub decision: Option<Decision>,
     /// Why the caller or the owner is not known.
@@ -77,6 +77,11 @@ impl Case {
             _ if self.foreign_trust().is_some() => None,
             owner => self.write.user_id.as_ref().or(owner).map(String::as_str),
         }
+    }
+
+    /// The kind of change, for a rule that guards changes.
+    pub fn change(&self) -> Option<&'static str> {
+        Some(self.write.kind).filter(|kind| !kind.is_empty() && !self.rule.shows_items)
     }
 
     pub(super) fn foreign_trust(&self) -> Option<&str> {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::downstream::{Arrival, client_of, request_line};
 use super::relay::Sent;
-use crate::gate::{Stop, Trail};
+use crate::gate::{Case, Stop, Trail};
 use crate::refusal::Refusal;
 use crate::reply::new_request_id;
 use crate::request::forwarding::address_text;
@@ -34,7 +34,9 @@ pub fn record(
         _ => case.and_then(|case| case.detail.clone()),
     };
     let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
-    let is_reserved = case.is_some_and(|case| case.room.is_some());
+    // A write that Keystone has refused was only a try, and anybody can make those.
+    let was_refused = sent.is_some_and(|sent| sent.status.is_client_error());
+    let is_reserved = !was_refused && case.is_some_and(|case| case.room.is_some());
     let impersonation = caller.and_then(|caller| caller.impersonation());
     let is_of_note = impersonation.is_some() || caller.and(case).is_some_and(|case| !case.is_held);
     let spare_room = (is_of_note && !is_reserved).then(Room::spare).flatten();
@@ -53,10 +55,7 @@ pub fn record(
         caller_name: caller.and_then(|caller| caller.name.as_deref()),
         impersonation,
         shown: case.and_then(|case| case.shown.as_ref().filter(|_| is_success)),
-        change: (case
-            .filter(|case| !case.rule.shows_items)
-            .map(|case| case.write.kind))
-        .filter(|kind| !kind.is_empty()),
+        change: case.and_then(Case::change),
         has_room: is_reserved || spare_room.is_some(),
         audit_id: caller.and_then(|caller| caller.audit_id.as_deref()),
         filters: case.and_then(|case| Some(case.resource.as_ref()?.target.filters())),

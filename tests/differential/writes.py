@@ -12,7 +12,8 @@ from differential.spellings import CREDENTIALS, VERSIONS, Request
 
 STORED = [
     "SELECT id, user_id, encrypted_blob FROM credential WHERE user_id != :admin",
-    "SELECT name, (SELECT count(*) FROM password) FROM local_user",
+    "SELECT name FROM local_user",
+    "SELECT password_hash FROM password",
     "SELECT * FROM mapping",
     "SELECT * FROM federation_protocol",
     "SELECT * FROM whitelisted_config",
