@@ -241,3 +241,11 @@ def test_a_transfer_coding_is_never_lost(start, upstream, codings):
     coded = CHUNKED.replace(b"chunked", codings) + b"1\r\na\r\n0\r\n\r\n"
     upstream.on["other"] = lambda call: call.send_and_close(coded)
     assert_refusal(start(upstream).get("/"), 502)
+
+
+@pytest.mark.parametrize("body", [b"", b"body"])
+def test_a_server_may_or_may_not_take_head_for_a_head(start, upstream, body):
+    answer = b"HTTP/1.1 404 Not Found\r\nContent-Length: 4\r\n\r\n" + body
+    upstream.on["other"] = lambda call: call.send_and_close(answer)
+    assert start(upstream).request("head", "/").status == 404
+    assert upstream.seen("other")[0].method == "head"

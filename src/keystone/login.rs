@@ -38,9 +38,8 @@ pub async fn log_in(
             .ok_or(Fault::Unreadable.into()),
         (400..=404, Some(reason)) => {
             let reason = reason.replace(credentials.secret.expose(), "[hidden]");
-            Err(Failure::Refused(
-                reason.chars().take(MAX_REASON_CHARS).collect(),
-            ))
+            let reason = reason.chars().take(MAX_REASON_CHARS).collect();
+            Err(Failure::Refused(reason))
         }
         (status, _) => Err(Fault::unexpected(status).into()),
     }

@@ -36,9 +36,8 @@ pub async fn discover<F: Future<Output = ()> + Send + 'static>(
         sleep(pause).await;
         (index, resolve(&urls[index]).await)
     };
-    let mut lookups: FuturesUnordered<_> = (0..urls.len())
-        .map(|i| look_up(i, Duration::ZERO))
-        .collect();
+    let mut lookups = FuturesUnordered::new();
+    lookups.extend((0..urls.len()).map(|index| look_up(index, Duration::ZERO)));
     // From the last look-ups that worked: a DNS outage must not take the backends down with it.
     let mut addresses = vec![Vec::new(); urls.len()];
     let (mut has_failed, mut watched) = (vec![None; urls.len()], HashMap::new());

@@ -1,7 +1,7 @@
 //! A reply from a backend, as far as it has been read.
 
-use http::StatusCode;
 use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{Method, StatusCode};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::v1::client::HttpSession;
 
@@ -35,6 +35,7 @@ impl Reply {
         mut session: Box<HttpSession>,
         lease: Option<Lease>,
         memory: Option<&Claim>,
+        method: &Method,
     ) -> Result<Self, Fault> {
         let head = loop {
             let head = session.read_resp_header_parts().await?;
@@ -51,15 +52,16 @@ impl Reply {
             return Err(Fault::Unreadable);
         }
         let lease = lease.filter(|_| !asks_to_close(&head.headers));
-        let mut reply = Self {
-            head,
-            body: Vec::new(),
-            rest: Some(Rest {
-                session,
-                lease,
-                under_way: None,
-            }),
-        };
+        let rest = Some(Rest {
+            session,
+            lease,
+            under_way: None,
+        });
+        let body = Vec::new();
+        let mut reply = Self { head, body, rest };
+        // Some servers take `head` for HEAD, and pingora would wait for a body.
+        let is_odd_head = method != Method::HEAD && method.as_str().eq_ignore_ascii_case("HEAD");
+        reply.rest.take_if(|_| is_odd_head);
         reply.read_part(memory).await?;
         if let Some(claim) = memory.filter(|_| reply.rest.is_some()) {
             claim.grow(READ_BUFFER_BYTES)?;

@@ -39,9 +39,7 @@ impl Transport {
     /// Tells whether they are new. rustls resumes no session that other roots have verified.
     pub fn trust(&self, roots: RootCertStore) -> bool {
         let is_new = roots.roots != self.tls.load().0.roots;
-        is_new
-            .then(|| self.tls.store(tls_config(roots).into()))
-            .is_some()
+        (is_new.then(|| self.tls.store(tls_config(roots).into()))).is_some()
     }
 
     pub async fn send(
@@ -70,11 +68,12 @@ impl Transport {
         session.read_timeout = Some(self.response_timeout);
         session.write_timeout = Some(self.response_timeout);
         let exchange = async {
+            let method = head.method.clone();
             session.write_request_header(Box::new(head)).await?;
             // A server may refuse a body and close without reading it. Its reply is still there.
             match session.write_body(call.body).await.map_err(Fault::from) {
-                Ok(_) | Err(Fault::Interrupted) => Reply::begin(session, lease, memory).await,
-                Err(fault) => Err(fault),
+                Err(fault) if fault != Fault::Interrupted => Err(fault),
+                _ => Reply::begin(session, lease, memory, &method).await,
             }
         };
         match exchange.await {
