@@ -36,14 +36,6 @@ def measure(
     return requests / spent
 
 
-def ratio(ours: list[float], theirs: list[float]) -> str:
-    """The median and range of the rounds' own ratios, which cancels slow drift."""
-    if not theirs:
-        return "-"
-    ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
-    return f"{median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
-
-
 def compare(work: load.Work, names: list[str], rounds: int, seconds: int) -> list[str]:
     say(work.name)
     rates: dict[str, list[float]] = defaultdict(list)
@@ -71,7 +63,7 @@ def compare(work: load.Work, names: list[str], rounds: int, seconds: int) -> lis
         for number in range(rounds):
             for name in list(proxies)[:: -1 if number % 2 else 1]:
                 rates[name].append(measure(proxies[name], upstream, work, seconds))
-    ratios = [ratio(rates[OURS], rates[name]) for name in names[1:]]
+    ratios = [rig.ratio(rates[OURS], rates[name]) for name in names[1:]]
     return [work.name, f"{median(rates[OURS]):,.0f}", *ratios]
 
 

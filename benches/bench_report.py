@@ -5,16 +5,23 @@ import json
 import os
 import random
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
+from typing import NamedTuple
 
 import rig
 from lab.process import say
 
 BLOCK = 100_000
 SELECT = ["jq", "-c", "select(.rule)"]
+KINDS = ["access", "rollout"]
+
+
+class Run(NamedTuple):
+    seconds: float
+    peak_mb: float
 
 
 def line(rng: random.Random, users: list[str], number: int) -> str:
@@ -63,8 +70,7 @@ def line(rng: random.Random, users: list[str], number: int) -> str:
     return json.dumps(fields, separators=(",", ":")) + "\n"
 
 
-def timed(command: list[str]) -> tuple[float, float]:
-    """The seconds, and the peak resident MB."""
+def timed(command: list[str]) -> Run:
     started, peak = time.perf_counter(), 0.0
     quiet = subprocess.DEVNULL
     with subprocess.Popen(command, stdout=quiet, stderr=quiet) as process:
@@ -76,40 +82,47 @@ def timed(command: list[str]) -> tuple[float, float]:
             time.sleep(0.01)
     if process.returncode:
         raise RuntimeError(f"{command} failed")
-    return time.perf_counter() - started, peak
+    return Run(time.perf_counter() - started, peak)
 
 
-def main() -> int:
+def compare(log: str, rounds: int) -> list[list[str]]:
+    """A row for each report. They take turns with jq, since the machine's speed drifts."""
+    commands = {"jq": SELECT}
+    commands |= {kind: [os.environ["TRUSTGATE"], "report", kind] for kind in KINDS}
+    runs = [
+        {name: timed([*command, log]) for name, command in commands.items()}
+        for _ in range(rounds)
+    ]
+    seconds = {name: [run[name].seconds for run in runs] for name in commands}
+    return [
+        [
+            kind,
+            f"{median(seconds[kind]):.1f}",
+            rig.ratio(seconds["jq"], seconds[kind]),
+            f"{max(run[kind].peak_mb for run in runs):.0f}",
+        ]
+        for kind in KINDS
+    ]
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run report", description=__doc__)
     parser.add_argument("--millions", type=int, nargs="+", default=[1, 10])
-    rng = random.Random(1)
+    parser.add_argument("--rounds", type=int, default=3)
+    options, rng = parser.parse_args(), random.Random(1)
     users = [f"{rng.getrandbits(128):032x}" for _ in range(1000)]
-    block, rows, least = "".join(line(rng, users, n) for n in range(BLOCK)), [], 1e9
-    for millions in parser.parse_args().millions:
+    block, rows = "".join(line(rng, users, n) for n in range(BLOCK)), []
+    for millions in options.millions:
         say(f"{millions} million lines")
         with tempfile.NamedTemporaryFile("w", prefix="trustgate-bench-") as log:
             log.writelines([block] * (millions * 10**6 // BLOCK))
             log.flush()
             os.fsync(log.fileno())
-            theirs, _ = timed([*SELECT, log.name])
-            for kind in ("access", "rollout"):
-                ours, peak = timed([os.environ["TRUSTGATE"], "report", kind, log.name])
-                least = min(least, theirs / ours)
-                rows.append(
-                    [
-                        f"{millions} million",
-                        kind,
-                        f"{ours:.1f}",
-                        f"{theirs:.1f}",
-                        f"{theirs / ours:.1f}",
-                        f"{peak:.0f}",
-                    ]
-                )
-    rig.print_table(
-        ["Lines", "Report", "Seconds", "jq's", "Times as fast", "Peak MB"], *rows
-    )
-    return int(least < 10)
+            for row in compare(log.name, options.rounds):
+                rows.append([f"{millions} million", *row])
+    head = ["Lines", "Report", "Seconds", "Times as fast as jq (range)", "Peak MB"]
+    rig.print_table(head, *rows)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

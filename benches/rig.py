@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from lab.certificates import Authority
 from lab.gateway import toml
@@ -208,6 +209,14 @@ def running(
         )
         with _running(command, place, launcher) as server:
             yield server
+
+
+def ratio(ours: list[float], theirs: list[float]) -> str:
+    """The median and range of the rounds' own ratios, which cancels slow drift."""
+    if not theirs:
+        return "-"
+    ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
+    return f"{median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
 
 
 def print_table(*rows: Sequence[object]) -> None:

@@ -34,7 +34,7 @@ impl Unwrapper {
         {
             return self.join(is_stderr, is_part, rest, found);
         }
-        let Some(entry) = parse(line) else {
+        let Ok(entry) = &serde_json::from_str::<Entry>(after_envelope(line)) else {
             return salvage(line, found);
         };
         if let Some(Text(text)) = &entry.log {
@@ -45,7 +45,7 @@ impl Unwrapper {
             let text = serde_json::from_str(message.get()).ok().or_else(bytes);
             inner(&text.unwrap_or_default(), found);
         } else if entry.is_ours() {
-            found(Found::Ours(&entry));
+            found(Found::Ours(entry));
         } else if line.replace(' ', "").contains(r#""MESSAGE":null"#) {
             found(Found::LeftOut);
         }
@@ -66,16 +66,17 @@ impl Unwrapper {
 }
 
 fn inner(line: &str, found: &mut impl FnMut(Found)) {
-    match serde_json::from_str::<Entry>(line) {
-        Ok(entry) if entry.is_ours() => found(Found::Ours(&entry)),
+    match &serde_json::from_str::<Entry>(line) {
+        Ok(entry) if entry.is_ours() => found(Found::Ours(entry)),
         Ok(_) => {}
         Err(_) => salvage(line, found),
     }
 }
 
-fn parse(line: &str) -> Option<Entry<'_>> {
-    let (prefix, json) = line.split_at(line.find('{')?);
-    is_envelope(prefix).then(|| serde_json::from_str(json).ok())?
+/// The JSON at the end of `line`, or nothing.
+fn after_envelope(line: &str) -> &str {
+    let (prefix, json) = line.split_at(line.find('{').unwrap_or(line.len()));
+    if is_envelope(prefix) { json } else { "" }
 }
 
 /// Another program may quote a user's text that looks like the gateway's line, so what comes before

@@ -74,12 +74,17 @@ impl Lines {
 
     pub fn next(&mut self) -> io::Result<Option<&[u8]>> {
         self.line.clear();
-        let mut start = (&mut self.reader).take(MAX_LINE_BYTES as u64);
-        let length = start.read_until(b'\n', &mut self.line)?;
-        if length == MAX_LINE_BYTES && !self.line.ends_with(b"\n") {
-            self.reader.skip_until(b'\n')?;
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            let end = memchr::memchr(b'\n', buffer);
+            let length = end.map_or(buffer.len(), |at| at + 1);
+            let room = MAX_LINE_BYTES - self.line.len();
+            self.line.extend_from_slice(&buffer[..length.min(room)]);
+            self.reader.consume(length);
+            if end.is_some() || length == 0 {
+                return Ok((!self.line.is_empty()).then_some(&self.line));
+            }
         }
-        Ok((length > 0).then_some(&self.line))
     }
 
     fn percent_read(&self) -> Option<u64> {
