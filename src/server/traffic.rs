@@ -7,6 +7,7 @@ use pingora::listeners::tls::Acceptor;
 use pingora::protocols::{ALPN, Stream};
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
+use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::accept::accept;
@@ -70,6 +71,9 @@ impl Traffic {
                 }
                 METRICS.connections.dec();
             });
+            // Those who give way free their memory only in their turn. Were a flood accepted faster
+            // than it is served, that turn would come after thousands of others.
+            yield_now().await;
         }
     }
 
