@@ -44,10 +44,10 @@ WORKS = [
     ),
     replace(
         LOGIN,
-        name="The same to a TLS backend",
+        name="Log-in to a TLS backend",
         setup=replace(CLOSES, upstream_has_tls=True),
     ),
-    replace(LOGIN, name="The same on two threads", setup=replace(CLOSES, threads=2)),
+    replace(LOGIN, name="Log-in on two threads", setup=replace(CLOSES, threads=2)),
     replace(LOGIN, name="Log-in, upstream keeps alive", setup=PLAIN),
     replace(ALLOWED, name="List, upstream closes", setup=CLOSES),
     ALLOWED,
