@@ -5,8 +5,10 @@ import json
 import os
 import random
 import subprocess
+import sys
 import tempfile
 import time
+from operator import truediv
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -17,6 +19,7 @@ from lab.process import say
 BLOCK = 100_000
 SELECT = ["jq", "-c", "select(.rule)"]
 KINDS = ["access", "rollout"]
+LEAST_RATIO = 10
 
 
 class Run(NamedTuple):
@@ -85,8 +88,8 @@ def timed(command: list[str]) -> Run:
     return Run(time.perf_counter() - started, peak)
 
 
-def compare(log: str, rounds: int) -> list[list[str]]:
-    """A row for each report. They take turns with jq, since the machine's speed drifts."""
+def compare(log: str, rounds: int) -> tuple[list[list[str]], bool]:
+    """A row for each report, and whether both are fast enough. They take turns with jq."""
     commands = {"jq": SELECT}
     commands |= {kind: [os.environ["TRUSTGATE"], "report", kind] for kind in KINDS}
     runs = [
@@ -94,7 +97,7 @@ def compare(log: str, rounds: int) -> list[list[str]]:
         for _ in range(rounds)
     ]
     seconds = {name: [run[name].seconds for run in runs] for name in commands}
-    return [
+    rows = [
         [
             kind,
             f"{median(seconds[kind]):.1f}",
@@ -103,26 +106,31 @@ def compare(log: str, rounds: int) -> list[list[str]]:
         ]
         for kind in KINDS
     ]
+    least = min(median(map(truediv, seconds["jq"], seconds[kind])) for kind in KINDS)
+    return rows, least >= LEAST_RATIO
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(prog="benches/run report", description=__doc__)
     parser.add_argument("--millions", type=int, nargs="+", default=[1, 10])
     parser.add_argument("--rounds", type=int, default=3)
     options, rng = parser.parse_args(), random.Random(1)
     users = [f"{rng.getrandbits(128):032x}" for _ in range(1000)]
     block, rows = "".join(line(rng, users, n) for n in range(BLOCK)), []
+    are_met = []
     for millions in options.millions:
         say(f"{millions} million lines")
         with tempfile.NamedTemporaryFile("w", prefix="trustgate-bench-") as log:
             log.writelines([block] * (millions * 10**6 // BLOCK))
             log.flush()
             os.fsync(log.fileno())
-            for row in compare(log.name, options.rounds):
-                rows.append([f"{millions} million", *row])
+            compared, is_met = compare(log.name, options.rounds)
+        rows += [[f"{millions} million", *row] for row in compared]
+        are_met.append(is_met)
     head = ["Lines", "Report", "Seconds", "Times as fast as jq (range)", "Peak MB"]
     rig.print_table(head, *rows)
+    return int(not all(are_met))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

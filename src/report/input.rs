@@ -74,6 +74,7 @@ impl Lines {
 
     pub fn next(&mut self) -> io::Result<Option<&[u8]>> {
         self.line.clear();
+        // Not `read_until`, whose slower search takes a twentieth of a report's time.
         loop {
             let buffer = self.reader.fill_buf()?;
             let end = memchr::memchr(b'\n', buffer);
