@@ -81,9 +81,14 @@ def upstream(new_upstream):
 
 @pytest.fixture
 def start(tmp_path, authority, cleanup):
-    """Starts a gateway for these backends or URLs. Each keyword is a config section."""
+    """Starts a gateway for these backends or URLs. Each keyword is a config section.
 
-    def start(*backends, https=False, host="127.0.0.1", launcher=(), **settings):
+    Until its first check a backend is passed over, so that is waited for.
+    """
+
+    def start(
+        *backends, https=False, host="127.0.0.1", launcher=(), checked=True, **settings
+    ):
         urls = [getattr(backend, "url", backend) for backend in backends]
         if https:
             settings["tls"] = authority.issue(host)
@@ -91,6 +96,8 @@ def start(tmp_path, authority, cleanup):
         gateway = Gateway(tmp_path, urls, settings, ca_file, host)
         cleanup.callback(assert_no_panic, gateway)
         cleanup.enter_context(gateway.start(launcher))
+        if checked:
+            gateway.wait_checked()
         return gateway
 
     return start

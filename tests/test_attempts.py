@@ -27,9 +27,7 @@ def failing(status):
 def cluster(start, new_upstream):
     def cluster(count, **settings):
         nodes = [new_upstream() for _ in range(count)]
-        gateway = start(*nodes, **settings)
-        wait_until(lambda: gateway.metric("backend_healthy") == count, "the checks")
-        return gateway, nodes
+        return start(*nodes, **settings), nodes
 
     return cluster
 
@@ -189,7 +187,7 @@ def test_a_check_that_is_never_answered_is_closed_and_fails_its_node(start, upst
 def test_a_node_that_is_still_loading_gets_nothing(start, new_upstream):
     loading, ready = new_upstream(), new_upstream()
     loading.on["health"] = lambda call: (call.hang(), call.reply())
-    gateway = start(loading, ready)
+    gateway = start(loading, ready, checked=False)
     gateway.wait_ready()
     assert {login(gateway) for _ in range(6)} == {201}
     assert loading.seen("login") == []
@@ -206,7 +204,8 @@ def test_a_name_that_is_never_resolved_holds_up_nothing_else(start, upstream, tm
     }
     variables |= unpacked_libraries()
     launcher = ["env", *(f"{key}={value}" for key, value in variables.items())]
-    gateway = start(f"http://keystone.test:{free_port()}", upstream, launcher=launcher)
+    url = f"http://keystone.test:{free_port()}"
+    gateway = start(url, upstream, launcher=launcher, checked=False)
     assert gateway.get("/").status == 200
     answered = gateway.logged(message="request")["time"]
     assert answered < gateway.logged(message="cannot resolve the host name")["time"]

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import time
 
 import pytest
 from lab.cloud import TOKENS
@@ -13,8 +14,13 @@ QUICK = {"health_interval": "50ms"}
 NEVER = {"health_interval": "1h"}
 
 
-def test_round_robin_takes_turns(start, new_upstream):
+@pytest.mark.parametrize("first_check_takes", [0, 0.3])
+def test_round_robin_takes_turns(start, new_upstream, first_check_takes):
     backends = [new_upstream() for _ in range(3)]
+    backends[0].on["health"] = lambda call: (
+        time.sleep(first_check_takes),
+        call.reply(),
+    )
     gateway = start(*backends)
     for _ in range(9):
         gateway.get("/")
@@ -43,7 +49,6 @@ def test_a_backend_that_died_since_its_check_fails_no_request(
         keystone={**NEVER, "balance": balance},
         auth=cloud.service.auth_config(),
     )
-    gateway.wait_ready()
     upstream.close()
     for number in range(1, 7):
         source = f"127.0.0.{number}"
@@ -58,7 +63,6 @@ def test_a_backend_that_died_since_its_check_fails_no_request(
 def test_a_connect_that_hangs_moves_on(start, new_upstream, cleanup):
     stuck, healthy = new_upstream(), new_upstream()
     gateway = start(stuck, healthy, keystone={**NEVER, "connect_timeout": "200ms"})
-    gateway.wait_ready()
     stuck.close()
     # With its queue full, a listener leaves further connects unanswered.
     cleanup.enter_context(socket.create_server((stuck.host, stuck.port), backlog=0))

@@ -29,7 +29,6 @@ def requests_to(backend):
 def test_a_hung_backend_fails_no_list_and_holds_up_few(start, new_upstream, auth):
     hung, well = new_upstream(), new_upstream()
     gateway = start(hung, well, **auth)
-    wait_until(lambda: gateway.metric("backend_healthy") == 2, "the health checks")
     hang(hung, (*API, "health"))
     with ThreadPoolExecutor(30) as pool:
         lists = []
@@ -45,7 +44,6 @@ def test_a_backend_that_hangs_but_passes_its_checks_costs_few_their_timeout(
 ):
     hung, well = new_upstream(), new_upstream()
     gateway = start(hung, well, keystone={"introspection_timeout": "500ms"})
-    wait_until(lambda: gateway.metric("backend_healthy") == 2, "the health checks")
     hang(hung, API)
     statuses = [gateway.get(MINE, f"t{number}").status for number in range(20)]
     assert statuses == [503] + [200] * 19
@@ -56,7 +54,6 @@ def test_a_frozen_keystone_fails_no_list(start, keystone, new_keystone, cloud):
     frozen = new_keystone()
     gateway = start(frozen, keystone, auth=cloud.service.auth_config())
     tokens = [cloud.token(cloud.bob) for _ in range(6)]
-    wait_until(lambda: gateway.metric("backend_healthy") == 2, "the health checks")
     os.killpg(frozen.process.child.pid, signal.SIGSTOP)
     replies = at_once(6, lambda n: gateway.get(cloud.bob.as_trustor, tokens[n]))
     assert {reply.status for reply in replies} == {200}
@@ -122,7 +119,8 @@ def test_a_slow_cloud_stays_ready_and_gets_no_request_twice(start, new_upstream)
 def test_a_hung_backend_delays_no_others_check(start, new_upstream):
     hung, draining = new_upstream(), new_upstream()
     hang(hung, ["health", "other"])
-    gateway = start(hung, draining, keystone={"health_interval": "50ms"})
+    gateway = start(hung, draining, checked=False, keystone={"health_interval": "50ms"})
+    wait_until(lambda: hung.seen("health"), "the check that hangs")
     wait_until(lambda: len(draining.seen("health")) > 3, "more checks")
     draining.on["health"] = lambda call: call.reply(503)
     assert "503" in gateway.logged(backend=draining.authority)["detail"]

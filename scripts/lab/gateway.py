@@ -69,6 +69,16 @@ class Gateway(Address):
         what = f"/readyz to give {status}"
         wait_until(lambda: self.admin.get("/readyz").status == status, what)
 
+    def wait_checked(self) -> None:
+        """Waits for each backend's first check. `/readyz` waits for only one to pass."""
+
+        def checked() -> float:
+            failed = self.log.read_bytes().count(b"backend is unhealthy")
+            return failed + self.metric("backend_healthy")
+
+        count = len(self.settings["keystone"]["urls"])
+        self.process.wait_for(lambda: checked() >= count, "the first health checks")
+
     def signal(self, number: int) -> None:
         self.process.child.send_signal(number)
 
