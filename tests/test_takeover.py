@@ -1,9 +1,11 @@
 """The takeover rule, against a real Keystone that takes TOTP and federated log-ins."""
 
 import json
+import uuid
 
 import pytest
-from lab.cloud import expect
+from lab.cloud import TOKENS, expect
+from lab.directory import Directory, LdapKeystone
 from lab.keystone import Keystone
 from lab.takeover import FEDERATION, METHODS, Intruder
 from lab.wire import Http1, chunked, head
@@ -59,6 +61,50 @@ def test_each_way_in_works_directly_is_recorded_and_is_stopped(
     assert line.get("owner") == (
         None if way in ("mapping", "ec2_blob_with_a_trust") else victim.id
     )
+
+
+def test_a_domain_pointed_at_another_ldap_server_is_a_way_in_and_is_stopped(
+    start, new_keystone, cloud, tmp_path_factory, cleanup
+):
+    real, forged = (
+        cleanup.enter_context(Directory(tmp_path_factory.mktemp("ldap"), "dana", word))
+        for word in ("hers", "the admin's")
+    )
+    keystone, admin = new_keystone(LdapKeystone), cloud.admin.token
+    domain = cloud.create("/v3/domains", domain={"name": uuid.uuid4().hex})["id"]
+    path, direct = f"/v3/domains/{domain}/config", keystone.address
+
+    def point_at(directory, way):
+        body = {"config": {"url": directory.url}}
+        return way.request("PATCH", f"{path}/ldap/url", admin, body=body)
+
+    def user_with(password):
+        user = {"name": "dana", "domain": {"id": domain}, "password": password}
+        identity = {"methods": ["password"], "password": {"user": user}}
+        reply = direct.request("POST", TOKENS, body={"auth": {"identity": identity}})
+        if reply.status == 401:
+            return None
+        return expect(201, reply).json()["token"]["user"]["id"]
+
+    expect(
+        201, direct.request("PUT", path, admin, body={"config": real.domain_config()})
+    )
+    dana = user_with("hers")
+    assert dana
+
+    enforce, audit = (
+        start(keystone, takeover={"mode": m}) for m in ("enforce", "audit")
+    )
+    assert_refusal(point_at(forged, enforce), 403, "log in as another")
+    assert (user_with("hers"), user_with("the admin's")) == (dana, None)
+
+    for way in (direct, audit):
+        expect(200, point_at(forged, way))
+        assert user_with("the admin's") == dana
+        expect(200, point_at(real, direct))
+        assert user_with("the admin's") is None
+    line = audit.logged(change="domain_config", status=200)
+    assert (line["decision"], line["caller"]) == ("would_deny", cloud.admin.id)
 
 
 def test_ones_own_and_harmless_changes_pass(start, keystone, cloud):
