@@ -208,6 +208,22 @@ impl Claim {
         };
         self.guard(pin!(wait)).await?.or(Err(Shed))
     }
+
+    /// Runs `work` on another thread, as megabytes of JSON would stall this one's other requests.
+    /// Gives `None` if it panics.
+    pub async fn off_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<Option<T>, Shed> {
+        // Work that has begun keeps its memory when its claim is gone, so only one may begin.
+        static TURNS: Semaphore = Semaphore::const_new(1);
+        let turn = self.turn(&TURNS).await?;
+        let done = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            work()
+        });
+        Ok(done.await.ok())
+    }
 }
 
 impl Drop for Claim {

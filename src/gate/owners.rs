@@ -133,9 +133,8 @@ pub async fn note_shown(
             std::mem::take(&mut reply.body),
             case.caller_id().map(String::from),
         );
-        // Megabytes of JSON take long enough to stall this thread's other requests.
-        let read = tokio::task::spawn_blocking(move || (shown_in(&body, caller.as_deref()), body));
-        (case.shown, reply.body) = read.await.or(Err(Refusal::Internal))?;
+        let read = memory.off_thread(move || (shown_in(&body, caller.as_deref()), body));
+        (case.shown, reply.body) = read.await?.ok_or(Refusal::Internal)?;
     }
     Ok(())
 }

@@ -42,10 +42,10 @@ pub async fn fetch(
     let size = first.len() + second.len();
     memory.grow(size + size / 5)?;
     let freed = first.capacity() + second.capacity() + size / 5;
-    // Megabytes of JSON take long enough to stall this thread's other requests.
-    let merged = tokio::task::spawn_blocking(move || merge(&first, &second, &query)).await;
+    let work = move || merge(&first, &second, &query);
+    let merged = memory.off_thread(work).await?;
     memory.shrink(freed)?;
-    reply.body = merged.ok().flatten().ok_or(Fault::Unreadable)?;
+    reply.body = merged.flatten().ok_or(Fault::Unreadable)?;
     reply.head.remove_header(&ETAG);
     reply.head.remove_header(&TRANSFER_ENCODING);
     reply.head.set_content_length(reply.body.len())?;

@@ -1,3 +1,4 @@
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use super::*;
@@ -94,4 +95,21 @@ async fn turns_alternate_between_addresses() {
     };
     join_all([A, A, A, A, B, B, C].map(take_turn)).await;
     assert_eq!(*lock(&order), [A, A, B, C, A, B, A]);
+}
+
+#[tokio::test]
+async fn only_one_piece_of_work_outlives_its_claim() {
+    let (shares, data) = (Shares::new("test", 9), Arc::new(()));
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let released = Arc::new(Mutex::new(released));
+    for address in [A, A, B, C] {
+        let (held, released) = (data.clone(), released.clone());
+        let work = move || (lock(&released).recv(), held).0;
+        let memory = claim(&shares, address, 1);
+        assert!(memory.off_thread(work).now_or_never().is_none());
+    }
+    let still_held = Arc::strong_count(&data) - 1;
+    drop(release);
+    assert_eq!(still_held, 1);
+    assert_eq!(claim(&shares, A, 1).off_thread(|| 7).await, Ok(Some(7)));
 }
