@@ -1,6 +1,7 @@
-"""One real Keystone for the whole run, and a new gateway for each test."""
+"""One real Keystone for each worker, and a new gateway for each test."""
 
 import contextlib
+import fcntl
 import os
 import shutil
 
@@ -25,8 +26,19 @@ def own_binary(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def site(tmp_path_factory):
-    return Site.create(tmp_path_factory.mktemp("site"))
+def blank_site(tmp_path_factory, worker_id):
+    """A site to copy. The first worker that needs it makes it for all."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+    data = shared / "blank-site"
+    with open(shared / "blank-site.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        return Site(data) if data.exists() else Site.create(data)
+
+
+@pytest.fixture(scope="session")
+def site(blank_site, tmp_path_factory):
+    return blank_site.copy_to(tmp_path_factory.mktemp("site"))
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import sqlite3
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -65,6 +65,11 @@ class Site:
         with contextlib.closing(sqlite3.connect(data / "keystone.db")) as database:
             database.execute("PRAGMA journal_mode=WAL")
         return site
+
+    def copy_to(self, data: Path) -> Self:
+        """A site of its own, for a fraction of the time that making one takes."""
+        shutil.copytree(self.data, data, dirs_exist_ok=True)
+        return replace(self, data=data)
 
     def write_config(self, folder: Path, token_seconds: int = 14_400) -> Path:
         folder.mkdir(parents=True, exist_ok=True)

@@ -8,25 +8,38 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self, TypeVar
 
 T = TypeVar("T")
 PR_SET_PDEATHSIG = 1
 LIBC = ctypes.CDLL(None)
-_given_ports: set[int] = set()
+# Below the ephemeral range, so that no client's socket takes one of them later.
+PORTS = range(12_000, 32_000)
+PORTS_IN_A_BLOCK = 250
+
+
+def _own_ports() -> Iterator[int]:
+    """Ports from blocks that this process has locked, so that parallel runs share none."""
+    with contextlib.ExitStack() as locks:
+        for first in PORTS[::PORTS_IN_A_BLOCK]:
+            lock = locks.enter_context(socket.socket(socket.AF_UNIX))
+            try:
+                lock.bind(f"\0trustgate-lab-ports-{first}")
+            except OSError:
+                continue
+            yield from range(first, first + PORTS_IN_A_BLOCK)
+
+
+_unused_ports = _own_ports()
 
 
 def free_port() -> int:
-    """A port below the ephemeral range, so that no client's socket takes it later."""
-    for offset in range(10_000):
-        port = 20_000 + (os.getpid() * 61 + offset) % 10_000
-        if port not in _given_ports:
-            _given_ports.add(port)
-            with socket.socket() as probe, contextlib.suppress(OSError):
-                probe.bind(("127.0.0.1", port))
-                return port
+    for port in _unused_ports:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
     raise RuntimeError("no free port")
 
 

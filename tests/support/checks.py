@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -36,6 +37,13 @@ def assert_refusal(reply, status, words=""):
 def assert_no_panic(gateway):
     _, panicked, message = gateway.log.read_text().partition("panicked")
     assert not panicked, message[:500]
+
+
+def presents(gateway, files):
+    """Whether the gateway's listener has the certificate in `files`."""
+    with gateway.connect() as connection:
+        presented = connection.getpeercert(binary_form=True)
+    return presented == ssl.PEM_cert_to_DER_cert(files["cert_file"].read_text())
 
 
 @contextlib.contextmanager

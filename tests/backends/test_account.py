@@ -3,12 +3,11 @@
 import dataclasses
 import re
 import shlex
-import shutil
 import time
 
 import pytest
 from lab.cloud import TOKENS
-from lab.keystone import Keystone, Site
+from lab.keystone import Keystone
 from support.checks import ROOT, assert_refusal, calls_to, run
 from support.scripted import MINE, error_body
 
@@ -108,8 +107,7 @@ def test_check_gives_keystones_reason(strict, cloud, check):
 def test_check_names_a_node_with_other_keys(
     keystone, site, cloud, check, tmp_path, cleanup
 ):
-    stranger = Site(tmp_path / "site")
-    shutil.copytree(site.data, stranger.data)
+    stranger = site.copy_to(tmp_path / "site")
     for key in (stranger.data / "fernet").iterdir():
         key.write_text("A" * 43 + "=")
     node = cleanup.enter_context(Keystone(stranger, tmp_path / "server"))

@@ -11,9 +11,9 @@ from lab.crowd import STATES, crowd
 from lab.gateway import Gateway
 from lab.process import wait_until
 from lab.wire import Http1, Http2, head
+from support.activation import activated, address_of
 from support.checks import assert_refusal
 from support.scripted import MINE, when_released
-from test_service_manager import activated, address_of
 
 HOST = [("Host", "k")]
 GOAWAY = bytes.fromhex("000008 07 00 00000000")

@@ -9,26 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab.gateway import Gateway, toml
 from lab.process import is_listening, wait_until
-from lab.wire import Address
+from support.activation import activated, address_of
 from support.checks import trustgate
 from support.scripted import MINE, when_released
-
-
-def activated(*listeners):
-    """The launcher and the descriptors for starting as systemd would."""
-    fds = [listener.fileno() for listener in listeners]
-    moves = " ".join(f"{3 + index}<&{fd}" for index, fd in enumerate(fds))
-    script = f'LISTEN_PID=$$ LISTEN_FDS={len(fds)} exec "$@" {moves}'
-    return {"launcher": ["bash", "-c", script, "bash"], "inherited": fds}
 
 
 @pytest.fixture
 def new_listener(cleanup):
     return lambda: cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
-
-
-def address_of(listener):
-    return Address(listener.getsockname()[1])
 
 
 def test_passed_sockets_replace_listen(upstream, new_listener, tmp_path):

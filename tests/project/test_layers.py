@@ -17,3 +17,10 @@ def test_each_module_imports_only_those_below_it():
         text = "".join(file.read_text() for file in files)
         imports = " ".join(re.findall(r"crate::(\{.*?\}|\w+)", text))
         assert not set(re.findall(r"\w+", imports)) & set(order[:index]), module
+
+
+def test_no_test_file_imports_another():
+    files = list((ROOT / "tests").rglob("*.py"))
+    assert len(files) > 30
+    for file in files:
+        assert not re.findall(r"(?m)^(?:from|import) \S*test_", file.read_text()), file

@@ -2,12 +2,12 @@
 
 from differential.compare import CACHING, Comparison
 from differential.writes import Writes
-from lab.keystone import Keystone, Site
+from lab.keystone import Keystone
 
 
-def test_no_spelling_leaks_and_ordinary_requests_are_untouched(tmp_path):
+def test_no_spelling_leaks_and_ordinary_requests_are_untouched(blank_site, tmp_path):
     with Keystone(
-        Site.create(tmp_path / "site"), tmp_path / "server", settings=CACHING
+        blank_site.copy_to(tmp_path / "site"), tmp_path / "server", settings=CACHING
     ) as keystone:
         result = Comparison(keystone, tmp_path).run(1, 400, 80, 200)
     assert result.leaks == []

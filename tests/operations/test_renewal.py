@@ -8,8 +8,7 @@ from lab.certificates import Authority
 from lab.gateway import toml
 from lab.process import wait_until
 from lab.wire import Address
-from support.checks import trustgate
-from test_signals import presents
+from support.checks import presents, trustgate
 
 
 def test_a_swapped_link_is_taken_up_and_a_bad_pair_is_not(

@@ -1,12 +1,12 @@
 """Stopping and reloading."""
 
 import signal
-import ssl
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from lab.process import is_listening, wait_until
 from lab.wire import Http1, Http2, head
+from support.checks import presents
 from support.scripted import THEIRS, when_released
 
 FIELDS = [("Host", "k"), ("X-Auth-Token", "t")]
@@ -62,12 +62,6 @@ def test_the_deadline_ends_a_request_that_never_does(start, upstream):
         gateway.signal(signal.SIGTERM)
         assert gateway.process.child.wait(20) == 0
     assert gateway.lines(message="stopped at the deadline", connections=1)
-
-
-def presents(gateway, files):
-    with gateway.connect() as connection:
-        presented = connection.getpeercert(binary_form=True)
-    return presented == ssl.PEM_cert_to_DER_cert(files["cert_file"].read_text())
 
 
 def test_sighup_reloads_policy_and_certificate_on_open_connections(
