@@ -3,19 +3,18 @@
 mod account;
 mod backends;
 mod certificate;
+mod exemptions;
+mod findings;
 mod listeners;
 mod rules;
 
-use std::fmt::Display;
-use std::io::{self, Write};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::process::ExitCode;
 
 use crate::config::{Config, ConfigError, Source};
+use crate::connections::Certificate;
 use crate::keystone::HealthCheck;
-use crate::server::tls::Certificate;
-use crate::text::printable;
-use crate::upstream::Client;
+use findings::Findings;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -27,92 +26,67 @@ pub struct Options {
     offline: bool,
 }
 
-/// Prints one line for each finding, and tells whether none was an error.
-pub fn run(source: &Source, options: &Options) -> bool {
-    let mut report = Report::default();
+/// Prints one line for each finding, and fails if any is an error.
+pub fn run(source: &Source, options: &Options) -> ExitCode {
+    let mut findings = Findings::default();
+    if let Err(error) = load_and_check(source, options, &mut findings) {
+        findings.error(error);
+    }
+    findings.exit_code()
+}
+
+fn load_and_check(
+    source: &Source,
+    options: &Options,
+    findings: &mut Findings,
+) -> Result<(), Box<dyn std::error::Error>> {
+    let config = source.load()?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .build();
-    match (source.load(), runtime) {
-        (Ok(config), Ok(runtime)) => {
-            if let Err(error) = runtime.block_on(check_all(&config, options, &mut report)) {
-                report.error(error.in_file(source));
-            }
-            runtime.shutdown_background();
-        }
-        (Err(error), _) => report.error(error),
-        (_, Err(error)) => report.error(error),
-    }
-    !report.has_errors
+        .build()?;
+    let outcome = runtime.block_on(check_all(&config, options, findings));
+    // A look-up of a host name may still be blocking its thread.
+    runtime.shutdown_background();
+    Ok(outcome.map_err(|error| error.in_file(source))?)
 }
 
 async fn check_all(
     config: &Config,
     options: &Options,
-    report: &mut Report,
+    findings: &mut Findings,
 ) -> Result<(), ConfigError> {
-    let health = HealthCheck {
-        client: Arc::new(Client::new(&config.keystone, 0)?),
-        config: config.keystone.clone(),
-    };
-    report.ok("the configuration is valid");
-    rules::check(&config.policy, report);
+    let health = HealthCheck::for_own_calls(&config.keystone)?;
+    findings.ok("the configuration is valid");
+    rules::check(&config.policy, findings);
     if options.offline {
-        return (config.server.tls.iter()).try_for_each(|files| Certificate::load(files).map(drop));
+        if let Some(files) = &config.server.tls {
+            Certificate::load(files)?;
+        }
+        return Ok(());
     }
-    listeners::check(&config.server, report);
+
+    listeners::check(&config.server, findings);
     if let Some(files) = &config.server.tls {
-        certificate::check(files, report);
+        certificate::check(files, findings);
     }
-    let working = backends::check(&health, report).await;
+    let working = backends::check(&health, findings).await;
+
     let mut token = None;
     match &config.credentials {
-        Some(credentials) if !working.is_empty() => {
-            token = account::check(
-                &health,
-                credentials,
-                &working,
-                options.token_file.as_deref(),
-                report,
-            )
-            .await;
-        }
-        Some(_) => report.warning("the service account was not tried, as no backend answers"),
-        None => report.warning(
+        None => findings.warning(
             "no service account is set, so trust tokens with impersonation will get 403 for a \
              list. Add [keystone.auth] to serve them.",
         ),
+        Some(_) if working.is_empty() => {
+            findings.warning("the service account was not tried, as no backend answers");
+        }
+        Some(credentials) => {
+            let token_file = options.token_file.as_deref();
+            token = account::check(&health, credentials, &working, token_file, findings).await;
+        }
     }
-    health.client.backends.replace(working);
-    let account = token.as_ref().map(|token| (&*health.client, token));
-    rules::check_exemptions(&config.policy, account, report).await;
+
+    health.upstream.backends.replace(working);
+    exemptions::check(&config.policy, &health.upstream, token.as_ref(), findings).await;
     Ok(())
-}
-
-#[derive(Default)]
-struct Report {
-    has_errors: bool,
-}
-
-impl Report {
-    fn ok(&mut self, finding: impl Display) {
-        print("ok", finding);
-    }
-
-    fn warning(&mut self, finding: impl Display) {
-        print("warning", finding);
-    }
-
-    fn error(&mut self, finding: impl Display) {
-        self.has_errors = true;
-        print("error", finding);
-    }
-}
-
-fn print(level: &str, finding: impl Display) {
-    // A finding can quote Keystone.
-    let finding = finding.to_string().replace(char::is_control, " ");
-    let finding = printable(&finding);
-    // With the output closed, the exit status still tells.
-    let _ = writeln!(io::stdout(), "{level}: {finding}");
 }

@@ -1,4 +1,4 @@
-//! The command line.
+//! The command line: parses the arguments, and runs the command that they name.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::config::Source;
-use crate::text::printable;
-use crate::{check, report, server};
+use crate::util::printable;
+use crate::{check, process, report};
 
 /// A gateway for OpenStack Keystone that holds callers to their own trusts, and records who read what.
 ///
@@ -35,18 +35,19 @@ enum Command {
 pub fn run() -> ExitCode {
     let Cli { source, command } = Cli::parse();
     let outcome = match command {
-        Some(Command::Check(options)) if check::run(&source, &options) => Ok(()),
-        Some(Command::Check(_)) => return ExitCode::FAILURE,
-        Some(Command::Report(report)) => report::run(report),
-        None => server::run(&source).map_err(|error| error.to_string()),
+        Some(Command::Check(options)) => Ok(check::run(&source, &options)),
+        Some(Command::Report(report)) => report::run(report).map(|()| ExitCode::SUCCESS),
+        None => serve(&source),
     };
-    outcome.map_or_else(
-        |problem| {
-            let _ = writeln!(io::stderr(), "trustgate: {}", printable(&problem));
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.unwrap_or_else(|problem| {
+        let _ = writeln!(io::stderr(), "trustgate: {}", printable(&problem));
+        ExitCode::FAILURE
+    })
+}
+
+fn serve(source: &Source) -> Result<ExitCode, String> {
+    process::run(source).map_err(|error| error.to_string())?;
+    Ok(ExitCode::SUCCESS)
 }
 
 #[cfg(test)]
@@ -78,7 +79,8 @@ mod tests {
     fn the_manual_page_is_made_from_the_definition() {
         let mut cli = Cli::command().disable_help_subcommand(true);
         cli.build();
-        let (man, mut page) = (Man::new(cli.clone()), Vec::new());
+        let man = Man::new(cli.clone());
+        let mut page = Vec::new();
         man.render_title(&mut page).unwrap();
         man.render_name_section(&mut page).unwrap();
         man.render_synopsis_section(&mut page).unwrap();

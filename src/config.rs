@@ -16,15 +16,15 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-pub use account::{Credentials, Domain, InDomain, Way};
+pub use account::{Credentials, Domain, LoginMethod, Reference};
 pub use endpoint::Endpoint;
-pub use environment::openrc;
+pub use environment::Openrc;
 pub use pem::Pem;
 pub use secret::Secret;
 pub use sections::{Balance, Caching, Cors, Keystone, Server, Tls};
 
 use crate::policy::Policy;
-use crate::values::parse_address;
+use crate::util::values::parse_address;
 
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
@@ -79,6 +79,15 @@ impl ConfigError {
         }
     }
 
+    fn in_toml(error: &toml::de::Error, text: &str) -> Self {
+        let text_before = error.span().and_then(|span| text.get(..span.start));
+        Self {
+            line: text_before.map(|before| before.matches('\n').count() + 1),
+            problem: error.message().to_owned(),
+            ..Self::default()
+        }
+    }
+
     pub fn in_file(self, source: &Source) -> Self {
         Self {
             file: source.file.clone(),
@@ -124,8 +133,9 @@ impl Source {
             return Err(ConfigError::at("keystone.urls", problem).in_file(self));
         }
         if let Some(name) = &config.keystone.tls_server_name {
-            let over_tls = config.keystone.urls.iter_mut().filter(|url| url.is_tls);
-            over_tls.for_each(|url| url.call_it(name));
+            for url in config.keystone.urls.iter_mut().filter(|url| url.is_tls) {
+                url.set_server_name(name);
+            }
         }
         Ok(config)
     }
@@ -140,44 +150,32 @@ impl Config {
         let mut config = Self::parse(&text)?;
 
         let folder = file.parent().unwrap_or(Path::new(""));
-        let tls_files = config
-            .server
-            .tls
-            .iter_mut()
-            .flat_map(|t| [&mut t.cert_file, &mut t.key_file]);
-        for path in tls_files.chain(&mut config.keystone.ca_file) {
-            *path = folder.join(&*path);
+        if let Some(tls) = &mut config.server.tls {
+            tls.cert_file = folder.join(&tls.cert_file);
+            tls.key_file = folder.join(&tls.key_file);
         }
-        config.credentials = config
-            .keystone
-            .auth
-            .take()
-            .map(|a| environment::account(a, folder))
-            .transpose()?;
+        if let Some(ca_file) = &mut config.keystone.ca_file {
+            *ca_file = folder.join(&*ca_file);
+        }
+        if let Some(section) = config.keystone.auth.take() {
+            config.credentials = Some(section.into_credentials(folder)?);
+        }
         Ok(config)
     }
 
     fn parse(text: &str) -> Result<Self, ConfigError> {
-        let located = |error: &toml::de::Error, key| {
-            let before = error.span().and_then(|span| text.get(..span.start));
-            let line = before.map(|before| before.matches('\n').count() + 1);
-            ConfigError {
-                file: None,
-                line,
-                key,
-                problem: error.message().to_owned(),
-            }
-        };
         let document = toml::Deserializer::parse(text).map_err(|error| {
-            let mut error = located(&error, None);
+            let mut error = ConfigError::in_toml(&error, text);
             let line = error.line.and_then(|line| text.lines().nth(line - 1));
             if line.is_some_and(|line| !line.is_ascii()) {
                 error.problem += "; look for a curly quote or a no-break space on this line";
             }
             error
         })?;
-        serde_path_to_error::deserialize(document)
-            .map_err(|error| located(error.inner(), Some(error.path().to_string())))
+        serde_path_to_error::deserialize(document).map_err(|error| ConfigError {
+            key: Some(error.path().to_string()),
+            ..ConfigError::in_toml(error.inner(), text)
+        })
     }
 }
 

@@ -25,18 +25,18 @@ use crate::config::Config;
 use crate::identity::Identities;
 use crate::keystone::{Unidentified, own_list};
 use crate::policy::{Change, Mode, Owners, Policy};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 use crate::request::token::Token;
 use crate::shares::Claim;
 use crate::telemetry::METRICS;
-use crate::upstream::{Call, Client, Reply, as_it_is};
+use crate::upstream::{Call, Reply, Sender, Upstream};
 use case::Outcome;
 use order::Order;
 
 pub struct Gate {
     policy: ArcSwap<Policy>,
     identities: Arc<Identities>,
-    keystone: Arc<Client>,
+    keystone: Arc<Upstream>,
     learns: bool,
 }
 
@@ -58,7 +58,7 @@ pub struct Unchecked {
 }
 
 impl Gate {
-    pub fn new(config: &Config, identities: Arc<Identities>, keystone: Arc<Client>) -> Self {
+    pub fn new(config: &Config, identities: Arc<Identities>, keystone: Arc<Upstream>) -> Self {
         announce(&config.policy);
         Self {
             policy: ArcSwap::from_pointee(config.policy.clone()),
@@ -169,12 +169,15 @@ impl Gate {
         let (request, order, body) = (permit.request, &permit.order, &permit.body);
         let started = Instant::now();
         let call = Call {
-            client: Some((request.origin.client, memory)),
+            sender: Sender::Client {
+                address: request.origin.client,
+                memory,
+            },
             body,
             resend: outbound::resend(request, order.method(request)),
             avoided: &[],
         };
-        let head = |_: &_| match order {
+        let head = || match order {
             Order::AsSent => outbound::as_sent(request, body),
             Order::Uncompressed => outbound::as_sent(request, body).map(outbound::uncompressed),
             Order::Checked(checked) | Order::OwnList(checked, _) => {
@@ -187,9 +190,11 @@ impl Gate {
                 own_list::fetch(&self.keystone, call, memory, head, &checked.target, user_id);
             Box::pin(merged).await?
         } else {
-            self.keystone
-                .send(call, head, as_it_is, &mut trail.backend)
-                .await?
+            let head = |backend: &Arc<crate::upstream::Backend>| {
+                trail.backend = Some(backend.clone());
+                head()
+            };
+            self.keystone.ask(call, head, Ok).await?
         };
         (METRICS.upstream_duration).observe(started.elapsed().as_secs_f64());
         let is_whole = matches!(order, Order::Checked(_));
@@ -232,8 +237,9 @@ fn announce(policy: &Policy) {
     let rules = serde_json::to_vec(&policy.in_force()).unwrap_or_default();
     tracing::info!(is_kept = true, rules = &rules[..], "rules in force");
     for (rule, settings) in policy.in_force() {
+        let rule: &str = rule.into();
         for mode in [Mode::Off, Mode::Audit, Mode::Enforce] {
-            let gauge = METRICS.rule_mode.with_label_values(&[rule, mode.name()]);
+            let gauge = METRICS.rule_mode.with_label_values(&[rule, mode.into()]);
             gauge.set((mode == settings.mode).into());
         }
     }

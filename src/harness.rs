@@ -1,9 +1,8 @@
 //! The pure stages, opened to `benches/` and `tests/fuzz/`. This is no stable interface.
 
-pub use crate::caller::Identity;
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
-pub use crate::policy::{Facts, Policy, Write, body};
+pub use crate::policy::{Facts, Identity, Policy, RuleName, Write, body};
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
 pub use crate::request::{head, target};

@@ -1,4 +1,5 @@
-//! Finds whose token it is: from the cache, else by one call that all who ask meanwhile share.
+//! Finds out whose token it is. The answer comes from the cache, or else from one call to Keystone,
+//! which all who ask about that token meanwhile share.
 
 pub(crate) mod cache;
 
@@ -11,25 +12,25 @@ use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::caller::Identity;
 use crate::config::Config;
 use crate::keystone::{Introspector, TokenDetails, Unidentified};
-use crate::lock::lock;
+use crate::policy::Identity;
 use crate::request::token::{Token, TokenKey};
 use crate::shares::{Claim, Shares};
 use crate::telemetry::METRICS;
 use crate::upstream::Fault;
+use crate::util::lock;
 use cache::Cache;
 
 pub type Answer = Result<Identity, Unidentified>;
 
 /// An introspection under way. Its channel holds `None` until the answer is in.
-type Flight = watch::Receiver<Option<Answer>>;
+type Pending = watch::Receiver<Option<Answer>>;
 
 pub struct Identities {
     cache: Cache,
-    flights: Mutex<HashMap<TokenKey, Flight>>,
-    /// One for each flight, waiting or at Keystone.
+    pending: Mutex<HashMap<TokenKey, Pending>>,
+    /// One for each introspection, whether it waits or is at Keystone.
     places: Arc<Shares>,
     /// Keeps a flood of unknown tokens from taking all of Keystone's workers.
     turns: Semaphore,
@@ -41,7 +42,7 @@ impl Identities {
     pub fn new(config: &Config, introspector: Introspector) -> Self {
         Self {
             cache: Cache::new(&config.cache),
-            flights: Mutex::default(),
+            pending: Mutex::default(),
             places: Shares::new("introspections", config.keystone.max_introspections),
             turns: Semaphore::new(config.keystone.max_concurrent_introspections),
             timeout: config.keystone.introspection_timeout,
@@ -56,38 +57,37 @@ impl Identities {
             return answer;
         }
         METRICS.cache_misses.inc();
-        let mut flight = self.join_flight(key, token, client)?;
-        let answer = flight
-            .wait_for(Option::is_some)
-            .await
-            .ok()
-            .and_then(|answer| answer.clone());
-        answer.unwrap_or(Err(Fault::Interrupted.into()))
+        let mut pending = self.join_or_start(key, token, client)?;
+        let answer = pending.wait_for(Option::is_some).await;
+        match answer.as_deref() {
+            Ok(Some(answer)) => answer.clone(),
+            _ => Err(Fault::Interrupted.into()),
+        }
     }
 
-    fn join_flight(
+    fn join_or_start(
         self: &Arc<Self>,
         key: TokenKey,
         token: &Token,
         client: IpAddr,
-    ) -> Result<Flight, Unidentified> {
-        let mut flights = lock(&self.flights);
-        if let Some(flight) = flights.get(&key) {
-            return Ok(flight.clone());
+    ) -> Result<Pending, Unidentified> {
+        let mut all_pending = lock(&self.pending);
+        if let Some(pending) = all_pending.get(&key) {
+            return Ok(pending.clone());
         }
-        // A flight may have landed between the caller's look-up and this lock.
-        let (sender, flight) = watch::channel(self.cache.get(&key));
-        if flight.borrow().is_none() {
+        // An introspection may have ended between the first look into the cache and this lock.
+        let (sender, pending) = watch::channel(self.cache.get(&key));
+        if pending.borrow().is_none() {
             let place = self.places.claim(client, 1, CancellationToken::new());
             place.check().or(Err(Unidentified::Busy))?;
-            flights.insert(key, flight.clone());
+            all_pending.insert(key, pending.clone());
             // A task of its own, so that no caller who hangs up takes the call with them.
-            tokio::spawn(self.clone().fly(token.clone(), sender, place));
+            tokio::spawn(self.clone().introspect(token.clone(), sender, place));
         }
-        Ok(flight)
+        Ok(pending)
     }
 
-    async fn fly(
+    async fn introspect(
         self: Arc<Self>,
         token: Token,
         sender: watch::Sender<Option<Answer>>,
@@ -100,35 +100,36 @@ impl Identities {
         };
         let answer = timeout(self.timeout, call).await;
         let answer = answer.unwrap_or(Err(Fault::Timeout.into()));
-        let result = answer.as_ref().map_or_else(Unidentified::name, |_| "valid");
+        let result = match &answer {
+            Ok(_) => "valid",
+            Err(unidentified) => unidentified.name(),
+        };
         METRICS.record_introspection(result, started.elapsed());
         drop(place);
 
         let key = token.key();
-        let mut flights = lock(&self.flights);
-        // If the token was revoked meanwhile, `forget` took this flight off the list.
-        if flights
-            .get(&key)
-            .is_some_and(|flight| flight.same_channel(&sender.subscribe()))
-        {
-            flights.remove(&key);
+        let mut all_pending = lock(&self.pending);
+        // If the token was revoked meanwhile, `forget` has taken this call off the list.
+        let is_this_call = |pending: &Pending| pending.same_channel(&sender.subscribe());
+        if all_pending.get(&key).is_some_and(is_this_call) {
+            all_pending.remove(&key);
             self.cache.put(key, answer.clone());
         }
         sender.send_replace(Some(answer));
     }
 
-    /// Drops all that is known, or about to be known, of a token that Keystone has disowned.
+    /// Drops all that is known, or about to be known, of a token that is no longer valid.
     pub fn forget(&self, token: &Token) {
         let key = token.key();
-        let mut flights = lock(&self.flights);
-        flights.remove(&key);
+        let mut all_pending = lock(&self.pending);
+        all_pending.remove(&key);
         self.cache.remove(&key);
     }
 
     /// Caches the token of a complete log-in reply, which saves its introspection.
     pub fn learn(&self, token: &Token, details: TokenDetails) {
         // Introspection would refuse this token, and an answer must not depend on the cache.
-        if details.identity.impersonation().is_some() && self.introspector.account.is_none() {
+        if details.identity.actor().is_some() && self.introspector.account.is_none() {
             return;
         }
         self.cache.put(token.key(), Ok(details.identity));

@@ -1,4 +1,5 @@
-//! The calls that the gateway makes to Keystone.
+//! The calls that the gateway makes to Keystone for itself: health checks, introspection, the service
+//! account's log-in, and the two lists that make up a caller's own trusts.
 
 mod call;
 mod health;
@@ -9,7 +10,7 @@ mod service_account;
 mod token_reply;
 
 pub use call::{Failure, fetch};
-pub use health::{HealthCheck, IGNORED_PATH, Pass};
+pub use health::{AnsweredBy, HealthCheck, IGNORED_PATH};
 pub use introspection::{Introspector, Unidentified, Verdict, validate};
 pub use login::log_in;
 pub use service_account::ServiceAccount;

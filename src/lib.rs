@@ -3,29 +3,25 @@
 //!
 //! `proxy::Proxy::serve` is the path of every request, and the place to start reading.
 
-mod caller;
 mod check;
 mod cli;
 mod config;
+mod connections;
 mod gate;
 #[cfg(feature = "harness")]
 #[doc(hidden)]
 pub mod harness;
 mod identity;
 mod keystone;
-mod lock;
 mod policy;
+mod process;
 mod proxy;
-mod refusal;
 mod reply;
 mod report;
 mod request;
-mod server;
 mod shares;
-mod stream;
 mod telemetry;
-mod text;
 mod upstream;
-mod values;
+mod util;
 
 pub use cli::run;

@@ -1,4 +1,14 @@
-//! The one path that every request takes, from its head to its log line.
+//! The one path that every request takes, from its head to its log line, on either protocol.
+//!
+//! ```text
+//! admit ─► screen ─► read body ─► judge ─► send ─► check ─► pass the reply on ─┐
+//!   │        │          │           │        │       │             │           ├─► log
+//!   └────────┴──────────┴─────┬─────┴────────┴───────┴─────────────┘           │
+//!                             └─ Stop ─► answer, unless a reply has begun ─────┘
+//! ```
+//!
+//! `screen`, `judge`, `send` and `check` are the gate's. A request also stops, at any step, when it
+//! loses its share of the memory.
 
 mod body;
 mod downstream;
@@ -12,22 +22,23 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
-pub use downstream::{Arrival, Downstream, Gone, Rejected};
+pub use downstream::{Arrival, Downstream, Gone, Part, Rejected};
 
 use crate::config::{Config, Cors};
 use crate::gate::{Gate, Inbound, Stop, Trail};
-use crate::refusal::Refusal;
 use crate::reply;
+use crate::request::Refusal;
 use crate::request::head::Framing;
 use crate::shares::{Claim, Shares};
 use body::BodyLimits;
-use downstream::for_client;
+use downstream::while_client_waits;
 use relay::Relay;
 
 /// How long a request that has lost its memory may take over its 503.
 pub const SHED_GRACE: Duration = Duration::from_millis(20);
-/// A request's future and sessions, and then each field's entries in the header maps.
+/// The memory of a request's future and sessions.
 const REQUEST_BYTES: usize = 8 * 1024;
+/// The memory of one field's entries in the header maps, apart from its text.
 const FIELD_BYTES: usize = 400;
 
 pub struct Proxy {
@@ -66,17 +77,16 @@ impl Proxy {
         arrival: &Arrival,
         shed: &CancellationToken,
     ) {
-        let (started, lost) = (Instant::now(), shed.child_token());
+        let started = Instant::now();
+        let lost = shed.child_token();
         let memory = self.claim_memory(arrival, lost.clone());
         let mut relay = Relay::new(client, arrival, &self.draining);
         let mut trail = Trail::default();
 
-        // Pinned where it is made: a future that is named first and moved later is stored twice.
-        let outcome = memory
-            .guard(pin!(
-                self.take_steps(arrival, &mut relay, &memory, &mut trail)
-            ))
-            .await;
+        let outcome = {
+            let steps = pin!(self.take_steps(arrival, &mut relay, &memory, &mut trail));
+            memory.run_until_lost(steps).await
+        };
         let stop = match outcome {
             Ok(outcome) => outcome.err(),
             Err(_) if self.draining.is_cancelled() => Some(Refusal::Stopping.into()),
@@ -85,9 +95,12 @@ impl Proxy {
 
         if let Some(stop) = &stop {
             let answer = reply::to_stop(stop, arrival.as_ref().ok(), &trail, &self.cors);
+            if stop.error(&trail).is_some() {
+                relay.client.close_after_reply();
+            }
             tokio::select! {
                 biased;
-                () = relay.answer(answer, stop.error(&trail).is_some()) => {}
+                () = relay.answer(answer) => {}
                 () = after(&lost, SHED_GRACE) => {}
             }
         }
@@ -101,18 +114,26 @@ impl Proxy {
         memory: &Claim,
         trail: &mut Trail,
     ) -> Result<(), Stop> {
-        let (gate, client, request) = (&self.gate, &mut *relay.client, self.admit(arrival)?);
-        let (mut call, mut body) = (self.begin_call()?, Vec::new());
-        let screened = for_client(client, pin!(gate.screen(request, memory, trail))).await??;
+        let gate = &self.gate;
+        let client = &mut *relay.client;
+        let request = self.admit(arrival)?;
+
+        let mut call = self.begin_call()?;
+        let screened =
+            while_client_waits(client, pin!(gate.screen(request, memory, trail))).await??;
+        let mut body = Vec::new();
         if request.framing != Framing::Length(0) {
+            // It is now the client that is waited for, and no successor is to wait for that.
             drop(call);
             body = self.bodies.read(client, request, memory).await?;
             call = self.begin_call()?;
         }
         let permit = gate.judge(screened, body, trail)?;
-        let reply = for_client(client, pin!(gate.send(&permit, memory, trail))).await??;
-        let reply = for_client(client, pin!(gate.check(request, reply, memory, trail))).await??;
-        drop((call, permit));
+        let reply = while_client_waits(client, pin!(gate.send(&permit, memory, trail))).await??;
+        let reply =
+            while_client_waits(client, pin!(gate.check(request, reply, memory, trail))).await??;
+        drop(call);
+        drop(permit);
         relay.pass(reply, memory).await
     }
 
@@ -122,23 +143,26 @@ impl Proxy {
         Ok(request)
     }
 
+    /// Counts the request as one that waits for Keystone, until the result is dropped.
     fn begin_call(&self) -> Result<TaskTrackerToken, Refusal> {
-        let is_open = !self.calls.is_closed();
-        is_open.then(|| self.calls.token()).ok_or(Refusal::Stopping)
+        if self.calls.is_closed() {
+            return Err(Refusal::Stopping);
+        }
+        Ok(self.calls.token())
     }
 
     fn claim_memory(&self, arrival: &Arrival, lost: CancellationToken) -> Claim {
-        // The head is there twice while it is written to Keystone.
-        let size = |request: &Inbound| {
-            let fields = request.head.headers.iter();
-            let field_size = |(name, value): (&http::HeaderName, &http::HeaderValue)| {
-                FIELD_BYTES + 2 * (name.as_str().len() + value.len())
-            };
-            let head = 3 * request.target.len() + fields.map(field_size).sum::<usize>();
-            head + body::read_buffer_bytes(request.framing)
-        };
-        let amount = REQUEST_BYTES + arrival.as_ref().map_or(0, size);
-        (self.memory).claim(downstream::client_of(arrival), amount, lost)
+        let mut bytes = REQUEST_BYTES;
+        if let Ok(request) = arrival {
+            // The head is there twice while it is written to Keystone.
+            for (name, value) in &request.head.headers {
+                bytes += FIELD_BYTES + 2 * (name.as_str().len() + value.len());
+            }
+            bytes += 3 * request.target.len();
+            bytes += body::read_buffer_bytes(request.framing);
+        }
+        self.memory
+            .claim(downstream::client_of(arrival), bytes, lost)
     }
 }
 

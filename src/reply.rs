@@ -3,8 +3,6 @@
 mod cors;
 pub mod vary;
 
-use std::sync::LazyLock;
-
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
@@ -12,7 +10,7 @@ use pingora::http::ResponseHeader;
 
 use crate::config::Cors;
 use crate::gate::{Inbound, Stop, Trail};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 use crate::request::hop;
 
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
@@ -40,17 +38,13 @@ fn refusal_head(
     trail: &Trail,
     cors: &Cors,
 ) -> Result<Box<ResponseHeader>> {
-    // Copying a head is cheaper than building one.
-    static HEADS: LazyLock<Vec<ResponseHeader>> = LazyLock::new(|| {
-        let heads = Refusal::ALL.iter().map(|&refusal| head_of(refusal));
-        heads
-            .collect::<Result<_>>()
-            .expect("the table holds valid statuses")
-    });
-    let mut head = Box::new(HEADS[refusal as usize].clone());
-    head.insert_header("x-openstack-request-id", new_request_id())?;
-    if let Some(request) = request.filter(|_| refusal.status() == 401) {
-        let url = (request.origin).public_url(&request.head.headers, &request.host());
+    let mut head = Box::new(head_of(refusal)?);
+    if let Some(request) = request
+        && refusal.status() == 401
+    {
+        let url = request
+            .origin
+            .public_url(&request.head.headers, &request.host());
         let resource = trail.case.as_ref().and_then(|case| case.resource.as_ref());
         let prefix = resource.map_or("", |resource| resource.prefix());
         head.insert_header(
@@ -69,6 +63,7 @@ fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
     head.insert_header(CONTENT_TYPE, HeaderValue::from_static("application/json"))?;
     head.insert_header(CONTENT_LENGTH, refusal.body().len())?;
     head.insert_header("Vary", vary::TOKEN_ONLY.clone())?;
+    head.insert_header("x-openstack-request-id", new_request_id())?;
     match refusal.status() {
         405 => head.insert_header("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")?,
         503 => head.insert_header("Retry-After", "2")?,
@@ -80,12 +75,7 @@ fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
 /// An id in the form of Keystone's.
 pub fn new_request_id() -> String {
     let uuid = uuid::Builder::from_random_bytes(fastrand::u128(..).to_le_bytes()).into_uuid();
-    [
-        "req-",
-        uuid.hyphenated()
-            .encode_lower(&mut uuid::Uuid::encode_buffer()),
-    ]
-    .concat()
+    format!("req-{uuid}")
 }
 
 /// Makes the head of Keystone's reply fit for the client.
@@ -99,8 +89,8 @@ pub fn adapt(head: &mut ResponseHeader) -> Result<()> {
     }
     head.remove_header(&KEEP_ALIVE);
     // No 204 has a body, and some clients would wait for one or fail the stream.
-    if head.status == 204 && (head.headers.get(CONTENT_LENGTH)).is_some_and(|length| length != "0")
-    {
+    let length = head.headers.get(CONTENT_LENGTH);
+    if head.status == 204 && length.is_some_and(|length| length != "0") {
         head.remove_header(&CONTENT_LENGTH);
     }
     head.set_version(Version::HTTP_11);

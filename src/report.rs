@@ -17,7 +17,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 
-use crate::text::printable;
+use crate::util::printable;
 use access::Access;
 use entry::Request;
 use output::{Format, Row};

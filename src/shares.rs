@@ -13,8 +13,10 @@ use prometheus::IntCounter;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use crate::lock::lock;
 use crate::telemetry::METRICS;
+use crate::util::lock;
+
+const NETWORK_OF_64_BITS: u128 = u128::MAX << 64;
 
 /// The claim is lost, and its owner must let go of what it stood for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +42,7 @@ struct Party(u128);
 #[derive(Default)]
 struct Holder {
     amount: usize,
-    /// By number, and so by age.
+    /// The claims by their numbers, so the newest is the last.
     claims: BTreeMap<u64, Entry>,
     /// Lets one of these claims at a time queue for a turn.
     line: Option<Arc<Semaphore>>,
@@ -108,7 +110,7 @@ impl Shares {
 impl Party {
     fn of(address: IpAddr) -> Self {
         match address.to_canonical() {
-            IpAddr::V6(address) => Self(address.to_bits() >> 64 << 64),
+            IpAddr::V6(address) => Self(address.to_bits() & NETWORK_OF_64_BITS),
             IpAddr::V4(address) => Self(address.to_ipv6_mapped().to_bits()),
         }
     }
@@ -136,8 +138,8 @@ impl Ledger {
     /// Among equals the newcomer stays, or many addresses with one claim each could shut it out.
     fn remove_next_to_go(&mut self) -> Option<Entry> {
         let newest = |holder: &Holder| holder.claims.keys().next_back().copied();
-        let (&party, holder) = (self.holders.iter())
-            .max_by_key(|(_, holder)| (holder.amount, Reverse(newest(holder))))?;
+        let rank = |holder: &Holder| (holder.amount, Reverse(newest(holder)));
+        let (&party, holder) = self.holders.iter().max_by_key(|(_, holder)| rank(holder))?;
         self.remove(party, newest(holder)?)
     }
 }
@@ -152,21 +154,37 @@ impl Claim {
     }
 
     /// A claim on another resource for the same work. To lose either is to lose both.
-    pub fn with_one_of(&self, shares: &Arc<Shares>) -> Result<Self, Shed> {
+    pub fn also_claim_one(&self, shares: &Arc<Shares>) -> Result<Self, Shed> {
         let claim = shares.claim_for(self.party, 1, self.lost.clone());
-        claim.check().map(|()| claim)
+        claim.check()?;
+        Ok(claim)
     }
 
-    pub fn resize(&self, resized: impl FnOnce(usize) -> usize) -> Result<(), Shed> {
+    fn resize(&self, resized: impl FnOnce(usize) -> usize) -> Result<(), Shed> {
         let ledger = &mut *lock(&self.shares.ledger);
         let holder = ledger.holders.get_mut(&self.party).ok_or(Shed)?;
         let entry = holder.claims.get_mut(&self.number).ok_or(Shed)?;
-        let (old, new) = (entry.amount, resized(entry.amount));
+        let old = entry.amount;
+        let new = resized(old);
         entry.amount = new;
         holder.amount = holder.amount - old + new;
         ledger.used = ledger.used - old + new;
         self.shares.make_room(ledger);
         self.check()
+    }
+
+    pub fn set_amount(&self, amount: usize) -> Result<(), Shed> {
+        self.resize(|_| amount)
+    }
+
+    /// Makes `buffer` able to hold `len` bytes, and pays for that before it is allocated.
+    pub fn reserve(&self, buffer: &mut Vec<u8>, len: usize) -> Result<(), Shed> {
+        if len > buffer.capacity() {
+            let capacity = len.max(buffer.capacity() * 3 / 2);
+            self.grow(capacity - buffer.capacity())?;
+            buffer.reserve_exact(capacity - buffer.len());
+        }
+        Ok(())
     }
 
     pub fn grow(&self, by: usize) -> Result<(), Shed> {
@@ -179,7 +197,8 @@ impl Claim {
 
     /// Counts the claim as `address`'s from now on.
     pub fn pass_to(&mut self, address: IpAddr) {
-        let (from, to) = (self.party, Party::of(address));
+        let from = self.party;
+        let to = Party::of(address);
         if from != to {
             let mut ledger = lock(&self.shares.ledger);
             if let Some(entry) = ledger.remove(from, self.number) {
@@ -190,7 +209,10 @@ impl Claim {
     }
 
     /// Runs `work` until it ends or the claim is lost.
-    pub async fn guard<T>(&self, work: Pin<&mut impl Future<Output = T>>) -> Result<T, Shed> {
+    pub async fn run_until_lost<T>(
+        &self,
+        work: Pin<&mut impl Future<Output = T>>,
+    ) -> Result<T, Shed> {
         self.lost.run_until_cancelled(work).await.ok_or(Shed)
     }
 
@@ -206,7 +228,7 @@ impl Claim {
             let _first_in_line = line.acquire().await;
             turns.acquire().await
         };
-        self.guard(pin!(wait)).await?.or(Err(Shed))
+        self.run_until_lost(pin!(wait)).await?.or(Err(Shed))
     }
 
     /// Runs `work` on another thread, as megabytes of JSON would stall this one's other requests.
@@ -230,16 +252,6 @@ impl Drop for Claim {
     fn drop(&mut self) {
         lock(&self.shares.ledger).remove(self.party, self.number);
     }
-}
-
-/// Makes `buffer` able to hold `len` bytes, and has `memory` pay for that before it is allocated.
-pub fn reserve(buffer: &mut Vec<u8>, len: usize, memory: Option<&Claim>) -> Result<(), Shed> {
-    if len > buffer.capacity() {
-        let capacity = len.max(buffer.capacity() * 3 / 2);
-        memory.map_or(Ok(()), |claim| claim.grow(capacity - buffer.capacity()))?;
-        buffer.reserve_exact(capacity - buffer.len());
-    }
-    Ok(())
 }
 
 #[cfg(test)]

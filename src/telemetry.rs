@@ -1,4 +1,4 @@
-//! Logs and metrics.
+//! What the gateway tells its operator: the log on standard error, and the Prometheus metrics.
 
 mod access;
 mod format;

@@ -1,8 +1,10 @@
-//! Carries requests to backends, one attempt at a time. It knows HTTP, and no API.
+//! Carries requests to Keystone's backends: finds their addresses, chooses one, connects, and tries
+//! another where that is safe. It knows HTTP, and nothing of Keystone's API.
 
+mod attempts;
 mod backend;
 mod backends;
-mod client;
+mod call;
 mod discovery;
 mod fault;
 mod link;
@@ -11,9 +13,10 @@ mod reply;
 mod tls_problem;
 mod transport;
 
+pub use attempts::Upstream;
 pub use backend::{Backend, Health};
-pub use client::{Call, Client, Resend, as_it_is};
+pub use call::{Call, Resend, Sender};
 pub use discovery::{discover, resolve};
 pub use fault::Fault;
 pub use reply::{Reply, Rest};
-pub use transport::MAX_OWN_REPLY_BYTES;
+pub use transport::{MAX_OWN_REPLY_BYTES, Reuse};

@@ -5,59 +5,61 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::Report;
+use super::Findings;
 use super::backends::{in_time, with_remedy};
-use crate::caller::{Identity, Role};
 use crate::config::{self, Credentials, Secret};
 use crate::keystone::{Failure, HealthCheck, Verdict, log_in, validate};
+use crate::policy::{Identity, Role};
 use crate::request::token::Token;
-use crate::upstream::{Backend, Client};
+use crate::upstream::{Backend, Upstream};
 
 const GRANT: &str =
     "Grant it the service role: openstack role add --user USER --project PROJECT service";
 
-/// Gives its token.
+/// Gives the account's token, if it could log in.
 pub async fn check(
     health: &HealthCheck,
     credentials: &Credentials,
     backends: &[Arc<Backend>],
     token_file: Option<&Path>,
-    report: &mut Report,
+    findings: &mut Findings,
 ) -> Option<Token> {
-    let HealthCheck { config, client } = health;
-    client.backends.replace(backends.to_vec());
-    let (token, account) = match in_time(config, log_in(health, credentials)).await {
-        Ok((token, details)) => (token, details.identity),
+    let HealthCheck { config, upstream } = health;
+    upstream.backends.replace(backends.to_vec());
+    let login = match in_time(config, log_in(health, credentials)).await {
+        Ok(login) => login,
         Err(failure) => {
-            report.error(format!("keystone.auth: {}", login_problem(&failure)));
+            findings.error(format!("keystone.auth: {}", login_problem(&failure)));
             return None;
         }
     };
-    report.ok(format!(
+    let token = login.token;
+    let account = login.details.identity;
+    findings.ok(format!(
         "the service account logs in as user {}",
         account.user_id
     ));
 
     let outcome = match token_file {
-        Some(file) => try_token(config, client, file, &token, &account).await,
+        Some(file) => try_token(config, upstream, file, &token, &account).await,
         None => judge_roles(&account),
     };
     match outcome {
-        Ok(finding) => report.ok(finding),
-        Err(finding) => report.error(finding),
+        Ok(finding) => findings.ok(finding),
+        Err(finding) => findings.error(finding),
     }
 
     for backend in backends {
-        client.backends.replace(vec![backend.clone()]);
-        let problem = match in_time(config, validate(client, &token, &token)).await {
-            Ok(Verdict::Subject(Ok(_))) => continue,
+        upstream.backends.replace(vec![backend.clone()]);
+        let problem = match in_time(config, validate(upstream, &token, &token)).await {
+            Ok(Verdict::Valid(_)) => continue,
             Ok(Verdict::AskerForbidden) => format!("the account may validate no token. {GRANT}"),
             Ok(_) => "it does not take the account's token. Give all nodes the same Fernet keys, \
                       and an application credential no access rules."
                 .into(),
             Err(fault) => with_remedy(&fault),
         };
-        report.error(format!("keystone.auth: at {}: {problem}", backend.address));
+        findings.error(format!("keystone.auth: at {}: {problem}", backend.address));
     }
     Some(token)
 }
@@ -96,7 +98,7 @@ fn judge_roles(account: &Identity) -> Result<&'static str, String> {
 
 async fn try_token(
     config: &config::Keystone,
-    client: &Client,
+    upstream: &Upstream,
     file: &Path,
     own: &Token,
     account: &Identity,
@@ -104,14 +106,14 @@ async fn try_token(
     let text = Secret::read(file).map_err(|problem| format!("--token-file: {problem}"))?;
     let token = HeaderValue::from_str(text.expose().trim())
         .or(Err("--token-file: expected one token on one line"))?;
-    match in_time(config, validate(client, own, &Token::new(token))).await {
-        Ok(Verdict::Subject(Ok(subject))) if subject.user_id != account.user_id => {
+    match in_time(config, validate(upstream, own, &Token::new(token))).await {
+        Ok(Verdict::Valid(subject)) if subject.user_id != account.user_id => {
             Ok("it validates another user's token")
         }
-        Ok(Verdict::Subject(Ok(_))) => Err(
+        Ok(Verdict::Valid(_)) => Err(
             "--token-file: that is the service account's own token. Give another user's.".into(),
         ),
-        Ok(Verdict::Subject(Err(_))) => {
+        Ok(Verdict::Invalid(_)) => {
             Err("--token-file: Keystone calls the token invalid. Issue a new one.".into())
         }
         Ok(_) => Err(format!(

@@ -5,18 +5,18 @@ use std::sync::Arc;
 use http::HeaderValue;
 use tokio::time::timeout;
 
-use super::Report;
+use super::Findings;
 use crate::config;
-use crate::keystone::{HealthCheck, IGNORED_PATH, Pass, Verdict, validate};
+use crate::keystone::{AnsweredBy, HealthCheck, IGNORED_PATH, Verdict, validate};
 use crate::request::token::Token;
 use crate::upstream::{Backend, Fault, resolve};
 
 /// Gives the backends that work.
-pub async fn check(health: &HealthCheck, report: &mut Report) -> Vec<Arc<Backend>> {
+pub async fn check(health: &HealthCheck, findings: &mut Findings) -> Vec<Arc<Backend>> {
     let mut working = Vec::new();
     for endpoint in &health.config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
-            report.error(format!(
+            findings.error(format!(
                 "{endpoint}: cannot resolve the host name: {error}. Mend keystone.urls or DNS."
             ));
             Vec::new()
@@ -31,12 +31,12 @@ pub async fn check(health: &HealthCheck, report: &mut Report) -> Vec<Arc<Backend
             let subject = format!("{endpoint} at {}", backend.address);
             match outcome {
                 Ok(()) => {
-                    report.ok(format!("{subject} is a Keystone, and healthy"));
+                    findings.ok(format!("{subject} is a Keystone, and healthy"));
                     working.push(backend);
                 }
                 // Often a name's IPv6 address, for a Keystone that listens on IPv4.
-                Err(problem) if any_works => report.warning(format!("{subject}: {problem}")),
-                Err(problem) => report.error(format!("{subject}: {problem}")),
+                Err(problem) if any_works => findings.warning(format!("{subject}: {problem}")),
+                Err(problem) => findings.error(format!("{subject}: {problem}")),
             }
         }
     }
@@ -44,13 +44,13 @@ pub async fn check(health: &HealthCheck, report: &mut Report) -> Vec<Arc<Backend
 }
 
 async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(), String> {
-    let HealthCheck { config, client } = health;
-    let version = in_time(config, health.ask_version(backend, None)).await;
+    let HealthCheck { config, upstream } = health;
+    let version = in_time(config, health.ask_version(backend)).await;
     version.map_err(|fault| with_remedy(&fault))?;
 
-    match health.check(backend).await.1 {
-        Ok(Pass::Answered) => {}
-        Ok(Pass::Ignored) => return Err(format!("{IGNORED_PATH}.")),
+    match health.check(backend).await.map(|pass| pass.by) {
+        Ok(AnsweredBy::HealthPath) => {}
+        Ok(AnsweredBy::VersionOnly) => return Err(format!("{IGNORED_PATH}.")),
         Err(fault) => {
             return Err(format!(
                 "its health check fails, so it would get no traffic: {fault}. See whether it is \
@@ -60,8 +60,8 @@ async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(),
     }
 
     let made_up = Token::new(HeaderValue::from_static("trustgate-check"));
-    client.backends.replace(vec![backend.clone()]);
-    match in_time(config, validate(client, &made_up, &made_up)).await {
+    upstream.backends.replace(vec![backend.clone()]);
+    match in_time(config, validate(upstream, &made_up, &made_up)).await {
         Ok(Verdict::AskerInvalid) => Ok(()),
         Err(fault @ (Fault::Timeout | Fault::Status(500..))) => Err(with_remedy(&fault)),
         _ => Err(
@@ -77,12 +77,13 @@ pub async fn in_time<T, E: From<Fault>>(
     config: &config::Keystone,
     call: impl Future<Output = Result<T, E>>,
 ) -> Result<T, E> {
-    (timeout(config.introspection_timeout, call).await).unwrap_or(Err(Fault::Timeout.into()))
+    let outcome = timeout(config.introspection_timeout, call).await;
+    outcome.unwrap_or(Err(Fault::Timeout.into()))
 }
 
 pub fn with_remedy(fault: &Fault) -> String {
     let remedy = match fault {
-        Fault::Tls(_, remedy) => remedy,
+        Fault::Tls { remedy, .. } => remedy,
         Fault::Connect(_) => {
             "Start Keystone, open the firewall, or mend the port in keystone.urls."
         }

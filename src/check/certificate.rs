@@ -1,29 +1,35 @@
-//! Checks the listener's certificate.
+//! Checks that the listener's certificate matches its key, and how long it is valid.
 
-use super::Report;
+use super::Findings;
 use crate::config::Tls;
-use crate::server::tls::Certificate;
+use crate::connections::Certificate;
 
 const WARNING_DAYS: i64 = 14;
 
-pub fn check(files: &Tls, report: &mut Report) {
+pub fn check(files: &Tls, findings: &mut Findings) {
     let validity = match Certificate::load(files) {
         Ok(certificate) => certificate.validity(),
-        Err(error) => return report.error(error),
+        Err(error) => return findings.error(error),
     };
     let subject = format!(
         "server.tls.cert_file: the certificate in {}",
         files.cert_file.display()
     );
     let Some(validity) = validity else {
-        return report.error(format!("{subject} is unreadable. Replace it."));
+        return findings.error(format!("{subject} is unreadable. Replace it."));
     };
-    let (from, until) = (validity.not_before, validity.not_after);
-    match validity.time_to_expiration().map(|left| left.whole_days()) {
-        None => report.error(format!(
-            "{subject} has expired or is not valid yet ({from} to {until}). Renew it, or mend the clock."
+    let from = validity.not_before;
+    let until = validity.not_after;
+    match validity.time_to_expiration() {
+        None => findings.error(format!(
+            "{subject} has expired or is not valid yet ({from} to {until}). Renew it, or mend \
+             the clock."
         )),
-        Some(..WARNING_DAYS) => report.warning(format!("{subject} expires on {until}. Renew it soon.")),
-        Some(_) => report.ok(format!("{subject} matches its key and is valid until {until}")),
+        Some(left) if left.whole_days() < WARNING_DAYS => {
+            findings.warning(format!("{subject} expires on {until}. Renew it soon."));
+        }
+        Some(_) => findings.ok(format!(
+            "{subject} matches its key and is valid until {until}"
+        )),
     }
 }

@@ -1,33 +1,42 @@
 //! Checks that the gateway could listen.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 
-use super::Report;
+use super::Findings;
 use crate::config;
-use crate::server::accept::bind;
+use crate::connections::bind;
 
-pub fn check(settings: &config::Server, report: &mut Report) {
-    let listen = settings.listen;
-    let overlaps = settings.admin_listen.is_some_and(|admin| {
-        let is_any = listen.ip().is_unspecified() || admin.ip().is_unspecified();
-        admin.port() == listen.port() && admin.port() != 0 && (is_any || admin == listen)
-    });
-    if overlaps {
-        return report.error("server.admin_listen: it needs another port than server.listen.");
+pub fn check(settings: &config::Server, findings: &mut Findings) {
+    if let Some(admin) = settings.admin_listen
+        && overlap(settings.listen, admin)
+    {
+        findings.error("server.admin_listen: it needs another port than server.listen.");
+        return;
     }
-    let admin = (settings.admin_listen).map(|address| ("server.admin_listen", address));
-    for (key, address) in [("server.listen", listen)].into_iter().chain(admin) {
-        let Err(error) = bind(key, address) else {
-            continue;
-        };
-        match error.cause.kind() {
-            ErrorKind::AddrInUse => report.warning(format!(
-                "{error}. That is right only if it is this gateway that listens there."
-            )),
-            ErrorKind::PermissionDenied => report.warning(format!(
-                "{error}. A port below 1024 needs CAP_NET_BIND_SERVICE, or a socket from systemd."
-            )),
-            _ => report.error(format!("{error}. Use an address of this host.")),
-        }
+    try_to_bind("server.listen", settings.listen, findings);
+    if let Some(admin) = settings.admin_listen {
+        try_to_bind("server.admin_listen", admin, findings);
+    }
+}
+
+fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
+    let share_a_port = one.port() == other.port() && one.port() != 0;
+    let either_is_any = one.ip().is_unspecified() || other.ip().is_unspecified();
+    share_a_port && (either_is_any || one == other)
+}
+
+fn try_to_bind(key: &'static str, address: SocketAddr, findings: &mut Findings) {
+    let Err(error) = bind(key, address) else {
+        return;
+    };
+    match error.cause.kind() {
+        ErrorKind::AddrInUse => findings.warning(format!(
+            "{error}. That is right only if it is this gateway that listens there."
+        )),
+        ErrorKind::PermissionDenied => findings.warning(format!(
+            "{error}. A port below 1024 needs CAP_NET_BIND_SERVICE, or a socket from systemd."
+        )),
+        _ => findings.error(format!("{error}. Use an address of this host.")),
     }
 }

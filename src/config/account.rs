@@ -1,28 +1,29 @@
-//! `[keystone.auth]`: the service account.
+//! `[keystone.auth]`: the service account, from the keys as written to one checked way to log in.
 
+use std::mem::take;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::{ConfigError, Secret};
-use crate::values;
+use super::{ConfigError, Secret, environment};
+use crate::util::values;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Credentials {
-    pub way: Way,
+    pub method: LoginMethod,
     pub secret: Secret,
     secret_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Way {
-    Password { user: InDomain, project: InDomain },
+pub enum LoginMethod {
+    Password { user: Reference, project: Reference },
     Application { id: String },
 }
 
-/// A user or a project.
+/// Names a user or a project.
 #[derive(Clone, Debug, PartialEq)]
-pub enum InDomain {
+pub enum Reference {
     Id(String),
     Name(String, Domain),
 }
@@ -34,18 +35,17 @@ pub enum Domain {
 }
 
 impl Credentials {
-    /// Takes up a secret that has changed in its file. While that is being replaced, the old stays.
-    pub fn read_again(&mut self) -> &Self {
+    /// Takes up a secret that has changed in its file. If the file cannot be read, the old stays.
+    pub fn read_again(&mut self) {
         if let Some(Ok(secret)) = self.secret_file.as_deref().map(Secret::read) {
             self.secret = secret;
         }
-        self
     }
 
     #[cfg(test)]
     pub fn example(secret: &str) -> Self {
         Self {
-            way: Way::Application { id: "id".into() },
+            method: LoginMethod::Application { id: "id".into() },
             secret: Secret::new(secret.into()),
             secret_file: None,
         }
@@ -88,50 +88,72 @@ const WAYS: &str = "give either username, password (or password_file) and projec
 
 impl Auth {
     /// Picks the way to log in and reads its secret, with files relative to `folder`.
-    pub fn check(mut self, folder: &Path) -> Result<Credentials, ConfigError> {
-        let credentials = if let Some(id) = self.application_credential_id.take() {
-            let inline = self.application_credential_secret.take();
-            let file = self.application_credential_secret_file.take();
-            let way = Way::Application { id };
-            with_secret(way, "application_credential_secret", inline, file, folder)?
-        } else {
-            let user = in_domain(
-                [self.user_id.take(), self.username.take()],
-                [self.user_domain_id.take(), self.user_domain_name.take()],
-            );
-            let project = in_domain(
-                [self.project_id.take(), self.project_name.take()],
-                [
-                    self.project_domain_id.take(),
-                    self.project_domain_name.take(),
-                ],
-            );
-            let way = Way::Password {
-                user: user.ok_or_else(|| missing("username"))?,
-                project: project.ok_or_else(|| missing("project_name"))?,
+    pub fn into_credentials(mut self, folder: &Path) -> Result<Credentials, ConfigError> {
+        let credentials = if take(&mut self.from_env) {
+            // Mixed keys are the mistake to name, even if a variable is missing too.
+            self.expect_no_more_keys()?;
+            let from_env = environment::auth()
+                .map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?;
+            from_env.into_credentials(folder)?
+        } else if let Some(id) = self.application_credential_id.take() {
+            let secret = SecretKeys {
+                name: "application_credential_secret",
+                inline: self.application_credential_secret.take(),
+                file: self.application_credential_secret_file.take(),
             };
-            let (inline, file) = (self.password.take(), self.password_file.take());
-            with_secret(way, "password", inline, file, folder)?
+            secret.read(LoginMethod::Application { id }, folder)?
+        } else {
+            let method = LoginMethod::Password {
+                user: self.take_user().ok_or_else(|| missing("username"))?,
+                project: self.take_project().ok_or_else(|| missing("project_name"))?,
+            };
+            let secret = SecretKeys {
+                name: "password",
+                inline: self.password.take(),
+                file: self.password_file.take(),
+            };
+            secret.read(method, folder)?
         };
-        if self != Self::default() {
-            return Err(mixed());
-        }
+        self.expect_no_more_keys()?;
         Ok(credentials)
+    }
+
+    fn take_user(&mut self) -> Option<Reference> {
+        let domain = domain(self.user_domain_id.take(), self.user_domain_name.take());
+        reference(self.user_id.take(), self.username.take(), domain)
+    }
+
+    fn take_project(&mut self) -> Option<Reference> {
+        let domain = domain(
+            self.project_domain_id.take(),
+            self.project_domain_name.take(),
+        );
+        reference(self.project_id.take(), self.project_name.take(), domain)
+    }
+
+    /// Each way to log in takes its own keys out, so any that is left belongs to another.
+    fn expect_no_more_keys(&self) -> Result<(), ConfigError> {
+        if *self != Self::default() {
+            let problem = format!("mixes two ways to log in; {WAYS}");
+            return Err(ConfigError::at("keystone.auth", problem));
+        }
+        Ok(())
     }
 }
 
 /// An id wins over a name, as in keystoneauth. An openrc file often has both.
-fn in_domain(
-    [id, name]: [Option<String>; 2],
-    [domain_id, domain_name]: [Option<String>; 2],
-) -> Option<InDomain> {
-    let by_name = || Domain::Name(domain_name.unwrap_or_else(|| "Default".into()));
-    let domain = domain_id.map_or_else(by_name, Domain::Id);
-    (id.map(InDomain::Id)).or_else(|| Some(InDomain::Name(name?, domain)))
+fn reference(id: Option<String>, name: Option<String>, domain: Domain) -> Option<Reference> {
+    match id {
+        Some(id) => Some(Reference::Id(id)),
+        None => Some(Reference::Name(name?, domain)),
+    }
 }
 
-pub fn mixed() -> ConfigError {
-    ConfigError::at("keystone.auth", format!("mixes two ways to log in; {WAYS}"))
+fn domain(id: Option<String>, name: Option<String>) -> Domain {
+    match id {
+        Some(id) => Domain::Id(id),
+        None => Domain::Name(name.unwrap_or_else(|| "Default".into())),
+    }
 }
 
 fn missing(key: &str) -> ConfigError {
@@ -141,24 +163,30 @@ fn missing(key: &str) -> ConfigError {
     )
 }
 
-fn with_secret(
-    way: Way,
-    key: &str,
+/// The two keys that can give a secret: `<name>` and `<name>_file`.
+struct SecretKeys {
+    name: &'static str,
     inline: Option<Secret>,
     file: Option<PathBuf>,
-    folder: &Path,
-) -> Result<Credentials, ConfigError> {
-    let secret_file = file.map(|file| folder.join(file));
-    let secret = match (inline, &secret_file) {
-        (Some(secret), None) => Ok(secret),
-        (None, Some(file)) => Secret::read(file),
-        (Some(_), Some(_)) => Err(format!("give {key} or {key}_file, not both")),
-        (None, None) => return Err(missing(key)),
-    };
-    let unusable = |problem| ConfigError::at(format!("keystone.auth.{key}_file"), problem);
-    Ok(Credentials {
-        way,
-        secret: secret.map_err(unusable)?,
-        secret_file,
-    })
+}
+
+impl SecretKeys {
+    fn read(self, method: LoginMethod, folder: &Path) -> Result<Credentials, ConfigError> {
+        let name = self.name;
+        let unusable = |problem| ConfigError::at(format!("keystone.auth.{name}_file"), problem);
+        let secret_file = self.file.map(|file| folder.join(file));
+        let secret = match (self.inline, &secret_file) {
+            (Some(secret), None) => secret,
+            (None, Some(file)) => Secret::read(file).map_err(unusable)?,
+            (Some(_), Some(_)) => {
+                return Err(unusable(format!("give {name} or {name}_file, not both")));
+            }
+            (None, None) => return Err(missing(name)),
+        };
+        Ok(Credentials {
+            method,
+            secret,
+            secret_file,
+        })
+    }
 }

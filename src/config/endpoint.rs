@@ -1,4 +1,4 @@
-//! A Keystone URL.
+//! One of `keystone.urls`, taken apart.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -47,6 +47,7 @@ impl FromStr for Endpoint {
             _ => return Err("expected a port from 1 to 65535"),
         };
         let path = uri.path().trim_end_matches('/');
+        let prefix = path.strip_suffix("/v3").unwrap_or(path);
         let host = authority.host().trim_matches(['[', ']']);
         Ok(Self {
             is_tls,
@@ -55,18 +56,14 @@ impl FromStr for Endpoint {
             own_host: authority.to_string(),
             port,
             authority: authority.to_string(),
-            prefix: path
-                .strip_suffix("/v3")
-                .unwrap_or(path)
-                .trim_end_matches('/')
-                .to_owned(),
+            prefix: prefix.trim_end_matches('/').to_owned(),
         })
     }
 }
 
 impl Endpoint {
     /// Apache answers 421 if `Host` names another virtual host than TLS did, so both change.
-    pub(super) fn call_it(&mut self, name: &str) {
+    pub(super) fn set_server_name(&mut self, name: &str) {
         self.server_name = name.to_owned();
         self.own_host = match name.parse() {
             Ok(address) => SocketAddr::new(address, self.port).to_string(),

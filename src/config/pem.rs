@@ -15,7 +15,9 @@ impl Pem {
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, String> {
-        if matches!(bytes, [0x30, 0x80..=0x84, ..] | [0x30, _, 0x02, ..]) {
+        let starts_an_asn1_sequence =
+            matches!(bytes, [0x30, 0x80..=0x84, ..] | [0x30, _, 0x02, ..]);
+        if starts_an_asn1_sequence {
             return Err(
                 "it is binary, as DER and PKCS #12 are; convert it to PEM with openssl".into(),
             );
@@ -23,6 +25,7 @@ impl Pem {
         // What stands between the blocks may be in any encoding.
         let text = text::decode(bytes).unwrap_or_else(|_| String::from_utf8_lossy(bytes).into());
         let text = text.replace(['\u{feff}', '\r'], "\n");
+        // Two files that were joined without a line end.
         let text = text.replace("----------", "-----\n-----");
         let text = text.replace(" X509 CERTIFICATE-", " CERTIFICATE-");
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());

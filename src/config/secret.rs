@@ -1,4 +1,4 @@
-//! A password or the like.
+//! A password or an application credential's secret, in a type that cannot be printed.
 
 use std::fmt;
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::{Deserialize, Deserializer};
 
 use super::text;
-use crate::values;
+use crate::util::values;
 
 /// It has no `Display`, and its `Debug` hides it.
 #[derive(Clone, PartialEq)]

@@ -1,5 +1,6 @@
 //! The sections of the config file, with their defaults.
 
+use std::cmp::max;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,7 +14,7 @@ use serde::{Deserialize, Deserializer};
 use super::Endpoint;
 use super::account::Auth;
 use crate::telemetry::LogFormat;
-use crate::values;
+use crate::util::values;
 
 const MIB: usize = 1024 * 1024;
 
@@ -55,8 +56,10 @@ impl Server {
     /// What all connections and requests may hold together. By default it grows with the limits
     /// that would otherwise be out of reach.
     pub fn memory_bytes(&self) -> usize {
-        let needed = (16 * 1024 * self.max_connections).max(2 * self.max_body_bytes);
-        self.max_buffered_bytes.unwrap_or(needed.max(160 * MIB))
+        let for_connections = 16 * 1024 * self.max_connections;
+        let for_a_body = 2 * self.max_body_bytes;
+        let default = max(160 * MIB, max(for_connections, for_a_body));
+        self.max_buffered_bytes.unwrap_or(default)
     }
 }
 
@@ -176,38 +179,46 @@ pub struct Cors {
 
 fn urls<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Endpoint>, D::Error> {
     let urls = values::list(input)?;
-    (urls.iter().map(|url| url.parse().map_err(Error::custom))).collect()
+    let parse = |url: &String| url.parse().map_err(Error::custom);
+    urls.iter().map(parse).collect()
 }
 
 fn server_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
     let expected = "expected a host name without a port, such as \"id.example\"";
-    values::read(input, expected, |name: String| {
-        (ServerName::try_from(name.trim()).is_ok()).then(|| Some(name.trim().to_owned()))
-    })
+    let name = values::read(input, expected, |name: String| {
+        ServerName::try_from(name.trim()).ok()?;
+        Some(name.trim().to_owned())
+    })?;
+    Ok(Some(name))
 }
 
 fn path<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
-    values::read(
-        input,
-        "expected a path, such as \"/healthcheck\"",
-        |text: String| {
-            let path = format!("/{}", text.trim().trim_start_matches('/'));
-            (!path.contains("://") && path.parse::<PathAndQuery>().is_ok()).then_some(path)
-        },
-    )
+    let expected = "expected a path, such as \"/healthcheck\"";
+    values::read(input, expected, |text: String| {
+        let path = format!("/{}", text.trim().trim_start_matches('/'));
+        let is_path = !path.contains("://") && path.parse::<PathAndQuery>().is_ok();
+        is_path.then_some(path)
+    })
 }
 
-/// In the form that browsers send.
 fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    let checked = |text: &String| {
+    let expected = "expected origins such as \"https://horizon.example\", or \"*\"";
+    let mut origins = Vec::new();
+    for text in values::list(input)? {
+        // Browsers send an origin in this form.
         let origin = text.trim().trim_end_matches('/').to_lowercase();
-        let host = origin.split_once("://").map(|(_, host)| host);
-        let is_valid =
-            host.is_some_and(|host| !host.contains('/')) || matches!(&*origin, "*" | "null");
-        (is_valid && origin.bytes().all(|byte| byte.is_ascii_graphic())).then_some(origin)
+        if !is_origin(&origin) {
+            return Err(Error::custom(expected));
+        }
+        origins.push(origin);
+    }
+    Ok(origins)
+}
+
+fn is_origin(text: &str) -> bool {
+    let has_the_form = match text.split_once("://") {
+        Some((_scheme, host)) => !host.contains('/'),
+        None => matches!(text, "*" | "null"),
     };
-    let origins: Option<_> = values::list(input)?.iter().map(checked).collect();
-    origins.ok_or_else(|| {
-        Error::custom("expected origins such as \"https://horizon.example\", or \"*\"")
-    })
+    has_the_form && text.bytes().all(|byte| byte.is_ascii_graphic())
 }

@@ -11,7 +11,7 @@ fn problem(text: &str) -> String {
         config
             .keystone
             .auth
-            .map(|auth| auth.check(Path::new("")))
+            .map(|auth| auth.into_credentials(Path::new("")))
             .transpose()
     });
     checked.unwrap_err().to_string()
@@ -215,6 +215,9 @@ fn characters_from_a_word_processor_are_named_as_the_cause() {
 #[test]
 fn an_unmarked_encoding_is_named_as_the_cause() {
     assert!(text::decode(b"[\0c\0").unwrap_err().contains("UTF-16"));
+    for broken in [&b"\xff\xfea\0b"[..], b"\xff\xfe\0\xd8a\0"] {
+        assert!(text::decode(broken).unwrap_err().contains("broken UTF-16"));
+    }
     assert!(
         text::decode(b"\n# caf\xe9")
             .unwrap_err()
@@ -251,6 +254,12 @@ fn any_spelling_with_one_meaning_gives_the_same_config() {
             "ttl",
             "'2m'",
             &["120", "'120'", "120.0", "'120S'", "'2 Minutes'"],
+        ),
+        (
+            "cache",
+            "ttl",
+            "'36h'",
+            &["'1.5d'", "'12h 1d'", "'1day12hours'"],
         ),
         ("server", "drain_delay", "'500ms'", &["0.5", "'0.5'"]),
         (
@@ -366,7 +375,7 @@ fn a_file_of_format_1_with_every_key_opens_whole() {
             .unwrap()
             .credentials
             .unwrap();
-        let way = format!("{:?}", credentials.way);
+        let way = format!("{:?}", credentials.method);
         assert_eq!(way.split('"').skip(1).step_by(2).collect::<Vec<_>>(), names);
         assert_eq!(credentials.secret.expose(), "not a real secret");
     }
@@ -391,10 +400,10 @@ fn the_keys_that_5920aac_added_open_whole() {
         (Balance::LeastRequests, "/v3")
     );
     assert_eq!(config.cors.allowed_origins, ["https://horizon.example"]);
-    let [user, project] = ["the-user", "the-project"].map(|id| InDomain::Id(id.into()));
+    let [user, project] = ["the-user", "the-project"].map(|id| Reference::Id(id.into()));
     assert_eq!(
-        config.credentials.unwrap().way,
-        Way::Password { user, project }
+        config.credentials.unwrap().method,
+        LoginMethod::Password { user, project }
     );
 
     let rule = |mode, n| {

@@ -1,6 +1,9 @@
 //! Reads a text file however an editor saved it.
 
+use std::io::Read;
 use std::path::Path;
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
 
 /// The file's text without a byte-order mark, or why it has none to give.
 pub fn read(file: &Path) -> Result<String, String> {
@@ -9,33 +12,31 @@ pub fn read(file: &Path) -> Result<String, String> {
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
-    let text = match bytes {
-        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => utf8(rest)?,
-    };
+    // This turns UTF-16 with a byte-order mark into UTF-8, and passes all else on.
+    let mut decoder = DecodeReaderBytesBuilder::new()
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(bytes);
+    let mut decoded = Vec::new();
+    decoder
+        .read_to_end(&mut decoded)
+        .map_err(|error| error.to_string())?;
+
+    let text = String::from_utf8(decoded).map_err(|error| {
+        let valid = &error.as_bytes()[..error.utf8_error().valid_up_to()];
+        let line = valid.split(|&byte| byte == b'\n').count();
+        format!("line {line} is not UTF-8; save the file as UTF-8")
+    })?;
+    let was_utf16 = str::from_utf8(bytes).is_err();
+    if was_utf16 && text.contains(char::REPLACEMENT_CHARACTER) {
+        return Err("the file is broken UTF-16; save it as UTF-8".into());
+    }
     if text.contains('\0') {
         return Err(
-            "the file holds NUL bytes, as UTF-16 without a byte-order mark and UTF-32 do; \
-                    save it as UTF-8"
+            "the file holds NUL bytes, as UTF-16 without a byte-order mark and UTF-32 \
+                    do; save it as UTF-8"
                 .into(),
         );
     }
     Ok(text)
-}
-
-fn utf8(bytes: &[u8]) -> Result<String, String> {
-    str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-        let line = bytes[..error.valid_up_to()]
-            .split(|&byte| byte == b'\n')
-            .count();
-        format!("line {line} is not UTF-8; save the file as UTF-8")
-    })
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    let text: Result<_, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
-    (text.ok().filter(|_| odd_byte.is_empty()))
-        .ok_or_else(|| "the file is broken UTF-16; save it as UTF-8".into())
 }

@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Stop;
-use crate::caller::Identity;
+use crate::policy::Identity;
 use crate::policy::{Decision, Facts, Grant, Mode, Policy, Resource, Route, Rule, Write};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 use crate::request::token::Token;
 use crate::telemetry::{METRICS, Room};
 use crate::upstream::Reply;
@@ -120,7 +120,7 @@ impl Case {
         };
         if self.decision.is_none() {
             let decision = self.decision.insert(Decision::new(grant, self.mode));
-            METRICS.record_decision(self.rule.name, decision.outcome, decision.reason);
+            METRICS.record_decision(self.rule.name.into(), decision.outcome, decision.reason);
             (self.grant, self.is_held) = (grant.ok(), grant == Ok(Grant::Owner));
         }
         stop.map_or(Ok(()), |stop| self.stop(stop))

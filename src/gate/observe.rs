@@ -23,7 +23,7 @@ impl Gate {
         if let Some(token) = disowned(request, reply.head.status, trail) {
             self.identities.forget(&token);
         } else if let Some(token) = issued(request, reply, trail).filter(|_| self.learns) {
-            let body = reply.whole(MAX_OWN_REPLY_BYTES, Some(memory)).await?;
+            let body = reply.buffer_body(MAX_OWN_REPLY_BYTES, memory).await?;
             if let Some(details) = body.and_then(TokenDetails::parse) {
                 self.identities.learn(&token, details);
             }

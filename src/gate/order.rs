@@ -5,7 +5,7 @@ use http::Method;
 use super::outbound::Checked;
 use super::{Case, Inbound, Stop};
 use crate::policy::{Grant, Mode};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 
 pub enum Order {
     AsSent,

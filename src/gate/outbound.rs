@@ -6,7 +6,6 @@ use pingora::Result;
 use pingora::http::RequestHeader;
 
 use super::Inbound;
-use crate::request::forwarding::address_text;
 use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::Target;
@@ -93,9 +92,12 @@ impl Checked {
 fn describe_origin(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
     let origin = &request.origin;
     // Keystone takes the last entry for the client, or else the whole list.
-    head.insert_header("X-Forwarded-For", address_text(origin.client))?;
+    head.insert_header("X-Forwarded-For", origin.client.to_string())?;
     if !origin.has_scheme_from_proxy(&head.headers) {
-        head.insert_header("X-Forwarded-Proto", HeaderValue::from_static(origin.scheme))?;
+        head.insert_header(
+            "X-Forwarded-Proto",
+            HeaderValue::from_static(origin.scheme.name()),
+        )?;
     }
     if !head.headers.contains_key(HOST) {
         head.insert_header(HOST, request.host())?;

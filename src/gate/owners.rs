@@ -6,10 +6,10 @@ use super::case::Outcome;
 use super::outbound::Checked;
 use super::{Case, Gate, Inbound, Stop};
 use crate::policy::{Grant, Item, Owners, TRUST, others, shown_in};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 use crate::request::target::Target;
 use crate::shares::Claim;
-use crate::upstream::{Call, Fault, Reply, Resend, as_it_is};
+use crate::upstream::{Call, Fault, Reply, Resend, Sender};
 
 /// Far more than Keystone takes in one request by default, and so can have stored.
 const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
@@ -55,7 +55,7 @@ impl Gate {
         if reply.head.status.as_u16() >= 400 {
             return case.close(Outcome::Granted(Grant::KeystoneRefused));
         }
-        reply.whole(MAX_ITEM_BYTES, Some(memory)).await?;
+        reply.buffer_body(MAX_ITEM_BYTES, memory).await?;
         if !note_owners(&case.rule.item, reply, case) {
             if is_whole {
                 return case.close(Outcome::Refused(Refusal::OwnerUnknown));
@@ -91,13 +91,20 @@ impl Gate {
             is_read: true,
         };
         let call = Call {
-            client: Some((request.origin.client, memory)),
+            sender: Sender::Client {
+                address: request.origin.client,
+                memory,
+            },
             resend: Resend::IfUnhealthy,
             ..Call::default()
         };
         let head = |_: &_| checked.head(request, &checked.target, b"");
-        let reply = self.keystone.send(call, head, as_it_is, &mut None).await?;
-        reply.collect(MAX_ITEM_BYTES, Some(memory)).await
+        let mut reply = self.keystone.send(call, head).await?;
+        reply
+            .buffer_body(MAX_ITEM_BYTES, memory)
+            .await?
+            .ok_or(Fault::TooLarge)?;
+        Ok(reply)
     }
 }
 
@@ -128,7 +135,7 @@ pub async fn note_shown(
                 .into_iter()
                 .collect(),
         );
-    } else if reply.whole(MAX_LIST_BYTES, Some(memory)).await?.is_some() {
+    } else if reply.buffer_body(MAX_LIST_BYTES, memory).await?.is_some() {
         let (body, caller) = (
             std::mem::take(&mut reply.body),
             case.caller_id().map(String::from),

@@ -3,7 +3,7 @@
 use pingora::http::ResponseHeader;
 
 use super::Trail;
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 use crate::shares::Shed;
 use crate::upstream::Fault;
 

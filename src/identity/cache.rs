@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use moka::policy::EvictionPolicy;
 
 use super::Answer;
-use crate::caller::Identity;
 use crate::config;
 use crate::keystone::Unidentified;
-use crate::refusal::Refusal;
+use crate::policy::Identity;
+use crate::request::Refusal;
 use crate::request::token::TokenKey;
 
 /// The length of every audit id that Keystone makes.
@@ -22,11 +22,11 @@ pub struct Cache {
     valid: Table<Entry>,
     /// Apart and smaller: anyone can make up tokens, and they must not push real ones out.
     refused: Table<Refusal>,
-    /// Finds the record that a user's earlier tokens with the same roles have.
+    /// The part of an `Entry` that tokens with the same user, scope and roles share.
     users: moka::sync::Cache<Arc<Identity>, Arc<Identity>>,
 }
 
-/// What is a token's own, in as few bytes as will do. A user has many tokens.
+/// A valid token. A user has many, so they share all that is the same for each.
 #[derive(Clone)]
 struct Entry {
     user: Arc<Identity>,
@@ -40,17 +40,21 @@ impl Cache {
         Self {
             valid: table(config.max_entries, config.ttl),
             refused: table(config.max_entries.div_ceil(10), config.negative_ttl),
-            users: (moka::sync::Cache::builder().eviction_policy(EvictionPolicy::lru()))
+            users: moka::sync::Cache::builder()
+                .eviction_policy(EvictionPolicy::lru())
                 .max_capacity(MAX_SHARED_USERS)
                 .build(),
         }
     }
 
     pub fn get(&self, key: &TokenKey) -> Option<Answer> {
-        match self.valid.get(key).map(Entry::unpack) {
-            Some(identity) if is_current(&identity) => Some(Ok(identity)),
-            _ => self.refused.get(key).map(Unidentified::Refused).map(Err),
+        if let Some(identity) = self.valid.get(key).map(Entry::unpack)
+            && is_current(&identity)
+        {
+            return Some(Ok(identity));
         }
+        let refusal = self.refused.get(key)?;
+        Some(Err(Unidentified::Refused(refusal)))
     }
 
     pub fn put(&self, key: TokenKey, answer: Answer) {

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::config::Endpoint;
 use crate::request::{target::Target, token::Token};
-use crate::upstream::{Call, Client, Fault, Reply, as_it_is};
+use crate::upstream::{Call, Fault, Reply, Upstream};
 
 /// Safe to log: it holds no token and no secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -36,25 +36,20 @@ pub fn keystones_error(reply: &Reply) -> Option<String> {
     let body: Value = serde_json::from_slice(&reply.body).ok()?;
     let error = &body["error"];
     let is_keystones = error["code"] == reply.head.status.as_u16() && error["title"].is_string();
-    is_keystones.then_some(error["message"].as_str()?.to_owned())
+    if !is_keystones {
+        return None;
+    }
+    error["message"].as_str().map(str::to_owned)
 }
 
-/// Gets a thing under `/v3`, or those of a `name`. It is null if Keystone has no such thing.
-pub async fn fetch(
-    client: &Client,
-    token: &Token,
-    path: &[&str],
-    name: Option<&str>,
-) -> Result<Value, Fault> {
-    let target = Target::under("/v3", path.iter().copied());
-    let target = name.map_or(target.clone(), |name| target.filtered_by("name", name));
+/// Gets the JSON at `target`. It is null if Keystone has no such thing.
+pub async fn fetch(upstream: &Upstream, token: &Token, target: &Target) -> Result<Value, Fault> {
     let head = |endpoint: &Endpoint| {
         let mut head = own_request(Method::GET, endpoint, target.as_str())?;
-        (head.insert_header("X-Auth-Token", token.header_value())).map(|()| head)
+        head.insert_header("X-Auth-Token", token.header_value())?;
+        Ok(head)
     };
-    let reply = client
-        .send(Call::default(), head, as_it_is, &mut None)
-        .await?;
+    let reply = upstream.send(Call::default(), head).await?;
     match reply.head.status.as_u16() {
         200 => serde_json::from_slice(&reply.body).or(Err(Fault::Unreadable)),
         404 => Ok(Value::Null),

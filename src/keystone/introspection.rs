@@ -6,11 +6,10 @@ use http::Method;
 
 use super::call::{keystones_error, own_request};
 use super::{Failure, ServiceAccount, TokenDetails};
-use crate::caller::Identity;
-use crate::config::Endpoint;
-use crate::refusal::Refusal;
+use crate::policy::Identity;
+use crate::request::Refusal;
 use crate::request::token::Token;
-use crate::upstream::{Backend, Call, Client, Fault, Health, Reply, Resend};
+use crate::upstream::{Backend, Call, Fault, Health, Reply, Resend, Upstream};
 
 /// Keystone's policy names this in its refusals, in every language. Any other 403 is about the
 /// token itself, such as a trust that no longer holds.
@@ -50,82 +49,94 @@ impl<T: Into<Failure>> From<T> for Unidentified {
     }
 }
 
-/// What Keystone says when one token asks about another.
+/// What Keystone says when one token, the asker, asks about another, the subject.
 pub enum Verdict {
-    Subject(Result<Identity, Refusal>),
+    Valid(Identity),
+    Invalid(Refusal),
     AskerInvalid,
     AskerForbidden,
 }
 
 pub struct Introspector {
-    pub client: Arc<Client>,
+    pub upstream: Arc<Upstream>,
     pub account: Option<Arc<ServiceAccount>>,
 }
 
 impl Introspector {
     pub async fn introspect(&self, subject: &Token) -> Result<Identity, Unidentified> {
         let verdict = match &self.account {
-            Some(account) => self.as_service(account, subject).await?,
-            None => validate(&self.client, subject, subject).await?,
+            Some(account) => self.validate_as(account, subject).await?,
+            None => validate(&self.upstream, subject, subject).await?,
         };
-        let verdict = match verdict {
-            Verdict::Subject(verdict) => verdict,
-            Verdict::AskerInvalid => Err(Refusal::TokenInvalid),
-            Verdict::AskerForbidden => Err(Refusal::CannotSelfValidate),
+        let refusal = match verdict {
+            Verdict::Valid(identity) => return Ok(identity),
+            Verdict::Invalid(refusal) => refusal,
+            Verdict::AskerInvalid => Refusal::TokenInvalid,
+            Verdict::AskerForbidden => Refusal::CannotSelfValidate,
         };
-        verdict.map_err(Unidentified::Refused)
+        Err(Unidentified::Refused(refusal))
     }
 
-    async fn as_service(
+    /// If Keystone refuses the account's token, it tries once more with a new one.
+    async fn validate_as(
         &self,
         account: &Arc<ServiceAccount>,
         subject: &Token,
     ) -> Result<Verdict, Failure> {
-        let token = account.token(None).await?;
-        if let verdict @ Verdict::Subject(_) = validate(&self.client, &token, subject).await? {
+        let token = account.token().await?;
+        let verdict = validate(&self.upstream, &token, subject).await?;
+        if matches!(verdict, Verdict::Valid(_) | Verdict::Invalid(_)) {
             return Ok(verdict);
         }
-        let token = account.token(Some(&token)).await?;
-        let status = match validate(&self.client, &token, subject).await? {
-            verdict @ Verdict::Subject(_) => return Ok(verdict),
+
+        account.discard(&token);
+        let token = account.token().await?;
+        let status = match validate(&self.upstream, &token, subject).await? {
             Verdict::AskerInvalid => 401,
             Verdict::AskerForbidden => 403,
+            verdict => return Ok(verdict),
         };
         account.keep_for_now();
         Err(Failure::AccountRefused(status))
     }
 }
 
-pub async fn validate(client: &Client, asker: &Token, subject: &Token) -> Result<Verdict, Fault> {
-    let head = |endpoint: &Endpoint| {
-        let mut head = own_request(Method::GET, endpoint, "/v3/auth/tokens?nocatalog")?;
+pub async fn validate(
+    upstream: &Upstream,
+    asker: &Token,
+    subject: &Token,
+) -> Result<Verdict, Fault> {
+    let head = |backend: &Arc<Backend>| {
+        let mut head = own_request(Method::GET, &backend.endpoint, "/v3/auth/tokens?nocatalog")?;
         head.insert_header("X-Auth-Token", asker.header_value())?;
         head.insert_header("X-Subject-Token", subject.header_value())?;
         // Without this, Keystone calls a token with access rules invalid.
         head.insert_header("OpenStack-Identity-Access-Rules", "1.0")?;
         Ok(head)
     };
-    let read = |reply: Reply, backend: &Backend| {
-        let verdict = verdict_in(&reply, backend);
-        backend.state().is_doubted |= matches!(verdict, Err(Fault::Foreign(_) | Fault::Unreadable));
+    let interpret = |reply: Reply| {
+        let verdict = verdict_in(&reply);
+        if matches!(verdict, Err(Fault::Foreign(_) | Fault::Unreadable)) {
+            reply.backend.state().may_be_foreign = true;
+        }
         verdict
     };
     let call = Call {
         resend: Resend::IfUnusable,
         ..Call::default()
     };
-    client.send(call, head, read, &mut None).await
+    upstream.ask(call, head, interpret).await
 }
 
-fn verdict_in(reply: &Reply, backend: &Backend) -> Result<Verdict, Fault> {
-    let refused = |refusal| Ok(Verdict::Subject(Err(refusal)));
+fn verdict_in(reply: &Reply) -> Result<Verdict, Fault> {
+    let refused = |refusal| Ok(Verdict::Invalid(refusal));
     let status = reply.head.status.as_u16();
     if status == 200 {
         let details = TokenDetails::parse(&reply.body).ok_or(Fault::Unreadable)?;
-        return Ok(Verdict::Subject(Ok(details.identity)));
+        return Ok(Verdict::Valid(details.identity));
     }
-    // A health check differs from this call only in the token, so that is what the server refuses.
-    let takes_other_calls = backend.state().health != Health::Failing;
+    // A server that passes its health checks and refuses this call objects to the token.
+    let takes_other_calls = reply.backend.state().health != Health::Failing;
     match (status, keystones_error(reply)) {
         (401, Some(_)) => Ok(Verdict::AskerInvalid),
         (403, Some(message)) if message.contains(POLICY_ACTION) => Ok(Verdict::AskerForbidden),

@@ -1,6 +1,7 @@
 //! Answers a list without a filter with the trusts that the caller is a party to.
 
 use std::collections::{BTreeMap, HashSet};
+use std::mem::take;
 
 use http::StatusCode;
 use http::header::{ETAG, TRANSFER_ENCODING};
@@ -11,7 +12,7 @@ use serde_json::value::RawValue;
 
 use crate::request::target::{TRUSTEE, TRUSTOR, Target};
 use crate::shares::Claim;
-use crate::upstream::{Call, Client, Fault, Reply, as_it_is};
+use crate::upstream::{Call, Fault, Reply, Upstream};
 
 /// For each of the two lists: some 50,000 trusts.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
@@ -19,32 +20,41 @@ const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
 /// Asks for both of the user's lists at once. Gives the merged reply, or the reply in which
 /// Keystone refused one of them.
 pub async fn fetch(
-    keystone: &Client,
+    upstream: &Upstream,
     call: Call<'_>,
     memory: &Claim,
     head_for: impl Fn(&Target) -> pingora::Result<RequestHeader>,
     target: &Target,
     user_id: &str,
 ) -> Result<Reply, Fault> {
-    let half = async |filter| {
+    let list_by = async |filter| {
         let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
-        let reply = keystone.send(call, head, as_it_is, &mut None).await?;
-        reply.collect(MAX_LIST_BYTES, Some(memory)).await
+        let mut reply = upstream.send(call, head).await?;
+        if reply.buffer_body(MAX_LIST_BYTES, memory).await?.is_none() {
+            return Err(Fault::TooLarge);
+        }
+        Ok(reply)
     };
-    let (first, second) = tokio::try_join!(half(TRUSTOR), half(TRUSTEE))?;
-    let (mut reply, second) = match (first.head.status, second.head.status) {
-        (StatusCode::OK, StatusCode::OK) => (first, second.body),
-        (StatusCode::OK, _) => return failure(second),
-        _ => return failure(first),
-    };
-    let (first, query) = (std::mem::take(&mut reply.body), target.query().to_owned());
-    // The result, and an index of the trusts while it is made.
-    let size = first.len() + second.len();
-    memory.grow(size + size / 5)?;
-    let freed = first.capacity() + second.capacity() + size / 5;
-    let work = move || merge(&first, &second, &query);
-    let merged = memory.off_thread(work).await?;
-    memory.shrink(freed)?;
+    let (mut reply, as_trustee) = tokio::try_join!(list_by(TRUSTOR), list_by(TRUSTEE))?;
+    if reply.head.status != StatusCode::OK {
+        return failure(reply);
+    }
+    if as_trustee.head.status != StatusCode::OK {
+        return failure(as_trustee);
+    }
+
+    let first = take(&mut reply.body);
+    let second = as_trustee.body;
+    let result_bytes = first.len() + second.len();
+    let index_bytes = result_bytes / 5;
+    memory.grow(result_bytes + index_bytes)?;
+    let freed_bytes = first.capacity() + second.capacity() + index_bytes;
+    let query = target.query().to_owned();
+    let merged = memory
+        .off_thread(move || merge(&first, &second, &query))
+        .await?;
+    memory.shrink(freed_bytes)?;
+
     reply.body = merged.flatten().ok_or(Fault::Unreadable)?;
     reply.head.remove_header(&ETAG);
     reply.head.remove_header(&TRANSFER_ENCODING);
@@ -80,9 +90,12 @@ impl<'a> List<'a> {
             other,
         };
         // Keystone does not page trusts. If one day it does, a page must not pass for the whole.
-        let is_partial = list.links.get("next").is_some_and(|next| !next.is_null())
-            || (list.other.get("truncated")).is_some_and(|flag| flag.get() == "true");
-        (!is_partial).then_some(list)
+        let has_next_page = list.links.get("next").is_some_and(|next| !next.is_null());
+        let is_truncated = list.other.get("truncated").map(|flag| flag.get()) == Some("true");
+        if has_next_page || is_truncated {
+            return None;
+        }
+        Some(list)
     }
 }
 
@@ -93,10 +106,12 @@ fn merge(first: &[u8], second: &[u8], query: &str) -> Option<Vec<u8>> {
         id: String,
     }
 
-    let (mut list, more) = (List::parse(first)?, List::parse(second)?);
+    let mut list = List::parse(first)?;
+    let more = List::parse(second)?;
     let mut seen = HashSet::new();
-    for trust in [std::mem::take(&mut list.trusts), more.trusts].concat() {
-        if seen.insert(serde_json::from_str::<Trust>(trust.get()).ok()?.id) {
+    for trust in [take(&mut list.trusts), more.trusts].concat() {
+        let Trust { id } = serde_json::from_str(trust.get()).ok()?;
+        if seen.insert(id) {
             list.trusts.push(trust);
         }
     }

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use tokio::time::timeout_at;
 use tokio_util::sync::CancellationToken;
 
+use super::login::Login;
 use super::{Failure, HealthCheck, log_in};
 use crate::config::Credentials;
-use crate::lock::lock;
 use crate::request::token::Token;
 use crate::upstream::Fault;
+use crate::util::lock;
 
 /// For a reply that doesn't say. A token that ends sooner costs one refused call.
 const ASSUMED_LIFETIME: Duration = Duration::from_secs(300);
@@ -26,121 +27,78 @@ const RENEWAL_WAIT: Duration = Duration::from_secs(1);
 
 pub struct ServiceAccount {
     health: Arc<HealthCheck>,
-    credentials: Mutex<Credentials>,
     state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct State {
+    credentials: Credentials,
     session: Option<Session>,
-    login: Option<Login>,
+    pending_login: Option<PendingLogin>,
+    /// Why the last log-in failed, if it did.
     failure: Option<Failure>,
-    /// Credentials that Keystone has refused, when that was, and for how long they are held back.
-    hold: Option<(Credentials, Instant, Duration)>,
+    backoff: Option<Backoff>,
 }
-
-/// The start and the end of a log-in under way, whose outcome all share.
-type Login = (Instant, CancellationToken);
 
 struct Session {
     token: Token,
     credentials: Credentials,
-    renewed_at: Instant,
+    renew_at: Instant,
     expires_at: Instant,
-    kept_until: Instant,
+    /// Until then the token stays, even if Keystone refuses it.
+    keep_until: Instant,
 }
 
-impl State {
-    fn is_held_back(&self, credentials: &Credentials, now: Instant) -> bool {
-        matches!(&self.hold, Some((held, since, pause)) if held == credentials && now < *since + *pause)
-    }
+/// A log-in under way, whose outcome all callers share.
+#[derive(Clone)]
+struct PendingLogin {
+    started: Instant,
+    ended: CancellationToken,
+}
 
-    fn hold_back(&mut self, credentials: Credentials, since: Instant) -> Duration {
-        let pause = match &self.hold {
-            Some((held, _, pause)) if *held == credentials => {
-                LONGEST_PAUSE.min(*pause * PAUSE_GROWTH)
-            }
-            _ => FIRST_PAUSE,
-        };
-        self.hold = Some((credentials, since, pause));
-        pause
-    }
-
-    fn token(&self) -> Result<Token, Failure> {
-        match (&self.session, self.failure.clone()) {
-            (Some(session), _) if Instant::now() < session.expires_at => Ok(session.token.clone()),
-            (_, why) => Err(Failure::Login(why.unwrap_or(Fault::Timeout.into()).into())),
-        }
-    }
+/// Credentials that Keystone has refused, and that are not sent again for a while.
+struct Backoff {
+    credentials: Credentials,
+    refused_at: Instant,
+    pause: Duration,
 }
 
 impl ServiceAccount {
     pub fn new(credentials: Credentials, health: Arc<HealthCheck>) -> Self {
         Self {
             health,
-            credentials: Mutex::new(credentials),
-            state: Mutex::default(),
+            state: Mutex::new(State::new(credentials)),
         }
     }
 
     /// If they differ, the next introspection logs in with them.
     pub fn set_credentials(&self, credentials: Credentials) {
-        *lock(&self.credentials) = credentials;
+        lock(&self.state).credentials = credentials;
     }
 
-    /// The current token, after a log-in if one is due. `rejected` is one that Keystone refused.
-    pub async fn token(self: &Arc<Self>, rejected: Option<&Token>) -> Result<Token, Failure> {
-        if let Some((started, end)) = self.login_if_due(rejected) {
-            let _ = timeout_at((started + RENEWAL_WAIT).into(), end.cancelled()).await;
-            if lock(&self.state).token().is_err() {
-                end.cancelled().await;
+    /// The current token, after a log-in if one is due.
+    pub async fn token(self: &Arc<Self>) -> Result<Token, Failure> {
+        if let Some(login) = self.start_login_if_due() {
+            let _ = timeout_at(
+                (login.started + RENEWAL_WAIT).into(),
+                login.ended.cancelled(),
+            )
+            .await;
+            let has_token = lock(&self.state).token().is_ok();
+            if !has_token {
+                login.ended.cancelled().await;
             }
         }
         lock(&self.state).token()
     }
 
-    fn login_if_due(self: &Arc<Self>, rejected: Option<&Token>) -> Option<Login> {
-        let (mut state, mut credentials) = (lock(&self.state), lock(&self.credentials));
-        let now = Instant::now();
-        (state.session)
-            .take_if(|session| Some(&session.token) == rejected && now >= session.kept_until);
-        let is_fresh =
-            |session: &Session| now < session.renewed_at && session.credentials == *credentials;
-        if state.login.is_none()
-            && !state.session.as_ref().is_some_and(is_fresh)
-            && !state.is_held_back(credentials.read_again(), now)
-        {
-            state.login = Some((now, CancellationToken::new()));
-            // A task of its own, so that the outcome counts even if no caller waits that long.
-            tokio::spawn(self.clone().log_in(credentials.clone(), now));
-        }
-        state.login.clone()
-    }
-
-    async fn log_in(self: Arc<Self>, credentials: Credentials, started: Instant) {
-        let outcome = log_in(&self.health, &credentials).await;
+    /// Gives up a token that Keystone has refused, unless it has been replaced already.
+    pub fn discard(&self, refused: &Token) {
         let mut state = lock(&self.state);
-        state.login.take().inspect(|(_, end)| end.cancel());
-        match outcome {
-            Ok((token, details)) => {
-                let lifetime = details.lifetime.filter(|lifetime| !lifetime.is_zero());
-                let lifetime = lifetime.unwrap_or(ASSUMED_LIFETIME);
-                *state = State::default();
-                state.session = Some(Session {
-                    token,
-                    credentials,
-                    renewed_at: started + lifetime.mul_f64(RENEW_AT_SHARE_OF_LIFETIME),
-                    expires_at: started + lifetime,
-                    kept_until: started,
-                });
-            }
-            Err(failure) => {
-                if matches!(failure, Failure::Refused(_)) {
-                    let seconds = state.hold_back(credentials, started).as_secs();
-                    tracing::error!(detail = %failure, seconds, "holding back the service account's secret");
-                }
-                state.failure = Some(failure);
-            }
+        if let Some(session) = &state.session
+            && session.token == *refused
+            && Instant::now() >= session.keep_until
+        {
+            state.session = None;
         }
     }
 
@@ -148,9 +106,122 @@ impl ServiceAccount {
     pub fn keep_for_now(&self) {
         let now = Instant::now();
         if let Some(session) = &mut lock(&self.state).session
-            && now >= session.kept_until
+            && now >= session.keep_until
         {
-            session.kept_until = now + FUTILE_FOR;
+            session.keep_until = now + FUTILE_FOR;
+        }
+    }
+
+    /// Gives the log-in that is under way, if there is one.
+    fn start_login_if_due(self: &Arc<Self>) -> Option<PendingLogin> {
+        let mut state = lock(&self.state);
+        let now = Instant::now();
+        if state.pending_login.is_none() && !state.has_fresh_token(now) {
+            state.credentials.read_again();
+            if !state.is_backing_off(&state.credentials, now) {
+                state.pending_login = Some(PendingLogin {
+                    started: now,
+                    ended: CancellationToken::new(),
+                });
+                // A task of its own, so that the outcome counts even if no caller waits that long.
+                tokio::spawn(self.clone().log_in(state.credentials.clone(), now));
+            }
+        }
+        state.pending_login.clone()
+    }
+
+    async fn log_in(self: Arc<Self>, credentials: Credentials, started: Instant) {
+        let outcome = log_in(&self.health, &credentials).await;
+        let mut state = lock(&self.state);
+        match outcome {
+            Ok(login) => {
+                state.session = Some(Session::new(login, credentials, started));
+                state.failure = None;
+                state.backoff = None;
+            }
+            Err(failure) => {
+                if matches!(failure, Failure::Refused(_)) {
+                    let pause = state.back_off(credentials, started);
+                    tracing::error!(
+                        detail = %failure,
+                        seconds = pause.as_secs(),
+                        "holding back the service account's secret"
+                    );
+                }
+                state.failure = Some(failure);
+            }
+        }
+        if let Some(login) = state.pending_login.take() {
+            login.ended.cancel();
+        }
+    }
+}
+
+impl State {
+    fn new(credentials: Credentials) -> Self {
+        Self {
+            credentials,
+            session: None,
+            pending_login: None,
+            failure: None,
+            backoff: None,
+        }
+    }
+
+    fn token(&self) -> Result<Token, Failure> {
+        if let Some(session) = &self.session
+            && Instant::now() < session.expires_at
+        {
+            return Ok(session.token.clone());
+        }
+        let cause = self.failure.clone().unwrap_or(Fault::Timeout.into());
+        Err(Failure::Login(cause.into()))
+    }
+
+    fn has_fresh_token(&self, now: Instant) -> bool {
+        let Some(session) = &self.session else {
+            return false;
+        };
+        now < session.renew_at && session.credentials == self.credentials
+    }
+
+    fn is_backing_off(&self, credentials: &Credentials, now: Instant) -> bool {
+        let Some(backoff) = &self.backoff else {
+            return false;
+        };
+        backoff.credentials == *credentials && now < backoff.refused_at + backoff.pause
+    }
+
+    /// Gives the pause, which grows each time that the same credentials are refused.
+    fn back_off(&mut self, credentials: Credentials, refused_at: Instant) -> Duration {
+        let pause = match &self.backoff {
+            Some(last) if last.credentials == credentials => {
+                LONGEST_PAUSE.min(last.pause * PAUSE_GROWTH)
+            }
+            _ => FIRST_PAUSE,
+        };
+        self.backoff = Some(Backoff {
+            credentials,
+            refused_at,
+            pause,
+        });
+        pause
+    }
+}
+
+impl Session {
+    fn new(login: Login, credentials: Credentials, started: Instant) -> Self {
+        let stated = login
+            .details
+            .lifetime
+            .filter(|lifetime| !lifetime.is_zero());
+        let lifetime = stated.unwrap_or(ASSUMED_LIFETIME);
+        Self {
+            token: login.token,
+            credentials,
+            renew_at: started + lifetime.mul_f64(RENEW_AT_SHARE_OF_LIFETIME),
+            expires_at: started + lifetime,
+            keep_until: started,
         }
     }
 }
@@ -161,16 +232,18 @@ mod tests {
 
     #[test]
     fn a_refused_secret_waits_longer_each_time_and_a_changed_one_not_at_all() {
-        let (old, new) = (Credentials::example("old"), Credentials::example("new"));
-        let (mut state, mut now) = (State::default(), Instant::now());
+        let old = Credentials::example("old");
+        let new = Credentials::example("new");
+        let mut state = State::new(old.clone());
+        let mut now = Instant::now();
         for minutes in [2, 8, 32, 128, 512, 1440, 1440] {
             let pause = Duration::from_secs(60 * minutes);
-            assert_eq!(state.hold_back(old.clone(), now), pause);
-            assert!(state.is_held_back(&old, now + pause - Duration::from_secs(1)));
-            assert!(!state.is_held_back(&new, now));
+            assert_eq!(state.back_off(old.clone(), now), pause);
+            assert!(state.is_backing_off(&old, now + pause - Duration::from_secs(1)));
+            assert!(!state.is_backing_off(&new, now));
             now += pause;
-            assert!(!state.is_held_back(&old, now));
+            assert!(!state.is_backing_off(&old, now));
         }
-        assert_eq!(state.hold_back(new, now), FIRST_PAUSE);
+        assert_eq!(state.back_off(new, now), FIRST_PAUSE);
     }
 }

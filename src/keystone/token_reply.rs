@@ -8,12 +8,12 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::caller::{self, Identity, Role};
+use crate::policy::{Identity, Role, TrustScope};
 
 #[derive(Debug)]
 pub struct TokenDetails {
     pub identity: Identity,
-    /// By Keystone's clock alone, where the reply allows.
+    /// From `issued_at` to `expires_at`, so that the gateway's own clock plays no part.
     pub lifetime: Option<Duration>,
 }
 
@@ -87,33 +87,51 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
 impl TokenDetails {
     /// `None` unless `body` names a user.
     pub fn parse(body: &[u8]) -> Option<Self> {
-        let Object(Document {
-            token: Object(token),
-        }) = serde_json::from_slice(body).ok()?;
-        let user = Some(token.user.0).filter(|user| !user.id.is_empty())?;
-        let name = user.name.zip(user.domain.and_then(|domain| domain.name));
-        let trust = token.trust.map(|Object(trust)| {
-            let trustee = trust.trustee_user.map(|user| user.id).unwrap_or_default();
-            let (id, actor) = (trust.id, trust.impersonation.then_some(trustee));
-            caller::Trust { id, actor }.into()
-        });
-        let roles = token.roles.into_iter().flatten();
-        let time = |text: Option<String>| humantime::parse_rfc3339_weak(&text?).ok();
+        let Object(document): Object<Document> = serde_json::from_slice(body).ok()?;
+        let Object(token) = document.token;
+        let Object(user) = token.user;
+        if user.id.is_empty() {
+            return None;
+        }
+        let roles = token.roles.unwrap_or_default().into_iter();
         let issued_at = time(token.issued_at).unwrap_or_else(SystemTime::now);
         let expires_at = time(token.expires_at);
         Some(Self {
             identity: Identity {
+                name: user.full_name().map(Into::into),
                 user_id: user.id,
-                name: name.map(|(name, domain)| [name, domain].join("@").into()),
-                trust,
-                roles: roles.filter_map(|role| role.0.name).collect(),
-                is_system_scoped: token.system.is_some_and(|system| system.0.all),
-                audit_id: token.audit_ids.into_iter().flatten().next(),
+                trust: token.trust.map(|Object(trust)| trust.into_scope().into()),
+                roles: roles.filter_map(|Object(role)| role.name).collect(),
+                is_system_scoped: token.system.is_some_and(|Object(system)| system.all),
+                audit_id: token.audit_ids.unwrap_or_default().into_iter().next(),
                 expires_at,
             },
             lifetime: expires_at.and_then(|expiry| expiry.duration_since(issued_at).ok()),
         })
     }
+}
+
+impl User {
+    fn full_name(&self) -> Option<String> {
+        let name = self.name.as_ref()?;
+        let domain = self.domain.as_ref()?.name.as_ref()?;
+        Some(format!("{name}@{domain}"))
+    }
+}
+
+impl Trust {
+    fn into_scope(self) -> TrustScope {
+        let trustee = self.trustee_user.map(|user| user.id).unwrap_or_default();
+        TrustScope {
+            id: self.id,
+            actor: self.impersonation.then_some(trustee),
+        }
+    }
+}
+
+fn time(text: Option<String>) -> Option<SystemTime> {
+    let time: jiff::Timestamp = text?.parse().ok()?;
+    time.try_into().ok()
 }
 
 #[cfg(test)]

@@ -10,7 +10,7 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::caller::Identity;
+use super::Identity;
 
 /// Far more than any real object has. It bounds the memory that reading one takes.
 const MAX_KEYS: usize = 1000;

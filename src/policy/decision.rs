@@ -1,7 +1,7 @@
 //! What a rule can decide, and the names for it.
 
 use super::Mode;
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 
 /// Why a request may go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,13 +1,13 @@
 //! The rules: which requests each guards, and whom it lets through.
 
 use http::Method;
+use serde::Serialize;
 
 use super::body::{PROFILE, Write, changed_credential, changed_user, new_credential};
 use super::decision::{Exemption, Grant};
-use super::settings::{Policy, RuleSettings, Unfiltered};
-use super::{Item, Resource};
-use crate::caller::Identity;
-use crate::refusal::Refusal;
+use super::settings::{Policy, Unfiltered};
+use super::{Identity, Item, Resource};
+use crate::request::Refusal;
 use crate::request::target::{Filters, TRUSTEE, TRUSTOR, USER_ID};
 use Change::{Always, InBody, Nothing};
 use Owners::{InLookup, InPath, InReply, Unnamed};
@@ -15,8 +15,7 @@ use Owners::{InLookup, InPath, InReply, Unnamed};
 #[rustfmt::skip]
 pub static RULES: [Rule; 4] = [
     Rule {
-        name: "trust_list",
-        settings: Policy::trust_list,
+        name: RuleName::TrustList,
         marks: &["OS-TRUST"],
         filters: &[TRUSTOR, TRUSTEE],
         item: TRUST,
@@ -28,8 +27,7 @@ pub static RULES: [Rule; 4] = [
         ],
     },
     Rule {
-        name: "single_trust",
-        settings: |policy| policy.single_trust.settings(),
+        name: RuleName::SingleTrust,
         marks: &["OS-TRUST"],
         filters: &[],
         item: TRUST,
@@ -43,8 +41,7 @@ pub static RULES: [Rule; 4] = [
         ],
     },
     Rule {
-        name: "credentials",
-        settings: Policy::stored_secrets,
+        name: RuleName::Credentials,
         marks: &["credentials"],
         filters: &[USER_ID],
         item: CREDENTIAL,
@@ -61,8 +58,7 @@ pub static RULES: [Rule; 4] = [
         ],
     },
     Rule {
-        name: "takeover",
-        settings: |policy| policy.takeover.settings(),
+        name: RuleName::Takeover,
         marks: &["credentials", "users", "OS-FEDERATION", "domains"],
         filters: &[],
         item: CREDENTIAL,
@@ -92,10 +88,43 @@ const PATCH: &[Method] = &[Method::PATCH];
 const SET: &[Method] = &[Method::PUT, Method::PATCH];
 const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
 
+/// A rule's name in the config file, the log, the metrics and the reports. The order is the
+/// alphabet's, in which the log lists them.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    strum::Display,
+    strum::IntoStaticStr,
+    strum::VariantArray,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum RuleName {
+    Credentials,
+    SingleTrust,
+    Takeover,
+    TrustList,
+}
+
+impl RuleName {
+    /// Its table in the config file.
+    pub fn section(self) -> String {
+        match self {
+            Self::TrustList => "policy".into(),
+            further => format!("policy.{further}"),
+        }
+    }
+}
+
 pub struct Rule {
-    /// In logs and metrics.
-    pub name: &'static str,
-    pub(super) settings: fn(&Policy) -> RuleSettings<'_>,
+    pub name: RuleName,
     /// Every spelling of its paths holds one of these, however a server reads it.
     pub(super) marks: &'static [&'static str],
     pub(super) filters: Filters,
@@ -152,7 +181,7 @@ pub struct Facts<'a> {
 
 impl Facts<'_> {
     pub fn decide(&self) -> Result<Grant, Refusal> {
-        match (self.rule.settings)(self.policy).exemption(self.caller) {
+        match self.policy.settings(self.rule.name).exemption(self.caller) {
             Some(exemption) => Ok(Grant::Exempt(exemption)),
             None => (self.resource.route.decide)(self),
         }
@@ -212,10 +241,10 @@ fn stays_own(facts: &Facts) -> Result<Grant, Refusal> {
         write,
         ..
     } = facts;
-    let takeover = policy.takeover.settings();
+    let takeover = policy.settings(RuleName::Takeover);
     // Keystone 22 lets a key's type be changed, then its blob's trust, and then its type again.
     let guards_trusts =
-        takeover.mode >= policy.stored_secrets().mode && takeover.exemption(caller).is_none();
+        takeover.mode >= policy.mode(RuleName::Credentials) && takeover.exemption(caller).is_none();
     let grant = owner(facts)?;
     if write
         .user_id
@@ -252,8 +281,12 @@ fn nobody(facts: &Facts) -> Result<Grant, Refusal> {
 
 /// Refuses a filter that names anyone but the caller, and tells whether there is one at all.
 fn is_filtered_by_caller(facts: &Facts) -> Result<bool, Refusal> {
-    let mut filters = facts.resource.target.filters_naming(&facts.caller.user_id);
-    filters.try_fold(false, |_, names_caller| {
-        names_caller.then_some(true).ok_or(facts.rule.foreign)
-    })
+    let mut is_filtered = false;
+    for user_id in facts.resource.target.filtered_users() {
+        if user_id != facts.caller.user_id {
+            return Err(facts.rule.foreign);
+        }
+        is_filtered = true;
+    }
+    Ok(is_filtered)
 }

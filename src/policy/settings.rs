@@ -1,10 +1,13 @@
-//! `[policy]` and its tables.
+//! `[policy]` and its tables: each rule's mode and exemptions, as the config file has them.
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize};
+use strum::VariantArray;
 
 use super::decision::Exemption;
-use crate::caller::{Identity, Role};
-use crate::values;
+use super::{Identity, Role, RuleName};
+use crate::util::values;
 
 /// Declares a table with the keys that every rule has, and its own. serde cannot both share fields
 /// and refuse unknown keys.
@@ -37,7 +40,7 @@ macro_rules! rule_table {
         }
 
         impl $name {
-            pub(super) fn settings(&self) -> RuleSettings<'_> {
+            fn common_settings(&self) -> RuleSettings<'_> {
                 RuleSettings {
                     mode: self.mode,
                     exempt_user_ids: &self.exempt_user_ids,
@@ -65,35 +68,53 @@ rule_table!(StoredSecrets, "values::word", Mode::Off, {
 });
 
 impl Policy {
-    pub(super) fn trust_list(&self) -> RuleSettings<'_> {
-        RuleSettings {
-            unfiltered: Some(self.unfiltered),
-            ..self.settings()
+    pub fn settings(&self, rule: RuleName) -> RuleSettings<'_> {
+        match rule {
+            RuleName::TrustList => RuleSettings {
+                unfiltered: Some(self.unfiltered),
+                ..self.common_settings()
+            },
+            RuleName::SingleTrust => self.single_trust.common_settings(),
+            RuleName::Credentials => RuleSettings {
+                ec2_key_readers: Some(&self.credentials.ec2_key_readers),
+                ..self.credentials.common_settings()
+            },
+            RuleName::Takeover => self.takeover.common_settings(),
         }
     }
 
-    pub(super) fn stored_secrets(&self) -> RuleSettings<'_> {
-        RuleSettings {
-            ec2_key_readers: Some(&self.credentials.ec2_key_readers),
-            ..self.credentials.settings()
-        }
+    pub fn mode(&self, rule: RuleName) -> Mode {
+        self.settings(rule).mode
+    }
+
+    pub fn in_force(&self) -> BTreeMap<RuleName, RuleSettings<'_>> {
+        let with_settings = |&rule| (rule, self.settings(rule));
+        RuleName::VARIANTS.iter().map(with_settings).collect()
     }
 }
 
-/// The strictest last.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+/// A stricter mode is the greater one.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Deserialize,
+    Serialize,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    strum::Display,
+    strum::IntoStaticStr,
+    VariantArray,
+)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub enum Mode {
     Off,
     /// Decide, log and count, but forward everything unchanged.
     Audit,
     Enforce,
-}
-
-impl Mode {
-    pub fn name(self) -> &'static str {
-        ["off", "audit", "enforce"][self as usize]
-    }
 }
 
 /// The list's rule cannot be turned off.
@@ -120,7 +141,7 @@ pub enum Unfiltered {
     Forward,
 }
 
-/// One rule's, with the keys of the config file.
+/// One rule's settings, with the keys of the config file.
 #[derive(Serialize)]
 pub struct RuleSettings<'a> {
     pub mode: Mode,

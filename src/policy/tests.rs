@@ -1,6 +1,8 @@
 use super::*;
-use crate::caller::{Identity, Role, Trust};
+use crate::request::Refusal;
+use crate::request::target::Target;
 use decision::Exemption;
+use rules::RULES;
 
 const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
 const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'\n";
@@ -279,7 +281,11 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
             assert_eq!(classify(method, target.as_bytes()).ok().flatten(), None);
             let guarded = all_on.guard(method, target.as_bytes()).unwrap();
             let resource = guarded.resource.unwrap();
-            let found = (guarded.rule.name, resource.route.owners, resource.prefix());
+            let found = (
+                guarded.rule.name.into(),
+                resource.route.owners,
+                resource.prefix(),
+            );
             assert_eq!(found, (rule, owners, prefix), "{target}");
         }
     }
@@ -309,7 +315,7 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
         ("http://v3/users/u/credentials/OS-EC2", "credentials"),
     ] {
         let guarded = policy.guard("GET", target.as_bytes()).unwrap();
-        let found = (guarded.rule.name, guarded.resource.err());
+        let found = (guarded.rule.name.into(), guarded.resource.err());
         assert_eq!(found, (rule, Some(Refusal::AmbiguousTarget)), "{target}");
     }
 }
@@ -377,7 +383,7 @@ fn owners_are_read_only_from_the_items_own_fields() {
 #[test]
 fn takeover_passes_only_what_opens_the_callers_own_account() {
     let policy = format!("{ALL_ON}takeover.mode = 'enforce'");
-    let trust = Trust {
+    let trust = TrustScope {
         id: "own".into(),
         actor: None,
     };

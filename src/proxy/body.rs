@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::Downstream;
 use crate::config;
 use crate::gate::{Inbound, Stop};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 use crate::request::head::Framing;
-use crate::shares::{Claim, reserve};
+use crate::shares::Claim;
 
 /// The most that pingora's read buffer takes.
 const READ_BUFFER_BYTES: usize = 64 * 1024;
@@ -46,12 +46,12 @@ impl BodyLimits {
             while let Some(part) = client.read().await? {
                 let length = body.len() + part.len();
                 self.check(Framing::Length(length as u64))?;
-                reserve(&mut body, length, Some(memory))?;
+                memory.reserve(&mut body, length)?;
                 body.extend_from_slice(&part);
             }
             Ok::<_, Stop>(())
         };
-        let read = pingora::time::timeout(self.timeout, read).await;
+        let read = tokio::time::timeout(self.timeout, read).await;
         read.or(Err(Refusal::SlowBody))??;
         Ok(body)
     }

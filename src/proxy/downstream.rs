@@ -7,7 +7,8 @@ use bytes::Bytes;
 use pingora::http::ResponseHeader;
 
 use crate::gate::{Inbound, Stop};
-use crate::refusal::Refusal;
+use crate::request::Refusal;
+use crate::request::head::RequestLine;
 
 pub type Arrival = Result<Inbound, Rejected>;
 
@@ -20,14 +21,22 @@ pub struct Rejected {
 }
 
 pub fn client_of(arrival: &Arrival) -> IpAddr {
-    (arrival.as_ref()).map_or_else(|rejected| rejected.client, |request| request.origin.client)
+    match arrival {
+        Ok(request) => request.origin.client,
+        Err(rejected) => rejected.client,
+    }
 }
 
-/// The method and the target, as far as they have come.
-pub fn request_line(arrival: &Arrival) -> (&[u8], &[u8]) {
+pub fn request_line(arrival: &Arrival) -> RequestLine<'_> {
     match arrival {
-        Ok(request) => (request.head.method.as_str().as_bytes(), &request.target),
-        Err(rejected) => (&rejected.method, &rejected.target),
+        Ok(request) => RequestLine {
+            method: request.head.method.as_str().as_bytes(),
+            target: &request.target,
+        },
+        Err(rejected) => RequestLine {
+            method: &rejected.method,
+            target: &rejected.target,
+        },
     }
 }
 
@@ -38,6 +47,13 @@ impl From<Gone> for Stop {
     fn from(_: Gone) -> Self {
         Self::ClientGone
     }
+}
+
+/// Which part of a reply's body is being written.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    NotLast,
+    Last,
 }
 
 pub trait Downstream {
@@ -55,11 +71,11 @@ pub trait Downstream {
     /// Without a body, this is the whole reply.
     async fn write_head(&mut self, head: Box<ResponseHeader>, has_body: bool) -> Result<(), Gone>;
 
-    async fn write(&mut self, part: &[u8], is_last: bool) -> Result<(), Gone>;
+    async fn write(&mut self, bytes: &[u8], part: Part) -> Result<(), Gone>;
 }
 
 /// Runs `step` for as long as `client` wants its outcome.
-pub async fn for_client<T>(
+pub async fn while_client_waits<T>(
     client: &mut impl Downstream,
     step: Pin<&mut impl Future<Output = T>>,
 ) -> Result<T, Gone> {

@@ -1,4 +1,4 @@
-//! Writes a reply to the client.
+//! Writes a reply to the client, whether it is Keystone's or the gateway's own.
 
 use std::pin::pin;
 
@@ -7,10 +7,10 @@ use pingora::http::ResponseHeader;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::downstream::{Arrival, Downstream, Gone, for_client, request_line};
+use super::downstream::{Arrival, Downstream, Gone, Part, request_line, while_client_waits};
 use crate::gate::Stop;
-use crate::refusal::Refusal;
 use crate::reply::{self, REQUEST_ID};
+use crate::request::Refusal;
 use crate::shares::Claim;
 use crate::upstream::{Reply, Rest};
 
@@ -34,7 +34,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
     pub fn new(client: &'a mut D, arrival: &'a Arrival, draining: &'a CancellationToken) -> Self {
         Self {
             client,
-            method: request_line(arrival).0,
+            method: request_line(arrival).method,
             draining,
             sent: None,
         }
@@ -50,27 +50,31 @@ impl<'a, D: Downstream> Relay<'a, D> {
             mut head,
             body,
             rest,
+            ..
         } = reply;
         reply::adapt(&mut head).or(Err(Refusal::Internal))?;
         let has_body = self.begin(head).await?;
-        match rest.filter(|_| has_body) {
+        if !has_body {
+            return Ok(());
+        }
+        match rest {
             // Boxed, so that a rare and large future is not part of every request's.
             Some(rest) => Box::pin(self.stream(body, rest, memory)).await,
-            None if has_body => Ok(self.client.write(&body, true).await?),
-            None => Ok(()),
+            None => Ok(self.client.write(&body, Part::Last).await?),
         }
     }
 
     /// Gives the reply for a request that has left its path, unless another has begun.
-    pub async fn answer(&mut self, answer: Option<(Box<ResponseHeader>, &[u8])>, is_error: bool) {
-        if is_error {
-            self.client.close_after_reply();
+    pub async fn answer(&mut self, answer: Option<(Box<ResponseHeader>, &[u8])>) {
+        if self.sent.is_some() {
+            return;
         }
-        if let (None, Some((head, body))) = (&self.sent, answer)
-            && let Ok(true) = self.begin(head).await
+        if let Some((head, body)) = answer
+            && let Ok(has_body) = self.begin(head).await
+            && has_body
         {
             // The log line has the refusal, whether or not the client stays for it.
-            let _ = self.client.write(body, true).await;
+            let _ = self.client.write(body, Part::Last).await;
         }
     }
 
@@ -102,14 +106,14 @@ impl<'a, D: Downstream> Relay<'a, D> {
             Ok::<_, Stop>(())
         };
         let write = async {
-            self.client.write(&start, false).await?;
-            while let Some(part) = for_client(self.client, pin!(parts.recv())).await? {
-                self.client.write(&part, false).await?;
+            self.client.write(&start, Part::NotLast).await?;
+            while let Some(part) = while_client_waits(self.client, pin!(parts.recv())).await? {
+                self.client.write(&part, Part::NotLast).await?;
                 memory.shrink(part.len())?;
             }
             Ok(())
         };
         tokio::try_join!(biased; write, read)?;
-        Ok(self.client.write(&[], true).await?)
+        Ok(self.client.write(&[], Part::Last).await?)
     }
 }

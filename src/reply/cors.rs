@@ -10,9 +10,14 @@ use crate::config::Cors;
 const EXPOSED: &str = "X-Auth-Token,X-Openstack-Request-Id,X-Subject-Token,Openstack-Auth-Receipt";
 
 pub fn allow(head: &mut ResponseHeader, request: &HeaderMap, cors: &Cors) -> Result<()> {
-    let listed = |origin: &[u8]| (cors.allowed_origins.iter()).find(|o| o.as_bytes() == origin);
-    let origin = request.get(ORIGIN);
-    if let Some(origin) = origin.and_then(|origin| listed(origin.as_bytes()).or(listed(b"*"))) {
+    let Some(asking) = request.get(ORIGIN) else {
+        return Ok(());
+    };
+    let listed = |origin: &[u8]| {
+        let is_it = |allowed: &&String| allowed.as_bytes() == origin;
+        cors.allowed_origins.iter().find(is_it)
+    };
+    if let Some(origin) = listed(asking.as_bytes()).or(listed(b"*")) {
         head.insert_header("Vary", "X-Auth-Token,Origin")?;
         head.insert_header("Access-Control-Allow-Origin", origin)?;
         head.insert_header("Access-Control-Allow-Credentials", "true")?;

@@ -14,7 +14,8 @@ pub fn with_token(headers: &HeaderMap) -> Option<HeaderValue> {
     let names = || members(headers.get_all(VARY));
     if !headers.contains_key(VARY) {
         return Some(TOKEN_ONLY.clone());
-    } else if names().filter(is_token).count() == 1 || names().any(|name| name == b"*") {
+    }
+    if names().filter(is_token).count() == 1 || names().any(|name| name == b"*") {
         return None;
     }
     let mut value = Vec::new();

@@ -2,22 +2,22 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::error::Error;
-use std::sync::Arc;
 
 use jiff::Timestamp;
 
 use super::output::Row;
 use super::users::Users;
-use crate::config::{self, Credentials, openrc};
+use crate::config::Openrc;
 use crate::keystone::{HealthCheck, fetch, log_in};
 use crate::policy::looks_like_id;
-use crate::upstream::{Backend, Client, resolve};
+use crate::request::target::Target;
+use crate::upstream::{Backend, resolve};
 
-type Settings = (config::Keystone, Credentials);
+type Settings = Openrc;
 
 /// Read before the logs are, which may take a while.
 pub fn settings() -> Result<Settings, String> {
-    openrc().map_err(|problem| format!("--names: {problem}"))
+    Openrc::read().map_err(|problem| format!("--names: {problem}"))
 }
 
 pub fn look_up(settings: Settings, rows: &[Row], users: &mut Users) -> Result<(), Box<dyn Error>> {
@@ -28,11 +28,15 @@ pub fn look_up(settings: Settings, rows: &[Row], users: &mut Users) -> Result<()
 }
 
 async fn ask(
-    (config, credentials): Settings,
+    Openrc {
+        keystone: config,
+        credentials,
+    }: Settings,
     rows: &[Row],
     users: &mut Users,
 ) -> Result<(), Box<dyn Error>> {
-    let (client, mut backends) = (Arc::new(Client::new(&config, 0)?), Vec::new());
+    let health = HealthCheck::for_own_calls(&config)?;
+    let mut backends = Vec::new();
     for url in &config.urls {
         backends.extend(
             resolve(url)
@@ -41,9 +45,8 @@ async fn ask(
                 .map(|at| Backend::new(url, at)),
         );
     }
-    client.backends.replace(backends);
-    let health = HealthCheck { client, config };
-    let (token, _) = log_in(&health, &credentials).await?;
+    health.upstream.backends.replace(backends);
+    let token = log_in(&health, &credentials).await?.token;
     let named = rows.iter().flat_map(|row| &row.users).flatten().copied();
     // A filter can hold any text, and that is no user's.
     let wanted: BTreeSet<_> = named
@@ -51,16 +54,25 @@ async fn ask(
         .collect();
     let mut domains = HashMap::new();
     for user in wanted {
-        let found = fetch(&health.client, &token, &["users", users.id(user)], None).await?;
+        let found = fetch(
+            &health.upstream,
+            &token,
+            &Target::under("/v3", ["users", users.id(user)]),
+        )
+        .await?;
         let (name, domain) = (&found["user"]["name"], &found["user"]["domain_id"]);
         // A user who has been deleted keeps the id.
         let Some((name, id)) = name.as_str().zip(domain.as_str()) else {
             continue;
         };
         if !domains.contains_key(id) {
-            let found = fetch(&health.client, &token, &["domains", id], None)
-                .await
-                .unwrap_or_default();
+            let found = fetch(
+                &health.upstream,
+                &token,
+                &Target::under("/v3", ["domains", id]),
+            )
+            .await
+            .unwrap_or_default();
             domains.insert(
                 id.to_owned(),
                 found["domain"]["name"].as_str().unwrap_or(id).to_owned(),

@@ -8,7 +8,7 @@ use tabwriter::TabWriter;
 
 use super::time::{Tally, short};
 use super::users::{User, Users};
-use crate::text::printable;
+use crate::util::printable;
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
 pub enum Format {

@@ -11,7 +11,7 @@ use super::output::Row;
 use super::survey::Survey;
 use super::time::Tally;
 use super::users::{User, Users};
-use crate::text::printable;
+use crate::util::printable;
 
 const EXEMPT: &str = "exempt_user_ids";
 const KEY_READER: &str = "ec2_key_readers";

@@ -13,36 +13,66 @@ use super::is_spelling_of;
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
-/// The headers that give the scheme, each with its value for TLS. gunicorn refuses a request in
-/// which they differ.
-const SCHEME_HEADERS: [(&str, &str); 3] = [
-    ("x-forwarded-proto", "https"),
-    ("x-forwarded-protocol", "ssl"),
-    ("x-forwarded-ssl", "on"),
+/// gunicorn refuses a request in which these differ.
+const SCHEME_HEADERS: [SchemeHeader; 3] = [
+    SchemeHeader {
+        name: "x-forwarded-proto",
+        value_for_tls: "https",
+    },
+    SchemeHeader {
+        name: "x-forwarded-protocol",
+        value_for_tls: "ssl",
+    },
+    SchemeHeader {
+        name: "x-forwarded-ssl",
+        value_for_tls: "on",
+    },
 ];
+
+struct SchemeHeader {
+    name: &'static str,
+    value_for_tls: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    Http,
+    Https,
+}
+
+impl Scheme {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+        }
+    }
+
+    fn usual_port(self) -> &'static str {
+        match self {
+            Self::Http => ":80",
+            Self::Https => ":443",
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Origin {
     /// The nearest hop that is not a trusted proxy.
     pub client: IpAddr,
     /// The scheme that the peer used.
-    pub scheme: &'static str,
-    pub is_trusted: bool,
+    pub scheme: Scheme,
+    peer_is_trusted: bool,
 }
 
 impl Origin {
-    pub fn new(peer: IpAddr, is_tls: bool, headers: &HeaderMap, proxies: &[IpNet]) -> Self {
+    pub fn new(peer: IpAddr, scheme: Scheme, headers: &HeaderMap, proxies: &[IpNet]) -> Self {
         let is_proxy = |address: IpAddr| proxies.iter().any(|net| net.contains(&address));
         let peer = peer.to_canonical();
-        let is_trusted = is_proxy(peer);
+        let peer_is_trusted = is_proxy(peer);
         let mut client = peer;
-        if is_trusted {
-            let mut hops: Vec<_> = members(headers.get_all(&FORWARDED_FOR)).collect();
-            if hops.is_empty() {
-                let elements = members(headers.get_all(FORWARDED));
-                hops.extend(elements.map(|element| parameter(element, "for").unwrap_or_default()));
-            }
-            for hop in hops.into_iter().rev().map_while(parse_hop) {
+        if peer_is_trusted {
+            for hop in stated_hops(headers).into_iter().rev().map_while(parse_hop) {
                 client = hop;
                 if !is_proxy(hop) {
                     break;
@@ -51,8 +81,8 @@ impl Origin {
         }
         Self {
             client,
-            scheme: if is_tls { "https" } else { "http" },
-            is_trusted,
+            scheme,
+            peer_is_trusted,
         }
     }
 
@@ -61,57 +91,83 @@ impl Origin {
     pub fn disbelieves(&self, name: &HeaderName) -> bool {
         const FAMILY: &str = "x-forwarded-";
         let name = name.as_str();
-        if name
-            .get(..FAMILY.len())
-            .is_some_and(|start| is_spelling_of(start.as_bytes(), FAMILY))
-        {
+        let start = name.get(..FAMILY.len()).unwrap_or_default();
+        if is_spelling_of(start.as_bytes(), FAMILY) {
             // A proxy sets the dashed spelling. Any other passed through it from a client.
-            !self.is_trusted || name.contains('_')
+            !self.peer_is_trusted || name.contains('_')
         } else {
-            !self.is_trusted && matches!(name, "forwarded" | "script_name")
+            !self.peer_is_trusted && matches!(name, "forwarded" | "script_name")
         }
     }
 
     pub fn has_scheme_from_proxy(&self, headers: &HeaderMap) -> bool {
-        self.is_trusted && (SCHEME_HEADERS.iter()).any(|(name, _)| headers.contains_key(*name))
+        let is_sent = |header: &SchemeHeader| headers.contains_key(header.name);
+        self.peer_is_trusted && SCHEME_HEADERS.iter().any(is_sent)
     }
 
     /// The URL that Keystone would give as its own, in characters that are safe between quotes.
     pub fn public_url(&self, headers: &HeaderMap, host: &str) -> String {
         let none = HeaderMap::new();
-        let headers = if self.is_trusted { headers } else { &none };
-        let text = |name| headers.get(name)?.to_str().ok();
-        // oslo reads its first element, and then not `X-Forwarded-Host`.
-        let forwarded = members(headers.get_all(FORWARDED)).next();
-        let stated = |key| str::from_utf8(parameter(forwarded?, key)?).ok();
-        let is_tls = stated("proto")
-            .map(|proto| proto.eq_ignore_ascii_case("https"))
-            .or_else(|| {
-                SCHEME_HEADERS.iter().find_map(|(name, tls)| {
-                    Some(
-                        members(headers.get_all(*name))
-                            .last()?
-                            .eq_ignore_ascii_case(tls.as_bytes()),
-                    )
-                })
-            });
-        let is_tls = is_tls.unwrap_or(self.scheme == "https");
-        let (scheme, usual_port) = if is_tls {
-            ("https", ":443")
-        } else {
-            ("http", ":80")
-        };
+        let believed = if self.peer_is_trusted { headers } else { &none };
 
-        let stated_host = forwarded.map_or_else(|| text(&FORWARDED_HOST), |_| stated("host"));
-        let mut hosts = [stated_host, Some(host)].into_iter().flatten();
-        let host = hosts.find(|host| host.parse::<Authority>().is_ok() && is_plain(host));
-        let prefix = text(&FORWARDED_PREFIX).filter(|p| p.starts_with('/') && is_plain(p));
+        let scheme = stated_scheme(believed).unwrap_or(self.scheme);
+        let is_usable = |host: &&str| host.parse::<Authority>().is_ok() && is_plain(host);
+        let mut hosts = stated_host(believed).into_iter().chain([host]);
+        let host = hosts.find(is_usable).unwrap_or("localhost");
         format!(
-            "{scheme}://{}{}",
-            host.unwrap_or("localhost").trim_end_matches(usual_port),
-            prefix.unwrap_or_default().trim_end_matches('/'),
+            "{}://{}{}",
+            scheme.name(),
+            host.trim_end_matches(scheme.usual_port()),
+            stated_prefix(believed).unwrap_or_default(),
         )
     }
+}
+
+/// The addresses that the request has come by, the client's first.
+fn stated_hops(headers: &HeaderMap) -> Vec<&[u8]> {
+    let hops: Vec<_> = members(headers.get_all(&FORWARDED_FOR)).collect();
+    if !hops.is_empty() {
+        return hops;
+    }
+    let hop_in = |element| parameter(element, "for").unwrap_or_default();
+    members(headers.get_all(FORWARDED)).map(hop_in).collect()
+}
+
+fn stated_scheme(headers: &HeaderMap) -> Option<Scheme> {
+    let scheme = |value: &[u8], value_for_tls: &str| {
+        if value.eq_ignore_ascii_case(value_for_tls.as_bytes()) {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        }
+    };
+    if let Some(element) = members(headers.get_all(FORWARDED)).next()
+        && let Some(proto) = parameter(element, "proto")
+    {
+        return Some(scheme(proto, "https"));
+    }
+    for header in SCHEME_HEADERS {
+        if let Some(value) = members(headers.get_all(header.name)).last() {
+            return Some(scheme(value, header.value_for_tls));
+        }
+    }
+    None
+}
+
+/// oslo reads the first element of `Forwarded`, and `X-Forwarded-Host` only if there is none.
+fn stated_host(headers: &HeaderMap) -> Option<&str> {
+    match members(headers.get_all(FORWARDED)).next() {
+        Some(element) => str::from_utf8(parameter(element, "host")?).ok(),
+        None => headers.get(&FORWARDED_HOST)?.to_str().ok(),
+    }
+}
+
+fn stated_prefix(headers: &HeaderMap) -> Option<&str> {
+    let prefix = headers.get(&FORWARDED_PREFIX)?.to_str().ok()?;
+    if !prefix.starts_with('/') || !is_plain(prefix) {
+        return None;
+    }
+    Some(prefix.trim_end_matches('/'))
 }
 
 /// The value of `key` in one element of `Forwarded`, without its quotes.
@@ -120,20 +176,6 @@ fn parameter<'a>(element: &'a [u8], key: &str) -> Option<&'a [u8]> {
     let mut pairs = pairs.filter_map(|pair| pair.split_once('='));
     let (_, value) = pairs.find(|(name, _)| name.trim().eq_ignore_ascii_case(key))?;
     Some(value.trim().trim_matches('"').as_bytes())
-}
-
-/// The same as `to_string`, which is slow for an IPv4 address.
-pub fn address_text(address: IpAddr) -> String {
-    let IpAddr::V4(address) = address else {
-        return address.to_string();
-    };
-    let mut text = String::with_capacity(16);
-    for octet in address.octets() {
-        text.push_str(itoa::Buffer::new().format(octet));
-        text.push('.');
-    }
-    text.pop();
-    text
 }
 
 fn is_plain(text: &str) -> bool {

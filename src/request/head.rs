@@ -7,7 +7,7 @@ use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::uri::PathAndQuery;
 
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 
 pub const MAX_HEAD_BYTES: usize = 64 * 1024;
 const MAX_TARGET_BYTES: usize = 16 * 1024;
@@ -45,47 +45,59 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
             _ => Refusal::Malformed,
         })?;
     let (httparse::Status::Complete(len), Some(target)) = (status, request.path) else {
-        return check_sizes(request_line(input).1.len(), input.len()).map(|()| None);
+        check_sizes(request_line(input).target.len(), input.len())?;
+        return Ok(None);
     };
     check_sizes(target.len(), len)?;
     if request.method == Some("CONNECT") {
         return Err(Refusal::Tunnel);
     }
 
-    let (mut host, mut body) = (None, None);
+    let mut host = None;
+    let mut framing = None;
     for field in request.headers.iter() {
-        let framing = if field.name.eq_ignore_ascii_case("content-length") {
-            content_length(field.value).map(Framing::Length)
-        } else if field.name.eq_ignore_ascii_case("transfer-encoding") {
-            let is_chunked = field.value.eq_ignore_ascii_case(b"chunked");
-            (is_chunked && request.version == Some(1)).then_some(Framing::Unknown)
-        } else if field.name.eq_ignore_ascii_case("host") {
-            if host.replace(field.value).is_some() || field.value.contains(&b'@') {
+        if field.name.eq_ignore_ascii_case("host") {
+            if host.is_some() || field.value.contains(&b'@') {
                 return Err(Refusal::Malformed);
             }
-            continue;
-        } else {
-            continue;
-        };
-        if framing.is_none() || body.is_some() {
-            return Err(Refusal::AmbiguousFraming);
+            host = Some(field.value);
+        } else if field.name.eq_ignore_ascii_case("content-length") {
+            match content_length(field.value) {
+                Some(length) if framing.is_none() => framing = Some(Framing::Length(length)),
+                _ => return Err(Refusal::AmbiguousFraming),
+            }
+        } else if field.name.eq_ignore_ascii_case("transfer-encoding") {
+            let is_chunked = field.value.eq_ignore_ascii_case(b"chunked");
+            let is_http_11 = request.version == Some(1);
+            if framing.is_some() || !is_chunked || !is_http_11 {
+                return Err(Refusal::AmbiguousFraming);
+            }
+            framing = Some(Framing::Unknown);
         }
-        body = framing;
     }
     Ok(Some(Head {
         len,
         target,
         host,
-        framing: body.unwrap_or(Framing::Length(0)),
+        framing: framing.unwrap_or(Framing::Length(0)),
     }))
 }
 
-/// The method and target at the start of `head`, as far as they have come.
-pub fn request_line(head: &[u8]) -> (&[u8], &[u8]) {
+/// A request's method and target as they were sent, and as far as they have come.
+#[derive(Default)]
+pub struct RequestLine<'a> {
+    pub method: &'a [u8],
+    pub target: &'a [u8],
+}
+
+pub fn request_line(head: &[u8]) -> RequestLine<'_> {
     let word_len = |text| memchr::memchr2(b' ', b'\n', text).unwrap_or(text.len());
     let (method, rest) = head.split_at(word_len(head));
     let rest = rest.get(1..).unwrap_or_default();
-    (method, &rest[..word_len(rest)])
+    RequestLine {
+        method,
+        target: &rest[..word_len(rest)],
+    }
 }
 
 /// Holds an HTTP/2 head to the limits of the HTTP/1 head that it becomes.
@@ -130,7 +142,9 @@ fn check_sizes(target_len: usize, head_len: usize) -> Result<(), Refusal> {
 
 fn content_length(value: &[u8]) -> Option<u64> {
     // `parse` alone would take a leading `+`.
-    value.first().filter(|byte| byte.is_ascii_digit())?;
+    if !value.first()?.is_ascii_digit() {
+        return None;
+    }
     str::from_utf8(value).ok()?.parse().ok()
 }
 

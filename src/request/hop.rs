@@ -5,7 +5,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// The members of a comma-separated list that may be spread over several fields.
 pub fn members(fields: GetAll<'_, HeaderValue>) -> impl Iterator<Item = &[u8]> {
-    (fields.into_iter())
+    fields
+        .into_iter()
         .flat_map(|field| field.as_bytes().split(|&byte| byte == b','))
         .map(<[u8]>::trim_ascii)
         .filter(|member| !member.is_empty())

@@ -18,11 +18,7 @@ pub struct Path<'a> {
 impl<'a> Path<'a> {
     pub fn of(target: &'a [u8]) -> Self {
         let parts = Parts::of(target);
-        let decoded = if parts.path.contains(&b'%') {
-            percent_decode(parts.path).into()
-        } else {
-            parts.path.into()
-        };
+        let decoded = percent_decode(parts.path).into();
         Self {
             is_origin_form: target.starts_with(b"/"),
             parts,
@@ -35,50 +31,61 @@ impl<'a> Path<'a> {
     }
 
     pub fn segments(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
-        (self.decoded.split(|&byte| byte == b'/')).filter(|segment| !segment.is_empty())
+        self.decoded
+            .split(|&byte| byte == b'/')
+            .filter(|segment| !segment.is_empty())
     }
 
     pub fn contains(&self, word: &str) -> bool {
-        let (path, word) = (&*self.decoded, word.as_bytes());
-        let starts = |&first| memchr::memchr_iter(first, path);
-        (word.first().into_iter().flat_map(starts)).any(|start| path[start..].starts_with(word))
+        memchr::memmem::find(&self.decoded, word.as_bytes()).is_some()
     }
 
     /// Whether servers read it in different ways.
     pub fn is_ambiguous(&self) -> bool {
+        let may_end_a_path = |byte: &u8| *byte == b'#' || byte.is_ascii_control();
+        let is_dot_segment = |segment: &[u8]| matches!(segment, b"." | b"..");
         !self.parts.has_known_form
             || has_broken_escape(self.parts.path)
             || self.parts.query.contains(&b'#')
-            || (self.decoded.iter()).any(|&byte| byte == b'#' || byte.is_ascii_control())
-            || self
-                .segments()
-                .any(|segment| matches!(segment, b"." | b".."))
+            || self.decoded.iter().any(may_end_a_path)
+            || self.segments().any(is_dot_segment)
     }
 
     /// Whether it is `/v3/` and then `pattern`, under any prefix.
     pub fn is(&self, pattern: &str) -> bool {
-        matches!(self.before(pattern), Some(Some(b"v3")))
+        matches!(self.ends_in(pattern), Ending::After(b"v3"))
     }
 
-    /// Whether some server would make it that, although it is not.
+    /// Whether some server would make it `/v3/` and then `pattern`, although it is not.
     pub fn could_become(&self, pattern: &str) -> bool {
         // uWSGI knows no absolute form, so to it the host in `http://v3/…` is a segment.
         let host_counts = !self.is_origin_form;
-        match self.before(pattern) {
+        match self.ends_in(pattern) {
             // nginx can cut a mount point off mid-segment, which turns `/identityv3/…` into `/v3/…`.
-            Some(Some(segment)) => segment.ends_with(b"v3"),
-            Some(None) => host_counts,
-            None => host_counts && self.segments().count() < 3,
+            Ending::After(segment) => segment.ends_with(b"v3"),
+            Ending::WholePath => host_counts,
+            Ending::No => host_counts && self.segments().count() < 3,
         }
     }
 
-    /// If it ends in `pattern`, the segment before that, if there is one.
-    fn before(&self, pattern: &str) -> Option<Option<&[u8]>> {
+    fn ends_in(&self, pattern: &str) -> Ending<'_> {
         let mut segments = self.segments().rev();
-        let fits =
-            |part: &str| (segments.next()).is_some_and(|s| part == ANY || s == part.as_bytes());
-        (pattern.rsplit('/').all(fits)).then(|| segments.next())
+        for part in pattern.rsplit('/') {
+            match segments.next() {
+                Some(segment) if part == ANY || segment == part.as_bytes() => {}
+                _ => return Ending::No,
+            }
+        }
+        segments.next().map_or(Ending::WholePath, Ending::After)
     }
+}
+
+/// Whether a path ends in a pattern.
+enum Ending<'a> {
+    No,
+    WholePath,
+    /// It does, and this segment comes before the pattern.
+    After(&'a [u8]),
 }
 
 /// The path of `target`, still encoded.
@@ -113,23 +120,23 @@ impl<'a> Parts<'a> {
 }
 
 fn absolute_form_path(target: &[u8]) -> Option<&[u8]> {
-    let rest = [&b"http://"[..], b"https://"]
-        .into_iter()
-        .find_map(|scheme| {
-            let (start, rest) = target.split_at_checked(scheme.len())?;
-            start.eq_ignore_ascii_case(scheme).then_some(rest)
-        })?;
+    let without = |scheme: &[u8]| {
+        let (start, rest) = target.split_at_checked(scheme.len())?;
+        start.eq_ignore_ascii_case(scheme).then_some(rest)
+    };
+    let rest = without(b"http://").or_else(|| without(b"https://"))?;
     let is_in_authority = |byte: &&u8| byte.is_ascii_alphanumeric() || b"-._~:[]".contains(byte);
     let (authority, path) = rest.split_at(rest.iter().take_while(is_in_authority).count());
-    (!authority.is_empty() && matches!(path, [] | [b'/', ..])).then_some(path)
+    if authority.is_empty() || !matches!(path, [] | [b'/', ..]) {
+        return None;
+    }
+    Some(path)
 }
 
 /// uWSGI drops an unfinished escape, so `trusts%` reaches `trusts`.
 fn has_broken_escape(path: &[u8]) -> bool {
     let starts_with_hex_pair =
         |text: &[u8]| matches!(text, [a, b, ..] if a.is_ascii_hexdigit() && b.is_ascii_hexdigit());
-    !path
-        .split(|&byte| byte == b'%')
-        .skip(1)
-        .all(starts_with_hex_pair)
+    let mut after_each_percent = path.split(|&byte| byte == b'%').skip(1);
+    !after_each_percent.all(starts_with_hex_pair)
 }

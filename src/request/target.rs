@@ -1,5 +1,6 @@
 //! The canonical spelling of a guarded request's target, which every server reads alike.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use form_urlencoded::Serializer;
@@ -27,14 +28,6 @@ pub struct Target {
     filters: Filters,
 }
 
-/// Whether encoding `text` again would leave it as it is.
-fn is_plain(text: &str) -> bool {
-    !text.is_empty()
-        && text
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_'))
-}
-
 fn path_text<'a>(prefix: &str, segments: impl Iterator<Item = &'a [u8]>) -> String {
     let mut text = String::with_capacity(128);
     text.push_str(prefix);
@@ -50,10 +43,10 @@ fn push_query(text: &mut String, query: &[u8], filters: Filters) {
     let is_filter = |name: &str| filters.contains(&name);
     let mut pairs: Vec<_> = form_urlencoded::parse(query).collect();
     // Keystone reads only the first value of a filter, so an empty one would hide the real one.
-    if pairs
+    let has_real_filter = pairs
         .iter()
-        .any(|(name, value)| is_filter(name) && !value.is_empty())
-    {
+        .any(|(name, value)| is_filter(name) && !value.is_empty());
+    if has_real_filter {
         pairs.retain(|(name, value)| !(is_filter(name) && value.is_empty()));
     }
     if !pairs.is_empty() {
@@ -68,27 +61,23 @@ impl Target {
         Self::with_query(path_text("", path.segments()), path.query(), filters)
     }
 
-    /// `prefix` is a canonical path.
+    /// A target of these segments, after a `prefix` that is canonical already.
     pub fn under<'a>(prefix: &str, segments: impl IntoIterator<Item = &'a str>) -> Self {
-        Self::with_query(
-            path_text(prefix, segments.into_iter().map(str::as_bytes)),
-            b"",
-            &[],
-        )
+        let path = path_text(prefix, segments.into_iter().map(str::as_bytes));
+        Self::without_query(path)
+    }
+
+    fn without_query(path: String) -> Self {
+        Self {
+            path_len: path.len(),
+            canonical: path.into(),
+            filters: &[],
+        }
     }
 
     fn with_query(mut text: String, query: &[u8], filters: Filters) -> Self {
         let path_len = text.len();
-        match str::from_utf8(query)
-            .ok()
-            .and_then(|query| query.split_once('='))
-        {
-            // The usual query, one plain pair, is its own canonical form.
-            Some((name, value)) if is_plain(name) && is_plain(value) => {
-                text.extend(["?", name, "=", value]);
-            }
-            _ => push_query(&mut text, query, filters),
-        }
+        push_query(&mut text, query, filters);
         Self {
             canonical: text.into(),
             path_len,
@@ -108,7 +97,7 @@ impl Target {
 
     /// The target that is `count` segments up, without a query.
     pub fn parent(&self, count: usize) -> Self {
-        Self::with_query(self.path_up(count).into(), b"", self.filters)
+        Self::without_query(self.path_up(count).into())
     }
 
     /// The segment before the last `count`, decoded.
@@ -131,12 +120,11 @@ impl Target {
         pairs.filter(|(name, value)| self.filters.contains(name) && !value.is_empty())
     }
 
-    /// For each filter, whether it names `user_id`. A value has only one canonical encoding.
-    pub fn filters_naming<'a>(&'a self, user_id: &'a str) -> impl Iterator<Item = bool> {
-        self.filters().map(move |(_, value)| {
-            let mut parts = form_urlencoded::byte_serialize(user_id.as_bytes());
-            parts.try_fold(value, |rest, part| rest.strip_prefix(part)) == Some("")
-        })
+    /// The user id in each filter that counts, decoded.
+    pub fn filtered_users(&self) -> impl Iterator<Item = Cow<'_, str>> {
+        form_urlencoded::parse(self.query().as_bytes())
+            .filter(|(name, value)| self.filters.contains(&&**name) && !value.is_empty())
+            .map(|(_, user_id)| user_id)
     }
 
     /// This target with `filter` as its only filter.

@@ -1,4 +1,4 @@
-//! Finds the caller's token.
+//! Finds the caller's token in a request's headers, and keeps it from being printed.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::is_spelling_of;
-use crate::refusal::Refusal;
+use crate::request::Refusal;
 
 pub static AUTH_TOKEN: HeaderName = HeaderName::from_static("x-auth-token");
 pub static SUBJECT_TOKEN: HeaderName = HeaderName::from_static("x-subject-token");
@@ -30,11 +30,10 @@ impl Token {
 
     /// The token that a request authenticates with, looked for in Keystone's order.
     pub fn of_caller(headers: &HeaderMap) -> Result<Self, Refusal> {
-        match Self::in_header(headers, &AUTH_TOKEN) {
-            Err(Refusal::TokenMissing) if !headers.contains_key(&AUTH_TOKEN) => {
-                Self::in_header(headers, &STORAGE_TOKEN)
-            }
-            found => found,
+        if headers.contains_key(&AUTH_TOKEN) {
+            Self::in_header(headers, &AUTH_TOKEN)
+        } else {
+            Self::in_header(headers, &STORAGE_TOKEN)
         }
     }
 
@@ -103,7 +102,8 @@ mod tests {
                 Err(Refusal::TokenRepeated),
             ),
         ] {
-            let headers = (fields.iter())
+            let headers = fields
+                .iter()
                 .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
                 .collect();
             assert_eq!(

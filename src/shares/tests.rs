@@ -10,7 +10,8 @@ fn claim(shares: &Arc<Shares>, address: &str, amount: usize) -> Claim {
 /// Which of these claims are still held after all were made in order.
 fn survivors(capacity: usize, claims: &[(&str, usize)]) -> Vec<bool> {
     let shares = Shares::new("test", capacity);
-    let made: Vec<_> = (claims.iter())
+    let made: Vec<_> = claims
+        .iter()
         .map(|&(address, amount)| claim(&shares, address, amount))
         .collect();
     made.iter().map(|claim| claim.check().is_ok()).collect()
@@ -55,11 +56,13 @@ fn a_claim_that_is_passed_on_counts_for_its_new_holder() {
 
 #[test]
 fn the_ledger_is_the_sum_of_the_live_claims_and_within_capacity() {
-    let (shares, mut rng) = (Shares::new("test", 100), fastrand::Rng::with_seed(4));
+    let shares = Shares::new("test", 100);
+    let mut rng = fastrand::Rng::with_seed(4);
     let mut claims: Vec<(Claim, usize)> = Vec::new();
     let mut losses = 0;
     for _ in 0..5_000 {
-        let (address, amount) = (rng.choice([A, B, C]).unwrap(), rng.usize(..40));
+        let address = rng.choice([A, B, C]).unwrap();
+        let amount = rng.usize(..40);
         let index = rng.usize(..claims.len().max(1));
         match (rng.u8(..5), claims.get_mut(index)) {
             (0, Some(_)) => drop(claims.remove(index)),
@@ -82,11 +85,9 @@ fn the_ledger_is_the_sum_of_the_live_claims_and_within_capacity() {
 
 #[tokio::test]
 async fn turns_alternate_between_addresses() {
-    let (shares, turns, order) = (
-        Shares::new("test", 9),
-        Semaphore::new(1),
-        Mutex::new(vec![]),
-    );
+    let shares = Shares::new("test", 9);
+    let turns = Semaphore::new(1);
+    let order = Mutex::new(vec![]);
     let take_turn = async |address| {
         let place = claim(&shares, address, 1);
         let _turn = place.turn(&turns).await.unwrap();
@@ -99,11 +100,13 @@ async fn turns_alternate_between_addresses() {
 
 #[tokio::test]
 async fn only_one_piece_of_work_outlives_its_claim() {
-    let (shares, data) = (Shares::new("test", 9), Arc::new(()));
+    let shares = Shares::new("test", 9);
+    let data = Arc::new(());
     let (release, released) = std::sync::mpsc::channel::<()>();
     let released = Arc::new(Mutex::new(released));
     for address in [A, A, B, C] {
-        let (held, released) = (data.clone(), released.clone());
+        let held = data.clone();
+        let released = released.clone();
         let work = move || (lock(&released).recv(), held).0;
         let memory = claim(&shares, address, 1);
         assert!(memory.off_thread(work).now_or_never().is_none());

@@ -1,7 +1,8 @@
-//! The one log line of a request.
+//! Writes the one log line of a request, and hides whatever in it may be a token.
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::METRICS;
@@ -13,7 +14,7 @@ pub const MAX_SHOWN: usize = 200;
 const HIDDEN: &str = "[hidden]";
 
 pub struct Access<'a, Filters> {
-    pub client: &'a str,
+    pub client: IpAddr,
     pub method: &'a [u8],
     /// Without the query, which can hold federation codes.
     pub path: &'a [u8],
@@ -25,8 +26,8 @@ pub struct Access<'a, Filters> {
     pub owner: Option<&'a str>,
     pub caller: Option<&'a str>,
     pub caller_name: Option<&'a str>,
-    /// The trustee and the trust.
-    pub impersonation: Option<(&'a str, &'a str)>,
+    pub actor: Option<&'a str>,
+    pub trust_id: Option<&'a str>,
     pub shown: Option<&'a BTreeSet<String>>,
     pub change: Option<&'static str>,
     pub audit_id: Option<&'a str>,
@@ -42,7 +43,6 @@ pub struct Access<'a, Filters> {
 impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
     pub fn record(self) {
         METRICS.record_request(self.status, self.error);
-        let (actor, trust_id) = self.impersonation.unzip();
         let shown = self.shown.and_then(|users| {
             let listed: Vec<_> = users.iter().take(MAX_SHOWN).map(|id| word(id)).collect();
             serde_json::to_vec(&listed).ok()
@@ -50,9 +50,9 @@ impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
         tracing::info!(
             is_kept = self.has_room,
             message = "request",
-            client = self.client,
-            method = word(&lossy(self.method)),
-            path = &*path(&lossy(self.path)),
+            client = self.client.to_string(),
+            method = word(&String::from_utf8_lossy(self.method)),
+            path = &*path(&String::from_utf8_lossy(self.path)),
             status = self.status,
             duration_ms = self.duration.as_micros() as f64 / 1000.0,
             request_id = word(&self.request_id),
@@ -60,8 +60,8 @@ impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
             rule = self.rule,
             caller = self.caller,
             caller_name = self.caller_name,
-            actor,
-            trust_id,
+            actor = self.actor,
+            trust_id = self.trust_id,
             audit_id = self.audit_id,
             owner = self.owner.map(word),
             filters = self.filters.map(filters),
@@ -74,11 +74,6 @@ impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
             detail = self.detail,
         );
     }
-}
-
-fn lossy(bytes: &[u8]) -> Cow<'_, str> {
-    // The first is much the faster.
-    str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from)
 }
 
 fn word(text: &str) -> &str {

@@ -1,18 +1,17 @@
 //! Formats a `tracing` event as one line. tracing-subscriber's own formatters cost several times
 //! as much, and its text format lets a client's control characters through.
 
-use std::cell::RefCell;
 use std::fmt;
 use std::io::Write;
-use std::time::SystemTime;
 
+use jiff::Timestamp;
 use serde::Serialize;
 use tracing::field::{Field, Visit};
 use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
-use super::sink::SINK;
-use crate::text::printable;
+use super::sink::{Priority, SINK};
+use crate::util::printable;
 
 #[derive(Clone, Copy)]
 pub enum Style {
@@ -28,10 +27,10 @@ impl<S: Subscriber> Layer<S> for Lines {
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut line = Line::start(self.0, SystemTime::now(), *event.metadata().level());
+        let mut line = Line::start(self.0, Timestamp::now(), *event.metadata().level());
         event.record(&mut line);
-        let is_kept = line.is_kept;
-        SINK.push(&line.finish(), is_kept);
+        let priority = line.priority;
+        SINK.push(&line.finish(), priority);
     }
 }
 
@@ -39,25 +38,21 @@ impl<S: Subscriber> Layer<S> for Lines {
 struct Line {
     style: Style,
     bytes: Vec<u8>,
-    is_kept: bool,
+    priority: Priority,
 }
 
 impl Line {
-    fn start(style: Style, time: SystemTime, level: Level) -> Self {
+    fn start(style: Style, time: Timestamp, level: Level) -> Self {
         let mut bytes = Vec::with_capacity(1024);
-        let [open, between, close]: [&[u8]; 3] = match style {
-            Style::Json => [br#"{"time":""#, br#"","level":""#, b"\""],
-            Style::Text => [b"", b" ", b""],
+        let level = level.as_str();
+        let _ = match style {
+            Style::Json => write!(bytes, r#"{{"time":"{time:.3}","level":"{level}""#),
+            Style::Text => write!(bytes, "{time:.3} {level}"),
         };
-        bytes.extend_from_slice(open);
-        push_time(&mut bytes, time);
-        for part in [between, level.as_str().as_bytes(), close] {
-            bytes.extend_from_slice(part);
-        }
         Self {
             style,
             bytes,
-            is_kept: false,
+            priority: Priority::Ordinary,
         }
     }
 
@@ -92,49 +87,41 @@ impl Line {
     }
 
     fn text(&mut self, name: &str, value: &str) {
-        let is_plain = || {
-            value
-                .bytes()
-                .all(|byte| byte.is_ascii_graphic() && byte != b'"')
-        };
-        let _ = match self.style {
-            Style::Json if needs_escapes(value) => {
-                return self.encoded(name, &serde_json::Value::from(value).to_string());
-            }
-            Style::Json => {
-                self.name(name);
-                self.bytes.push(b'"');
-                self.bytes.extend_from_slice(value.as_bytes());
-                return self.bytes.push(b'"');
-            }
+        match self.style {
+            Style::Json => self.quoted_for_json(name, value),
+            Style::Text => self.quoted_for_terminal(name, value),
+        }
+    }
+
+    fn quoted_for_json(&mut self, name: &str, value: &str) {
+        if needs_escapes(value) {
+            self.encoded(name, &serde_json::Value::from(value).to_string());
+            return;
+        }
+        self.name(name);
+        self.bytes.push(b'"');
+        self.bytes.extend_from_slice(value.as_bytes());
+        self.bytes.push(b'"');
+    }
+
+    fn quoted_for_terminal(&mut self, name: &str, value: &str) {
+        let _ = if name == "message" {
             // A message is always a literal of this crate.
-            Style::Text if name == "message" => write!(self.bytes, " {value}"),
-            Style::Text if is_plain() => write!(self.bytes, " {name}={value}"),
-            Style::Text => write!(self.bytes, " {name}={value:?}"),
+            write!(self.bytes, " {value}")
+        } else if value
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && byte != b'"')
+        {
+            write!(self.bytes, " {name}={value}")
+        } else {
+            write!(self.bytes, " {name}={value:?}")
         };
     }
 }
 
-/// Has no early exit, so that it compiles to vector instructions.
 fn needs_escapes(text: &str) -> bool {
-    text.bytes().fold(false, |found, byte| {
-        found | !(b' '..=b'~').contains(&byte) | (byte == b'"') | (byte == b'\\')
-    })
-}
-
-/// Many lines share a millisecond under load, and then they share its text.
-fn push_time(bytes: &mut Vec<u8>, time: SystemTime) {
-    thread_local!(static LAST: RefCell<(Option<u128>, String)> = RefCell::default());
-    let since_epoch = time
-        .duration_since(SystemTime::UNIX_EPOCH)
-        .unwrap_or_default();
-    LAST.with_borrow_mut(|(last, text)| {
-        if last.replace(since_epoch.as_millis()) != Some(since_epoch.as_millis()) {
-            *text =
-                humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + since_epoch).to_string();
-        }
-        bytes.extend_from_slice(text.as_bytes());
-    });
+    let is_special = |byte: &u8| !matches!(byte, b' '..=b'~') || matches!(byte, b'"' | b'\\');
+    text.as_bytes().iter().any(is_special)
 }
 
 impl Visit for Line {
@@ -152,7 +139,8 @@ impl Visit for Line {
 
     fn record_bool(&mut self, field: &Field, value: bool) {
         match field.name() {
-            "is_kept" => self.is_kept = value,
+            "is_kept" if value => self.priority = Priority::Kept,
+            "is_kept" => {}
             name => self.json(name, value),
         }
     }
@@ -171,7 +159,7 @@ mod tests {
     use super::*;
 
     fn line(style: Style) -> String {
-        let mut line = Line::start(style, SystemTime::UNIX_EPOCH, Level::INFO);
+        let mut line = Line::start(style, Timestamp::UNIX_EPOCH, Level::INFO);
         line.text("message", "request");
         line.text("path", "/a\" b=\n\u{1b}\u{9b}");
         line.json("status", 200);

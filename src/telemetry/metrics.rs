@@ -13,7 +13,6 @@ use prometheus::{
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
 
-const STATUS_CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 const SECONDS: [f64; 13] = [
     0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0,
 ];
@@ -21,7 +20,7 @@ const SECONDS: [f64; 13] = [
 pub struct Metrics {
     registry: Registry,
     process: ProcessCollector,
-    requests: [IntCounter; STATUS_CLASSES.len()],
+    requests: RequestsByStatus,
     errors: IntCounterVec,
     decisions: IntCounterVec,
     introspection_duration: HistogramVec,
@@ -41,6 +40,13 @@ pub struct Metrics {
     pub rule_mode: IntGaugeVec,
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
+}
+
+struct RequestsByStatus {
+    success: IntCounter,
+    redirection: IntCounter,
+    client_error: IntCounter,
+    server_error: IntCounter,
 }
 
 impl Metrics {
@@ -66,7 +72,12 @@ impl Metrics {
             &["version"],
         )?;
         let metrics = Self {
-            requests: STATUS_CLASSES.map(|class| requests.with_label_values(&[class])),
+            requests: RequestsByStatus {
+                success: requests.with_label_values(&["2xx"]),
+                redirection: requests.with_label_values(&["3xx"]),
+                client_error: requests.with_label_values(&["4xx"]),
+                server_error: requests.with_label_values(&["5xx"]),
+            },
             errors: counters(
                 "errors_total",
                 "Requests ended by a limit or a failure.",
@@ -138,7 +149,12 @@ impl Metrics {
     }
 
     pub fn record_request(&self, status: u16, error: Option<&'static str>) {
-        self.requests[usize::from(status / 100).clamp(2, 5) - 2].inc();
+        match status {
+            ..300 => self.requests.success.inc(),
+            300..400 => self.requests.redirection.inc(),
+            400..500 => self.requests.client_error.inc(),
+            500.. => self.requests.server_error.inc(),
+        }
         if let Some(reason) = error {
             self.errors.with_label_values(&[reason]).inc();
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::METRICS;
 use super::access::MAX_SHOWN;
-use crate::lock::lock;
+use crate::util::lock;
 
 /// For ordinary lines, and as much again for those that are to be kept.
 const CAPACITY_BYTES: usize = 4 * 1024 * 1024;
@@ -27,27 +27,40 @@ pub struct Sink {
     changed: Condvar,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Priority {
+    /// The line is dropped if the queue is full or the log is failing.
+    Ordinary,
+    Kept,
+}
+
 #[derive(Default)]
 struct Queue {
     lines: Vec<u8>,
-    /// The bytes that are not written yet, ordinary and kept.
-    unwritten: [usize; 2],
-    reserved: usize,
+    /// What is in `lines`, and what the thread is writing.
+    unwritten: Bytes,
+    reserved_bytes: usize,
     /// The lines lost since the log last said so.
     dropped: u64,
     is_failing: bool,
 }
 
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Bytes {
+    ordinary: usize,
+    kept: usize,
+}
+
 /// Room for one line that must be kept. Hold it until that is logged.
-pub struct Room(usize);
+pub struct Room {
+    bytes: usize,
+}
 
 impl Room {
-    /// For a request that is about to show or change what is another's.
+    /// For a request that is about to show or change what is another's. Its line lists `users`.
     pub fn reserve(users: usize) -> Option<Self> {
-        Self::within(
-            CAPACITY_BYTES,
-            LINE_BYTES + users.min(MAX_SHOWN) * USER_BYTES,
-        )
+        let bytes = LINE_BYTES + users.min(MAX_SHOWN) * USER_BYTES;
+        Self::within(CAPACITY_BYTES, bytes)
     }
 
     /// For a try that came to nothing. Any user can make those, so they leave half of the room.
@@ -57,70 +70,86 @@ impl Room {
 
     fn within(limit: usize, bytes: usize) -> Option<Self> {
         let mut queue = lock(&SINK.queue);
-        let fits = !queue.is_failing && queue.unwritten[1] + queue.reserved + bytes <= limit;
-        fits.then(|| {
-            queue.reserved += bytes;
-            Self(bytes)
-        })
+        if queue.is_failing || queue.unwritten.kept + queue.reserved_bytes + bytes > limit {
+            return None;
+        }
+        queue.reserved_bytes += bytes;
+        Some(Self { bytes })
     }
 }
 
 impl Drop for Room {
     fn drop(&mut self) {
-        lock(&SINK.queue).reserved -= self.0;
+        lock(&SINK.queue).reserved_bytes -= self.bytes;
     }
 }
 
 impl Sink {
     pub fn start(&'static self, output: impl Write + Send + 'static) -> io::Result<()> {
         let thread = std::thread::Builder::new().name("log".into());
-        thread.spawn(|| self.write_to(output)).map(drop)
+        thread.spawn(|| self.write_to(output))?;
+        Ok(())
     }
 
-    /// Queues a whole line. One that need not be kept is counted as dropped if there is no room.
-    pub fn push(&self, line: &[u8], is_kept: bool) {
+    /// Queues a whole line, or counts it as dropped.
+    pub fn push(&self, line: &[u8], priority: Priority) {
         let mut queue = lock(&self.queue);
-        if !is_kept && (queue.is_failing || queue.unwritten[0] + line.len() > CAPACITY_BYTES) {
-            queue.dropped += 1;
-            return METRICS.log_lines_dropped.inc();
+        let is_full = queue.unwritten.ordinary + line.len() > CAPACITY_BYTES;
+        match priority {
+            Priority::Ordinary if is_full || queue.is_failing => {
+                queue.dropped += 1;
+                METRICS.log_lines_dropped.inc();
+                return;
+            }
+            Priority::Ordinary => queue.unwritten.ordinary += line.len(),
+            Priority::Kept => queue.unwritten.kept += line.len(),
         }
         if queue.lines.is_empty() {
             self.changed.notify_all();
         }
-        queue.unwritten[usize::from(is_kept)] += line.len();
         queue.lines.extend_from_slice(line);
     }
 
     /// Waits a short while for the queued lines to be written.
     pub fn flush(&self) {
-        let is_busy = |queue: &mut Queue| queue.unwritten != [0; 2] || queue.dropped > 0;
-        drop((self.changed).wait_timeout_while(lock(&self.queue), FLUSH_TIMEOUT, is_busy));
+        let is_busy = |queue: &mut Queue| queue.unwritten != Bytes::default() || queue.dropped > 0;
+        let waited = self
+            .changed
+            .wait_timeout_while(lock(&self.queue), FLUSH_TIMEOUT, is_busy);
+        drop(waited);
     }
 
     fn write_to(&self, mut output: impl Write) {
         let mut batch = Vec::new();
         loop {
-            let queue = (self.changed).wait_while(lock(&self.queue), |queue| {
-                queue.lines.is_empty() && queue.dropped == 0
-            });
-            let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
-            swap(&mut batch, &mut queue.lines);
-            let [ordinary, kept] = queue.unwritten;
-            drop(queue);
-
+            let in_batch = self.wait_for_lines(&mut batch);
             self.write_all(&mut output, &batch);
             batch.clear();
+
             let count = take(&mut lock(&self.queue).dropped);
             if count > 0 {
                 tracing::warn!(is_kept = true, count, "log lines dropped");
             }
-            let mut queue = lock(&self.queue);
-            queue.unwritten = [queue.unwritten[0] - ordinary, queue.unwritten[1] - kept];
-            queue.is_failing = false;
-            drop(queue);
-            self.changed.notify_all();
+            self.note_written(in_batch);
             sleep(PAUSE);
         }
+    }
+
+    /// Moves all queued lines into the empty `batch`, once there is anything to say.
+    fn wait_for_lines(&self, batch: &mut Vec<u8>) -> Bytes {
+        let is_idle = |queue: &mut Queue| queue.lines.is_empty() && queue.dropped == 0;
+        let queue = self.changed.wait_while(lock(&self.queue), is_idle);
+        let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
+        swap(batch, &mut queue.lines);
+        queue.unwritten
+    }
+
+    fn note_written(&self, written: Bytes) {
+        let mut queue = lock(&self.queue);
+        queue.unwritten.ordinary -= written.ordinary;
+        queue.unwritten.kept -= written.kept;
+        queue.is_failing = false;
+        self.changed.notify_all();
     }
 
     /// Tries until it works: a full disk may be cleared, and the batch may hold lines to be kept.

@@ -1,29 +1,28 @@
 //! One address of one URL, with its health and its load.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rustls::client::Resumption;
+use strum::VariantArray;
 
 use super::Fault;
 use super::pool::Pool;
 use crate::config::Endpoint;
-use crate::lock::lock;
 use crate::shares::Claim;
+use crate::util::lock;
 
 /// How long a failed request counts as load. Without that, whoever fails fastest looks idlest.
 const FAILURE_WEIGHS_FOR: Duration = Duration::from_secs(10);
-/// How a request ended at a backend, in the order of [`Ending`].
-const RESULTS: [&str; 5] = ["ok", "abandoned", "error", "broken", "timeout"];
 
 pub struct Backend {
     pub endpoint: Endpoint,
     pub address: SocketAddr,
     /// The address as text, for logs and metrics.
     pub name: String,
-    /// Its own, since no other backend could resume them.
+    /// No other backend could resume these.
     pub(super) tls_sessions: Resumption,
     /// For clients' requests.
     pub(super) client_pool: Arc<Pool>,
@@ -33,7 +32,7 @@ pub struct Backend {
     state: Mutex<State>,
 }
 
-/// What the health checks say, the best first.
+/// What the health checks say. A worse health is the greater one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Health {
     Well,
@@ -46,23 +45,25 @@ pub enum Health {
 #[derive(Default)]
 pub struct State {
     pub health: Health,
-    /// It has given a reply like some other server's, and no check has yet shown that it is none.
-    pub is_doubted: bool,
+    /// It has given a reply that is not like Keystone's, and no version document since.
+    pub may_be_foreign: bool,
     pub(super) failed_check: Option<Fault>,
     pub(super) is_logged_unhealthy: bool,
     /// When it was last chosen, by the count of choices.
     pub(super) last_turn: u64,
     under_way: usize,
     failures: VecDeque<Instant>,
-    results: [u64; RESULTS.len()],
+    endings: BTreeMap<Ending, u64>,
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+/// How a request ended at a backend, with its name in the metrics.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "lowercase")]
 pub enum Ending {
-    Answered,
+    Ok,
     /// Through no fault of the backend's.
     Abandoned,
-    ServerError,
+    Error,
     Broken,
     Timeout,
 }
@@ -71,7 +72,7 @@ pub enum Ending {
 pub struct UnderWay {
     backend: Arc<Backend>,
     pub ending: Ending,
-    _descriptor: Option<Claim>,
+    descriptor: Option<Claim>,
 }
 
 impl Backend {
@@ -91,12 +92,13 @@ impl Backend {
         lock(&self.state)
     }
 
-    pub(super) fn begin(self: &Arc<Self>, ending: Ending, descriptor: Option<Claim>) -> UnderWay {
+    /// `if_dropped` is the ending that counts unless another is set.
+    pub(super) fn begin(self: &Arc<Self>, if_dropped: Ending) -> UnderWay {
         self.state().under_way += 1;
         UnderWay {
             backend: self.clone(),
-            ending,
-            _descriptor: descriptor,
+            ending: if_dropped,
+            descriptor: None,
         }
     }
 }
@@ -104,38 +106,55 @@ impl Backend {
 impl State {
     /// A check that passes gives `Well` or `Slow`.
     pub(super) fn note_check(&mut self, outcome: Result<Health, Fault>) {
-        // One failure does not unseat a healthy backend, unless it has had all the time there is.
-        let is_forgiven = self.health <= Health::Slow && self.failed_check.is_none();
+        // One failure leaves a healthy backend healthy, unless the check has had all its time.
+        let is_first_failure = self.health <= Health::Slow && self.failed_check.is_none();
         self.health = match &outcome {
             Ok(health) => *health,
-            Err(fault) if is_forgiven && *fault != Fault::Timeout => self.health,
+            Err(fault) if is_first_failure && *fault != Fault::Timeout => self.health,
             Err(_) => Health::Failing,
         };
         self.failed_check = outcome.err();
     }
 
+    /// The requests under way, and those that have failed lately.
     pub(super) fn load(&mut self) -> usize {
-        while (self.failures.front()).is_some_and(|at| at.elapsed() > FAILURE_WEIGHS_FOR) {
+        while let Some(oldest) = self.failures.front()
+            && oldest.elapsed() > FAILURE_WEIGHS_FOR
+        {
             self.failures.pop_front();
         }
         self.under_way + self.failures.len()
     }
 
     /// How many requests have ended in each way.
-    pub fn results(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
-        RESULTS.into_iter().zip(self.results)
+    pub fn endings(&self) -> Vec<(Ending, u64)> {
+        let with_count = |ending| (ending, self.endings.get(&ending).copied().unwrap_or(0));
+        Ending::VARIANTS.iter().copied().map(with_count).collect()
     }
 }
 
 impl Ending {
-    pub fn of(outcome: Result<u16, &Fault>) -> Self {
-        match outcome {
-            Ok(500 | 502..=504) => Self::ServerError,
-            Ok(_) => Self::Answered,
-            Err(Fault::Stale | Fault::Shed) => Self::Abandoned,
-            Err(Fault::Timeout | Fault::Unhealthy) => Self::Timeout,
-            Err(_) => Self::Broken,
+    pub(super) fn of_status(status: u16) -> Self {
+        match status {
+            500 | 502..=504 => Self::Error,
+            _ => Self::Ok,
         }
+    }
+
+    pub(super) fn of_fault(fault: &Fault) -> Self {
+        match fault {
+            Fault::Stale | Fault::Shed => Self::Abandoned,
+            Fault::Timeout | Fault::Unhealthy => Self::Timeout,
+            _ => Self::Broken,
+        }
+    }
+}
+
+impl UnderWay {
+    /// Keeps the claim on a descriptor for as long as the request is under way.
+    pub(super) fn holding(mut self, descriptor: Claim) -> Self {
+        self.descriptor = Some(descriptor);
+        self
     }
 }
 
@@ -143,8 +162,11 @@ impl Drop for UnderWay {
     fn drop(&mut self) {
         let mut state = self.backend.state();
         state.under_way -= 1;
-        state.results[self.ending as usize] += 1;
-        if self.ending > Ending::Abandoned {
+        *state.endings.entry(self.ending).or_default() += 1;
+        if matches!(
+            self.ending,
+            Ending::Error | Ending::Broken | Ending::Timeout
+        ) {
             state.failures.push_back(Instant::now());
         }
     }
@@ -156,11 +178,9 @@ mod tests {
 
     #[test]
     fn it_takes_two_failed_checks_in_a_row_or_one_timeout() {
-        let (pass, fail, timeout) = (
-            Ok(Health::Well),
-            Err(Fault::Status(503)),
-            Err(Fault::Timeout),
-        );
+        let pass = Ok(Health::Well);
+        let fail = Err(Fault::Status(503));
+        let timeout = Err(Fault::Timeout);
         for (outcomes, expected) in [
             (&[][..], Health::Unchecked),
             (&[&fail], Health::Failing),
@@ -181,9 +201,9 @@ mod tests {
     fn a_failure_is_load_for_a_while_and_an_answer_is_none() {
         let backend = Backend::new(&"http://k".parse().unwrap(), ([127, 0, 0, 1], 1).into());
         for status in [200, 404, 501, 500, 502, 503, 504] {
-            drop(backend.begin(Ending::of(Ok(status)), None));
+            drop(backend.begin(Ending::of_status(status)));
         }
-        let _under_way = backend.begin(Ending::Answered, None);
+        let _under_way = backend.begin(Ending::Ok);
         assert_eq!(backend.state().load(), 5);
         backend.state().failures[0] -= FAILURE_WEIGHS_FOR + Duration::from_secs(1);
         assert_eq!(backend.state().load(), 4);

@@ -1,6 +1,5 @@
 //! The set of backends, and the choice among them.
 
-use std::mem::replace;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,9 +16,16 @@ const MAX_RING_STEPS: usize = 64;
 
 pub struct Backends {
     balance: Balance,
-    /// With their ring, for `balance = "source"`.
-    members: ArcSwap<(Vec<Arc<Backend>>, Option<Continuum>)>,
+    members: ArcSwap<Members>,
+    /// Counts the choices, so that equal backends take turns.
     choices: AtomicU64,
+}
+
+#[derive(Default)]
+struct Members {
+    all: Vec<Arc<Backend>>,
+    /// For `balance = "source"`.
+    ring: Option<Continuum>,
 }
 
 impl Backends {
@@ -32,15 +38,15 @@ impl Backends {
     }
 
     pub fn all(&self) -> Vec<Arc<Backend>> {
-        self.members.load().0.clone()
+        self.members.load().all.clone()
     }
 
     pub fn replace(&self, all: Vec<Arc<Backend>>) {
-        let mut points: Vec<_> = all.iter().map(|b| Bucket::new(b.address, 1)).collect();
-        // Replicas must agree on the ring, in whichever order DNS gives them the addresses.
-        points.sort();
-        let ring = (self.balance == Balance::Source).then(|| Continuum::new(&points));
-        self.members.store(Arc::new((all, ring)));
+        let ring = match self.balance {
+            Balance::Source => Some(ring_of(&all)),
+            Balance::LeastRequests => None,
+        };
+        self.members.store(Arc::new(Members { all, ring }));
     }
 
     /// The best backend for `client` that is not in `tried`. An unhealthy one is the last resort:
@@ -50,19 +56,26 @@ impl Backends {
         client: Option<IpAddr>,
         tried: &[SocketAddr],
     ) -> Option<Arc<Backend>> {
-        let (all, ring) = &**self.members.load();
-        let untried = || all.iter().filter(|b| !tried.contains(&b.address));
-        let best = untried().min_by_key(|backend| {
+        let members = self.members.load();
+        let untried = || members.all.iter().filter(|b| !tried.contains(&b.address));
+        let mut chosen = untried().min_by_key(|backend| {
             let mut state = backend.state();
             (state.health, state.load(), state.last_turn)
         })?;
-        let sticky = ring.as_ref().zip(client).and_then(|(ring, client)| {
-            let health = best.state().health;
-            let home = |at| untried().find(|b| b.address == at && b.state().health <= health);
-            let walk = ring.node_iter(client.to_string().as_bytes());
-            walk.copied().take(MAX_RING_STEPS).find_map(home)
-        });
-        let chosen = sticky.unwrap_or(best);
+
+        if let Some(ring) = &members.ring
+            && let Some(client) = client
+        {
+            // The first on the client's way round the ring that is as healthy as any.
+            let best_health = chosen.state().health;
+            let if_as_healthy = |address: &SocketAddr| {
+                untried().find(|b| b.address == *address && b.state().health <= best_health)
+            };
+            let mut walk = ring
+                .node_iter(client.to_string().as_bytes())
+                .take(MAX_RING_STEPS);
+            chosen = walk.find_map(if_as_healthy).unwrap_or(chosen);
+        }
         chosen.state().last_turn = self.choices.fetch_add(1, Ordering::Relaxed);
         Some(chosen.clone())
     }
@@ -78,28 +91,46 @@ impl Backends {
     }
 
     /// Whether `backend` has become unhealthy while one that is not in `tried` is healthy.
-    pub(super) fn has_relief_for(&self, backend: &Backend, tried: &[SocketAddr]) -> bool {
-        let is_relief = |b: &Arc<Backend>| !tried.contains(&b.address) && self.is_healthy(b);
-        self.ailment(backend).is_some() && self.all().iter().any(is_relief)
+    pub(super) fn has_healthier_than(&self, backend: &Backend, tried: &[SocketAddr]) -> bool {
+        let will_do = |b: &Arc<Backend>| !tried.contains(&b.address) && self.is_healthy(b);
+        self.why_unhealthy(backend).is_some() && self.all().iter().any(will_do)
     }
 
-    fn ailment(&self, backend: &Backend) -> Option<Fault> {
-        let (is_healthy, state) = (self.is_healthy(backend), backend.state());
-        let is_ill = !is_healthy && state.health != Health::Unchecked;
-        is_ill.then(|| state.failed_check.clone().unwrap_or(Fault::Overdue))
+    /// `None` for a backend that is healthy, or has not been checked yet.
+    fn why_unhealthy(&self, backend: &Backend) -> Option<Fault> {
+        if self.is_healthy(backend) {
+            return None;
+        }
+        let state = backend.state();
+        if state.health == Health::Unchecked {
+            return None;
+        }
+        Some(state.failed_check.clone().unwrap_or(Fault::Overdue))
     }
 
     /// Takes in a check's outcome, and logs whose health has changed with it.
     pub fn note_check(&self, backend: &Backend, outcome: Result<Health, Fault>) {
         backend.state().note_check(outcome);
         for backend in self.all() {
-            let (ailment, name) = (self.ailment(&backend), &backend.name);
-            let was_ill = replace(&mut backend.state().is_logged_unhealthy, ailment.is_some());
-            match ailment.map(|fault| fault.to_string()) {
-                Some(detail) if !was_ill => warn!(backend = name, detail, "backend is unhealthy"),
-                None if was_ill => info!(backend = name, "backend is healthy"),
-                _ => {}
+            let fault = self.why_unhealthy(&backend);
+            let mut state = backend.state();
+            if fault.is_some() == state.is_logged_unhealthy {
+                continue;
+            }
+            state.is_logged_unhealthy = fault.is_some();
+            match fault {
+                Some(fault) => {
+                    warn!(backend = backend.name, detail = %fault, "backend is unhealthy")
+                }
+                None => info!(backend = backend.name, "backend is healthy"),
             }
         }
     }
+}
+
+fn ring_of(backends: &[Arc<Backend>]) -> Continuum {
+    let mut points: Vec<_> = backends.iter().map(|b| Bucket::new(b.address, 1)).collect();
+    // Replicas must agree on the ring, in whichever order DNS gives them the addresses.
+    points.sort();
+    Continuum::new(&points)
 }

@@ -1,4 +1,4 @@
-//! Turns URLs into backends, again and again as names change, and looks after each.
+//! Turns the configured URLs into backends, and keeps that set current as DNS changes.
 
 use std::collections::HashMap;
 use std::io;
@@ -9,11 +9,11 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join;
 use futures_util::stream::FuturesUnordered;
-use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Backend, Client, pool};
+use super::{Backend, Upstream, pool};
 use crate::config::{self, Endpoint};
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -23,49 +23,98 @@ pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     Ok(timeout(LOOKUP_TIMEOUT, lookup).await??.collect())
 }
 
+/// One of `keystone.urls`, and what is known of its host name.
+struct Name<'a> {
+    url: &'a Endpoint,
+    /// From the last look-up that worked: a DNS outage must not take the backends down with it.
+    addresses: Vec<SocketAddr>,
+    last_lookup: Lookup,
+}
+
+#[derive(PartialEq)]
+enum Lookup {
+    NotYet,
+    Worked,
+    Failed,
+}
+
+/// A backend, and the task that checks it and sweeps its pools until this is dropped.
+struct Watched {
+    backend: Arc<Backend>,
+    _task: AbortOnDropHandle<((), ())>,
+}
+
 /// Runs `watch` for each backend while it is one. Each name and each backend goes at its own pace,
-/// so that a hung one delays no other. `begun` is dropped when every name has had a look-up.
+/// so that a hung one delays no other. `all_looked_up` fires when every name has had a look-up.
 pub async fn discover<F: Future<Output = ()> + Send + 'static>(
     config: config::Keystone,
-    client: Arc<Client>,
+    upstream: Arc<Upstream>,
     watch: impl Fn(Arc<Backend>) -> F,
-    begun: oneshot::Sender<()>,
+    all_looked_up: CancellationToken,
 ) {
-    let (urls, mut begun) = (&config.urls, Some(begun));
+    let urls = &config.urls;
     let look_up = |index: usize, pause| async move {
         sleep(pause).await;
         (index, resolve(&urls[index]).await)
     };
+    let start_watching = |backend: Arc<Backend>| {
+        let care = join(watch(backend.clone()), pool::sweep(backend.clone()));
+        Watched {
+            backend,
+            _task: AbortOnDropHandle::new(tokio::spawn(care)),
+        }
+    };
+
+    let mut names: Vec<_> = urls.iter().map(Name::new).collect();
+    let mut watched: HashMap<SocketAddr, Watched> = HashMap::new();
     let mut lookups = FuturesUnordered::new();
-    lookups.extend((0..urls.len()).map(|index| look_up(index, Duration::ZERO)));
-    // From the last look-ups that worked: a DNS outage must not take the backends down with it.
-    let mut addresses = vec![Vec::new(); urls.len()];
-    let (mut has_failed, mut watched) = (vec![None; urls.len()], HashMap::new());
+    for index in 0..urls.len() {
+        lookups.push(look_up(index, Duration::ZERO));
+    }
     while let Some((index, outcome)) = lookups.next().await {
-        let had_failed = has_failed[index].replace(outcome.is_err()) == Some(true);
-        match outcome {
-            Ok(found) => addresses[index] = found,
-            Err(_) if had_failed => {}
-            Err(error) => {
-                tracing::warn!(url = %urls[index], detail = %error, "cannot resolve the host name")
-            }
-        }
-        watched.retain(|address, _| addresses.iter().any(|found| found.contains(address)));
-        let mut all = Vec::<Arc<Backend>>::new();
-        for (url, found) in urls.iter().zip(&addresses) {
-            for &address in found {
-                let (backend, _) = watched.entry(address).or_insert_with(|| {
-                    let backend = Backend::new(url, address);
-                    let care = join(watch(backend.clone()), pool::sweep(backend.clone()));
-                    (backend, AbortOnDropHandle::new(tokio::spawn(care)))
-                });
-                if all.iter().all(|known| known.address != address) {
-                    all.push(backend.clone());
+        names[index].note_lookup(outcome);
+        watched.retain(|address, _| names.iter().any(|name| name.addresses.contains(address)));
+
+        let mut all: Vec<Arc<Backend>> = Vec::new();
+        for name in &names {
+            for &address in &name.addresses {
+                if all.iter().any(|known| known.address == address) {
+                    continue;
                 }
+                let start = || start_watching(Backend::new(name.url, address));
+                all.push(watched.entry(address).or_insert_with(start).backend.clone());
             }
         }
-        client.backends.replace(all);
-        begun.take_if(|_| !has_failed.contains(&None));
+        upstream.backends.replace(all);
+
+        if names.iter().all(|name| name.last_lookup != Lookup::NotYet) {
+            all_looked_up.cancel();
+        }
         lookups.push(look_up(index, config.health_interval));
+    }
+}
+
+impl<'a> Name<'a> {
+    fn new(url: &'a Endpoint) -> Self {
+        Self {
+            url,
+            addresses: Vec::new(),
+            last_lookup: Lookup::NotYet,
+        }
+    }
+
+    fn note_lookup(&mut self, outcome: io::Result<Vec<SocketAddr>>) {
+        match outcome {
+            Ok(addresses) => {
+                self.addresses = addresses;
+                self.last_lookup = Lookup::Worked;
+            }
+            Err(error) => {
+                if self.last_lookup != Lookup::Failed {
+                    tracing::warn!(url = %self.url, detail = %error, "cannot resolve the host name");
+                }
+                self.last_lookup = Lookup::Failed;
+            }
+        }
     }
 }

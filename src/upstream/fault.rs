@@ -11,9 +11,11 @@ pub enum Fault {
     NoAddress,
     #[error("cannot connect: {0}")]
     Connect(Box<str>),
-    /// The cause, and its remedy.
-    #[error("cannot connect with TLS: {0}")]
-    Tls(Box<str>, &'static str),
+    #[error("cannot connect with TLS: {cause}")]
+    Tls {
+        cause: Box<str>,
+        remedy: &'static str,
+    },
     #[error("the connection broke before the reply was complete")]
     Interrupted,
     #[error("a pooled connection had closed")]
@@ -39,9 +41,9 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// Nothing was sent.
+    /// Whether it failed before anything was sent.
     pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls(..))
+        matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls { .. })
     }
 
     /// For a reply that is not the one asked for.

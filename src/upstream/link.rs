@@ -10,29 +10,29 @@ use bytes::BytesMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use crate::stream::poll_write_out;
+use crate::util::stream::poll_write_out;
 
-const MAX_HELD_BYTES: usize = 8 * 1024;
+const MAX_UNSENT_BYTES: usize = 8 * 1024;
 /// A log-in's head and body.
 const USUAL_BYTES: usize = 1024;
 
 pub struct Link {
     tcp: TcpStream,
-    held: BytesMut,
+    unsent: BytesMut,
 }
 
-crate::stream::pingora_stream!(Link);
+crate::util::stream::pingora_stream!(Link);
 
 impl Link {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
         Ok(Self {
             tcp: TcpStream::connect(address).await?,
-            held: BytesMut::with_capacity(USUAL_BYTES),
+            unsent: BytesMut::with_capacity(USUAL_BYTES),
         })
     }
 
-    fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        poll_write_out(&mut self.tcp, cx, &mut self.held)
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        poll_write_out(&mut self.tcp, cx, &mut self.unsent)
     }
 }
 
@@ -43,8 +43,8 @@ impl AsyncRead for Link {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         // If the backend has closed, the read gives its early reply or the end.
-        if ready!(self.poll_release(cx)).is_err() {
-            self.held.clear();
+        if ready!(self.poll_send(cx)).is_err() {
+            self.unsent.clear();
         }
         Pin::new(&mut self.tcp).poll_read(cx, buffer)
     }
@@ -56,13 +56,13 @@ impl AsyncWrite for Link {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if self.held.len() + bytes.len() <= MAX_HELD_BYTES {
-            self.held.extend_from_slice(bytes);
+        if self.unsent.len() + bytes.len() <= MAX_UNSENT_BYTES {
+            self.unsent.extend_from_slice(bytes);
             return Poll::Ready(Ok(bytes.len()));
         }
         // Only a request that takes several writes could be held up by Nagle's algorithm.
         self.tcp.set_nodelay(true)?;
-        ready!(self.poll_release(cx))?;
+        ready!(self.poll_send(cx))?;
         Pin::new(&mut self.tcp).poll_write(cx, bytes)
     }
 

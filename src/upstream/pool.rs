@@ -1,4 +1,4 @@
-//! Idle connections to one backend, which are not kept for long.
+//! Keeps idle connections to one backend, for half a second at most.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -8,7 +8,7 @@ use pingora::protocols::Stream;
 use tokio::io::AsyncReadExt;
 
 use super::Backend;
-use crate::lock::lock;
+use crate::util::lock;
 
 const CAPACITY: usize = 256;
 /// Under uWSGI a connection holds a worker for as long as it is open, busy or idle, and new ones
@@ -17,7 +17,15 @@ const MAX_AGE: Duration = Duration::from_millis(500);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub struct Pool(Mutex<Vec<(Stream, Instant)>>);
+pub struct Pool {
+    /// The most recently used is the last.
+    idle: Mutex<Vec<Idle>>,
+}
+
+struct Idle {
+    stream: Stream,
+    opened: Instant,
+}
 
 /// A connection's way back into its pool.
 pub struct Lease {
@@ -26,46 +34,60 @@ pub struct Lease {
 }
 
 impl Pool {
-    /// The most recently used connection, or else the lease for a new one.
-    pub fn take(self: &Arc<Self>) -> (Option<Stream>, Lease) {
-        let mut idle = std::iter::from_fn(|| lock(&self.0).pop());
-        let found = idle.find_map(|mut idle| is_usable(&mut idle).then_some(idle));
-        let (stream, opened) = found.unzip();
-        let lease = Lease {
-            pool: self.clone(),
-            opened: opened.unwrap_or_else(Instant::now),
-        };
-        (stream, lease)
+    /// The most recently used connection that is still good.
+    pub fn take(self: &Arc<Self>) -> Option<(Stream, Lease)> {
+        loop {
+            let mut idle = lock(&self.idle).pop()?;
+            if idle.is_usable() {
+                return Some((idle.stream, self.lease(idle.opened)));
+            }
+        }
     }
 
-    /// Closes an idle connection, if there is one, and so frees the worker that it may hold.
+    pub fn lease(self: &Arc<Self>, opened: Instant) -> Lease {
+        Lease {
+            pool: self.clone(),
+            opened,
+        }
+    }
+
+    /// Closes an idle connection, and tells whether there was one.
     pub fn close_one(&self) -> bool {
-        lock(&self.0).pop().is_some()
+        lock(&self.idle).pop().is_some()
     }
 }
 
 impl Lease {
     pub fn give_back(self, stream: Stream) {
-        let mut idle = lock(&self.pool.0);
+        let mut idle = lock(&self.pool.idle);
         if idle.len() < CAPACITY {
-            idle.push((stream, self.opened));
+            idle.push(Idle {
+                stream,
+                opened: self.opened,
+            });
         }
     }
 }
 
+impl Idle {
+    fn is_usable(&mut self) -> bool {
+        self.opened.elapsed() < MAX_AGE && self.is_silent()
+    }
+
+    /// The connection's end spoils it, and so do bytes that nobody has asked for.
+    fn is_silent(&mut self) -> bool {
+        let mut byte = [0];
+        let read = tokio::task::unconstrained(self.stream.read(&mut byte));
+        read.now_or_never().is_none()
+    }
+}
+
+/// Closes the backend's idle connections as they grow old or break.
 pub async fn sweep(backend: Arc<Backend>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         for pool in [&backend.client_pool, &backend.own_pool] {
-            lock(&pool.0).retain_mut(is_usable);
+            lock(&pool.idle).retain_mut(Idle::is_usable);
         }
     }
-}
-
-/// Whatever an idle connection has to say, its end or bytes that nobody asked for, spoils it.
-fn is_usable((stream, opened): &mut (Stream, Instant)) -> bool {
-    opened.elapsed() < MAX_AGE
-        && tokio::task::unconstrained(stream.read(&mut [0]))
-            .now_or_never()
-            .is_none()
 }

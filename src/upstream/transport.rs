@@ -1,7 +1,7 @@
 //! Sends one request to one backend, with pingora's TLS and HTTP client.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use http::HeaderValue;
@@ -10,77 +10,136 @@ use pingora::http::RequestHeader;
 use pingora::protocols::Stream;
 use pingora::protocols::http::v1::client::HttpSession;
 use pingora::protocols::tls::client::handshake;
-use pingora::time::timeout;
 use pingora::tls::{ClientConfig, RootCertStore};
+use tokio::time::timeout;
 
 use super::link::Link;
-use super::{Backend, Call, Fault, Reply, tls_problem};
+use super::pool::Lease;
+use super::{Backend, Call, Fault, Reply, Sender, tls_problem};
 use crate::config::{self, ConfigError};
-use crate::stream::crypto_provider;
+use crate::util::stream::crypto_provider;
 
 /// For a reply that the gateway reads for itself: room for the catalog of a large cloud.
 pub const MAX_OWN_REPLY_BYTES: usize = 1024 * 1024;
 
 pub struct Transport {
-    tls: ArcSwap<(RootCertStore, ClientConfig)>,
+    tls: ArcSwap<Tls>,
     connect_timeout: Duration,
     response_timeout: Duration,
+}
+
+struct Tls {
+    roots: RootCertStore,
+    config: ClientConfig,
+}
+
+/// Whether a request shares its connection with others.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reuse {
+    Pooled,
+    Never,
+}
+
+struct Connection {
+    stream: Stream,
+    /// Set if the connection may go into a pool afterwards.
+    lease: Option<Lease>,
+    was_idle: bool,
 }
 
 impl Transport {
     pub fn new(config: &config::Keystone) -> Result<Self, ConfigError> {
         Ok(Self {
-            tls: ArcSwap::from_pointee(tls_config(config.roots()?)),
+            tls: ArcSwap::from_pointee(Tls::new(config.roots()?)),
             connect_timeout: config.connect_timeout,
             response_timeout: config.response_timeout,
         })
     }
 
-    /// Tells whether they are new. rustls resumes no session that other roots have verified.
+    /// Verifies backends against `roots` from now on, and tells whether they differ from the old.
+    /// rustls resumes no session that other roots have verified.
     pub fn trust(&self, roots: RootCertStore) -> bool {
-        let is_new = roots.roots != self.tls.load().0.roots;
-        (is_new.then(|| self.tls.store(tls_config(roots).into()))).is_some()
+        if roots.roots == self.tls.load().roots.roots {
+            return false;
+        }
+        self.tls.store(Arc::new(Tls::new(roots)));
+        true
     }
 
     pub async fn send(
         &self,
-        backend: &Backend,
+        backend: &Arc<Backend>,
         mut head: RequestHeader,
         call: Call<'_>,
-        may_pool: bool,
+        reuse: Reuse,
     ) -> Result<Reply, Fault> {
-        let (_, memory) = call.client.unzip();
-        let pool = memory.map_or(&backend.own_pool, |_| &backend.client_pool);
-        let (pooled, lease) = may_pool.then(|| pool.take()).unzip();
-        if !may_pool {
-            let _ = backend.client_pool.close_one() || backend.own_pool.close_one();
+        if reuse == Reuse::Never {
             head.insert_header(CONNECTION, HeaderValue::from_static("close"))?;
         }
-        let (stream, if_broken) = match pooled.flatten() {
-            Some(stream) => (stream, Fault::Stale),
-            None => {
-                let stream = timeout(self.connect_timeout, self.connect(backend)).await;
-                let late = |_| Fault::Connect("no answer within connect_timeout".into());
-                (stream.map_err(late)??, Fault::Interrupted)
-            }
-        };
+        let Connection {
+            stream,
+            lease,
+            was_idle,
+        } = self.connection(backend, call.sender, reuse).await?;
         let mut session = Box::new(HttpSession::new(stream));
         session.read_timeout = Some(self.response_timeout);
         session.write_timeout = Some(self.response_timeout);
+
         let exchange = async {
             let method = head.method.clone();
             session.write_request_header(Box::new(head)).await?;
             // A server may refuse a body and close without reading it. Its reply is still there.
             match session.write_body(call.body).await.map_err(Fault::from) {
-                Err(fault) if fault != Fault::Interrupted => Err(fault),
-                _ => Reply::begin(session, lease, memory, &method).await,
+                Ok(_) | Err(Fault::Interrupted) => {}
+                Err(fault) => return Err(fault),
             }
+            Reply::begin(backend, session, lease, call.sender, &method).await
         };
-        match exchange.await {
-            Ok(reply) if memory.is_none() => reply.collect(MAX_OWN_REPLY_BYTES, None).await,
-            Err(Fault::Interrupted) => Err(if_broken),
-            outcome => outcome,
+        let reply = match exchange.await {
+            Err(Fault::Interrupted) if was_idle => return Err(Fault::Stale),
+            outcome => outcome?,
+        };
+        match call.sender {
+            Sender::Gateway => reply.collect(MAX_OWN_REPLY_BYTES).await,
+            Sender::Client { .. } => Ok(reply),
         }
+    }
+
+    async fn connection(
+        &self,
+        backend: &Backend,
+        sender: Sender<'_>,
+        reuse: Reuse,
+    ) -> Result<Connection, Fault> {
+        let pool = match sender {
+            Sender::Gateway => &backend.own_pool,
+            Sender::Client { .. } => &backend.client_pool,
+        };
+        let mut lease = None;
+        if reuse == Reuse::Pooled {
+            if let Some((stream, lease)) = pool.take() {
+                return Ok(Connection {
+                    stream,
+                    lease: Some(lease),
+                    was_idle: true,
+                });
+            }
+            lease = Some(pool.lease(Instant::now()));
+        } else {
+            // Under uWSGI an idle connection may hold the very worker that the new one needs.
+            let has_closed_one = backend.client_pool.close_one();
+            if !has_closed_one {
+                backend.own_pool.close_one();
+            }
+        }
+        let Ok(stream) = timeout(self.connect_timeout, self.connect(backend)).await else {
+            return Err(Fault::Connect("no answer within connect_timeout".into()));
+        };
+        Ok(Connection {
+            stream: stream?,
+            lease,
+            was_idle: false,
+        })
     }
 
     async fn connect(&self, backend: &Backend) -> Result<Stream, Fault> {
@@ -89,10 +148,11 @@ impl Transport {
         if !backend.endpoint.is_tls {
             return Ok(Box::new(link));
         }
-        let mut tls = Arc::new(self.tls.load().1.clone());
-        Arc::make_mut(&mut tls).resumption = backend.tls_sessions.clone();
+        let mut config = self.tls.load().config.clone();
+        config.resumption = backend.tls_sessions.clone();
+        let connector = Arc::new(config).into();
         // Boxed, so that its large future is not part of every request's.
-        match Box::pin(handshake(&tls.into(), &backend.endpoint.server_name, link)).await {
+        match Box::pin(handshake(&connector, &backend.endpoint.server_name, link)).await {
             Ok(stream) => Ok(Box::new(stream)),
             // No HTTP has been sent or read yet, so the error holds no token.
             Err(error) => Err(tls_problem::explain(&error.to_string())),
@@ -100,12 +160,14 @@ impl Transport {
     }
 }
 
-fn tls_config(roots: RootCertStore) -> (RootCertStore, ClientConfig) {
-    let mut config = ClientConfig::builder_with_provider(crypto_provider())
-        .with_safe_default_protocol_versions()
-        .expect("the provider has TLS 1.2 and 1.3")
-        .with_root_certificates(roots.clone())
-        .with_no_client_auth();
-    config.alpn_protocols = vec![b"http/1.1".into()];
-    (roots, config)
+impl Tls {
+    fn new(roots: RootCertStore) -> Self {
+        let mut config = ClientConfig::builder_with_provider(crypto_provider())
+            .with_safe_default_protocol_versions()
+            .expect("the provider has TLS 1.2 and 1.3")
+            .with_root_certificates(roots.clone())
+            .with_no_client_auth();
+        config.alpn_protocols = vec![b"http/1.1".into()];
+        Self { roots, config }
+    }
 }

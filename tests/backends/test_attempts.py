@@ -118,6 +118,8 @@ def test_only_a_read_with_a_token_leaves_a_node_that_turns_unhealthy(
 
     drained.on["other"] = drain_meanwhile
     assert gateway.get("/once", token).status == 200
+    if moves:
+        wait_until(lambda: is_closed, "the first connection's end")
     assert (len(other.seen("other")), is_closed) == ((1, [True]) if moves else (0, []))
 
 

@@ -28,7 +28,8 @@ fn a_full_reply_gives_every_detail() {
     };
     assert_eq!(details.identity, expected);
     assert_eq!(details.lifetime, Some(Duration::from_secs(3600)));
-    assert_eq!(details.identity.impersonation(), Some(("other", "t")));
+    assert_eq!(details.identity.actor(), Some("other"));
+    assert_eq!(details.identity.trust_id(), Some("t"));
 }
 
 #[test]

@@ -10,7 +10,7 @@ fn from(peer: &str, fields: &[(&str, &str)]) -> (Origin, HeaderMap) {
         .collect();
     let proxies = ["10.0.0.0/8".parse().unwrap()];
     (
-        Origin::new(peer.parse().unwrap(), false, &headers, &proxies),
+        Origin::new(peer.parse().unwrap(), Scheme::Http, &headers, &proxies),
         headers,
     )
 }

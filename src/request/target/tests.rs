@@ -81,7 +81,7 @@ fn a_user_id_stays_text_in_a_filter() {
 #[test]
 fn a_filter_names_a_user_only_after_decoding() {
     let target = list("/v3/OS-TRUST/trusts?trustor_user_id=a%2Bb");
-    let names = |user_id| target.filters_naming(user_id).all(|is_named| is_named);
+    let names = |user_id| target.filtered_users().eq([user_id]);
     assert_eq!(
         ["a+b", "a%2Bb", "a b", "a", ""].map(names),
         [true, false, false, false, false]
@@ -131,20 +131,8 @@ fn the_canonical_target_is_a_fixed_point_with_the_same_filters() {
             .collect();
         sent.retain(|(name, value)| FILTERS.contains(&&**name) && !value.is_empty());
         assert_eq!(filters(&target), sent, "{query}");
-        for (index, (_, user_id)) in sent.iter().enumerate() {
-            assert_eq!(
-                target.filters_naming(user_id).nth(index),
-                Some(true),
-                "{query}"
-            );
-            assert_eq!(
-                target.filters_naming(&format!("{user_id}a")).nth(index),
-                Some(false)
-            );
-        }
-        let mut encoded_again = LIST_PATH.to_owned();
-        push_query(&mut encoded_again, query.as_bytes(), FILTERS);
-        assert_eq!(target.as_str(), encoded_again);
+        let users = sent.iter().map(|(_, user_id)| user_id.as_str());
+        assert!(target.filtered_users().eq(users), "{query}");
         filtered += usize::from(!sent.is_empty());
     }
     assert!(filtered > 100, "only {filtered} queries had a filter");

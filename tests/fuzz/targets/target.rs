@@ -5,7 +5,7 @@
 use std::sync::LazyLock;
 
 use trustgate::harness::target::{TRUSTEE, TRUSTOR, USER_ID};
-use trustgate::harness::{Policy, policy};
+use trustgate::harness::{Policy, RuleName, policy};
 
 /// Each rule's paths and filters, written down apart from the gateway's own table.
 const GUARDED: [(&str, &[&str], &[&str]); 3] = [
@@ -77,7 +77,7 @@ fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
     assert!(TAKEOVER.guard("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
     match DEFAULT.guard("GET", sent) {
-        Some(guarded) => assert_eq!(guarded.rule.name, "trust_list"),
+        Some(guarded) => assert_eq!(guarded.rule.name, RuleName::TrustList),
         None => assert!(!may_reach(sent, GUARDED[0].1)),
     }
     let Some(guarded) = ALL_ON.guard("GET", sent) else {
@@ -87,7 +87,7 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
         return;
     };
     let (_, paths, names) = (GUARDED.iter())
-        .find(|(name, ..)| *name == guarded.rule.name)
+        .find(|(name, ..)| *name == guarded.rule.name.to_string())
         .unwrap();
     let target = resource.target;
     let canonical = target.as_str().as_bytes();
@@ -102,9 +102,9 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
 
     let asked = filters(sent, names);
     assert_eq!(filters(canonical, names), asked);
+    let users = asked.iter().map(|(_, user)| user.as_str());
+    assert!(target.filtered_users().eq(users));
     for (name, caller) in asked.iter().take(4) {
-        let names_caller = asked.iter().map(|(_, user)| user == caller);
-        assert!(target.filters_naming(caller).eq(names_caller));
         let own = target.filtered_by(name, caller);
         assert_eq!(
             filters(own.as_str().as_bytes(), names),

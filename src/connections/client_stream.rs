@@ -14,12 +14,12 @@ use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::request::head::Framing;
-use crate::stream::poll_write_out;
+use crate::util::stream::poll_write_out;
 
 const READ_BYTES: usize = 8 * 1024;
 const USUAL_REPLY_BYTES: usize = 4 * 1024;
 /// One TLS record.
-const MAX_HELD_BYTES: usize = 16 * 1024;
+const MAX_UNSENT_BYTES: usize = 16 * 1024;
 
 pub struct ClientStream {
     stream: Stream,
@@ -28,11 +28,11 @@ pub struct ClientStream {
     /// What pingora may still read.
     body: Framing,
     /// A reply's head, held back to share a packet and a system call with its body.
-    held: BytesMut,
-    holds_next_write: bool,
+    unsent: BytesMut,
+    next_write_is_head: bool,
 }
 
-crate::stream::pingora_stream!(ClientStream);
+crate::util::stream::pingora_stream!(ClientStream);
 
 impl ClientStream {
     pub fn new(stream: Stream) -> Self {
@@ -40,8 +40,8 @@ impl ClientStream {
             stream,
             input: BytesMut::new(),
             body: Framing::Length(0),
-            held: BytesMut::new(),
-            holds_next_write: false,
+            unsent: BytesMut::new(),
+            next_write_is_head: false,
         }
     }
 
@@ -56,13 +56,16 @@ impl ClientStream {
             read
         });
         read.await.ok()?;
-        Some(&self.input[before..]).filter(|new| !new.is_empty())
+        if self.input.len() == before {
+            return None;
+        }
+        Some(&self.input[before..])
     }
 
     /// Takes a checked head out of `input`, with its buffer, and lets its body through.
     pub fn admit(&mut self, head_len: usize, body: Framing) -> BytesMut {
         self.body = body;
-        self.holds_next_write = true;
+        self.next_write_is_head = true;
         let rest = BytesMut::from(&self.input[head_len..]);
         self.input.truncate(head_len);
         replace(&mut self.input, rest)
@@ -73,9 +76,9 @@ impl ClientStream {
         self.body == Framing::Length(0)
     }
 
-    fn poll_release(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(poll_write_out(&mut self.stream, cx, &mut self.held))?;
-        self.held = BytesMut::new();
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(poll_write_out(&mut self.stream, cx, &mut self.unsent))?;
+        self.unsent = BytesMut::new();
         Poll::Ready(Ok(()))
     }
 }
@@ -113,28 +116,28 @@ impl AsyncWrite for ClientStream {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        if take(&mut this.holds_next_write) {
-            this.held.reserve(USUAL_REPLY_BYTES);
-            this.held.extend_from_slice(bytes);
+        if take(&mut this.next_write_is_head) {
+            this.unsent.reserve(USUAL_REPLY_BYTES);
+            this.unsent.extend_from_slice(bytes);
             return Poll::Ready(Ok(bytes.len()));
         }
-        if !this.held.is_empty() && this.held.len() + bytes.len() <= MAX_HELD_BYTES {
-            this.held.extend_from_slice(bytes);
+        if !this.unsent.is_empty() && this.unsent.len() + bytes.len() <= MAX_UNSENT_BYTES {
+            this.unsent.extend_from_slice(bytes);
             // If the socket is full, the next write or flush waits for it.
-            let _ = this.poll_release(cx)?;
+            let _ = this.poll_send(cx)?;
             return Poll::Ready(Ok(bytes.len()));
         }
-        ready!(this.poll_release(cx))?;
+        ready!(this.poll_send(cx))?;
         Pin::new(&mut this.stream).poll_write(cx, bytes)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_release(cx))?;
+        ready!(self.poll_send(cx))?;
         Pin::new(&mut self.stream).poll_flush(cx)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_release(cx))?;
+        ready!(self.poll_send(cx))?;
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -18,15 +18,15 @@ use pingora::protocols::Stream;
 use pingora::protocols::http::authority::validate_request_authority;
 use pingora::protocols::http::date::get_cached_date;
 use pingora::protocols::http::v2::server::default_h2_options;
-use pingora::time::timeout;
 use tokio::time::sleep;
+use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::frames::Metered;
 use super::front::Front;
 use crate::gate::Stop;
-use crate::proxy::{Downstream, Gone, Rejected, after};
-use crate::refusal::Refusal;
+use crate::proxy::{Downstream, Gone, Part, Rejected, after};
+use crate::request::Refusal;
 use crate::request::head::{self, MAX_HEAD_BYTES};
 
 /// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
@@ -36,69 +36,102 @@ const MAX_RESETS_AT_ONCE: usize = 1000;
 /// A frame's worth, which is also all that a stream may leave queued.
 const FRAME_BYTES: usize = 16 * 1024;
 /// How long an idle connection gets to take in its last frames after GOAWAY.
-const FAREWELL: Duration = Duration::from_millis(300);
-/// Replies may still be in the sockets' buffers then, and a client's WINDOW_UPDATE to a closed
-/// socket would destroy them. It shows that it has read all by answering a PING, for which it gets
-/// as long as so many bytes a second would take.
+const GOAWAY_GRACE: Duration = Duration::from_millis(300);
+/// After GOAWAY, replies may still be in the sockets' buffers, and a client's WINDOW_UPDATE to a
+/// closed socket would destroy them. A client shows that it has read all by answering a PING. It
+/// gets as long for that as it would take at so many bytes a second.
 const SLOW_READER_RATE: u64 = 16 * 1024;
 /// How long a new connection that has to give way gets to ask for its 503.
-const FIRST_WORD: Duration = Duration::from_millis(500);
+const NEW_WHEN_SHED_GRACE: Duration = Duration::from_millis(500);
 
-pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Option<()> {
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    /// No request has come yet.
+    New,
+    Open,
+    /// GOAWAY has been sent.
+    Leaving,
+}
+
+/// The replies that a client has been sent, and may still be reading.
+struct Replies {
+    bytes: u64,
+    last_at: Instant,
+}
+
+pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
     connection.note_http2();
     let mut options = default_h2_options();
     options.max_header_list_size(MAX_HEADER_LIST_BYTES);
     options.max_send_buffer_size(FRAME_BYTES);
     options.max_pending_accept_reset_streams(MAX_RESETS_AT_ONCE);
     let handshake = options.handshake(Metered::new(stream, connection));
-    let mut streams = front.preamble(handshake).await?;
+    let Some(mut streams) = front.limit_handshake(handshake).await else {
+        return;
+    };
 
-    let (settings, mut requests) = (&front.settings, FuturesUnordered::new());
-    let mut last_call = pin!(front.last_call());
-    let (mut is_new, mut is_leaving) = (true, false);
-    let (mut sent, mut last_reply) = (0, Instant::now());
+    let mut requests = FuturesUnordered::new();
+    let mut closing = pin!(front.closing());
+    let mut phase = Phase::New;
+    let mut replies = Replies {
+        bytes: 0,
+        last_at: Instant::now(),
+    };
     // Some clients drop their open streams at GOAWAY, so it waits for those to finish. Only a
     // client that keeps opening new ones gets it sooner.
     loop {
         let is_idle = requests.is_empty();
-        let patience = if is_leaving {
-            let reading = settings
-                .send_timeout
-                .min(Duration::from_secs(sent / SLOW_READER_RATE));
-            FAREWELL.max(reading.saturating_sub(last_reply.elapsed()))
-        } else if is_new {
-            settings.head_timeout
-        } else {
-            settings.idle_timeout
+        let is_staying = phase != Phase::Leaving;
+        let idle_limit = match phase {
+            Phase::New => front.settings.head_timeout,
+            Phase::Open => front.settings.idle_timeout,
+            Phase::Leaving => replies.time_to_read(front.settings.send_timeout),
+        };
+        let shed_grace = match phase {
+            Phase::New => NEW_WHEN_SHED_GRACE,
+            Phase::Open | Phase::Leaving => Duration::ZERO,
         };
         let must_leave = tokio::select! {
             biased;
             Some(bytes) = requests.next() => {
-                (sent, last_reply) = (sent + bytes, Instant::now());
+                replies.bytes += bytes;
+                replies.last_at = Instant::now();
                 false
             }
             // This branch also writes, and finished replies are to go out before GOAWAY.
             accepted = streams.accept() => {
                 let Some(Ok((request, respond))) = accepted else { break };
                 requests.push(serve_request(request, respond, connection, front));
-                is_new = false;
-                !is_idle && !is_leaving && front.drain.closing.is_cancelled()
+                if phase == Phase::New {
+                    phase = Phase::Open;
+                }
+                !is_idle && is_staying && front.shutdown.closing.is_cancelled()
             }
-            () = sleep(patience), if is_idle => true,
-            () = &mut last_call, if is_idle && !is_leaving => true,
-            () = after(&connection.shed, FIRST_WORD * is_new.into()), if is_idle && !is_leaving => true,
+            () = sleep(idle_limit), if is_idle => true,
+            () = &mut closing, if is_idle && is_staying => true,
+            () = after(&connection.shed, shed_grace), if is_idle && is_staying => true,
         };
-        if must_leave && is_leaving {
-            break;
-        } else if must_leave {
-            is_leaving = true;
+        if must_leave {
+            if phase == Phase::Leaving {
+                break;
+            }
+            phase = Phase::Leaving;
             streams.graceful_shutdown();
         }
     }
     // The requests that are left see that their client is gone, and write their log lines.
     drop(streams);
     while requests.next().await.is_some() {}
-    Some(())
+}
+
+impl Replies {
+    /// How much longer a slow client may need for them.
+    fn time_to_read(&self, send_timeout: Duration) -> Duration {
+        let in_all = Duration::from_secs(self.bytes / SLOW_READER_RATE).min(send_timeout);
+        in_all
+            .saturating_sub(self.last_at.elapsed())
+            .max(GOAWAY_GRACE)
+    }
 }
 
 /// Gives the size of the reply's body.
@@ -119,7 +152,7 @@ async fn serve_request(
             refusal,
             client: request.origin.client,
             method: Bytes::copy_from_slice(request.head.method.as_str().as_bytes()),
-            target: { request }.target,
+            target: request.target,
         }),
     };
     let mut client = Http2 {
@@ -129,19 +162,24 @@ async fn serve_request(
         sent: 0,
         send_timeout: front.settings.send_timeout,
     };
-    (front.proxy.serve(&mut client, &arrival, &connection.shed)).await;
+    front
+        .proxy
+        .serve(&mut client, &arrival, &connection.shed)
+        .await;
     client.sent
 }
 
 fn check(head: &RequestHeader) -> Result<(), Refusal> {
     head::check_http2(head)?;
-    let is_valid = (head.uri.authority().is_some() || head.headers.contains_key(HOST))
-        && matches!(
-            raw_target_authority(head.raw_path()),
-            RawTargetAuthority::None
-        )
-        && validate_request_authority(head).is_ok();
-    is_valid.then_some(()).ok_or(Refusal::Malformed)
+    let names_a_host = head.uri.authority().is_some() || head.headers.contains_key(HOST);
+    let path_is_a_path = matches!(
+        raw_target_authority(head.raw_path()),
+        RawTargetAuthority::None
+    );
+    if !names_a_host || !path_is_a_path || validate_request_authority(head).is_err() {
+        return Err(Refusal::Malformed);
+    }
+    Ok(())
 }
 
 /// Dropping it before the reply's end resets the stream.
@@ -163,7 +201,10 @@ impl Downstream for Http2 {
     async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
         let part = self.body.data().await.transpose().or(Err(Gone))?;
         let length = part.as_ref().map_or(0, Bytes::len);
-        (self.body.flow_control().release_capacity(length)).or(Err(Gone))?;
+        self.body
+            .flow_control()
+            .release_capacity(length)
+            .or(Err(Gone))?;
         Ok(part)
     }
 
@@ -189,24 +230,29 @@ impl Downstream for Http2 {
         Ok(())
     }
 
-    async fn write(&mut self, mut part: &[u8], is_last: bool) -> Result<(), Gone> {
+    async fn write(&mut self, mut bytes: &[u8], part: Part) -> Result<(), Gone> {
         let reply = self.reply.as_mut().ok_or(Gone)?;
-        self.sent += part.len() as u64;
+        self.sent += bytes.len() as u64;
+        let is_last = part == Part::Last;
         // Peers take empty frames for a flood, so only the end of a stream may be one.
-        if part.is_empty() && is_last {
-            return reply.send_data(Bytes::new(), true).or(Err(Gone));
+        if bytes.is_empty() && is_last {
+            return reply.send_data(Bytes::new(), is_last).or(Err(Gone));
         }
-        while !part.is_empty() {
-            reply.reserve_capacity(part.len().min(FRAME_BYTES));
+        while !bytes.is_empty() {
+            reply.reserve_capacity(bytes.len().min(FRAME_BYTES));
             while reply.capacity() == 0 {
-                let room = timeout(self.send_timeout, poll_fn(|cx| reply.poll_capacity(cx))).await;
-                room.ok().flatten().and_then(Result::ok).ok_or(Gone)?;
+                let more = poll_fn(|cx| reply.poll_capacity(cx));
+                let Ok(Some(Ok(_))) = timeout(self.send_timeout, more).await else {
+                    return Err(Gone);
+                };
             }
+            let (frame, rest) = bytes.split_at(bytes.len().min(reply.capacity()));
+            let ends_stream = is_last && rest.is_empty();
             // A copy, since a slice left in the queue would keep a whole list alive.
-            let frame;
-            (frame, part) = part.split_at(part.len().min(reply.capacity()));
-            let is_end = is_last && part.is_empty();
-            (reply.send_data(Bytes::copy_from_slice(frame), is_end)).or(Err(Gone))?;
+            reply
+                .send_data(Bytes::copy_from_slice(frame), ends_stream)
+                .or(Err(Gone))?;
+            bytes = rest;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! The management port: `/healthz`, `/readyz` and `/metrics`.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use http::Method;
@@ -12,23 +12,33 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::accept::accept;
-use super::tls::Certificate;
+use super::parts::Parts;
+use crate::connections::{Certificate, accept};
 use crate::identity::Identities;
 use crate::telemetry::METRICS;
-use crate::upstream::Client;
+use crate::upstream::Upstream;
+use crate::util::lock;
 
 /// For the whole of a connection, which carries one request.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Admin {
-    pub keystone: Arc<Client>,
-    pub identities: Arc<Identities>,
-    pub certificate: Option<Arc<Certificate>>,
-    pub draining: CancellationToken,
+    upstream: Arc<Upstream>,
+    identities: Arc<Identities>,
+    certificate: Option<Arc<Certificate>>,
+    draining: CancellationToken,
 }
 
 impl Admin {
+    pub fn new(parts: &Parts) -> Arc<Self> {
+        Arc::new(Self {
+            upstream: parts.upstream.clone(),
+            identities: parts.identities.clone(),
+            certificate: parts.certificate.clone(),
+            draining: parts.shutdown.draining.clone(),
+        })
+    }
+
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         loop {
             let (tcp, _) = accept(&listener).await;
@@ -63,7 +73,7 @@ impl Admin {
     fn readiness(&self) -> (u16, String) {
         if self.draining.is_cancelled() {
             (503, "draining\n".into())
-        } else if self.keystone.backends.any_is_healthy() {
+        } else if self.upstream.backends.any_is_healthy() {
             (200, "ready\n".into())
         } else {
             (503, "no healthy backend\n".into())
@@ -72,26 +82,36 @@ impl Admin {
 
     fn metrics(&self) -> (u16, String) {
         // Two scrapes at once must not see each other's half-filled gauges.
-        static SCRAPE: std::sync::Mutex<()> = std::sync::Mutex::new(());
-        let _scrape = crate::lock::lock(&SCRAPE);
+        static SCRAPE: Mutex<()> = Mutex::new(());
+        let _scrape = lock(&SCRAPE);
         METRICS
             .cache_entries
             .set(self.identities.cached_count().cast_signed());
         if let Some(validity) = self.certificate.as_ref().and_then(|c| c.validity()) {
             METRICS.record_certificate(validity.not_after.timestamp());
         }
+        self.record_backends();
+        match METRICS.render() {
+            Ok(text) => (200, text),
+            Err(error) => (500, format!("{error}\n")),
+        }
+    }
+
+    /// Starts from nothing, so that an address which has left DNS leaves the metrics too.
+    fn record_backends(&self) {
         METRICS.backend_healthy.reset();
         METRICS.backend_requests.reset();
-        let backends = &self.keystone.backends;
+        let backends = &self.upstream.backends;
         for backend in backends.all() {
-            let (name, is_healthy) = (backend.name.as_str(), backends.is_healthy(&backend));
-            (METRICS.backend_healthy.with_label_values(&[name])).set(is_healthy.into());
-            for (result, count) in backend.state().results() {
-                (METRICS.backend_requests.with_label_values(&[name, result])).inc_by(count);
+            let name = backend.name.as_str();
+            let gauge = METRICS.backend_healthy.with_label_values(&[name]);
+            gauge.set(backends.is_healthy(&backend).into());
+            for (ending, count) in backend.state().endings() {
+                let counter = METRICS
+                    .backend_requests
+                    .with_label_values(&[name, ending.into()]);
+                counter.inc_by(count);
             }
         }
-        METRICS
-            .render()
-            .map_or_else(|error| (500, format!("{error}\n")), |text| (200, text))
     }
 }

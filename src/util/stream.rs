@@ -1,4 +1,4 @@
-//! What the connections on both sides need from pingora.
+//! Glue between pingora and the gateway's own streams, to clients and to Keystone.
 
 use std::io;
 use std::pin::Pin;
@@ -14,16 +14,16 @@ pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
-/// Writes until nothing is left of `held`.
+/// Writes until `buffer` is empty.
 pub fn poll_write_out(
     stream: &mut (impl AsyncWrite + Unpin),
     cx: &mut Context<'_>,
-    held: &mut BytesMut,
+    buffer: &mut BytesMut,
 ) -> Poll<io::Result<()>> {
-    while !held.is_empty() {
-        match ready!(Pin::new(&mut *stream).poll_write(cx, held))? {
+    while !buffer.is_empty() {
+        match ready!(Pin::new(&mut *stream).poll_write(cx, buffer))? {
             0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-            written => held.advance(written),
+            written => buffer.advance(written),
         }
     }
     Poll::Ready(Ok(()))

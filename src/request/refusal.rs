@@ -9,7 +9,8 @@ macro_rules! refusals {
         }
 
         impl Refusal {
-            pub const ALL: &[Self] = &[$(Self::$name,)*];
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$name,)*];
 
             pub fn status(self) -> u16 {
                 match self { $(Self::$name => $status,)* }

@@ -1,4 +1,4 @@
-//! Listening sockets.
+//! Opens listening sockets, and accepts connections on them.
 
 use std::io;
 use std::net::SocketAddr;
@@ -38,16 +38,27 @@ pub fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, Liste
     })
 }
 
-/// The next connection, with the peer's address and its own.
-pub async fn accept(listener: &TcpListener) -> (TcpStream, [SocketAddr; 2]) {
+#[derive(Clone, Copy)]
+pub struct Addresses {
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+}
+
+/// Waits for the next connection. A failure is logged, and it tries again.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, Addresses) {
     loop {
-        let accepted = listener.accept().await;
-        match accepted.and_then(|(tcp, peer)| Ok(([peer, tcp.local_addr()?], tcp))) {
-            Ok((addresses, tcp)) => return (tcp, addresses),
+        match try_accept(listener).await {
+            Ok(accepted) => return accepted,
             Err(error) => {
                 tracing::warn!(detail = %error, "cannot accept a connection");
                 tokio::time::sleep(PAUSE).await;
             }
         }
     }
+}
+
+async fn try_accept(listener: &TcpListener) -> io::Result<(TcpStream, Addresses)> {
+    let (tcp, peer) = listener.accept().await?;
+    let local = tcp.local_addr()?;
+    Ok((tcp, Addresses { peer, local }))
 }

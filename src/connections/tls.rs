@@ -9,11 +9,14 @@ use pingora::listeners::tls::Acceptor;
 use rustls::ServerConfig;
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use x509_parser::certificate::{Validity, X509Certificate};
+use x509_parser::certificate::Validity;
 use x509_parser::parse_x509_certificate;
 
 use crate::config::{ConfigError, Pem, Tls};
-use crate::stream::crypto_provider;
+use crate::util::stream::crypto_provider;
+
+const UNSUPPORTED_KEY: &str = "the key must be RSA of 2048 to 8192 bits, ECDSA on the named curve \
+    P-256, P-384 or P-521, or Ed25519. Other curves, Ed448 and RSA-PSS keys are not supported";
 
 pub struct Certificate(ArcSwap<CertifiedKey>);
 
@@ -26,25 +29,19 @@ impl Certificate {
         let chain = pem.certificates().map_err(|problem| bad_chain(&problem))?;
         let pem = Pem::read(&files.key_file).map_err(|problem| bad_key(&problem))?;
         let key = pem.key().map_err(|problem| bad_key(&problem))?;
-        let key = crypto_provider()
-            .key_provider
-            .load_private_key(key)
-            .map_err(|_| {
-                bad_key(
-                    &"the key must be RSA of 2048 to 8192 bits, ECDSA on the named curve P-256, \
-                      P-384 or P-521, or Ed25519. Other curves, Ed448 and RSA-PSS keys are not supported",
-                )
-            })?;
-
-        let parsed: Result<Vec<_>, _> = chain
-            .iter()
-            .map(|der| parse_x509_certificate(der))
-            .collect();
-        let parsed = parsed.map_err(|_| bad_chain(&"one of its certificates is damaged"))?;
-        let is_the_keys = |(_, certificate): &(_, X509Certificate)| {
-            (key.public_key()).is_some_and(|public| *public == *certificate.public_key().raw)
+        let Ok(key) = crypto_provider().key_provider.load_private_key(key) else {
+            return Err(bad_key(&UNSUPPORTED_KEY));
         };
-        match parsed.iter().position(is_the_keys) {
+
+        let mut keys_in_chain = Vec::new();
+        for der in &chain {
+            let Ok((_, certificate)) = parse_x509_certificate(der) else {
+                return Err(bad_chain(&"one of its certificates is damaged"));
+            };
+            keys_in_chain.push(certificate.tbs_certificate.subject_pki.raw);
+        }
+        let is_ours = |in_chain: &&[u8]| key.public_key().is_some_and(|ours| *ours == **in_chain);
+        match keys_in_chain.iter().position(is_ours) {
             Some(0) => Ok(Self(ArcSwap::from_pointee(CertifiedKey::new(chain, key)))),
             Some(_) => Err(bad_chain(
                 &"the server's certificate must come first, before its CA's",
@@ -55,10 +52,11 @@ impl Certificate {
         }
     }
 
-    /// Tells whether it differs.
+    /// Tells whether `newer` differs from the certificate that it replaces.
     pub fn replace_with(&self, newer: Self) -> bool {
         let newer = newer.0.into_inner();
-        self.0.swap(newer.clone()).cert != newer.cert
+        let older = self.0.swap(newer.clone());
+        older.cert != newer.cert
     }
 
     pub fn validity(&self) -> Option<Validity> {

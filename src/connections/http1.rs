@@ -12,48 +12,56 @@ use pingora::protocols::Stream;
 use pingora::protocols::http::v1::server::HttpSession;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::admission;
+use super::admission::{self, CheckedHead};
 use super::client_stream::ClientStream;
 use super::connection::Connection;
 use super::front::Front;
 use crate::gate::Stop;
-use crate::proxy::{Arrival, Downstream, Gone, Rejected};
-use crate::refusal::Refusal;
+use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected};
+use crate::request::Refusal;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 use crate::request::hop::asks_to_close;
 
-pub async fn serve(stream: Stream, connection: &Connection, front: &Front) -> Option<()> {
+pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
     let mut stream = Box::new(ClientStream::new(stream));
-    let mut patience = pin!(sleep(front.settings.head_timeout));
-    let mut last_call = pin!(front.last_call());
+    let mut idle_timer = pin!(sleep(front.settings.head_timeout));
+    let mut closing = pin!(front.closing());
     let mut is_new = true;
     loop {
         connection.note_buffered(stream.input.len());
-        tokio::select! {
+        let has_request = tokio::select! {
             biased;
-            arrived = await_request(&mut stream) => arrived?,
+            arrived = await_request(&mut stream) => arrived.is_ok(),
             // A new client is about to ask, and gets its 503. An idle one expects no reply.
-            () = connection.shed.cancelled() => is_new.then_some(())?,
-            () = &mut patience => return None,
-            () = &mut last_call => return None,
+            () = connection.shed.cancelled() => is_new,
+            () = &mut idle_timer => false,
+            () = &mut closing => false,
+        };
+        if !has_request {
+            return;
         }
         // Boxed, so that an idle connection does not carry a request's size.
-        stream = Box::pin(serve_request(stream, connection, front)).await?;
+        match Box::pin(serve_request(stream, connection, front)).await {
+            Some(reusable) => stream = reusable,
+            None => return,
+        }
         is_new = false;
-        (patience.as_mut()).reset(Instant::now() + front.settings.idle_timeout);
+        idle_timer
+            .as_mut()
+            .reset(Instant::now() + front.settings.idle_timeout);
     }
 }
 
 /// Waits for a request's first byte. Blank lines before it do not count.
-async fn await_request(stream: &mut ClientStream) -> Option<()> {
+async fn await_request(stream: &mut ClientStream) -> Result<(), Gone> {
     loop {
         let input = stream.input.iter();
         let blank = input.take_while(|byte| matches!(byte, b'\r' | b'\n'));
         stream.input.advance(blank.count());
         if !stream.input.is_empty() {
-            return Some(());
+            return Ok(());
         }
-        stream.fill().await?;
+        stream.fill().await.ok_or(Gone)?;
     }
 }
 
@@ -73,25 +81,26 @@ async fn serve_request(
         },
     };
     let (mut client, arrival) = Http1::open(stream, checked, connection, front).await?;
-    (front.proxy.serve(&mut client, &arrival, &connection.shed)).await;
+    front
+        .proxy
+        .serve(&mut client, &arrival, &connection.shed)
+        .await;
     drop(arrival);
 
-    let Http1 {
-        session,
-        is_complete,
-        ..
-    } = client;
-    if !is_complete {
+    if !client.is_reply_complete {
         // Over TLS, an orderly close would make a broken reply look whole.
         return None;
     }
-    let stream = session.reuse().await.ok()??.into_parts().0;
+    let stream = client.session.reuse().await.ok()??.into_parts().0;
     let stream: Box<ClientStream> = stream.into_any().downcast().ok()?;
-    stream.is_between_requests().then_some(stream)
+    if !stream.is_between_requests() {
+        return None;
+    }
+    Some(stream)
 }
 
 /// Reads the rest of a head that came in parts. Gives `None` if the client leaves.
-async fn finish_head(stream: &mut ClientStream) -> Option<Result<(usize, Framing), Refusal>> {
+async fn finish_head(stream: &mut ClientStream) -> Option<Result<CheckedHead, Refusal>> {
     loop {
         // Parsing again at every byte of a trickled head would take quadratic time.
         let ends_a_line = stream.fill().await?.contains(&b'\n');
@@ -105,30 +114,30 @@ async fn finish_head(stream: &mut ClientStream) -> Option<Result<(usize, Framing
 
 struct Http1 {
     session: HttpSession,
-    /// The request's, if pingora has read one.
+    /// The request's version, if pingora has read one.
     version: Option<Version>,
-    is_complete: bool,
+    is_reply_complete: bool,
 }
 
 impl Http1 {
     async fn open(
         mut stream: Box<ClientStream>,
-        checked: Result<(usize, Framing), Refusal>,
+        checked: Result<CheckedHead, Refusal>,
         connection: &Connection,
         front: &Front,
     ) -> Option<(Self, Arrival)> {
-        let (len, framing) = match checked {
+        let CheckedHead { len, framing } = match checked {
             Ok(checked) => checked,
             Err(refusal) => {
                 let input = take(&mut stream.input).freeze();
-                let (method, target) = head::request_line(&input);
+                let line = head::request_line(&input);
                 let rejected = Rejected {
                     refusal,
                     client: connection.peer,
-                    method: input.slice_ref(method),
-                    target: input.slice_ref(target),
+                    method: input.slice_ref(line.method),
+                    target: input.slice_ref(line.target),
                 };
-                return Some((Self::new(HttpSession::new(stream), None), Err(rejected)));
+                return Some((Self::new(HttpSession::new(stream)), Err(rejected)));
             }
         };
         let raw_head = stream.admit(len, framing);
@@ -141,24 +150,26 @@ impl Http1 {
         if framing == Framing::Unknown || asks_to_close(&session.req_header().headers) {
             session.set_server_keepalive(None);
         }
-        // From here on pingora needs no field of the head, which can so move out without a copy.
+        // This makes pingora read the framing. After that it needs no field of the head, which can
+        // so move out without a copy.
         session.is_body_done();
         let blank = RequestHeader::from(Request::new(()).into_parts().0);
         let head = replace(session.req_header_mut(), blank);
         let raw_head = session.get_headers_raw_bytes();
-        let target = raw_head.slice_ref(head::request_line(&raw_head).1);
+        let target = raw_head.slice_ref(head::request_line(&raw_head).target);
 
-        let client = Self::new(session, Some(head.version));
+        let mut client = Self::new(session);
+        client.version = Some(head.version);
         let request = front.inbound(head, target, framing, connection);
         connection.pass_to(request.origin.client);
         Some((client, Ok(request)))
     }
 
-    fn new(session: HttpSession, version: Option<Version>) -> Self {
+    fn new(session: HttpSession) -> Self {
         Self {
             session,
-            version,
-            is_complete: false,
+            version: None,
+            is_reply_complete: false,
         }
     }
 }
@@ -167,15 +178,18 @@ impl Downstream for Http1 {
     async fn invite_body(&mut self) -> Result<(), Gone> {
         if self.version == Some(Version::HTTP_11) {
             // pingora would take this for a reply that leaves the body unread, and close.
-            (self.session).set_close_on_response_before_downstream_finish(false);
+            self.session
+                .set_close_on_response_before_downstream_finish(false);
             self.session.write_continue_response().await.or(Err(Gone))?;
-            (self.session).set_close_on_response_before_downstream_finish(true);
+            self.session
+                .set_close_on_response_before_downstream_finish(true);
         }
         Ok(())
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
-        (self.session.read_body_bytes().await).map_err(|error| match error.etype() {
+        let part = self.session.read_body_bytes().await;
+        part.map_err(|error| match error.etype() {
             ErrorType::ConnectionClosed | ErrorType::ReadError => Stop::ClientGone,
             _ => Refusal::Malformed.into(),
         })
@@ -199,28 +213,30 @@ impl Downstream for Http1 {
             head.remove_header(&TRANSFER_ENCODING);
         } else if has_body && !head.headers.contains_key(CONTENT_LENGTH) {
             // Lets the client keep its connection, and tell a whole reply from a broken one.
-            (head.insert_header(TRANSFER_ENCODING, "chunked")).or(Err(Gone))?;
+            head.insert_header(TRANSFER_ENCODING, "chunked")
+                .or(Err(Gone))?;
         }
         if !has_body && self.version.is_some() {
+            // The real head has moved out, and pingora goes by the method to leave a body out.
             self.session.req_header_mut().set_method(Method::HEAD);
         }
         self.session
             .write_response_header(head)
             .await
             .or(Err(Gone))?;
-        self.is_complete = !has_body;
+        self.is_reply_complete = !has_body;
         Ok(())
     }
 
-    async fn write(&mut self, part: &[u8], is_last: bool) -> Result<(), Gone> {
+    async fn write(&mut self, bytes: &[u8], part: Part) -> Result<(), Gone> {
         // An empty chunk would end the body.
-        if !part.is_empty() {
-            self.session.write_body(part).await.or(Err(Gone))?;
+        if !bytes.is_empty() {
+            self.session.write_body(bytes).await.or(Err(Gone))?;
         }
-        if is_last {
+        if part == Part::Last {
             self.session.finish_body().await.or(Err(Gone))?;
+            self.is_reply_complete = true;
         }
-        self.is_complete = is_last;
         Ok(())
     }
 }

@@ -19,16 +19,17 @@ use crate::proxy::SHED_GRACE;
 use crate::shares::Shares;
 use crate::telemetry::METRICS;
 
-/// So many shed connections at once get so long for a handshake, a request and its 503.
-const FAREWELLS: usize = 64;
-const FAREWELL: Duration = Duration::from_secs(1);
+/// A shed connection gets this long for a handshake, a request and its 503.
+const GRACE: Duration = Duration::from_secs(1);
+/// They are outside the limits meanwhile, so only so many at once get that.
+const MAX_IN_GRACE: usize = 64;
 
 pub struct Traffic {
     front: Front,
     acceptor: Option<Acceptor>,
     places: Arc<Shares>,
     memory: Arc<Shares>,
-    farewells: Semaphore,
+    in_grace: Semaphore,
 }
 
 impl Traffic {
@@ -43,16 +44,19 @@ impl Traffic {
             front,
             acceptor,
             memory,
-            farewells: Semaphore::new(FAREWELLS),
+            in_grace: Semaphore::new(MAX_IN_GRACE),
         }
     }
 
     /// Accepts until it is dropped. The connections go on.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
-        let cost = (self.acceptor.as_ref()).map_or(connection::PLAIN, |_| connection::TLS);
+        let cost = match self.acceptor {
+            Some(_) => connection::TLS,
+            None => connection::PLAIN,
+        };
         loop {
             let (tcp, addresses) = accept(&listener).await;
-            let shed = self.front.drain.deadline.child_token();
+            let shed = self.front.shutdown.deadline.child_token();
             let connection = Arc::new(Connection::new(
                 addresses,
                 cost,
@@ -62,12 +66,12 @@ impl Traffic {
             ));
             let socket = Socket::new(tcp, connection.clone(), self.front.settings.send_timeout);
             let this = self.clone();
-            self.front.drain.connections.spawn(async move {
+            self.front.shutdown.connections.spawn(async move {
                 METRICS.connections.inc();
                 tokio::select! {
                     biased;
-                    _ = this.serve_connection(socket, &connection) => {}
-                    () = this.farewell(&connection) => {}
+                    () = this.serve_connection(socket, &connection) => {}
+                    () = this.end_of_grace(&connection) => {}
                 }
                 METRICS.connections.dec();
             });
@@ -77,13 +81,16 @@ impl Traffic {
         }
     }
 
-    async fn serve_connection(&self, socket: Socket, connection: &Connection) -> Option<()> {
+    async fn serve_connection(&self, socket: Socket, connection: &Connection) {
         // The futures for TLS and HTTP/2 are boxed, or a plain connection would carry their size.
         let stream: Stream = match &self.acceptor {
             None => Box::new(socket),
             Some(tls) => {
                 let handshake = async { tls.tls_handshake(socket).await.map(Box::new) };
-                Box::pin(self.front.preamble(handshake)).await?
+                match Box::pin(self.front.limit_handshake(handshake)).await {
+                    Some(stream) => stream,
+                    None => return,
+                }
             }
         };
         if stream.selected_alpn_proto() == Some(ALPN::H2) {
@@ -93,28 +100,12 @@ impl Traffic {
         }
     }
 
-    /// Ends when a shed connection has had its time. It is outside the limits meanwhile.
-    async fn farewell(&self, connection: &Connection) {
+    /// Ends when the connection has been shed, and has had its time to get a 503.
+    async fn end_of_grace(&self, connection: &Connection) {
         connection.shed.cancelled().await;
-        let place = self.farewells.try_acquire();
-        sleep(if place.is_ok() {
-            FAREWELL
-        } else {
-            2 * SHED_GRACE
-        })
-        .await;
+        match self.in_grace.try_acquire() {
+            Ok(_place) => sleep(GRACE).await,
+            Err(_) => sleep(2 * SHED_GRACE).await,
+        }
     }
-}
-
-/// Raises the limit on descriptors, and divides them between connections from clients and to
-/// Keystone. The rest are for the gateway's own calls: with none left, nobody could be accepted.
-pub fn descriptor_limits(max_connections: usize) -> (usize, usize) {
-    const MAX_RESERVE: usize = 8192;
-    let descriptors = rlimit::increase_nofile_limit(u64::MAX).map_or(usize::MAX, |n| n as usize);
-    let limit = descriptors - MAX_RESERVE.min(descriptors / 2);
-    if limit < max_connections {
-        tracing::warn!(limit, "too few file descriptors for server.max_connections");
-    }
-    let connections = limit.min(max_connections);
-    (connections, (descriptors - connections) / 4 * 3)
 }

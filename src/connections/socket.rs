@@ -27,7 +27,7 @@ pub struct Socket {
     linger: Option<Pin<Box<Sleep>>>,
 }
 
-crate::stream::pingora_stream!(Socket);
+crate::util::stream::pingora_stream!(Socket);
 
 impl Socket {
     pub fn new(tcp: TcpStream, connection: Arc<Connection>, send_timeout: Duration) -> Self {
@@ -47,8 +47,8 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.connection.has_had_its_say() {
-            // The end of its farewell wakes the task.
+        if !self.connection.may_read() {
+            // No waker is needed: the connection's task ends when its grace period does.
             return Poll::Pending;
         }
         let before = buffer.filled().len();
@@ -79,14 +79,20 @@ impl AsyncWrite for Socket {
             [bytes] => tcp.poll_write(cx, bytes),
             _ => tcp.poll_write_vectored(cx, parts),
         };
-        if written.is_pending() != this.stall.is_some() {
-            this.connection.note_blocked(written.is_pending());
-            this.stall = (written.is_pending()).then(|| Box::pin(sleep(this.send_timeout)));
+        if written.is_ready() {
+            if this.stall.take().is_some() {
+                this.connection.note_unblocked();
+            }
+            return written;
         }
-        match &mut this.stall {
-            Some(stall) => (stall.as_mut().poll(cx)).map(|()| Err(io::ErrorKind::TimedOut.into())),
-            None => written,
+        if this.stall.is_none() {
+            this.connection.note_blocked();
         }
+        let stall = this
+            .stall
+            .get_or_insert_with(|| Box::pin(sleep(this.send_timeout)));
+        ready!(stall.as_mut().poll(cx));
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {

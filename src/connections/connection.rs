@@ -8,13 +8,15 @@ use std::sync::{Arc, Mutex};
 
 use tokio_util::sync::CancellationToken;
 
-use crate::lock::lock;
+use super::accept::Addresses;
 use crate::shares::{Claim, Shares};
+use crate::util::lock;
 
 const KIB: usize = 1024;
-/// Less than this is within a connection's base cost.
+/// Input is counted in whole steps of this size. Less is within a connection's base cost.
 const STEP: usize = 4 * KIB;
-const LAST_WORDS: usize = 32 * KIB;
+/// A shed connection is outside the limits, and may send only enough to ask for its 503.
+const MAX_INPUT_WHEN_SHED: usize = 32 * KIB;
 
 /// The memory that a kind of connection takes, apart from its requests.
 #[derive(Clone, Copy)]
@@ -23,7 +25,7 @@ pub struct Cost {
     /// For each byte that has been read and may still be buffered, up to `max_input`.
     per_byte: usize,
     max_input: usize,
-    /// While the client does not read.
+    /// For the output that is buffered while the client does not read.
     output: usize,
 }
 
@@ -58,25 +60,28 @@ struct Meter {
     place: Claim,
     memory: Claim,
     cost: Cost,
-    /// The socket adds to it, and the protocol says what is left.
+    /// Bytes that may still be buffered. The socket adds to them, and the protocol says what is left.
     input: usize,
     is_blocked: bool,
 }
 
 impl Meter {
     fn input_cost(&self) -> usize {
-        (self.input.saturating_mul(self.cost.per_byte)).min(self.cost.max_input)
+        self.input
+            .saturating_mul(self.cost.per_byte)
+            .min(self.cost.max_input)
     }
 
     fn amount(&self) -> usize {
         let output = if self.is_blocked { self.cost.output } else { 0 };
-        self.cost.base + self.input_cost() / STEP * STEP + output
+        let input = self.input_cost() / STEP * STEP;
+        self.cost.base + input + output
     }
 }
 
 impl Connection {
     pub fn new(
-        [peer, local]: [SocketAddr; 2],
+        Addresses { peer, local }: Addresses,
         cost: Cost,
         places: &Arc<Shares>,
         memory: &Arc<Shares>,
@@ -104,21 +109,24 @@ impl Connection {
         change(&mut meter);
         if meter.amount() != before {
             // A loss shows in `shed`.
-            let _ = meter.memory.resize(|_| meter.amount());
+            let _ = meter.memory.set_amount(meter.amount());
         }
     }
 
-    /// A shed connection is outside the limits, and may send only enough to ask for its 503.
-    pub fn has_had_its_say(&self) -> bool {
-        self.shed.is_cancelled() && lock(&self.meter).input_cost() > LAST_WORDS
+    pub fn may_read(&self) -> bool {
+        !self.shed.is_cancelled() || lock(&self.meter).input_cost() <= MAX_INPUT_WHEN_SHED
     }
 
     pub fn note_input(&self, bytes: usize) {
         self.update(|meter| meter.input += bytes);
     }
 
-    pub fn note_blocked(&self, is_blocked: bool) {
-        self.update(|meter| meter.is_blocked = is_blocked);
+    pub fn note_blocked(&self) {
+        self.update(|meter| meter.is_blocked = true);
+    }
+
+    pub fn note_unblocked(&self) {
+        self.update(|meter| meter.is_blocked = false);
     }
 
     /// No more than `bytes` of the input are still buffered.
@@ -127,7 +135,10 @@ impl Connection {
     }
 
     pub fn note_http2(&self) {
-        self.update(|meter| (meter.cost, meter.input) = (HTTP2, 0));
+        self.update(|meter| {
+            meter.cost = HTTP2;
+            meter.input = 0;
+        });
     }
 
     /// Counts a proxy's connection as that of the client whose request it carries.

@@ -1,4 +1,4 @@
-//! Keeps a user's text from steering whatever shows it.
+//! Escapes a user's text, so that it cannot steer a terminal or forge a log line.
 
 use std::borrow::Cow;
 
@@ -10,9 +10,9 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     let mut shown = String::with_capacity(text.len() + 8);
     for character in text.chars() {
         if is_unprintable(character) {
-            let units = &mut [0; 2];
-            let units = character.encode_utf16(units).iter();
-            shown.extend(units.map(|unit| format!("\\u{unit:04x}")));
+            for unit in character.encode_utf16(&mut [0; 2]) {
+                shown += &format!("\\u{unit:04x}");
+            }
         } else {
             shown.push(character);
         }

@@ -7,19 +7,28 @@ use http::uri::PathAndQuery;
 use pingora::http::RequestHeader;
 use pingora::protocols::http::authority::validate_request_authority;
 
-use crate::refusal::Refusal;
-use crate::request::head::{self, Framing, Head};
+use crate::request::Refusal;
+use crate::request::head::{self, Framing, Head, RequestLine};
 
-/// No URL may hold these, and pingora holds to that. Keystone takes them, escaped or not.
+/// No URL may hold these characters, and pingora refuses them. Keystone takes them, escaped or not.
 const TOLERATED: &[u8] = b"\"<>`";
 
-/// The length of the head at the start of `input` and its body's framing, once it is complete.
-pub fn check(input: &mut BytesMut) -> Result<Option<(usize, Framing)>, Refusal> {
+/// A complete head that pingora will take.
+pub struct CheckedHead {
+    pub len: usize,
+    pub framing: Framing,
+}
+
+/// Checks the head at the start of `input`, or gives `None` while more of it must come.
+pub fn check(input: &mut BytesMut) -> Result<Option<CheckedHead>, Refusal> {
     let Some(head) = head::parse(input)? else {
         return Ok(None);
     };
     if suits_pingora(&head) {
-        Ok(Some((head.len, head.framing)))
+        Ok(Some(CheckedHead {
+            len: head.len,
+            framing: head.framing,
+        }))
     } else if head.target.bytes().any(|byte| TOLERATED.contains(&byte)) {
         *input = with_escaped_target(input);
         check(input)
@@ -43,7 +52,7 @@ fn suits_pingora(head: &Head) -> bool {
 }
 
 fn with_escaped_target(input: &[u8]) -> BytesMut {
-    let (method, target) = head::request_line(input);
+    let RequestLine { method, target } = head::request_line(input);
     let start = method.len() + 1;
     let mut escaped = BytesMut::from(&input[..start]);
     for &byte in target {

@@ -11,6 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use super::connection::Connection;
 
 const PREFACE_BYTES: usize = 24;
+const FRAME_HEADER_BYTES: usize = 9;
 const HEADERS: u8 = 1;
 const CONTINUATION: u8 = 9;
 const END_HEADERS: u8 = 4;
@@ -63,11 +64,14 @@ impl AsyncWrite for Metered<'_> {
     }
 }
 
+/// Follows the boundaries of the frames that a client sends, and nothing else of them.
 #[derive(Default)]
 struct Frames {
+    /// As much of the next frame's header as has come.
     header: Vec<u8>,
     payload_left: usize,
-    is_in_head: bool,
+    /// The last frame began or continued a block of fields, and did not end it.
+    is_in_field_block: bool,
     unfinished: usize,
 }
 
@@ -79,25 +83,40 @@ impl Frames {
         }
     }
 
-    /// Gives the number of bytes since the last point at which no frame and no head was open.
+    /// Gives the number of bytes since the last point at which no frame and no block was open.
     fn pass(&mut self, mut bytes: &[u8]) -> usize {
-        while let Some(&first) = bytes.first() {
-            let count = self.payload_left.clamp(1, bytes.len());
-            match self.payload_left {
-                0 => self.header.push(first),
-                _ => self.payload_left -= count,
+        while !bytes.is_empty() {
+            let taken = if self.payload_left > 0 {
+                self.take_payload(bytes)
+            } else {
+                self.take_header(bytes)
+            };
+            if self.payload_left > 0 || !self.header.is_empty() || self.is_in_field_block {
+                self.unfinished += taken;
+            } else {
+                self.unfinished = 0;
             }
-            if let [a, b, c, kind, flags, _, _, _, _] = self.header[..] {
-                self.payload_left = u32::from_be_bytes([0, a, b, c]) as usize;
-                self.is_in_head =
-                    matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS == 0;
-                self.header.clear();
-            }
-            let is_open = self.payload_left > 0 || !self.header.is_empty() || self.is_in_head;
-            self.unfinished = if is_open { self.unfinished + count } else { 0 };
-            bytes = &bytes[count..];
+            bytes = &bytes[taken..];
         }
         self.unfinished
+    }
+
+    fn take_payload(&mut self, bytes: &[u8]) -> usize {
+        let taken = self.payload_left.min(bytes.len());
+        self.payload_left -= taken;
+        taken
+    }
+
+    fn take_header(&mut self, bytes: &[u8]) -> usize {
+        let taken = bytes.len().min(FRAME_HEADER_BYTES - self.header.len());
+        self.header.extend_from_slice(&bytes[..taken]);
+        if let [high, middle, low, kind, flags, _, _, _, _] = self.header[..] {
+            self.payload_left = u32::from_be_bytes([0, high, middle, low]) as usize;
+            self.is_in_field_block =
+                matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS == 0;
+            self.header.clear();
+        }
+        taken
     }
 }
 

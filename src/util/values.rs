@@ -32,7 +32,7 @@ impl Scalar {
         }
     }
 
-    /// A fraction has lost its spelling: `1.10` is `1.1`.
+    /// The value as a name. A fraction is none, since `1.10` would become `1.1`.
     fn name(self) -> Option<String> {
         match self {
             Self::Text(text) => Some(text),
@@ -83,15 +83,12 @@ pub fn word<'de, T: DeserializeOwned, D: Deserializer<'de>>(input: D) -> Result<
 }
 
 pub fn flag<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
-    read(input, "expected true or false", |value: Scalar| match value
-        .spelling()
-        .to_lowercase()
-        .as_str()
-    {
+    let convert = |value: Scalar| match value.spelling().to_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Some(true),
         "false" | "no" | "off" | "0" => Some(false),
         _ => None,
-    })
+    };
+    read(input, "expected true or false", convert)
 }
 
 pub fn optional_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
@@ -145,10 +142,11 @@ pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Erro
     let expected =
         "expected seconds, or a duration such as \"500ms\", \"10s\" or \"5m\", up to 30 days";
     read(input, expected, |value: Scalar| {
-        // `M` is humantime's month, and even one of those is too long.
+        // Lower case makes a minute of `M`, humantime's month, which would be too long anyway.
         let text = value.spelling().to_lowercase();
         let duration = match text.parse() {
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+            // jiff's parser takes neither "1.5d" nor "30s 1m".
             Err(_) => humantime::parse_duration(&text).ok(),
         };
         duration.filter(|duration| *duration <= LONGEST)
@@ -156,9 +154,11 @@ pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Erro
 }
 
 pub fn timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    Some(duration(input)?)
-        .filter(|duration| *duration >= Duration::from_millis(1))
-        .ok_or_else(|| Error::custom("expected a duration of at least \"1ms\""))
+    let duration = duration(input)?;
+    if duration < Duration::from_millis(1) {
+        return Err(Error::custom("expected a duration of at least \"1ms\""));
+    }
+    Ok(duration)
 }
 
 pub fn networks<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
@@ -168,8 +168,7 @@ pub fn networks<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Er
     };
     let expected = "expected a list of addresses or CIDRs, such as [\"10.0.0.7\", \"fd00::/64\"]";
     read(input, expected, |list: OneOrMany| {
-        (list.items()?.iter())
-            .map(|text| network(text.trim()))
-            .collect()
+        let items = list.items()?;
+        items.iter().map(|text| network(text.trim())).collect()
     })
 }

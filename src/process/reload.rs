@@ -4,8 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::signal::unix::Signal;
+use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
+use super::parts::Parts;
 use super::renewal::Renewal;
 use crate::config::{Config, ConfigError, Source};
 use crate::gate::Gate;
@@ -15,45 +17,63 @@ use crate::telemetry::METRICS;
 const LOOK_INTERVAL: Duration = Duration::from_secs(5);
 
 pub struct Reloader {
-    pub source: Source,
+    source: Source,
     /// The config that the gateway started with, and the TLS files of the last reload.
-    pub running: Config,
-    pub gate: Arc<Gate>,
-    pub account: Option<Arc<ServiceAccount>>,
-    pub renewal: Renewal,
+    running: Config,
+    gate: Arc<Gate>,
+    account: Option<Arc<ServiceAccount>>,
+    renewal: Renewal,
 }
 
 impl Reloader {
-    pub async fn run(mut self, mut hangup: Signal) -> Option<()> {
+    pub fn new(source: &Source, running: &Config, parts: &Parts) -> Self {
+        Self {
+            source: source.clone(),
+            running: running.clone(),
+            gate: parts.gate.clone(),
+            account: parts.account.clone(),
+            renewal: Renewal::new(parts.certificate.clone(), parts.upstream.clone()),
+        }
+    }
+
+    pub async fn run(mut self, mut hangup: Signal) {
         let mut is_signalled = false;
         loop {
-            let step = move || {
+            // Reading a file can block, so the reloader goes to another thread and comes back.
+            let read_files = move || {
                 if is_signalled {
                     report(self.reload());
                 }
                 self.renewal.look(&self.running);
                 self
             };
-            self = tokio::task::spawn_blocking(step).await.ok()?;
+            match spawn_blocking(read_files).await {
+                Ok(reloader) => self = reloader,
+                Err(_) => return,
+            }
             is_signalled = timeout(LOOK_INTERVAL, hangup.recv()).await.is_ok();
         }
     }
 
     /// Applies all of the reloadable settings, or none.
     fn reload(&mut self) -> Result<(), ConfigError> {
-        let (file, mut next) = (self.source.load()?, self.running.clone());
+        let file = self.source.load()?;
+        let mut next = self.running.clone();
         next.keystone.ca_file.clone_from(&file.keystone.ca_file);
         if next.server.tls.is_some() && file.server.tls.is_some() {
             next.server.tls.clone_from(&file.server.tls);
         }
-        (self.renewal.switch_to(&next)).map_err(|error| error.in_file(&self.source))?;
+        self.renewal
+            .switch_to(&next)
+            .map_err(|error| error.in_file(&self.source))?;
         self.running = next;
-        if let (Some(account), Some(credentials)) = (&self.account, &file.credentials) {
+
+        if let Some(account) = &self.account
+            && let Some(credentials) = &file.credentials
+        {
             account.set_credentials(credentials.clone());
         }
-        for section in unapplied(&self.running, &file) {
-            tracing::warn!(section, "a change in this section needs a restart");
-        }
+        warn_of_unapplied_changes(&self.running, &file);
         self.gate.set_policy(file.policy);
         Ok(())
     }
@@ -69,17 +89,17 @@ fn report(outcome: Result<(), ConfigError>) {
     }
 }
 
-fn unapplied(running: &Config, file: &Config) -> impl Iterator<Item = &'static str> {
-    [
+fn warn_of_unapplied_changes(running: &Config, file: &Config) {
+    let account_came_or_went = file.credentials.is_some() != running.credentials.is_some();
+    for (section, differs) in [
         ("server", file.server != running.server),
         ("keystone", file.keystone != running.keystone),
-        (
-            "keystone.auth",
-            file.credentials.is_some() != running.credentials.is_some(),
-        ),
+        ("keystone.auth", account_came_or_went),
         ("cors", file.cors != running.cors),
         ("cache", file.cache != running.cache),
-    ]
-    .into_iter()
-    .filter_map(|(section, differs)| differs.then_some(section))
+    ] {
+        if differs {
+            tracing::warn!(section, "a change in this section needs a restart");
+        }
+    }
 }

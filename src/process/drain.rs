@@ -1,0 +1,78 @@
+//! Shuts the gateway down: stops accepting, and gives the requests under way time to finish.
+
+use std::future::pending;
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::config;
+use crate::connections::Shutdown;
+
+/// How long slow clients may keep a successor waiting.
+const HANDOVER: Duration = Duration::from_millis(3500);
+/// For writing replies that are ready.
+const REPLY_GRACE: Duration = Duration::from_millis(300);
+
+#[derive(Clone, Copy)]
+pub enum SocketOwner {
+    Gateway,
+    /// New connections wait in its socket for a successor, which starts when this process has ended.
+    ServiceManager,
+}
+
+pub async fn run(
+    shutdown: &Shutdown,
+    settings: &config::Server,
+    mut accepting: JoinSet<()>,
+    socket_owner: SocketOwner,
+) {
+    let started = Instant::now();
+    shutdown.draining.cancel();
+    shutdown.connections.close();
+    match socket_owner {
+        SocketOwner::Gateway => {
+            tracing::info!("draining");
+            // A load balancer needs a moment to see `/readyz` fail and to send its traffic elsewhere.
+            sleep(settings.drain_delay).await;
+            accepting.shutdown().await;
+        }
+        SocketOwner::ServiceManager => {
+            accepting.shutdown().await;
+            tracing::info!("draining");
+            let delay = settings.drain_delay.min(HANDOVER / 2);
+            let _ = timeout(delay, shutdown.connections.wait()).await;
+        }
+    }
+
+    shutdown.closing.cancel();
+    let successor_is_due = async {
+        match socket_owner {
+            SocketOwner::Gateway => pending().await,
+            SocketOwner::ServiceManager => only_slow_clients_are_left(shutdown, started).await,
+        }
+    };
+    let all_have_finished = tokio::select! {
+        biased;
+        () = shutdown.connections.wait() => true,
+        () = successor_is_due => false,
+        () = sleep(settings.drain_timeout) => false,
+    };
+    if all_have_finished {
+        tracing::info!("stopped");
+        return;
+    }
+
+    let connections = shutdown.connections.len();
+    shutdown.deadline.cancel();
+    let _ = timeout(REPLY_GRACE, shutdown.connections.wait()).await;
+    tracing::warn!(connections, "stopped at the deadline");
+}
+
+/// Ends when the time for a handover is up, and no request waits for Keystone any more.
+async fn only_slow_clients_are_left(shutdown: &Shutdown, started: Instant) {
+    sleep_until(started + HANDOVER).await;
+    shutdown.calls.close();
+    shutdown.calls.wait().await;
+    sleep(REPLY_GRACE).await;
+}

@@ -1,0 +1,81 @@
+//! Builds the gateway's long-lived parts from its config, and joins them up.
+
+use std::sync::Arc;
+
+use super::descriptors::Descriptors;
+use crate::config::{Config, ConfigError};
+use crate::connections::{Certificate, Front, Shutdown, Traffic};
+use crate::gate::Gate;
+use crate::identity::Identities;
+use crate::keystone::{HealthCheck, Introspector, ServiceAccount};
+use crate::proxy::Proxy;
+use crate::shares::Shares;
+use crate::upstream::Upstream;
+
+pub struct Parts {
+    pub certificate: Option<Arc<Certificate>>,
+    pub upstream: Arc<Upstream>,
+    pub health: Arc<HealthCheck>,
+    pub account: Option<Arc<ServiceAccount>>,
+    pub identities: Arc<Identities>,
+    pub gate: Arc<Gate>,
+    pub traffic: Arc<Traffic>,
+    pub shutdown: Shutdown,
+}
+
+impl Parts {
+    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+        let descriptors = Descriptors::divide(config.server.max_connections);
+        let certificate = match &config.server.tls {
+            Some(files) => Some(Arc::new(Certificate::load(files)?)),
+            None => None,
+        };
+
+        let upstream = Arc::new(Upstream::new(&config.keystone, descriptors.to_keystone)?);
+        let health = Arc::new(HealthCheck {
+            upstream: upstream.clone(),
+            config: config.keystone.clone(),
+        });
+        let new_account = |credentials| Arc::new(ServiceAccount::new(credentials, health.clone()));
+        let account = config.credentials.clone().map(new_account);
+        let introspector = Introspector {
+            upstream: upstream.clone(),
+            account: account.clone(),
+        };
+        let identities = Arc::new(Identities::new(config, introspector));
+        let gate = Arc::new(Gate::new(config, identities.clone(), upstream.clone()));
+
+        let memory = Shares::new("memory", config.server.memory_bytes());
+        let shutdown = Shutdown::default();
+        let proxy = Proxy::new(
+            config,
+            gate.clone(),
+            memory.clone(),
+            shutdown.draining.clone(),
+            shutdown.calls.clone(),
+        );
+        let front = Front {
+            proxy,
+            settings: config.server.clone(),
+            shutdown: shutdown.clone(),
+        };
+        let acceptor = certificate.clone().map(Certificate::acceptor);
+        let traffic = Arc::new(Traffic::new(
+            front,
+            acceptor,
+            memory,
+            descriptors.from_clients,
+        ));
+
+        Ok(Self {
+            certificate,
+            upstream,
+            health,
+            account,
+            identities,
+            gate,
+            traffic,
+            shutdown,
+        })
+    }
+}
