@@ -419,3 +419,20 @@ fn the_keys_that_5920aac_added_open_whole() {
     );
     assert_eq!(rules["takeover"]["mode"], "off");
 }
+
+#[test]
+fn the_keys_that_66ca86c_added_open_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let before = Config::read(&folder.join("5920aac.toml")).unwrap();
+    let mut config = Config::read(&folder.join("66ca86c.toml")).unwrap();
+    let mut expected = json!(before.policy.in_force());
+    expected["takeover"] = json!({
+        "mode": "audit",
+        "exempt_user_ids": ["u4"],
+        "exempt_roles": ["r4"],
+        "exempt_system_roles": ["s4"],
+    });
+    assert_eq!(json!(config.policy.in_force()), expected);
+    config.policy = before.policy.clone();
+    assert_eq!(config, before);
+}
