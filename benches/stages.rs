@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{Facts, Policy, Token, TokenDetails, Write, cache, head};
+use trustgate::harness::{Facts, Policy, Token, TokenDetails, cache, head};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -64,9 +64,11 @@ fn stages(criterion: &mut Criterion) {
         resource: &resource,
         caller: &caller,
         owners: &[],
-        write: &Write::default(),
+        write: None,
     };
-    criterion.bench_function("decide", |b| b.iter(|| black_box(&facts).decide().unwrap()));
+    criterion.bench_function("decide", |b| {
+        b.iter(|| black_box(&facts).decide().ruling.unwrap())
+    });
 }
 
 criterion_group!(benches, stages);

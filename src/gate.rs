@@ -1,76 +1,115 @@
-//! The only way for a client's request to Keystone: [`Gate::send`] takes a [`Permit`], which only
-//! [`Gate::screen`] and then [`Gate::judge`] can make. The only way back is [`Gate::check`].
+//! Applies the rules to a request and its reply, and notes for the log what came of it.
+//!
+//! ```text
+//!         screen (the head)          judge (the body)     send        check (the reply)
+//!
+//! Inbound ─┬─► Unguarded ──────────────────────────────►  as sent ─►  passes
+//!          ├─► Unjudged (audit mode only) ─────────────►  as sent ─►  outcome
+//!          ├─► Decided ────────────────────────────────►  ┐
+//!          ├─► NeedsBody ─► look up ─► Decided ────────►  ├ Form ──►  outcome
+//!          └─► NeedsReply ─────────────────────────────►  ┘           Decided ─► outcome
+//! ```
+//!
+//! Each stage takes the type that the one before it gives, so no request reaches Keystone unjudged,
+//! and no reply reaches the client unchecked. Any stage may end in a [`Stop`]. Audit mode takes the
+//! same steps as enforce mode, and goes on where that would refuse.
+//!
+//! `whose.rs` says whose items a request touches, and `decided.rs` what follows from that. Both are
+//! pure. The [`Record`] is only ever written to.
 
 mod case;
+mod decided;
 mod inbound;
+mod lookup;
 mod observe;
-mod order;
 mod outbound;
-mod owners;
+mod review;
+mod rules_in_force;
 mod stop;
-mod trail;
+mod whose;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use arc_swap::{ArcSwap, Guard};
-use http::StatusCode;
-
-pub use case::Case;
 pub use inbound::Inbound;
+pub use rules_in_force::RulesInForce;
 pub use stop::Stop;
-pub use trail::Trail;
 
 use crate::config::Config;
 use crate::identity::Identities;
 use crate::keystone::{Unidentified, own_list};
-use crate::policy::{Change, Mode, Owners, Policy};
+use crate::policy::{Change, Identity, Outcome, Where};
 use crate::request::Refusal;
 use crate::request::token::Token;
 use crate::shares::Claim;
-use crate::telemetry::METRICS;
-use crate::upstream::{Call, Reply, Sender, Upstream};
-use case::Outcome;
-use order::Order;
+use crate::telemetry::{METRICS, Record};
+use crate::upstream::{Backend, Call, Fault, Reply, Upstream};
+use case::{Case, Guard};
+use decided::Decided;
+use lookup::Lookup;
+use outbound::{Form, ReplyUse};
+use review::Review;
+use whose::Whose;
 
 pub struct Gate {
-    policy: ArcSwap<Policy>,
+    rules: Arc<RulesInForce>,
     identities: Arc<Identities>,
-    keystone: Arc<Upstream>,
-    learns: bool,
+    upstream: Arc<Upstream>,
+    learns_from_logins: bool,
 }
 
 /// Proof that nothing in a request's head stops it.
-pub struct Screened<'a>(&'a Inbound);
+pub struct Screened<'a> {
+    request: &'a Inbound,
+    next: AfterHead,
+}
+
+enum AfterHead {
+    Ready(Standing),
+    NeedsBody(Case),
+}
+
+/// How a request stands when it may go to Keystone.
+enum Standing {
+    Unguarded,
+    /// Enforce mode would have refused its target or its token, before asking any rule.
+    Unjudged {
+        guard: Guard,
+        caller: Option<Identity>,
+    },
+    Decided(Decided),
+    /// Only the reply names the item's owners.
+    NeedsReply(Case),
+}
 
 /// Proof that a request was judged, and what may be sent for it.
 pub struct Permit<'a> {
     request: &'a Inbound,
-    order: Order,
+    standing: Standing,
+    form: Form,
     body: Vec<u8>,
 }
 
 /// Keystone's reply, which no client may have before its check.
-pub struct Unchecked {
+pub struct Unchecked<'a> {
+    request: &'a Inbound,
+    standing: Standing,
     reply: Reply,
-    /// Nothing in the request let Keystone leave out the body, or a part of it.
-    is_whole: bool,
 }
 
 impl Gate {
-    pub fn new(config: &Config, identities: Arc<Identities>, keystone: Arc<Upstream>) -> Self {
-        announce(&config.policy);
+    pub fn new(
+        config: &Config,
+        rules: Arc<RulesInForce>,
+        identities: Arc<Identities>,
+        upstream: Arc<Upstream>,
+    ) -> Self {
         Self {
-            policy: ArcSwap::from_pointee(config.policy.clone()),
+            rules,
             identities,
-            keystone,
-            learns: config.cache.learn_from_logins,
+            upstream,
+            learns_from_logins: config.cache.learn_from_logins,
         }
-    }
-
-    pub fn set_policy(&self, policy: Policy) {
-        announce(&policy);
-        self.policy.store(Arc::new(policy));
     }
 
     /// Decides all that a head can, so that no refused body is invited.
@@ -78,169 +117,274 @@ impl Gate {
         &self,
         request: &'a Inbound,
         memory: &Claim,
-        trail: &mut Trail,
+        record: &mut Record,
     ) -> Result<Screened<'a>, Stop> {
-        let policy = self.policy.load();
-        let Some(guarded) = policy.guard(request.head.method.as_str(), &request.target) else {
-            return Ok(Screened(request));
+        let ready = |standing| {
+            Ok(Screened {
+                request,
+                next: AfterHead::Ready(standing),
+            })
         };
-        let policy = Guard::into_inner(policy);
-        let case = trail
-            .case
-            .insert(Case::new(policy, guarded.rule, guarded.mode));
-        match guarded.resource {
-            Ok(resource) => case.resource = Some(resource),
-            Err(refusal) => case.close(Outcome::Refused(refusal))?,
-        }
-        if let Err(refusal) = self.identify(request, case).await {
-            case.close(Outcome::Refused(refusal))?;
-        }
-        match (case.open_route().map(|route| route.owners), &case.resource) {
-            (Some(Owners::InPath(up)), Some(resource)) => {
-                case.owners.extend(resource.target.segment(up))
+        let policy = self.rules.policy();
+        let Some(guarded) = policy.guard(request.head.method.as_str(), &request.target) else {
+            return ready(Standing::Unguarded);
+        };
+        let guard = Guard {
+            rule: guarded.rule,
+            mode: guarded.mode,
+        };
+        record.note_rule(guard.rule.name);
+        record.note_outcome(Outcome::Nothing);
+
+        let resource = match guarded.resource {
+            Ok(resource) => resource,
+            Err(refusal) => {
+                case::apply(guard.verdict(Err(refusal)), record)?;
+                let caller = self
+                    .identify(request, record)
+                    .await
+                    .ok()
+                    .map(|(_, caller)| caller);
+                return ready(Standing::Unjudged { guard, caller });
             }
-            // Boxed here and below, so that a rare and large future is not part of every request's.
-            (Some(Owners::InLookup(up)), _) => {
-                Box::pin(self.look_up(up, request, memory, case)).await?
+        };
+        record.note_target(&resource.target);
+        let (token, caller) = match self.identify(request, record).await {
+            Ok(identified) => identified,
+            Err(refusal) => {
+                let applied = case::apply(guard.verdict(Err(refusal)), record);
+                applied.map_err(|stop| stop.under_prefix(resource.prefix()))?;
+                return ready(Standing::Unjudged {
+                    guard,
+                    caller: None,
+                });
             }
-            _ => {}
-        }
-        if let Some(route) = case
-            .open_route()
-            .filter(|route| route.owners != Owners::InReply)
-        {
-            match route.change {
-                Change::InBody(_) => return Ok(Screened(request)),
-                Change::Always(kind) => case.write.kind = kind,
-                Change::Nothing => {}
+        };
+
+        let route = resource.route;
+        let case = Case {
+            policy,
+            guard,
+            resource,
+            token,
+            caller,
+        };
+        if let Change::InBody(_) = route.change {
+            // The body may never come, and the line should say whom the request aimed at.
+            if let Some(owner) = case.owners_in_path().first()
+                && *owner != case.caller.user_id
+            {
+                record.note_owner(owner);
             }
-            case.decide()?;
+            return Ok(Screened {
+                request,
+                next: AfterHead::NeedsBody(case),
+            });
         }
-        Ok(Screened(request))
+        if route.owners == Where::InReply {
+            return ready(Standing::NeedsReply(case));
+        }
+        let decided = self
+            .lookup(request, memory)
+            .decide(case, &[], record)
+            .await?;
+        ready(Standing::Decided(decided))
     }
 
-    async fn identify(&self, request: &Inbound, case: &mut Case) -> Result<(), Refusal> {
-        let token = case.token.insert(Token::of_caller(&request.head.headers)?);
-        let answer = self.identities.identify(token, request.origin.client).await;
-        if let Err(Unidentified::Failed(failure)) = &answer {
-            case.detail = Some(failure.to_string());
+    async fn identify(
+        &self,
+        request: &Inbound,
+        record: &mut Record,
+    ) -> Result<(Token, Identity), Refusal> {
+        let token = Token::of_caller(&request.head.headers)?;
+        match self
+            .identities
+            .identify(&token, request.origin.client)
+            .await
+        {
+            Ok(caller) => {
+                record.note_caller(&caller);
+                Ok((token, caller))
+            }
+            Err(unidentified) => {
+                if let Unidentified::Failed(failure) = &unidentified {
+                    record.note_detail(failure);
+                }
+                Err(unidentified.refusal())
+            }
         }
-        case.caller = Some(answer.map_err(|reason| reason.refusal())?);
-        Ok(())
     }
 
     /// Makes the decision that has waited for the whole `body`, and settles what is sent.
-    pub fn judge<'a>(
+    ///
+    /// A write's item is looked up only now. A client chooses how long its body takes, and could have
+    /// the item change hands meanwhile.
+    pub async fn judge<'a>(
         &self,
-        Screened(request): Screened<'a>,
+        Screened { request, next }: Screened<'a>,
         mut body: Vec<u8>,
-        trail: &mut Trail,
+        memory: &Claim,
+        record: &mut Record,
     ) -> Result<Permit<'a>, Stop> {
-        let mut order = Order::AsSent;
-        if let Some(case) = &mut trail.case {
-            if let Some(Change::InBody(read)) = case.open_route().map(|route| route.change) {
-                match read(&body).map(|write| case.write = write) {
-                    Some(()) => case.decide()?,
-                    None => case.close(Outcome::Refused(Refusal::AmbiguousBody))?,
-                }
-            }
-            order = Order::of(case, request)?;
-            if request.is_read() && matches!(order, Order::Checked(_) | Order::OwnList(..)) {
-                // It was not checked, and a read has no use for it.
-                body.clear();
-            } else if !request.is_read() && case.owner() != case.caller_id() {
-                case.reserve_room()?;
-            }
+        let standing = match next {
+            AfterHead::Ready(standing) => standing,
+            AfterHead::NeedsBody(case) => Standing::Decided(
+                self.lookup(request, memory)
+                    .decide(case, &body, record)
+                    .await?,
+            ),
+        };
+        let form = match &standing {
+            Standing::Unguarded => Form::AsSent(ReplyUse::Forwarded),
+            Standing::Unjudged { guard, .. } => Form::AsSent(guard.reply_use()),
+            Standing::Decided(decided) => decided.form(&request.target),
+            Standing::NeedsReply(case) => case.form(ReplyUse::Inspected),
+        };
+
+        if request.is_read() && !matches!(form, Form::AsSent(_)) {
+            // The body was not checked, and a read has no use for one.
+            body.clear();
+        }
+        if let Standing::Decided(decided) = &standing
+            && !request.is_read()
+            && decided.aim() != Whose::Own
+        {
+            decided.case.guard.reserve_room(0, record)?;
         }
         Ok(Permit {
             request,
-            order,
+            standing,
+            form,
             body,
         })
     }
 
     /// Gives the reply once it has begun.
-    pub async fn send(
+    pub async fn send<'a>(
         &self,
-        permit: &Permit<'_>,
+        permit: Permit<'a>,
         memory: &Claim,
-        trail: &mut Trail,
-    ) -> Result<Unchecked, Stop> {
-        let (request, order, body) = (permit.request, &permit.order, &permit.body);
+        record: &mut Record,
+    ) -> Result<Unchecked<'a>, Stop> {
+        let request = permit.request;
+        let is_guarded_write = !request.is_read() && permit.standing.guard().is_some();
+        if is_guarded_write {
+            // Keystone may carry a write out although no reply ever comes.
+            record.note_outcome(Outcome::Unknown);
+        }
         let started = Instant::now();
-        let call = Call {
-            sender: Sender::Client {
-                address: request.origin.client,
-                memory,
-            },
-            body,
-            resend: outbound::resend(request, order.method(request)),
-            avoided: &[],
-        };
-        let head = || match order {
-            Order::AsSent => outbound::as_sent(request, body),
-            Order::Uncompressed => outbound::as_sent(request, body).map(outbound::uncompressed),
-            Order::Checked(checked) | Order::OwnList(checked, _) => {
-                checked.head(request, &checked.target, body)
-            }
-        };
-        let reply = if let Order::OwnList(checked, user_id) = order {
-            let head = |target: &_| checked.head(request, target, b"");
-            let merged =
-                own_list::fetch(&self.keystone, call, memory, head, &checked.target, user_id);
-            Box::pin(merged).await?
-        } else {
-            let head = |backend: &Arc<crate::upstream::Backend>| {
-                trail.backend = Some(backend.clone());
-                head()
-            };
-            self.keystone.ask(call, head, Ok).await?
-        };
-        (METRICS.upstream_duration).observe(started.elapsed().as_secs_f64());
-        let is_whole = matches!(order, Order::Checked(_));
-        Ok(Unchecked { reply, is_whole })
+        let reply = self.exchange(&permit, memory, record).await;
+        if is_guarded_write && reply.as_ref().is_err_and(Fault::is_unreachable) {
+            record.note_outcome(Outcome::Nothing);
+        }
+        let reply = reply?;
+        METRICS
+            .upstream_duration
+            .observe(started.elapsed().as_secs_f64());
+        Ok(Unchecked {
+            request,
+            standing: permit.standing,
+            reply,
+        })
     }
 
-    /// Learns from the reply, makes the decision that has waited for it, and notes what it shows.
+    async fn exchange(
+        &self,
+        Permit {
+            request,
+            form,
+            body,
+            ..
+        }: &Permit<'_>,
+        memory: &Claim,
+        record: &mut Record,
+    ) -> Result<Reply, Fault> {
+        let call = Call {
+            sender: request.sender(memory),
+            body,
+            resend: form.resend(request),
+            avoided: &[],
+        };
+        if let Form::OwnList { list, user_id } = form {
+            let head = |target: &_| list.at(target).head(request, body);
+            let merged = own_list::fetch(&self.upstream, call, memory, head, &list.target, user_id);
+            // Boxed here and elsewhere, so that a rare and large future is not part of every request's.
+            return Box::pin(merged).await;
+        }
+        let head = |backend: &Arc<Backend>| {
+            record.note_backend(&backend.name);
+            form.head(request, body)
+        };
+        self.upstream.ask(call, head, Ok).await
+    }
+
+    /// Learns from the reply, makes the decision that has waited for it, and notes the outcome.
     pub async fn check(
         &self,
-        request: &Inbound,
         Unchecked {
+            request,
+            standing,
             mut reply,
-            is_whole,
-        }: Unchecked,
+        }: Unchecked<'_>,
         memory: &Claim,
-        trail: &mut Trail,
+        record: &mut Record,
     ) -> Result<Reply, Stop> {
-        self.observe(&request.head, &mut reply, memory, trail)
-            .await?;
-        let Some(case) = &mut trail.case else {
-            return Ok(reply);
+        self.observe(request, &standing, &mut reply, memory).await?;
+        let review = Review {
+            lookup: self.lookup(request, memory),
+            reply: &mut reply,
+            record,
         };
-        if case.open_route().is_some() {
-            Box::pin(self.decide_by(&mut reply, is_whole, request, memory, case)).await?;
-        }
-        if !case.is_held && case.rule.shows_items && reply.head.status.is_success() {
-            Box::pin(owners::note_shown(&mut reply, request, memory, case)).await?;
-            if case.shown.as_ref().is_none_or(|users| !users.is_empty()) {
-                case.reserve_room()?;
+        match standing {
+            Standing::Unguarded => {}
+            Standing::Unjudged { guard, caller } => {
+                Box::pin(review.unjudged(guard, caller)).await?
             }
-        } else if reply.head.status == StatusCode::CREATED {
-            Box::pin(self.name_trustor(request, memory, case)).await;
+            Standing::Decided(decided) => Box::pin(review.decided(decided)).await?,
+            Standing::NeedsReply(case) => Box::pin(review.undecided(case)).await?,
         }
         Ok(reply)
     }
-}
 
-/// A record is only as good as the knowledge of which rules were making it.
-fn announce(policy: &Policy) {
-    let rules = serde_json::to_vec(&policy.in_force()).unwrap_or_default();
-    tracing::info!(is_kept = true, rules = &rules[..], "rules in force");
-    for (rule, settings) in policy.in_force() {
-        let rule: &str = rule.into();
-        for mode in [Mode::Off, Mode::Audit, Mode::Enforce] {
-            let gauge = METRICS.rule_mode.with_label_values(&[rule, mode.into()]);
-            gauge.set((mode == settings.mode).into());
+    fn lookup<'a>(&'a self, request: &'a Inbound, memory: &'a Claim) -> Lookup<'a> {
+        Lookup {
+            upstream: &self.upstream,
+            request,
+            memory,
         }
     }
 }
+
+impl Screened<'_> {
+    /// For a guarded read, its rule's refusal for when Keystone gives no usable reply. That invites
+    /// another try, which a write must not: it may have been carried out.
+    pub fn refusal_on_failure(&self) -> Option<Refusal> {
+        match &self.next {
+            AfterHead::Ready(standing) if self.request.is_read() => {
+                Some(standing.guard()?.rule.failed)
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Standing {
+    fn guard(&self) -> Option<Guard> {
+        match self {
+            Self::Unguarded => None,
+            Self::Unjudged { guard, .. } => Some(*guard),
+            Self::Decided(Decided { case, .. }) | Self::NeedsReply(case) => Some(case.guard),
+        }
+    }
+
+    fn has_caller(&self) -> bool {
+        match self {
+            Self::Unguarded => false,
+            Self::Unjudged { caller, .. } => caller.is_some(),
+            Self::Decided(_) | Self::NeedsReply(_) => true,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -10,12 +10,12 @@ mod matching;
 mod rules;
 mod settings;
 
-pub use body::Write;
+pub use body::{ChangeKind, Write};
 pub use caller::{Identity, Role, TrustScope};
-pub use decision::{Decision, Grant};
-pub use items::{Item, others, shown_in};
+pub use decision::{Decision, Grant, Outcome, Reason, Verdict};
+pub use items::{Item, ItemKind, Owners, owners_of_each};
 pub use matching::Resource;
-pub use rules::{Change, Facts, Owners, Route, Rule, RuleName, TRUST};
+pub use rules::{Change, Facts, Rule, RuleName, TRUST, Where};
 pub use settings::{Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
 
 #[cfg(test)]

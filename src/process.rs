@@ -92,11 +92,15 @@ async fn serve(
         all_looked_up.clone(),
     ));
     tracing::info!(
+        is_kept = true,
+        is_numbered = true,
         listen = addresses(&listeners),
         admin_listen = addresses(admin_listener.as_slice()),
         version = env!("CARGO_PKG_VERSION"),
         "listening",
     );
+    parts.rules.announce();
+    tokio::spawn(parts.rules.clone().keep_announcing());
     if let Some(listener) = admin_listener {
         tokio::spawn(Admin::new(&parts).serve(listener));
     }

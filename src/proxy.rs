@@ -25,11 +25,13 @@ use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 pub use downstream::{Arrival, Downstream, Gone, Part, Rejected};
 
 use crate::config::{Config, Cors};
-use crate::gate::{Gate, Inbound, Stop, Trail};
+use crate::gate::{Gate, Inbound, Screened, Stop};
 use crate::reply;
 use crate::request::Refusal;
 use crate::request::head::Framing;
 use crate::shares::{Claim, Shares};
+use crate::telemetry::Record;
+use crate::upstream::Reply;
 use body::BodyLimits;
 use downstream::while_client_waits;
 use relay::Relay;
@@ -42,7 +44,7 @@ const REQUEST_BYTES: usize = 8 * 1024;
 const FIELD_BYTES: usize = 400;
 
 pub struct Proxy {
-    gate: Arc<Gate>,
+    gate: Gate,
     memory: Arc<Shares>,
     bodies: BodyLimits,
     cors: Cors,
@@ -55,7 +57,7 @@ pub struct Proxy {
 impl Proxy {
     pub fn new(
         config: &Config,
-        gate: Arc<Gate>,
+        gate: Gate,
         memory: Arc<Shares>,
         draining: CancellationToken,
         calls: TaskTracker,
@@ -81,10 +83,10 @@ impl Proxy {
         let lost = shed.child_token();
         let memory = self.claim_memory(arrival, lost.clone());
         let mut relay = Relay::new(client, arrival, &self.draining);
-        let mut trail = Trail::default();
+        let mut record = Record::default();
 
         let outcome = {
-            let steps = pin!(self.take_steps(arrival, &mut relay, &memory, &mut trail));
+            let steps = pin!(self.take_steps(arrival, &mut relay, &memory, &mut record));
             memory.run_until_lost(steps).await
         };
         let stop = match outcome {
@@ -93,9 +95,10 @@ impl Proxy {
             Err(shed) => Some(shed.into()),
         };
 
+        record.count_decision();
         if let Some(stop) = &stop {
-            let answer = reply::to_stop(stop, arrival.as_ref().ok(), &trail, &self.cors);
-            if stop.error(&trail).is_some() {
+            let answer = reply::to_stop(stop, arrival.as_ref().ok(), &self.cors);
+            if stop.error().is_some() {
                 relay.client.close_after_reply();
             }
             tokio::select! {
@@ -104,7 +107,7 @@ impl Proxy {
                 () = after(&lost, SHED_GRACE) => {}
             }
         }
-        log::record(arrival, &trail, stop.as_ref(), relay.sent(), started);
+        log::write(arrival, record, stop.as_ref(), relay.sent(), started);
     }
 
     async fn take_steps(
@@ -112,29 +115,49 @@ impl Proxy {
         arrival: &Arrival,
         relay: &mut Relay<'_, impl Downstream>,
         memory: &Claim,
-        trail: &mut Trail,
+        record: &mut Record,
     ) -> Result<(), Stop> {
-        let gate = &self.gate;
-        let client = &mut *relay.client;
         let request = self.admit(arrival)?;
-
         let mut call = self.begin_call()?;
-        let screened =
-            while_client_waits(client, pin!(gate.screen(request, memory, trail))).await??;
+        let screened = {
+            let screen = pin!(self.gate.screen(request, memory, record));
+            while_client_waits(relay.client, screen).await??
+        };
+
         let mut body = Vec::new();
         if request.framing != Framing::Length(0) {
             // It is now the client that is waited for, and no successor is to wait for that.
             drop(call);
-            body = self.bodies.read(client, request, memory).await?;
+            body = self.bodies.read(relay.client, request, memory).await?;
             call = self.begin_call()?;
         }
-        let permit = gate.judge(screened, body, trail)?;
-        let reply = while_client_waits(client, pin!(gate.send(&permit, memory, trail))).await??;
-        let reply =
-            while_client_waits(client, pin!(gate.check(request, reply, memory, trail))).await??;
+
+        let refusal_on_failure = screened.refusal_on_failure();
+        let in_rules_words = |stop: Stop| match refusal_on_failure {
+            Some(refusal) => stop.failing_with(refusal),
+            None => stop,
+        };
+        let reply = {
+            let exchange = pin!(self.ask_keystone(screened, body, memory, record));
+            while_client_waits(relay.client, exchange)
+                .await?
+                .map_err(in_rules_words)?
+        };
         drop(call);
-        drop(permit);
-        relay.pass(reply, memory).await
+        record.count_decision();
+        relay.pass(reply, memory).await.map_err(in_rules_words)
+    }
+
+    async fn ask_keystone(
+        &self,
+        screened: Screened<'_>,
+        body: Vec<u8>,
+        memory: &Claim,
+        record: &mut Record,
+    ) -> Result<Reply, Stop> {
+        let permit = self.gate.judge(screened, body, memory, record).await?;
+        let unchecked = self.gate.send(permit, memory, record).await?;
+        self.gate.check(unchecked, memory, record).await
     }
 
     fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Refusal> {

@@ -9,7 +9,7 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 
 use crate::config::Cors;
-use crate::gate::{Inbound, Stop, Trail};
+use crate::gate::{Inbound, Stop};
 use crate::request::Refusal;
 use crate::request::hop;
 
@@ -20,42 +20,36 @@ static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 pub fn to_stop<'a>(
     stop: &'a Stop,
     request: Option<&Inbound>,
-    trail: &Trail,
     cors: &Cors,
 ) -> Option<(Box<ResponseHeader>, &'a [u8])> {
-    if let Stop::Answered(head, body) = stop {
-        let mut head = head.clone();
-        return adapt(&mut head).ok().map(|()| (head, &body[..]));
+    let (refusal, prefix) = match stop {
+        Stop::Denied { refusal, prefix } => (*refusal, prefix.as_str()),
+        Stop::Refused(refusal) | Stop::Failed { refusal, .. } => (*refusal, ""),
+        Stop::Answered { head, body } => {
+            let mut head = head.clone();
+            adapt(&mut head).ok()?;
+            return Some((head, body));
+        }
+        Stop::ClientGone => return None,
+    };
+    let mut head = Box::new(head_of(refusal).ok()?);
+    if let Some(request) = request {
+        if refusal.status() == 401 {
+            say_where_to_log_in(&mut head, request, prefix).ok()?;
+        }
+        cors::allow(&mut head, &request.head.headers, cors).ok()?;
     }
-    let refusal = stop.refusal(trail)?;
-    let head = refusal_head(refusal, request, trail, cors).ok()?;
     Some((head, refusal.body().as_bytes()))
 }
 
-fn refusal_head(
-    refusal: Refusal,
-    request: Option<&Inbound>,
-    trail: &Trail,
-    cors: &Cors,
-) -> Result<Box<ResponseHeader>> {
-    let mut head = Box::new(head_of(refusal)?);
-    if let Some(request) = request
-        && refusal.status() == 401
-    {
-        let url = request
-            .origin
-            .public_url(&request.head.headers, &request.host());
-        let resource = trail.case.as_ref().and_then(|case| case.resource.as_ref());
-        let prefix = resource.map_or("", |resource| resource.prefix());
-        head.insert_header(
-            "WWW-Authenticate",
-            format!("Keystone uri=\"{url}{prefix}/v3\""),
-        )?;
-    }
-    if let Some(request) = request {
-        cors::allow(&mut head, &request.head.headers, cors)?;
-    }
-    Ok(head)
+fn say_where_to_log_in(head: &mut ResponseHeader, request: &Inbound, prefix: &str) -> Result<()> {
+    let url = request
+        .origin
+        .public_url(&request.head.headers, &request.host());
+    head.insert_header(
+        "WWW-Authenticate",
+        format!("Keystone uri=\"{url}{prefix}/v3\""),
+    )
 }
 
 fn head_of(refusal: Refusal) -> Result<ResponseHeader> {

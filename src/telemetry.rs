@@ -3,6 +3,7 @@
 mod access;
 mod format;
 mod metrics;
+mod record;
 mod sink;
 
 use std::io::{self, IsTerminal};
@@ -12,7 +13,7 @@ use tracing_subscriber::layer::SubscriberExt;
 
 pub use access::Access;
 pub use metrics::METRICS;
-pub use sink::Room;
+pub use record::Record;
 
 use format::{Lines, Style};
 use sink::{SINK, Sink};
@@ -28,8 +29,11 @@ pub enum LogFormat {
 
 /// Sends this crate's `tracing` events to standard error. Flush the result before exiting.
 ///
-/// A field of bytes is JSON as it is. `is_kept = true` is no field: it keeps a line from being
-/// dropped, and is for one that has [`Room`] or that no client can cause.
+/// A field of bytes is JSON as it is. Two flags steer a line, and do not appear in it:
+///
+/// - `is_kept` keeps it from being dropped. It is for a line that has room reserved, or that no
+///   client can cause.
+/// - `is_numbered` gives it `run` and the next `seq`, even if it is then dropped.
 ///
 /// pingora's own log stays off: it quotes request heads, tokens included.
 pub fn start_logging(format: LogFormat) -> io::Result<&'static Sink> {
@@ -39,7 +43,7 @@ pub fn start_logging(format: LogFormat) -> io::Result<&'static Sink> {
         LogFormat::Auto | LogFormat::Json => Style::Json,
     };
     SINK.start(io::stderr())?;
-    let subscriber = tracing_subscriber::registry().with(Lines(style));
+    let subscriber = tracing_subscriber::registry().with(Lines::new(style));
     tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
     Ok(&SINK)
 }

@@ -10,6 +10,7 @@ from lab.certificates import Authority
 from lab.cloud import Cloud
 from lab.gateway import Gateway, toml
 from lab.keystone import Keystone, Site
+from lab.mariadb import mariadb_site
 from lab.process import exit_on_signals, free_port
 from lab.wire import Address
 from support.checks import assert_no_panic, trustgate
@@ -73,6 +74,22 @@ def cloud(keystone):
     cloud.bob_to_carol = cloud.trust(cloud.bob, cloud.carol, impersonation=True)
     cloud.admin_to_carol = cloud.trust(cloud.admin, cloud.carol)
     return cloud
+
+
+@pytest.fixture(scope="session")
+def mariadb_keystone(tmp_path_factory):
+    """Another cloud, on MariaDB and memcached."""
+    folder = tmp_path_factory.mktemp("mariadb")
+    with (
+        mariadb_site(folder / "site") as site,
+        Keystone(site, folder / "server") as server,
+    ):
+        yield server
+
+
+@pytest.fixture(scope="session")
+def mariadb_cloud(mariadb_keystone):
+    return Cloud(mariadb_keystone.address)
 
 
 @pytest.fixture

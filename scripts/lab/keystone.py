@@ -1,4 +1,4 @@
-"""A real Keystone on SQLite."""
+"""A real Keystone, by default on SQLite."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from lab.process import Process, free_port
 from lab.wire import Address
@@ -47,7 +47,12 @@ class Site:
     @classmethod
     def create(cls, data: Path, python: str = sys.executable) -> Self:
         site = cls(data, python)
-        config = site.write_config(data)
+        site.bootstrap()
+        site.query("PRAGMA journal_mode=WAL")
+        return site
+
+    def bootstrap(self) -> None:
+        config = self.write_config(self.data)
         owner = [f"--keystone-user={os.getuid()}", f"--keystone-group={os.getgid()}"]
         bootstrap = [f"--bootstrap-password={ADMIN_PASSWORD}"]
         commands = [
@@ -56,15 +61,17 @@ class Site:
             ["credential_setup", *owner],
             ["bootstrap", *bootstrap, "--bootstrap-region-id=RegionOne"],
         ]
-        manage = [python, "-c", "from keystone.cmd.manage import main; main()"]
+        manage = [self.python, "-c", "from keystone.cmd.manage import main; main()"]
         for command in commands:
             run = [*manage, f"--config-file={config}", *command]
             done = subprocess.run(run, capture_output=True, text=True, check=False)
             if done.returncode:
                 raise RuntimeError(f"{command[0]} failed:\n{done.stderr[-3000:]}")
-        with contextlib.closing(sqlite3.connect(data / "keystone.db")) as database:
-            database.execute("PRAGMA journal_mode=WAL")
-        return site
+
+    def query(self, statement: str) -> list[Any]:
+        """Reads the database itself, past Keystone and its caches."""
+        with contextlib.closing(sqlite3.connect(self.data / "keystone.db")) as database:
+            return database.execute(statement).fetchall()
 
     def copy_to(self, data: Path) -> Self:
         """A site of its own, for a fraction of the time that making one takes."""

@@ -1,148 +1,139 @@
-//! A guarded request on its way to a decision, and what its log line is to say.
+//! A guarded request whose target and caller are known, and the step from there to a verdict.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Stop;
-use crate::policy::Identity;
-use crate::policy::{Decision, Facts, Grant, Mode, Policy, Resource, Route, Rule, Write};
+use super::decided::Decided;
+use super::outbound::{Canonical, Form, ReplyUse};
+use crate::policy::{
+    Change, Facts, Grant, Identity, Mode, Outcome, Owners, Policy, Resource, Rule, Verdict, Where,
+    Write,
+};
 use crate::request::Refusal;
 use crate::request::token::Token;
-use crate::telemetry::{METRICS, Room};
-use crate::upstream::Reply;
+use crate::telemetry::Record;
 
-pub enum Outcome {
-    Granted(Grant),
-    Refused(Refusal),
-    /// Keystone has refused to show the item that the request is about, with this whole reply.
-    Hidden(Reply),
+/// The rule that a request falls under, and that rule's mode.
+#[derive(Clone, Copy)]
+pub struct Guard {
+    pub rule: &'static Rule,
+    pub mode: Mode,
 }
 
 pub struct Case {
-    /// As it was when the request was matched.
-    policy: Arc<Policy>,
-    pub rule: &'static Rule,
-    pub(super) mode: Mode,
-    pub resource: Option<Resource>,
-    pub(super) token: Option<Token>,
-    pub caller: Option<Identity>,
-    /// Those that the route names.
-    pub(super) owners: Vec<String>,
-    pub(super) write: Write,
-    pub(super) grant: Option<Grant>,
-    pub decision: Option<Decision>,
-    /// Why the caller or the owner is not known.
-    pub detail: Option<String>,
-    /// It can touch nobody's items but the caller's.
-    pub is_held: bool,
-    pub shown: Option<BTreeSet<String>>,
-    /// In the log's queue.
-    pub room: Option<Room>,
+    /// As it was when the request came. A reload changes nothing for a request under way.
+    pub policy: Arc<Policy>,
+    pub guard: Guard,
+    pub resource: Resource,
+    pub token: Token,
+    pub caller: Identity,
 }
 
-impl Case {
-    pub(super) fn new(policy: Arc<Policy>, rule: &'static Rule, mode: Mode) -> Self {
-        Self {
-            policy,
-            rule,
-            mode,
-            resource: None,
-            token: None,
-            caller: None,
-            owners: Vec::new(),
-            write: Write::default(),
-            grant: None,
-            decision: None,
-            detail: None,
-            is_held: false,
-            shown: None,
-            room: None,
+/// Notes a verdict, and stops the request if it is a refusal that is enforced.
+pub fn apply(verdict: Verdict, record: &mut Record) -> Result<(), Stop> {
+    record.note_rule(verdict.rule);
+    record.note_decision(verdict.decision(), verdict.reason());
+    if let Some(refusal) = verdict.enforced_refusal() {
+        record.note_outcome(Outcome::Refused);
+        return Err(Stop::denied(refusal));
+    }
+    Ok(())
+}
+
+impl Guard {
+    pub fn verdict(self, ruling: Result<Grant, Refusal>) -> Verdict {
+        Verdict {
+            rule: self.rule.name,
+            mode: self.mode,
+            ruling,
         }
     }
 
-    /// The route, for as long as there is no decision.
-    pub(super) fn open_route(&self) -> Option<&'static Route> {
-        let resource = self.resource.as_ref().filter(|_| self.decision.is_none());
-        Some(resource?.route)
-    }
-
-    pub(super) fn caller_id(&self) -> Option<&str> {
-        Some(&self.caller.as_ref()?.user_id)
-    }
-
-    /// Whose item it is, or whom a write aims at.
-    pub fn owner(&self) -> Option<&str> {
-        match self.owners.first() {
-            Some(owner) if Some(owner.as_str()) != self.caller_id() => Some(owner),
-            _ if self.foreign_trust().is_some() => None,
-            owner => self.write.user_id.as_ref().or(owner).map(String::as_str),
+    /// For a request that may touch another's items.
+    pub fn reply_use(self) -> ReplyUse {
+        if self.rule.shows_items {
+            ReplyUse::Inspected
+        } else {
+            ReplyUse::Forwarded
         }
     }
 
-    /// The kind of change, for a rule that guards changes.
-    pub fn change(&self) -> Option<&'static str> {
-        Some(self.write.kind).filter(|kind| !kind.is_empty() && !self.rule.shows_items)
-    }
-
-    pub(super) fn foreign_trust(&self) -> Option<&str> {
-        self.write.foreign_trust(self.caller.as_ref()?)
-    }
-
-    /// Has the policy decide by what is known.
-    pub(super) fn decide(&mut self) -> Result<(), Stop> {
-        let (Some(resource), Some(caller)) = (&self.resource, &self.caller) else {
-            return Err(Refusal::Internal.into());
-        };
-        let facts = Facts {
-            policy: &self.policy,
-            rule: self.rule,
-            resource,
-            caller,
-            owners: &self.owners,
-            write: &self.write,
-        };
-        self.close(
-            facts
-                .decide()
-                .map_or_else(Outcome::Refused, Outcome::Granted),
-        )
-    }
-
-    /// Records the outcome, unless an earlier one stands, and acts on it.
-    pub(super) fn close(&mut self, outcome: Outcome) -> Result<(), Stop> {
-        let (grant, stop) = match outcome {
-            Outcome::Granted(grant) => (Ok(grant), None),
-            Outcome::Refused(refusal) => (Err(refusal), Some(Stop::Denied(refusal))),
-            Outcome::Hidden(reply) => (
-                Ok(Grant::KeystoneRefused),
-                Some(Stop::Answered(reply.head, reply.body)),
-            ),
-        };
-        if self.decision.is_none() {
-            let decision = self.decision.insert(Decision::new(grant, self.mode));
-            METRICS.record_decision(self.rule.name.into(), decision.outcome, decision.reason);
-            (self.grant, self.is_held) = (grant.ok(), grant == Ok(Grant::Owner));
-        }
-        stop.map_or(Ok(()), |stop| self.stop(stop))
-    }
-
-    /// Nothing of another's is shown or changed unless that can be recorded.
-    pub(super) fn reserve_room(&mut self) -> Result<(), Stop> {
-        if self.room.is_none() && self.caller.is_some() {
-            self.room = Room::reserve(self.shown.as_ref().map_or(0, BTreeSet::len));
-            if self.room.is_none() {
-                return self.stop(Refusal::LogFull.into());
-            }
+    /// In enforce mode, nothing of another's is shown or changed unless that can be recorded.
+    pub fn reserve_room(self, users: usize, record: &mut Record) -> Result<(), Stop> {
+        let has_room = record.reserve_room(users).is_ok();
+        if !has_room && self.mode == Mode::Enforce {
+            record.note_outcome(Outcome::Refused);
+            return Err(Refusal::LogFull.into());
         }
         Ok(())
     }
+}
 
-    /// Audit mode takes every step that enforce mode does, and goes on where that would stop.
-    fn stop(&self, stop: Stop) -> Result<(), Stop> {
-        if self.mode == Mode::Enforce {
-            Err(stop)
+impl Case {
+    /// It is empty unless the route has its owner in the path.
+    pub fn owners_in_path(&self) -> Owners {
+        match self.resource.route.owners {
+            Where::InPath(up) => self.resource.target.segment(up).into_iter().collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Reads `body` if the route's change is in it, and has the policy decide.
+    pub fn decide(self, owners: Owners, body: &[u8]) -> Decided {
+        let write = match self.resource.route.change {
+            Change::Nothing => None,
+            Change::Always(kind) => Some(Write::new(kind)),
+            Change::InBody(read) => match read(body) {
+                Some(write) => Some(write),
+                None => return self.rule_without_policy(Err(Refusal::AmbiguousBody), owners),
+            },
+        };
+        let verdict = self.ask_policy(&owners, write.as_ref());
+        Decided {
+            case: self,
+            owners,
+            write,
+            verdict,
+        }
+    }
+
+    /// For a request that lacks something which the policy would need.
+    pub fn rule_without_policy(self, ruling: Result<Grant, Refusal>, owners: Owners) -> Decided {
+        let verdict = self.guard.verdict(ruling);
+        Decided {
+            case: self,
+            owners,
+            write: None,
+            verdict,
+        }
+    }
+
+    pub fn ask_policy(&self, owners: &[String], write: Option<&Write>) -> Verdict {
+        let facts = Facts {
+            policy: &self.policy,
+            rule: self.guard.rule,
+            resource: &self.resource,
+            caller: &self.caller,
+            owners,
+            write,
+        };
+        facts.decide()
+    }
+
+    pub fn form(&self, reply_use: ReplyUse) -> Form {
+        if self.guard.mode == Mode::Enforce {
+            Form::Canonical(self.canonical(reply_use))
         } else {
-            Ok(())
+            Form::AsSent(reply_use)
+        }
+    }
+
+    pub fn canonical(&self, reply_use: ReplyUse) -> Canonical {
+        Canonical {
+            method: self.resource.method,
+            target: self.resource.target.clone(),
+            token: self.token.clone(),
+            reply_use,
         }
     }
 }

@@ -10,6 +10,8 @@ use pingora::http::authority::raw_target_authority;
 
 use crate::request::forwarding::Origin;
 use crate::request::head::Framing;
+use crate::shares::Claim;
+use crate::upstream::Sender;
 
 pub struct Inbound {
     pub head: RequestHeader,
@@ -25,17 +27,29 @@ impl Inbound {
     /// The host that the client asked for, or else the address that it reached.
     pub fn host(&self) -> String {
         let head = &self.head;
-        let named = head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let in_header = head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let in_authority = head.uri.authority().map(Authority::as_str);
         let in_target = || str::from_utf8(raw_target_authority(head.raw_path()).authority()?).ok();
-        (named.or(head.uri.authority().map(Authority::as_str)))
-            .or_else(in_target)
-            .map_or_else(|| self.local.to_string(), str::to_owned)
+        match in_header.or(in_authority).or_else(in_target) {
+            Some(host) => host.to_owned(),
+            None => self.local.to_string(),
+        }
     }
 
-    /// In any letter case, as some servers take them.
+    /// Whether the method is GET or HEAD. Some servers take a method in any letter case.
     pub fn is_read(&self) -> bool {
-        let method = self.head.method.as_str();
-        method.eq_ignore_ascii_case("GET") || method.eq_ignore_ascii_case("HEAD")
+        self.head.method.as_str().eq_ignore_ascii_case("GET") || self.is_head()
+    }
+
+    pub fn is_head(&self) -> bool {
+        self.head.method.as_str().eq_ignore_ascii_case("HEAD")
+    }
+
+    pub fn sender<'a>(&self, memory: &'a Claim) -> Sender<'a> {
+        Sender::Client {
+            address: self.origin.client,
+            memory,
+        }
     }
 
     pub fn expects_continue(&self) -> bool {

@@ -5,7 +5,7 @@ use http::header::CONTENT_ENCODING;
 use http::{Method, StatusCode};
 use pingora::http::RequestHeader;
 
-use super::{Gate, Trail};
+use super::{Gate, Inbound, Standing};
 use crate::keystone::TokenDetails;
 use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
@@ -15,45 +15,47 @@ use crate::upstream::{Fault, MAX_OWN_REPLY_BYTES, Reply};
 impl Gate {
     pub(super) async fn observe(
         &self,
-        request: &RequestHeader,
+        request: &Inbound,
+        standing: &Standing,
         reply: &mut Reply,
         memory: &Claim,
-        trail: &Trail,
     ) -> Result<(), Fault> {
-        if let Some(token) = disowned(request, reply.head.status, trail) {
+        let head = &request.head;
+        let status = reply.head.status;
+        if status == StatusCode::UNAUTHORIZED
+            && standing.has_caller()
+            && let Ok(token) = Token::of_caller(&head.headers)
+        {
             self.identities.forget(&token);
-        } else if let Some(token) = issued(request, reply, trail).filter(|_| self.learns) {
-            let body = reply.buffer_body(MAX_OWN_REPLY_BYTES, memory).await?;
-            if let Some(details) = body.and_then(TokenDetails::parse) {
-                self.identities.learn(&token, details);
-            }
+        }
+        if status.is_success()
+            && is_revocation(head)
+            && let Some(token) = Token::subject(&head.headers)
+        {
+            self.identities.forget(&token);
+        }
+        if self.learns_from_logins
+            && is_readable_login(head, reply)
+            && let Some(token) = Token::subject(&reply.head.headers)
+            && let Some(body) = reply.buffer_body(MAX_OWN_REPLY_BYTES, memory).await?
+            && let Some(details) = TokenDetails::parse(body)
+        {
+            self.identities.learn(&token, details);
         }
         Ok(())
     }
 }
 
-fn disowned(request: &RequestHeader, status: StatusCode, trail: &Trail) -> Option<Token> {
-    let had_caller = (trail.case.as_ref()).is_some_and(|case| case.caller.is_some());
-    let is_revocation =
-        || request.method == Method::DELETE && Path::of(request.raw_path()).is("auth/tokens");
-    if had_caller && status == StatusCode::UNAUTHORIZED {
-        Token::of_caller(&request.headers).ok()
-    } else if status.is_success() && is_revocation() {
-        Token::subject(&request.headers)
-    } else {
-        None
-    }
+fn is_revocation(request: &RequestHeader) -> bool {
+    request.method == Method::DELETE && Path::of(request.raw_path()).is("auth/tokens")
 }
 
-/// The token of a readable reply to a log-in.
-///
 /// The path must match exactly. Under another prefix the same web server may run another
 /// application, whose word on a token counts for nothing.
-fn issued(request: &RequestHeader, reply: &Reply, trail: &Trail) -> Option<Token> {
-    let prefix = &trail.backend.as_ref()?.endpoint.prefix;
-    let is_login = reply.head.status == StatusCode::CREATED
+fn is_readable_login(request: &RequestHeader, reply: &Reply) -> bool {
+    let prefix = &reply.backend.endpoint.prefix;
+    reply.head.status == StatusCode::CREATED
         && request.method == Method::POST
         && request.uri.path().strip_prefix(prefix) == Some(TOKENS_PATH)
-        && !reply.head.headers.contains_key(CONTENT_ENCODING);
-    is_login.then(|| Token::subject(&reply.head.headers))?
+        && !reply.head.headers.contains_key(CONTENT_ENCODING)
 }

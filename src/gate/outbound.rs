@@ -12,8 +12,106 @@ use crate::request::target::Target;
 use crate::request::token::{AUTH_TOKEN, Token, is_other_token_header};
 use crate::upstream::Resend;
 
-/// The request unchanged, for a body that is in hand.
-pub fn as_sent(request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
+/// What is sent to Keystone for a request that goes on.
+pub enum Form {
+    AsSent(ReplyUse),
+    Canonical(Canonical),
+    /// The two lists that make up the trusts of `user_id`, in the place of `list`.
+    OwnList {
+        list: Canonical,
+        user_id: String,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ReplyUse {
+    Forwarded,
+    /// The gateway reads the reply first, and so asks for it uncompressed.
+    Inspected,
+}
+
+/// What was checked is what is sent: the canonical method and target, and the one token.
+pub struct Canonical {
+    pub method: &'static Method,
+    pub target: Target,
+    pub token: Token,
+    pub reply_use: ReplyUse,
+}
+
+impl Form {
+    pub fn head(&self, request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
+        match self {
+            Self::AsSent(reply_use) => as_sent(request, body, *reply_use),
+            Self::Canonical(canonical)
+            | Self::OwnList {
+                list: canonical, ..
+            } => canonical.head(request, body),
+        }
+    }
+
+    /// A request with a body is never sent again, and so shares no connection either: a server that
+    /// left the body unread would take it for the next request.
+    pub fn resend(&self, request: &Inbound) -> Resend {
+        let method = match self {
+            Self::AsSent(_) => &request.head.method,
+            Self::Canonical(canonical)
+            | Self::OwnList {
+                list: canonical, ..
+            } => canonical.method,
+        };
+        let has_no_effect = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
+        if !has_no_effect || request.framing != Framing::Length(0) {
+            Resend::Never
+        } else if Token::of_caller(&request.head.headers).is_ok() {
+            Resend::IfUnhealthy
+        } else {
+            // It may be a browser's federation callback, whose code works once.
+            Resend::IfBroken
+        }
+    }
+}
+
+impl Canonical {
+    /// The same request for another target.
+    pub fn at(&self, target: &Target) -> Self {
+        Self {
+            target: target.clone(),
+            token: self.token.clone(),
+            ..*self
+        }
+    }
+
+    pub fn head(&self, request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
+        let mut head = as_sent(request, body, self.reply_use)?;
+        head.set_method(self.method.clone());
+        if head.raw_path() != self.target.as_str().as_bytes() {
+            head.set_raw_path(self.target.as_str().as_bytes())?;
+        }
+        remove_where(&mut head, |name| {
+            is_other_token_header(name) || name == EXPECT
+        });
+        // The header is absent if the token came under another name, or if `Connection` named it.
+        let sent = head.headers.get_all(&AUTH_TOKEN);
+        if !sent.iter().eq([self.token.header_value()]) {
+            head.insert_header("X-Auth-Token", self.token.header_value())?;
+        }
+
+        if self.method.is_safe() {
+            head.remove_header(&CONTENT_LENGTH);
+        }
+        if self.method.is_safe() && self.reply_use == ReplyUse::Inspected {
+            // Nothing may let Keystone leave out the body, or a part of it.
+            head.set_method(Method::GET);
+            remove_where(&mut head, |name| {
+                name == RANGE || name.as_str().starts_with("if-")
+            });
+        }
+        Ok(head)
+    }
+}
+
+/// The client's head, without what concerns only its own connection, for a body that is in hand.
+fn as_sent(request: &Inbound, body: &[u8], reply_use: ReplyUse) -> Result<RequestHeader> {
     let mut head = request.head.clone();
     head.set_version(Version::HTTP_11);
     for name in hop::named_by_connection(&head.headers) {
@@ -28,64 +126,11 @@ pub fn as_sent(request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
     if request.framing != Framing::Length(0) {
         head.insert_header("Content-Length", body.len())?;
     }
+    if reply_use == ReplyUse::Inspected {
+        head.remove_header(&ACCEPT_ENCODING);
+    }
     describe_origin(&mut head, request)?;
     Ok(head)
-}
-
-/// A request with a body is never sent again, and so shares no connection either: a server that left
-/// the body unread would take it for the next request.
-pub fn resend(request: &Inbound, method: &Method) -> Resend {
-    let is_read = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
-    if !is_read || request.framing != Framing::Length(0) {
-        Resend::Never
-    } else if Token::of_caller(&request.head.headers).is_ok() {
-        Resend::IfUnhealthy
-    } else {
-        // It may be a browser's federation callback, whose code works once.
-        Resend::IfBroken
-    }
-}
-
-pub fn uncompressed(mut head: RequestHeader) -> RequestHeader {
-    head.remove_header(&ACCEPT_ENCODING);
-    head
-}
-
-/// What was checked is what is sent: the canonical method and target, and the one token.
-pub struct Checked {
-    pub method: &'static Method,
-    pub target: Target,
-    pub token: Token,
-    /// The gateway reads the reply, and so needs it whole and uncompressed.
-    pub is_read: bool,
-}
-
-impl Checked {
-    pub fn head(&self, request: &Inbound, target: &Target, body: &[u8]) -> Result<RequestHeader> {
-        let mut head = as_sent(request, body)?;
-        let wants_all = self.is_read && self.method.is_safe();
-        head.set_method(if wants_all {
-            Method::GET
-        } else {
-            self.method.clone()
-        });
-        if head.raw_path() != target.as_str().as_bytes() {
-            head.set_raw_path(target.as_str().as_bytes())?;
-        }
-        remove_where(&mut head, |name| {
-            is_other_token_header(name)
-                || name == EXPECT
-                || (self.method.is_safe() && name == CONTENT_LENGTH)
-                || (self.is_read && name == ACCEPT_ENCODING)
-                || (wants_all && (name == RANGE || name.as_str().starts_with("if-")))
-        });
-        // It is absent if it came under another name, or if `Connection` named it.
-        let sent = head.headers.get_all(&AUTH_TOKEN);
-        if !sent.iter().eq([self.token.header_value()]) {
-            head.insert_header("X-Auth-Token", self.token.header_value())?;
-        }
-        Ok(head)
-    }
 }
 
 /// Tells Keystone what it needs to build links that work for the client.

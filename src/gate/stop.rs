@@ -1,21 +1,29 @@
-//! Why a request leaves its path.
+//! Why a request leaves its path, and what the client and the log get for it.
 
 use pingora::http::ResponseHeader;
 
-use super::Trail;
 use crate::request::Refusal;
 use crate::shares::Shed;
 use crate::upstream::Fault;
 
 pub enum Stop {
-    /// The policy's decision.
-    Denied(Refusal),
+    /// The policy's decision. `prefix` is what comes before `/v3`, for the URL in a 401.
+    Denied {
+        refusal: Refusal,
+        prefix: String,
+    },
     /// A limit, or a request that is not valid.
     Refused(Refusal),
     /// Keystone gave no usable reply.
-    Failed(Fault),
-    /// Keystone has refused the look-up for a request, with this head and body.
-    Answered(Box<ResponseHeader>, Vec<u8>),
+    Failed {
+        fault: Fault,
+        refusal: Refusal,
+    },
+    /// Keystone has refused the look-up for the request, with this reply.
+    Answered {
+        head: Box<ResponseHeader>,
+        body: Vec<u8>,
+    },
     ClientGone,
 }
 
@@ -33,34 +41,50 @@ impl From<Shed> for Stop {
 
 impl From<Fault> for Stop {
     fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Shed => Shed.into(),
-            fault => Self::Failed(fault),
-        }
+        let refusal = match fault {
+            Fault::Shed => return Shed.into(),
+            Fault::Timeout => Refusal::UpstreamTimeout,
+            _ if fault.is_unreachable() => Refusal::NoBackend,
+            _ => Refusal::UpstreamFailed,
+        };
+        Self::Failed { fault, refusal }
     }
 }
 
 impl Stop {
-    /// Which of the gateway's own replies to give, if any.
-    pub fn refusal(&self, trail: &Trail) -> Option<Refusal> {
-        let rule_failed = trail.case.as_ref().map(|case| case.rule.failed);
-        Some(match (self, rule_failed) {
-            (Self::ClientGone | Self::Answered(..), _) => return None,
-            (Self::Denied(refusal) | Self::Refused(refusal), _) => *refusal,
-            (Self::Failed(fault), _) if fault.is_unreachable() => Refusal::NoBackend,
-            (Self::Failed(Fault::TooLarge), Some(Refusal::ListFailed)) => Refusal::ListTooLarge,
-            (Self::Failed(_), Some(failed)) => failed,
-            (Self::Failed(Fault::Timeout), None) => Refusal::UpstreamTimeout,
-            (Self::Failed(_), None) => Refusal::UpstreamFailed,
-        })
+    pub(super) fn denied(refusal: Refusal) -> Self {
+        Self::Denied {
+            refusal,
+            prefix: String::new(),
+        }
+    }
+
+    pub(super) fn under_prefix(mut self, path: &str) -> Self {
+        if let Self::Denied { prefix, .. } = &mut self {
+            path.clone_into(prefix);
+        }
+        self
+    }
+
+    /// Puts a rule's own refusal in the place of the usual one for Keystone's failure.
+    pub fn failing_with(mut self, rules_refusal: Refusal) -> Self {
+        if let Self::Failed { fault, refusal } = &mut self
+            && !fault.is_unreachable()
+        {
+            *refusal = match (fault, rules_refusal) {
+                (Fault::TooLarge, Refusal::ListFailed) => Refusal::ListTooLarge,
+                _ => rules_refusal,
+            };
+        }
+        self
     }
 
     /// The name of the limit or failure in logs and metrics. A decision is neither.
-    pub fn error(&self, trail: &Trail) -> Option<&'static str> {
+    pub fn error(&self) -> Option<&'static str> {
         match self {
-            Self::Denied(_) | Self::Answered(..) => None,
+            Self::Denied { .. } | Self::Answered { .. } => None,
+            Self::Refused(refusal) | Self::Failed { refusal, .. } => Some(refusal.reason()),
             Self::ClientGone => Some("client_gone"),
-            _ => self.refusal(trail).map(Refusal::reason),
         }
     }
 }

@@ -14,8 +14,7 @@ use super::Identity;
 
 /// Far more than any real object has. It bounds the memory that reading one takes.
 const MAX_KEYS: usize = 1000;
-/// The kind of a change to a user that opens no way in, and the keys that it may set.
-pub const PROFILE: &str = "profile";
+/// The keys of a user that open no way into the account.
 const HARMLESS: [&str; 5] = [
     "enabled",
     "email",
@@ -23,69 +22,146 @@ const HARMLESS: [&str; 5] = [
     "default_project_id",
     "id",
 ];
-/// The other kinds that have a name, the gravest first.
-const GRAVE: [&str; 4] = ["password", "federated", "options", "name"];
 
-#[derive(Debug, Default, PartialEq)]
+/// What a write changes. The log has this name for it, and never a part of its body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum ChangeKind {
+    Credential,
+    ApplicationCredential,
+    Password,
+    Federated,
+    Options,
+    Name,
+    /// Any other key of a user that is not known to be harmless.
+    Attribute,
+    /// Only harmless keys of a user.
+    Profile,
+    Mapping,
+    Protocol,
+    DomainConfig,
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Write {
-    /// The kind of change. It is never a part of the body.
-    pub kind: &'static str,
+    pub kind: ChangeKind,
     /// The user whom a credential is to belong to.
     pub user_id: Option<String>,
-    /// The trust whose tokens an EC2 key is to give. It is empty if that cannot be told.
-    pub trust_id: Option<String>,
+    pub trust: BlobTrust,
     /// The id that a user is to have.
     pub id: Option<String>,
 }
 
+/// The trust that a credential's blob names. As an EC2 key, it gives tokens of that trust.
+#[derive(Clone, Debug, PartialEq)]
+pub enum BlobTrust {
+    None,
+    Id(String),
+    /// Keystone might find one where the gateway cannot.
+    Unreadable,
+}
+
 impl Write {
-    /// The trust that it names, unless that is the caller's token's own.
-    pub fn foreign_trust(&self, caller: &Identity) -> Option<&str> {
-        let own = caller.trust.as_ref().map(|trust| trust.id.as_str());
-        (self.trust_id.as_deref()).filter(|&id| id.is_empty() || Some(id) != own)
+    pub fn new(kind: ChangeKind) -> Self {
+        Self {
+            kind,
+            user_id: None,
+            trust: BlobTrust::None,
+            id: None,
+        }
+    }
+
+    pub fn names_another_user(&self, caller: &Identity) -> bool {
+        self.user_id
+            .as_ref()
+            .is_some_and(|id| *id != caller.user_id)
+    }
+
+    /// Whether it names a trust other than the one that the caller's token is scoped to.
+    pub fn names_another_trust(&self, caller: &Identity) -> bool {
+        match &self.trust {
+            BlobTrust::None => false,
+            BlobTrust::Id(id) => Some(id.as_str()) != caller.trust_id(),
+            BlobTrust::Unreadable => true,
+        }
     }
 }
 
 pub fn new_credential(body: &[u8]) -> Option<Write> {
-    let (mut write, kind) = credential(body)?;
+    let credential = Object::under("credential", body)?;
+    let mut write = credential_write(&credential)?;
     // Only an EC2 key gets the id by which a log-in finds it.
-    write
-        .trust_id
-        .take_if(|_| kind.is_some_and(|kind| !kind.eq_ignore_ascii_case("ec2")));
-    (write.user_id.is_some() && write.trust_id.as_deref() != Some("")).then_some(write)
+    if let Some(kind) = credential.text("type")?
+        && !kind.eq_ignore_ascii_case("ec2")
+    {
+        write.trust = BlobTrust::None;
+    }
+    if write.user_id.is_none() || write.trust == BlobTrust::Unreadable {
+        return None;
+    }
+    Some(write)
 }
 
+/// The blob counts whatever the `type` is. Keystone 22 lets a key's type be changed, then its blob's
+/// trust, and then its type again.
 pub fn changed_credential(body: &[u8]) -> Option<Write> {
-    Some(credential(body)?.0)
+    credential_write(&Object::under("credential", body)?)
+}
+
+pub fn new_application_credential(body: &[u8]) -> Option<Write> {
+    let credential = Object::under("application_credential", body)?;
+    Some(Write {
+        user_id: credential.text("user_id")?,
+        ..Write::new(ChangeKind::ApplicationCredential)
+    })
 }
 
 pub fn changed_user(body: &[u8]) -> Option<Write> {
     let user = Object::under("user", body)?;
-    let grave = GRAVE.into_iter().find(|key| user.0.contains_key(*key));
-    let is_harmless = user.0.keys().all(|key| HARMLESS.contains(&key.as_str()));
+    let sets = |key: &str| user.0.contains_key(key);
+    let gravest = if sets("password") {
+        ChangeKind::Password
+    } else if sets("federated") {
+        ChangeKind::Federated
+    } else if sets("options") {
+        ChangeKind::Options
+    } else if sets("name") {
+        ChangeKind::Name
+    } else if user.0.keys().all(|key| HARMLESS.contains(&key.as_str())) {
+        ChangeKind::Profile
+    } else {
+        ChangeKind::Attribute
+    };
     Some(Write {
-        kind: grave.unwrap_or(if is_harmless { PROFILE } else { "attribute" }),
         id: user.text("id")?,
-        ..Write::default()
+        ..Write::new(gravest)
     })
 }
 
-/// With its `type`.
-fn credential(body: &[u8]) -> Option<(Write, Option<String>)> {
-    let credential = Object::under("credential", body)?;
-    // A blob is JSON within a string, which Python reads as leniently as the body.
+fn credential_write(credential: &Object) -> Option<Write> {
     let blob = credential.text("blob")?.unwrap_or_default();
-    let trust_id = match serde_json::from_str::<Object>(&blob) {
-        Ok(blob) => blob.text("trust_id"),
-        Err(_) => (!blob.trim_start().starts_with('{')).then_some(None),
-    };
-    let write = Write {
-        kind: "credential",
+    Some(Write {
         user_id: credential.text("user_id")?,
-        trust_id: trust_id.map_or(Some(String::new()), |id| id.filter(|id| !id.is_empty())),
-        id: None,
+        trust: trust_in(&blob),
+        ..Write::new(ChangeKind::Credential)
+    })
+}
+
+/// A blob is any text. If it is JSON, Python reads it as leniently as it does the body.
+fn trust_in(blob: &str) -> BlobTrust {
+    let Ok(object) = serde_json::from_str::<Object>(blob) else {
+        // However lenient, a parser finds the key only where it is spelled out or escaped.
+        let may_hold_the_key = blob.contains("trust_id") || blob.contains("\\u");
+        if blob.trim_start().starts_with('{') && may_hold_the_key {
+            return BlobTrust::Unreadable;
+        }
+        return BlobTrust::None;
     };
-    Some((write, credential.text("type")?))
+    match object.text("trust_id") {
+        Some(Some(id)) if !id.is_empty() => BlobTrust::Id(id),
+        Some(_) => BlobTrust::None,
+        None => BlobTrust::Unreadable,
+    }
 }
 
 /// A JSON object of which no two keys are one to Keystone.

@@ -1,7 +1,20 @@
-//! What a rule can decide, and the names for it.
+//! What a rule can decide, and the words for it that the log, the metrics and the reports share.
 
-use super::Mode;
+use std::str::FromStr;
+
+use serde::Serialize;
+use strum::{Display, EnumString, IntoStaticStr};
+
+use super::{Mode, RuleName};
 use crate::request::Refusal;
+
+/// A rule's answer to a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    pub rule: RuleName,
+    pub mode: Mode,
+    pub ruling: Result<Grant, Refusal>,
+}
 
 /// Why a request may go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,12 +25,12 @@ pub enum Grant {
     Owner,
     /// A change to another user that opens no way into their account.
     Harmless,
-    /// It has no filter, and Keystone's own policy decides.
+    /// The list has no filter, and Keystone's own policy decides.
     Unfiltered,
-    /// It has no filter, and is answered with the caller's own trusts.
+    /// The list has no filter, and is answered with the caller's own trusts.
     OwnList,
-    /// It has no filter, and gets this one with the caller's id.
-    Narrowed(&'static str),
+    /// The list has no filter, and gets one with the caller's id.
+    Narrowed,
     /// Keystone shows the caller no such item, and its answer stands.
     KeystoneRefused,
 }
@@ -30,34 +43,160 @@ pub enum Exemption {
     KeyReader,
 }
 
-/// What was decided and why, as logs and metrics name it.
+/// What the gateway did with a request, or in audit mode would have done.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Display, EnumString, IntoStaticStr,
+)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Decision {
+    Allow,
+    Exempt,
+    Merge,
+    Narrow,
+    Deny,
+    WouldMerge,
+    WouldNarrow,
+    WouldDeny,
+}
+
+/// Why that was the decision.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Decision {
-    pub outcome: &'static str,
-    pub reason: &'static str,
+pub enum Reason {
+    OwnFilter,
+    Owner,
+    Harmless,
+    Unfiltered,
+    KeystoneRefused,
+    Exempt(Exemption),
+    Refused(Refusal),
+}
+
+/// What came of a request for other users' items. A graver outcome is the lesser one.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Display,
+    EnumString,
+    IntoStaticStr,
+)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum Outcome {
+    Changed,
+    Shown,
+    /// Something of another's may have been changed or shown.
+    Unknown,
+    Refused,
+    Nothing,
+    /// The request touched only the items of whoever really asked.
+    Own,
+}
+
+impl Verdict {
+    pub fn decision(&self) -> Decision {
+        let is_trial = self.mode == Mode::Audit;
+        match self.ruling {
+            Err(_) if is_trial => Decision::WouldDeny,
+            Err(_) => Decision::Deny,
+            Ok(Grant::OwnList) if is_trial => Decision::WouldMerge,
+            Ok(Grant::OwnList) => Decision::Merge,
+            Ok(Grant::Narrowed) if is_trial => Decision::WouldNarrow,
+            Ok(Grant::Narrowed) => Decision::Narrow,
+            Ok(Grant::Exempt(_)) => Decision::Exempt,
+            Ok(_) => Decision::Allow,
+        }
+    }
+
+    pub fn reason(&self) -> Reason {
+        match self.ruling {
+            Ok(Grant::OwnFilter) => Reason::OwnFilter,
+            Ok(Grant::Owner) => Reason::Owner,
+            Ok(Grant::Harmless) => Reason::Harmless,
+            Ok(Grant::KeystoneRefused) => Reason::KeystoneRefused,
+            Ok(Grant::Exempt(exemption)) => Reason::Exempt(exemption),
+            Ok(Grant::Unfiltered | Grant::OwnList | Grant::Narrowed) | Err(Refusal::Unfiltered) => {
+                Reason::Unfiltered
+            }
+            Err(refusal) => Reason::Refused(refusal),
+        }
+    }
+
+    /// The refusal that the client gets. In audit mode there is none.
+    pub fn enforced_refusal(&self) -> Option<Refusal> {
+        match self.ruling {
+            Err(refusal) if self.mode == Mode::Enforce => Some(refusal),
+            _ => None,
+        }
+    }
 }
 
 impl Decision {
-    pub fn new(grant: Result<Grant, Refusal>, mode: Mode) -> Self {
-        let ([enforced, audited], reason) = match grant {
-            Ok(Grant::OwnFilter) => (["allow"; 2], "own_filter"),
-            Ok(Grant::Owner) => (["allow"; 2], "owner"),
-            Ok(Grant::Harmless) => (["allow"; 2], "harmless"),
-            Ok(Grant::Unfiltered) => (["allow"; 2], "unfiltered"),
-            Ok(Grant::KeystoneRefused) => (["allow"; 2], "keystone_refused"),
-            Ok(Grant::OwnList) => (["merge", "would_merge"], "unfiltered"),
-            Ok(Grant::Narrowed(_)) => (["narrow", "would_narrow"], "unfiltered"),
-            Ok(Grant::Exempt(Exemption::User)) => (["exempt"; 2], "exempt_user"),
-            Ok(Grant::Exempt(Exemption::Role)) => (["exempt"; 2], "exempt_role"),
-            Ok(Grant::Exempt(Exemption::SystemRole)) => (["exempt"; 2], "exempt_system_role"),
-            Ok(Grant::Exempt(Exemption::KeyReader)) => (["exempt"; 2], "ec2_key_reader"),
-            Err(refusal) => (["deny", "would_deny"], refusal.reason()),
-        };
-        let outcome = if mode == Mode::Audit {
-            audited
-        } else {
-            enforced
-        };
-        Self { outcome, reason }
+    /// Whether enforce mode would have treated the request differently.
+    pub fn is_foretold(self) -> bool {
+        matches!(self, Self::WouldMerge | Self::WouldNarrow | Self::WouldDeny)
+    }
+}
+
+impl Reason {
+    const BESIDES_REFUSALS: [Self; 9] = [
+        Self::OwnFilter,
+        Self::Owner,
+        Self::Harmless,
+        Self::Unfiltered,
+        Self::KeystoneRefused,
+        Self::Exempt(Exemption::User),
+        Self::Exempt(Exemption::Role),
+        Self::Exempt(Exemption::SystemRole),
+        Self::Exempt(Exemption::KeyReader),
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::OwnFilter => "own_filter",
+            Self::Owner => "owner",
+            Self::Harmless => "harmless",
+            Self::Unfiltered => "unfiltered",
+            Self::KeystoneRefused => "keystone_refused",
+            Self::Exempt(Exemption::User) => "exempt_user",
+            Self::Exempt(Exemption::Role) => "exempt_role",
+            Self::Exempt(Exemption::SystemRole) => "exempt_system_role",
+            Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
+            Self::Refused(refusal) => refusal.reason(),
+        }
+    }
+}
+
+impl FromStr for Reason {
+    type Err = strum::ParseError;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        let refusals = Refusal::ALL.iter().copied().map(Self::Refused);
+        let mut all = Self::BESIDES_REFUSALS.into_iter().chain(refusals);
+        all.find(|reason| reason.name() == name)
+            .ok_or(strum::ParseError::VariantNotFound)
+    }
+}
+
+impl Outcome {
+    /// For a reply that is no success, and so holds no item and has changed none.
+    pub fn of_failure(status: u16) -> Self {
+        match status {
+            404 => Self::Nothing,
+            400..500 => Self::Refused,
+            _ => Self::Nothing,
+        }
+    }
+
+    /// Whether something of another's was, or may have been, changed or shown.
+    pub fn took_effect(self) -> bool {
+        matches!(self, Self::Changed | Self::Shown | Self::Unknown)
     }
 }

@@ -1,31 +1,47 @@
 //! Reads from Keystone's replies whose items they hold.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-/// The object in a reply for one item, and its fields that name the owners.
-pub struct Item(pub &'static str, pub &'static [&'static str]);
+/// The ids of one item's owners: a credential's user, or a trust's trustor and trustee.
+pub type Owners = Vec<String>;
 
-impl Item {
+/// Where a reply for one trust or credential has it, and its owners.
+pub struct ItemKind {
+    pub object: &'static str,
+    pub owner_fields: &'static [&'static str],
+}
+
+pub struct Item {
+    /// An EC2 key has none when it is fetched by its access key.
+    pub id: Option<String>,
+    pub owners: Owners,
+}
+
+impl ItemKind {
     /// `None` if any owner cannot be read.
-    pub fn owners_in(&self, reply: &[u8]) -> Option<Vec<String>> {
+    pub fn read(&self, reply: &[u8]) -> Option<Item> {
         type Object<'a> = BTreeMap<String, &'a RawValue>;
-        let item: Object = serde_json::from_slice(reply).ok()?;
-        let item: Object = serde_json::from_str(item.get(self.0)?.get()).ok()?;
-        let owner = |field: &&str| serde_json::from_str::<String>(item.get(*field)?.get()).ok();
-        let owners = self
-            .1
-            .iter()
-            .map(|field| owner(field).filter(|id| !id.is_empty()));
-        owners.collect()
+        let document: Object = serde_json::from_slice(reply).ok()?;
+        let item: Object = serde_json::from_str(document.get(self.object)?.get()).ok()?;
+        let text = |field: &str| serde_json::from_str::<String>(item.get(field)?.get()).ok();
+
+        let mut owners = Vec::new();
+        for field in self.owner_fields {
+            owners.push(text(field).filter(|id| !id.is_empty())?);
+        }
+        Some(Item {
+            id: text("id"),
+            owners,
+        })
     }
 }
 
-/// It goes by the reply alone, since an odd target may have led to any of these.
+/// An odd target may have led to any of these, whichever rule it fell under.
 #[derive(Deserialize)]
-struct Holdings {
+struct AnyItems {
     trust: Option<Trust>,
     trusts: Option<Vec<Trust>>,
     credential: Option<Credential>,
@@ -43,34 +59,22 @@ struct Credential {
     user_id: String,
 }
 
-/// The owners of the items in `reply` that are not `caller`'s, or `None` if that cannot be told.
-pub fn shown_in(reply: &[u8], caller: Option<&str>) -> Option<BTreeSet<String>> {
-    let reply: Holdings = serde_json::from_slice(reply).ok()?;
+/// The owners of each trust and credential in `reply`, or `None` if that cannot be told.
+pub fn owners_of_each(reply: &[u8]) -> Option<Vec<Owners>> {
+    let reply: AnyItems = serde_json::from_slice(reply).ok()?;
     let trusts = reply.trusts.or(reply.trust.map(|one| vec![one]));
     let credentials = reply.credentials.or(reply.credential.map(|one| vec![one]));
     if trusts.is_none() && credentials.is_none() {
         return None;
     }
-    let parties = trusts
-        .into_iter()
-        .flatten()
-        .map(|trust| vec![trust.trustor_user_id, trust.trustee_user_id]);
-    let users = credentials
-        .into_iter()
-        .flatten()
-        .map(|credential| vec![credential.user_id]);
-    Some(
-        parties
-            .chain(users)
-            .flat_map(|owners| others(owners, caller))
-            .collect(),
-    )
-}
-
-/// One item's owners, unless `caller` is among them.
-pub fn others(owners: Vec<String>, caller: Option<&str>) -> Vec<String> {
-    let is_own = owners.iter().any(|owner| Some(owner.as_str()) == caller);
-    if is_own { Vec::new() } else { owners }
+    let mut items = Vec::new();
+    for trust in trusts.unwrap_or_default() {
+        items.push(vec![trust.trustor_user_id, trust.trustee_user_id]);
+    }
+    for credential in credentials.unwrap_or_default() {
+        items.push(vec![credential.user_id]);
+    }
+    Some(items)
 }
 
 #[cfg(test)]
@@ -80,29 +84,28 @@ mod tests {
     use super::*;
 
     #[test]
-    fn shown_are_the_owners_of_what_the_caller_has_no_part_in() {
+    fn a_reply_gives_the_owners_of_all_of_its_items_or_of_none() {
         let trust =
             |from, to| json!({"trustor_user_id": from, "trustee_user_id": to, "user_id": 1});
         let key = |user| json!({"user_id": user, "blob": {"user_id": "decoy"}});
         for (reply, expected) in [
             (
-                json!({"trusts": [trust("a", "me"), trust("me", "b"), trust("d", "c")]}),
-                Some("c d"),
+                json!({"trusts": [trust("a", "b"), trust("d", "c")]}),
+                json!([["a", "b"], ["d", "c"]]),
             ),
-            (json!({"trust": trust("a", "a")}), Some("a")),
+            (json!({"trust": trust("a", "a")}), json!([["a", "a"]])),
             (
-                json!({"credentials": [key("me"), key("a"), key("a")], "links": {}}),
-                Some("a"),
+                json!({"credentials": [key("a"), key("b")], "links": {}}),
+                json!([["a"], ["b"]]),
             ),
-            (json!({"credential": key("me")}), Some("")),
-            (json!({"credentials": []}), Some("")),
-            (json!({"credentials": [key("a"), {}]}), None),
-            (json!({"roles": []}), None),
-            (json!("<html>"), None),
+            (json!({"credential": key("a")}), json!([["a"]])),
+            (json!({"credentials": []}), json!([])),
+            (json!({"credentials": [key("a"), {}]}), json!(null)),
+            (json!({"roles": []}), json!(null)),
+            (json!("<html>"), json!(null)),
         ] {
-            let shown = shown_in(reply.to_string().as_bytes(), Some("me"));
-            let shown = shown.map(|users| Vec::from_iter(users).join(" "));
-            assert_eq!(shown.as_deref(), expected, "{reply}");
+            let found = owners_of_each(reply.to_string().as_bytes());
+            assert_eq!(json!(found), expected, "{reply}");
         }
     }
 }

@@ -3,15 +3,19 @@
 use http::Method;
 use serde::Serialize;
 
-use super::body::{PROFILE, Write, changed_credential, changed_user, new_credential};
-use super::decision::{Exemption, Grant};
-use super::settings::{Policy, Unfiltered};
-use super::{Identity, Item, Resource};
+use super::body::{
+    ChangeKind, Write, changed_credential, changed_user, new_application_credential, new_credential,
+};
+use super::decision::{Exemption, Grant, Verdict};
+use super::settings::{Mode, Policy, Unfiltered};
+use super::{Identity, ItemKind, Resource};
 use crate::request::Refusal;
 use crate::request::target::{Filters, TRUSTEE, TRUSTOR, USER_ID};
 use Change::{Always, InBody, Nothing};
-use Owners::{InLookup, InPath, InReply, Unnamed};
+use ChangeKind::{Credential, DomainConfig, Mapping, Protocol};
+use Where::{InFilters, InLookup, InPath, InReply, Nowhere};
 
+/// Each route has its methods, its path, where its owners are named, what it changes, and who passes.
 #[rustfmt::skip]
 pub static RULES: [Rule; 4] = [
     Rule {
@@ -23,7 +27,7 @@ pub static RULES: [Rule; 4] = [
         foreign: Refusal::ForeignFilter,
         failed: Refusal::ListFailed,
         routes: &[
-            route(READ,  "OS-TRUST/trusts",              Unnamed,     Nothing, own_trusts),
+            route(READ,  "OS-TRUST/trusts",              InFilters,   Nothing, own_trusts),
         ],
     },
     Rule {
@@ -51,10 +55,10 @@ pub static RULES: [Rule; 4] = [
         routes: &[
             route(READ,  "users/*/credentials/OS-EC2",   InPath(2),   Nothing, owner),
             route(READ,  "users/*/credentials/OS-EC2/*", InReply,     Nothing, owner_or_key_reader),
-            route(READ,  "credentials",                  Unnamed,     Nothing, own_credentials),
+            route(READ,  "credentials",                  InFilters,   Nothing, own_credentials),
             route(READ,  "credentials/*",                InReply,     Nothing, owner),
-            // Its reply is the whole credential.
-            route(PATCH, "credentials/*",                InLookup(0), InBody(changed_credential), stays_own),
+            // The reply to this is the whole credential.
+            route(PATCH, "credentials/*",                InLookup(0), InBody(changed_credential), stays_with_owner),
         ],
     },
     Rule {
@@ -66,21 +70,29 @@ pub static RULES: [Rule; 4] = [
         foreign: Refusal::ForeignAccount,
         failed: Refusal::ReadFailed,
         routes: &[
-            route(POST,  "credentials",                  Unnamed,     InBody(new_credential),  opens_own_account),
-            route(POST,  "users/*/credentials/OS-EC2",   InPath(2),   Always("credential"),    owner),
+            route(POST,  "credentials",                  Nowhere,     InBody(new_credential),  opens_own_account),
+            route(POST,  "users/*/credentials/OS-EC2",   InPath(2),   Always(Credential),      owner),
+            route(POST,  "users/*/application_credentials",
+                                                         InPath(1),   InBody(new_application_credential), stays_with_owner),
             route(PATCH, "users/*",                      InPath(0),   InBody(changed_user),    owner_or_harmless),
-            route(SET,   "OS-FEDERATION/mappings/*",     Unnamed,     Always("mapping"),       nobody),
+            route(SET,   "OS-FEDERATION/mappings/*",     Nowhere,     Always(Mapping),         nobody),
             route(SET,   "OS-FEDERATION/identity_providers/*/protocols/*",
-                                                         Unnamed,     Always("protocol"),      nobody),
-            route(WRITE, "domains/*/config",             Unnamed,     Always("domain_config"), nobody),
-            route(WRITE, "domains/*/config/*",           Unnamed,     Always("domain_config"), nobody),
-            route(WRITE, "domains/*/config/*/*",         Unnamed,     Always("domain_config"), nobody),
+                                                         Nowhere,     Always(Protocol),        nobody),
+            route(WRITE, "domains/*/config",             Nowhere,     Always(DomainConfig),    nobody),
+            route(WRITE, "domains/*/config/*",           Nowhere,     Always(DomainConfig),    nobody),
+            route(WRITE, "domains/*/config/*/*",         Nowhere,     Always(DomainConfig),    nobody),
         ],
     },
 ];
 
-pub const TRUST: Item = Item("trust", &[TRUSTOR, TRUSTEE]);
-const CREDENTIAL: Item = Item("credential", &[USER_ID]);
+pub const TRUST: ItemKind = ItemKind {
+    object: "trust",
+    owner_fields: &[TRUSTOR, TRUSTEE],
+};
+const CREDENTIAL: ItemKind = ItemKind {
+    object: "credential",
+    owner_fields: &[USER_ID],
+};
 
 const READ: &[Method] = &[Method::GET, Method::HEAD];
 const POST: &[Method] = &[Method::POST];
@@ -103,6 +115,7 @@ const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
     strum::Display,
     strum::IntoStaticStr,
     strum::VariantArray,
+    strum::EnumString,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -128,12 +141,12 @@ pub struct Rule {
     /// Every spelling of its paths holds one of these, however a server reads it.
     pub(super) marks: &'static [&'static str],
     pub(super) filters: Filters,
-    pub item: Item,
-    /// It guards what replies show, and not what requests change.
+    pub item: ItemKind,
+    /// Whether the rule guards what replies show, and not only what requests change.
     pub shows_items: bool,
-    /// For a caller who asks for another's.
+    /// The refusal for a caller who asks for another's.
     pub(super) foreign: Refusal,
-    /// For when Keystone gives no usable reply.
+    /// The refusal for a read to which Keystone gives no usable reply.
     pub failed: Refusal,
     pub(super) routes: &'static [Route],
 }
@@ -142,29 +155,31 @@ pub struct Route {
     pub(super) methods: &'static [Method],
     /// What follows `/v3/`, with `*` for any one segment.
     pub(super) path: &'static str,
-    pub owners: Owners,
+    pub owners: Where,
     pub change: Change,
     decide: fn(&Facts) -> Result<Grant, Refusal>,
 }
 
-/// Where to find whose it is that a request asks for.
+/// Where the owners of what a request asks for are named.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Owners {
-    /// A list, which its filters narrow, or something that is nobody's yet.
-    Unnamed,
-    /// In the segment before the last so many.
+pub enum Where {
+    /// What the request makes or changes has no owner yet, or never has one.
+    Nowhere,
+    InFilters,
+    /// In the path's segment before the last so many.
     InPath(usize),
     InReply,
     /// In the item that is so many segments up, which is fetched first.
     InLookup(usize),
 }
 
-/// Where to find what a request would change.
+/// What a request changes.
 #[derive(Clone, Copy)]
 pub enum Change {
     Nothing,
     /// This kind of thing, whatever its body says.
-    Always(&'static str),
+    Always(ChangeKind),
+    /// What this function reads from its body.
     InBody(fn(&[u8]) -> Option<Write>),
 }
 
@@ -174,24 +189,56 @@ pub struct Facts<'a> {
     pub rule: &'a Rule,
     pub resource: &'a Resource,
     pub caller: &'a Identity,
-    /// Those that the route names.
+    /// The item's owners, from the path, a look-up or the reply. It is empty if they are not known.
     pub owners: &'a [String],
-    pub write: &'a Write,
+    pub write: Option<&'a Write>,
 }
 
 impl Facts<'_> {
-    pub fn decide(&self) -> Result<Grant, Refusal> {
-        match self.policy.settings(self.rule.name).exemption(self.caller) {
+    pub fn decide(&self) -> Verdict {
+        let settings = self.policy.settings(self.rule.name);
+        let ruling = match settings.exemption(self.caller) {
             Some(exemption) => Ok(Grant::Exempt(exemption)),
             None => (self.resource.route.decide)(self),
+        };
+        // A trust in a blob is a way into an account, so `takeover` has a say under any rule's route.
+        if ruling.is_ok() && self.names_another_trust() {
+            let takeover = self.policy.settings(RuleName::Takeover);
+            if takeover.mode != Mode::Off && takeover.exemption(self.caller).is_none() {
+                return Verdict {
+                    rule: RuleName::Takeover,
+                    // A route that is only audited stops nothing.
+                    mode: takeover.mode.min(settings.mode),
+                    ruling: Err(Refusal::ForeignAccount),
+                };
+            }
         }
+        Verdict {
+            rule: self.rule.name,
+            mode: settings.mode,
+            ruling,
+        }
+    }
+
+    fn is_owner(&self) -> bool {
+        self.owners.contains(&self.caller.user_id)
+    }
+
+    fn names_another_user(&self) -> bool {
+        self.write
+            .is_some_and(|write| write.names_another_user(self.caller))
+    }
+
+    fn names_another_trust(&self) -> bool {
+        self.write
+            .is_some_and(|write| write.names_another_trust(self.caller))
     }
 }
 
 const fn route(
     methods: &'static [Method],
     path: &'static str,
-    owners: Owners,
+    owners: Where,
     change: Change,
     decide: fn(&Facts) -> Result<Grant, Refusal>,
 ) -> Route {
@@ -205,8 +252,10 @@ const fn route(
 }
 
 fn own_trusts(facts: &Facts) -> Result<Grant, Refusal> {
+    if is_filtered_by_caller(facts)? {
+        return Ok(Grant::OwnFilter);
+    }
     match facts.policy.unfiltered {
-        _ if is_filtered_by_caller(facts)? => Ok(Grant::OwnFilter),
         Unfiltered::Deny => Err(Refusal::Unfiltered),
         Unfiltered::Own => Ok(Grant::OwnList),
         Unfiltered::Forward => Ok(Grant::Unfiltered),
@@ -214,67 +263,57 @@ fn own_trusts(facts: &Facts) -> Result<Grant, Refusal> {
 }
 
 fn own_credentials(facts: &Facts) -> Result<Grant, Refusal> {
-    Ok(match is_filtered_by_caller(facts)? {
-        true => Grant::OwnFilter,
-        false => Grant::Narrowed(USER_ID),
-    })
+    if is_filtered_by_caller(facts)? {
+        Ok(Grant::OwnFilter)
+    } else {
+        Ok(Grant::Narrowed)
+    }
 }
 
 fn owner(facts: &Facts) -> Result<Grant, Refusal> {
-    let is_owner = facts.owners.contains(&facts.caller.user_id);
-    is_owner.then_some(Grant::Owner).ok_or(facts.rule.foreign)
+    if facts.is_owner() {
+        Ok(Grant::Owner)
+    } else {
+        Err(facts.rule.foreign)
+    }
 }
 
 fn owner_or_key_reader(facts: &Facts) -> Result<Grant, Refusal> {
     let readers = &facts.policy.credentials.ec2_key_readers;
-    let is_reader = readers.contains(&facts.caller.user_id);
-    match owner(facts) {
-        Err(_) if is_reader => Ok(Grant::Exempt(Exemption::KeyReader)),
-        outcome => outcome,
+    if !facts.is_owner() && readers.contains(&facts.caller.user_id) {
+        return Ok(Grant::Exempt(Exemption::KeyReader));
     }
+    owner(facts)
 }
 
-fn stays_own(facts: &Facts) -> Result<Grant, Refusal> {
-    let Facts {
-        policy,
-        caller,
-        write,
-        ..
-    } = facts;
-    let takeover = policy.settings(RuleName::Takeover);
-    // Keystone 22 lets a key's type be changed, then its blob's trust, and then its type again.
-    let guards_trusts =
-        takeover.mode >= policy.mode(RuleName::Credentials) && takeover.exemption(caller).is_none();
-    let grant = owner(facts)?;
-    if write
-        .user_id
-        .as_ref()
-        .is_some_and(|id| *id != caller.user_id)
-    {
-        Err(facts.rule.foreign)
-    } else if guards_trusts && write.foreign_trust(caller).is_some() {
-        Err(Refusal::ForeignAccount)
-    } else {
-        Ok(grant)
+/// The caller is the owner, and the body hands the item to nobody else.
+fn stays_with_owner(facts: &Facts) -> Result<Grant, Refusal> {
+    if facts.names_another_user() {
+        return Err(facts.rule.foreign);
     }
+    owner(facts)
 }
 
 fn opens_own_account(facts: &Facts) -> Result<Grant, Refusal> {
-    let Facts { caller, write, .. } = facts;
-    let is_own =
-        write.user_id.as_ref() == Some(&caller.user_id) && write.foreign_trust(caller).is_none();
-    is_own.then_some(Grant::Owner).ok_or(facts.rule.foreign)
+    let user_id = facts.write.and_then(|write| write.user_id.as_ref());
+    if user_id != Some(&facts.caller.user_id) || facts.names_another_trust() {
+        return Err(facts.rule.foreign);
+    }
+    Ok(Grant::Owner)
 }
 
 fn owner_or_harmless(facts: &Facts) -> Result<Grant, Refusal> {
-    let keeps_id = facts.write.id.iter().all(|id| facts.owners.contains(id));
-    match owner(facts) {
-        Err(_) if facts.write.kind == PROFILE && keeps_id => Ok(Grant::Harmless),
-        outcome => outcome,
+    let is_harmless = |write: &Write| {
+        let keeps_id = write.id.iter().all(|id| facts.owners.contains(id));
+        write.kind == ChangeKind::Profile && keeps_id
+    };
+    if !facts.is_owner() && facts.write.is_some_and(is_harmless) {
+        return Ok(Grant::Harmless);
     }
+    owner(facts)
 }
 
-/// It can make anybody anybody.
+/// A mapping, a protocol or a domain's config can let any person log in as any user.
 fn nobody(facts: &Facts) -> Result<Grant, Refusal> {
     Err(facts.rule.foreign)
 }

@@ -27,8 +27,8 @@ fn judge(
     let guarded = policy.guard(method, target.as_bytes()).unwrap();
     let resource = &guarded.resource?;
     let write = match (resource.route.change, words.next()) {
-        (Change::InBody(read), Some(body)) => read(body.as_bytes()).unwrap(),
-        _ => Write::default(),
+        (Change::InBody(read), Some(body)) => Some(read(body.as_bytes()).unwrap()),
+        _ => None,
     };
     let owners: Vec<_> = owners.iter().map(ToString::to_string).collect();
     Facts {
@@ -37,9 +37,10 @@ fn judge(
         resource,
         caller,
         owners: &owners,
-        write: &write,
+        write: write.as_ref(),
     }
     .decide()
+    .ruling
 }
 
 fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
@@ -241,38 +242,34 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
         (
             "head /v3/OS-TRUST/trusts/t/",
             "single_trust",
-            Owners::InReply,
+            Where::InReply,
         ),
         (
             "GET /v3/OS-TRUST/trusts/t//roles",
             "single_trust",
-            Owners::InLookup(1),
+            Where::InLookup(1),
         ),
         (
             "GET /v3/OS-TRUST/trusts/t/roles/r",
             "single_trust",
-            Owners::InLookup(2),
+            Where::InLookup(2),
         ),
         (
             "GET /v3/%63redentials?user_id=u",
             "credentials",
-            Owners::Unnamed,
+            Where::InFilters,
         ),
-        ("GET /v3/credentials%2Fc", "credentials", Owners::InReply),
-        (
-            "Patch /v3/credentials/c",
-            "credentials",
-            Owners::InLookup(0),
-        ),
+        ("GET /v3/credentials%2Fc", "credentials", Where::InReply),
+        ("Patch /v3/credentials/c", "credentials", Where::InLookup(0)),
         (
             "GET /v3/users/v3/credentials/OS-EC2",
             "credentials",
-            Owners::InPath(2),
+            Where::InPath(2),
         ),
         (
             "GET /v3/users/u/credentials/OS-EC2/a",
             "credentials",
-            Owners::InReply,
+            Where::InReply,
         ),
     ] {
         let (method, target) = request.split_once(' ').unwrap();
@@ -343,7 +340,7 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
         (
             "GET /v3/credentials?user_id=&user_id__in=me",
             &[],
-            Ok(Grant::Narrowed("user_id")),
+            Ok(Grant::Narrowed),
         ),
         ("GET /v3/credentials/c", &["you"], foreign),
         ("GET /v3/users/you/credentials/OS-EC2", &["you"], foreign),
@@ -360,7 +357,7 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
 
 #[test]
 fn owners_are_read_only_from_the_items_own_fields() {
-    let owners = |rule: usize, reply: &str| RULES[rule].item.owners_in(reply.as_bytes());
+    let owners = |rule: usize, reply: &str| Some(RULES[rule].item.read(reply.as_bytes())?.owners);
     let trust = r#"{"trust": {"trustee_user_id": "b", "trustor_user_id": "a"}}"#;
     assert_eq!(owners(1, trust).unwrap(), ["a", "b"]);
     assert_eq!(owners(1, r#"{"trust": {"trustor_user_id": "a"}}"#), None);
@@ -430,11 +427,7 @@ fn takeover_passes_only_what_opens_the_callers_own_account() {
             "{request}"
         );
     }
-    let in_trial = format!("{ALL_ON}takeover.mode = 'audit'");
-    assert_eq!(
-        judge(&in_trial, &caller, &patch("me", "other"), &["me"]),
-        own
-    );
+    assert_eq!(judge(ALL_ON, &caller, &patch("me", "other"), &["me"]), own);
 }
 
 #[test]

@@ -59,14 +59,19 @@ pub async fn run(
         () = sleep(settings.drain_timeout) => false,
     };
     if all_have_finished {
-        tracing::info!("stopped");
+        tracing::info!(is_kept = true, is_numbered = true, "stopped");
         return;
     }
 
     let connections = shutdown.connections.len();
     shutdown.deadline.cancel();
     let _ = timeout(REPLY_GRACE, shutdown.connections.wait()).await;
-    tracing::warn!(connections, "stopped at the deadline");
+    tracing::warn!(
+        is_kept = true,
+        is_numbered = true,
+        connections,
+        "stopped at the deadline"
+    );
 }
 
 /// Ends when the time for a handover is up, and no request waits for Keystone any more.

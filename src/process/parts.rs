@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::descriptors::Descriptors;
 use crate::config::{Config, ConfigError};
 use crate::connections::{Certificate, Front, Shutdown, Traffic};
-use crate::gate::Gate;
+use crate::gate::{Gate, RulesInForce};
 use crate::identity::Identities;
 use crate::keystone::{HealthCheck, Introspector, ServiceAccount};
 use crate::proxy::Proxy;
@@ -18,7 +18,7 @@ pub struct Parts {
     pub health: Arc<HealthCheck>,
     pub account: Option<Arc<ServiceAccount>>,
     pub identities: Arc<Identities>,
-    pub gate: Arc<Gate>,
+    pub rules: Arc<RulesInForce>,
     pub traffic: Arc<Traffic>,
     pub shutdown: Shutdown,
 }
@@ -43,13 +43,14 @@ impl Parts {
             account: account.clone(),
         };
         let identities = Arc::new(Identities::new(config, introspector));
-        let gate = Arc::new(Gate::new(config, identities.clone(), upstream.clone()));
+        let rules = Arc::new(RulesInForce::new(config.policy.clone()));
+        let gate = Gate::new(config, rules.clone(), identities.clone(), upstream.clone());
 
         let memory = Shares::new("memory", config.server.memory_bytes());
         let shutdown = Shutdown::default();
         let proxy = Proxy::new(
             config,
-            gate.clone(),
+            gate,
             memory.clone(),
             shutdown.draining.clone(),
             shutdown.calls.clone(),
@@ -73,7 +74,7 @@ impl Parts {
             health,
             account,
             identities,
-            gate,
+            rules,
             traffic,
             shutdown,
         })

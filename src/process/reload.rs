@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use super::parts::Parts;
 use super::renewal::Renewal;
 use crate::config::{Config, ConfigError, Source};
-use crate::gate::Gate;
+use crate::gate::RulesInForce;
 use crate::keystone::ServiceAccount;
 use crate::telemetry::METRICS;
 
@@ -20,7 +20,7 @@ pub struct Reloader {
     source: Source,
     /// The config that the gateway started with, and the TLS files of the last reload.
     running: Config,
-    gate: Arc<Gate>,
+    rules: Arc<RulesInForce>,
     account: Option<Arc<ServiceAccount>>,
     renewal: Renewal,
 }
@@ -30,7 +30,7 @@ impl Reloader {
         Self {
             source: source.clone(),
             running: running.clone(),
-            gate: parts.gate.clone(),
+            rules: parts.rules.clone(),
             account: parts.account.clone(),
             renewal: Renewal::new(parts.certificate.clone(), parts.upstream.clone()),
         }
@@ -74,7 +74,7 @@ impl Reloader {
             account.set_credentials(credentials.clone());
         }
         warn_of_unapplied_changes(&self.running, &file);
-        self.gate.set_policy(file.policy);
+        self.rules.replace(file.policy);
         Ok(())
     }
 }

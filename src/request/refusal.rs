@@ -9,8 +9,7 @@ macro_rules! refusals {
         }
 
         impl Refusal {
-            #[cfg(test)]
-            const ALL: &[Self] = &[$(Self::$name,)*];
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
 
             pub fn status(self) -> u16 {
                 match self { $(Self::$name => $status,)* }

@@ -5,15 +5,18 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::METRICS;
+use super::sink::Room;
+use super::{METRICS, Record};
+use crate::policy::{Decision, Identity, Outcome};
+use crate::request::target::Target;
 
 /// Keystone's longest id. A longer word from a client may be a token.
 const MAX_WORD_BYTES: usize = 64;
 const MAX_FIELD_BYTES: usize = 512;
 pub const MAX_SHOWN: usize = 200;
-const HIDDEN: &str = "[hidden]";
+pub const HIDDEN: &str = "[hidden]";
 
-pub struct Access<'a, Filters> {
+pub struct Access<'a> {
     pub client: IpAddr,
     pub method: &'a [u8],
     /// Without the query, which can hold federation codes.
@@ -21,34 +24,23 @@ pub struct Access<'a, Filters> {
     pub status: u16,
     pub duration: Duration,
     pub request_id: Cow<'a, str>,
-    pub backend: Option<&'a str>,
-    pub rule: Option<&'static str>,
-    pub owner: Option<&'a str>,
-    pub caller: Option<&'a str>,
-    pub caller_name: Option<&'a str>,
-    pub actor: Option<&'a str>,
-    pub trust_id: Option<&'a str>,
-    pub shown: Option<&'a BTreeSet<String>>,
-    pub change: Option<&'static str>,
-    pub audit_id: Option<&'a str>,
-    /// Their names and encoded values.
-    pub filters: Option<Filters>,
-    pub decision: Option<&'static str>,
-    pub reason: Option<&'static str>,
     pub error: Option<&'static str>,
-    pub detail: Option<String>,
-    pub has_room: bool,
+    pub record: Record,
 }
 
-impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
-    pub fn record(self) {
+impl Access<'_> {
+    pub fn log(mut self) {
         METRICS.record_request(self.status, self.error);
-        let shown = self.shown.and_then(|users| {
-            let listed: Vec<_> = users.iter().take(MAX_SHOWN).map(|id| word(id)).collect();
-            serde_json::to_vec(&listed).ok()
-        });
+        let is_numbered = self.could_be_a_row();
+        let room = if is_numbered { self.take_room() } else { None };
+
+        let record = &self.record;
+        let caller = record.caller.as_ref();
+        let impersonating = caller.filter(|caller| caller.actor().is_some());
+        let shown = record.shown.as_ref().map(shown_as_json);
         tracing::info!(
-            is_kept = self.has_room,
+            is_kept = room.is_some(),
+            is_numbered,
             message = "request",
             client = self.client.to_string(),
             method = word(&String::from_utf8_lossy(self.method)),
@@ -56,24 +48,53 @@ impl<'a, Filters: Iterator<Item = (&'a str, &'a str)>> Access<'a, Filters> {
             status = self.status,
             duration_ms = self.duration.as_micros() as f64 / 1000.0,
             request_id = word(&self.request_id),
-            backend = self.backend,
-            rule = self.rule,
-            caller = self.caller,
-            caller_name = self.caller_name,
-            actor = self.actor,
-            trust_id = self.trust_id,
-            audit_id = self.audit_id,
-            owner = self.owner.map(word),
-            filters = self.filters.map(filters),
-            decision = self.decision,
-            reason = self.reason,
-            change = self.change,
+            backend = record.backend,
+            rule = record.rule.map(<&str>::from),
+            caller = caller.map(|caller| &caller.user_id),
+            caller_name = caller.and_then(|caller| caller.name.as_deref()),
+            actor = impersonating.and_then(Identity::actor),
+            trust_id = impersonating.and_then(Identity::trust_id),
+            audit_id = caller.and_then(|caller| caller.audit_id.as_deref()),
+            owner = record.owner.as_deref().map(word),
+            trustor = record.trustor.as_deref().map(word),
+            filters = record.target.as_ref().map(filters),
+            decision = record.decision.map(<&str>::from),
+            reason = record.reason.map(|reason| reason.name()),
+            change = record.change.map(<&str>::from),
+            outcome = record.outcome.map(<&str>::from),
             shown = shown.as_deref(),
-            shown_count = self.shown.map(BTreeSet::len),
+            shown_count = record.shown.as_ref().map(BTreeSet::len),
             error = self.error,
-            detail = self.detail,
+            detail = record.detail,
         );
     }
+
+    /// Whether either report could make a row of the line.
+    fn could_be_a_row(&self) -> bool {
+        let record = &self.record;
+        let for_access = match record.outcome {
+            None | Some(Outcome::Own) => false,
+            // A try without a valid token is no row. Anybody could fill the log with those.
+            Some(outcome) => outcome.took_effect() || record.caller.is_some(),
+        };
+        let for_rollout = record.decision.is_some_and(Decision::is_foretold) && self.status < 400;
+        for_access || for_rollout
+    }
+
+    /// Reserved room is for what took effect. Any user can make tries, so those get spare room.
+    fn take_room(&mut self) -> Option<Room> {
+        let reserved = self.record.room.take();
+        if reserved.is_some() && self.record.outcome.is_some_and(Outcome::took_effect) {
+            return reserved;
+        }
+        drop(reserved);
+        Room::spare()
+    }
+}
+
+fn shown_as_json(users: &BTreeSet<String>) -> Vec<u8> {
+    let listed: Vec<_> = users.iter().take(MAX_SHOWN).map(|id| word(id)).collect();
+    serde_json::to_vec(&listed).unwrap_or_default()
 }
 
 fn word(text: &str) -> &str {
@@ -101,9 +122,9 @@ fn path(path: &str) -> Cow<'_, str> {
 }
 
 /// The filters that count, in query form.
-fn filters<'a>(pairs: impl Iterator<Item = (&'a str, &'a str)>) -> String {
+fn filters(target: &Target) -> String {
     let mut shown = String::with_capacity(MAX_WORD_BYTES);
-    for (name, user_id) in pairs {
+    for (name, user_id) in target.filters() {
         shown.extend([name, "=", word(user_id), "&"]);
     }
     shown.pop();

@@ -2,7 +2,9 @@
 //! as much, and its text format lets a client's control characters through.
 
 use std::fmt;
+use std::hash::{BuildHasher, RandomState};
 use std::io::Write;
+use std::sync::Mutex;
 
 use jiff::Timestamp;
 use serde::Serialize;
@@ -11,7 +13,9 @@ use tracing::{Event, Level, Metadata, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
 use super::sink::{Priority, SINK};
-use crate::util::printable;
+use crate::util::{lock, printable};
+
+const USUAL_LINE_BYTES: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub enum Style {
@@ -19,7 +23,24 @@ pub enum Style {
     Text,
 }
 
-pub struct Lines(pub Style);
+pub struct Lines {
+    style: Style,
+    /// Tells this process's numbers from those of any other.
+    run: String,
+    last_seq: Mutex<u64>,
+}
+
+impl Lines {
+    pub fn new(style: Style) -> Self {
+        // The standard library seeds this from the operating system.
+        let random = RandomState::new().hash_one(());
+        Self {
+            style,
+            run: format!("{random:016x}"),
+            last_seq: Mutex::new(0),
+        }
+    }
+}
 
 impl<S: Subscriber> Layer<S> for Lines {
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
@@ -27,41 +48,53 @@ impl<S: Subscriber> Layer<S> for Lines {
     }
 
     fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
-        let mut line = Line::start(self.0, Timestamp::now(), *event.metadata().level());
-        event.record(&mut line);
-        let priority = line.priority;
-        SINK.push(&line.finish(), priority);
+        let level = *event.metadata().level();
+        let mut fields = Fields::new(self.style);
+        event.record(&mut fields);
+        if !fields.is_numbered {
+            SINK.push(&fields.as_line(Timestamp::now(), level), fields.priority);
+            return;
+        }
+        // The lock is held to the end, so that numbers, times and lines all have the same order.
+        let mut seq = lock(&self.last_seq);
+        *seq += 1;
+        fields.text("run", &self.run);
+        fields.json("seq", *seq);
+        SINK.push(&fields.as_line(Timestamp::now(), level), fields.priority);
     }
 }
 
-/// Writes to a `Vec` cannot fail, so their results are dropped.
-struct Line {
+/// The text of an event's fields. Writes to a `Vec` cannot fail, so their results are dropped.
+struct Fields {
     style: Style,
     bytes: Vec<u8>,
     priority: Priority,
+    is_numbered: bool,
 }
 
-impl Line {
-    fn start(style: Style, time: Timestamp, level: Level) -> Self {
-        let mut bytes = Vec::with_capacity(1024);
-        let level = level.as_str();
-        let _ = match style {
-            Style::Json => write!(bytes, r#"{{"time":"{time:.3}","level":"{level}""#),
-            Style::Text => write!(bytes, "{time:.3} {level}"),
-        };
+impl Fields {
+    fn new(style: Style) -> Self {
         Self {
             style,
-            bytes,
+            bytes: Vec::with_capacity(USUAL_LINE_BYTES),
             priority: Priority::Ordinary,
+            is_numbered: false,
         }
     }
 
-    fn finish(mut self) -> Vec<u8> {
-        self.bytes.extend_from_slice(match self.style {
+    fn as_line(&self, time: Timestamp, level: Level) -> Vec<u8> {
+        let mut line = Vec::with_capacity(USUAL_LINE_BYTES);
+        let level = level.as_str();
+        let _ = match self.style {
+            Style::Json => write!(line, r#"{{"time":"{time:.3}","level":"{level}""#),
+            Style::Text => write!(line, "{time:.3} {level}"),
+        };
+        line.extend_from_slice(&self.bytes);
+        line.extend_from_slice(match self.style {
             Style::Json => b"}\n",
             Style::Text => b"\n",
         });
-        self.bytes
+        line
     }
 
     fn name(&mut self, name: &str) {
@@ -124,7 +157,7 @@ fn needs_escapes(text: &str) -> bool {
     text.as_bytes().iter().any(is_special)
 }
 
-impl Visit for Line {
+impl Visit for Fields {
     fn record_str(&mut self, field: &Field, value: &str) {
         self.text(field.name(), value);
     }
@@ -141,6 +174,7 @@ impl Visit for Line {
         match field.name() {
             "is_kept" if value => self.priority = Priority::Kept,
             "is_kept" => {}
+            "is_numbered" => self.is_numbered = value,
             name => self.json(name, value),
         }
     }
@@ -159,11 +193,11 @@ mod tests {
     use super::*;
 
     fn line(style: Style) -> String {
-        let mut line = Line::start(style, Timestamp::UNIX_EPOCH, Level::INFO);
+        let mut line = Fields::new(style);
         line.text("message", "request");
         line.text("path", "/a\" b=\n\u{1b}\u{9b}");
         line.json("status", 200);
-        String::from_utf8(line.finish()).unwrap()
+        String::from_utf8(line.as_line(Timestamp::UNIX_EPOCH, Level::INFO)).unwrap()
     }
 
     #[test]

@@ -9,6 +9,9 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
     Registry, Result, TextEncoder,
 };
+use strum::VariantArray;
+
+use crate::policy::{Decision, Mode, Reason, RuleName};
 
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
@@ -37,7 +40,7 @@ pub struct Metrics {
     pub last_reload_successful: IntGauge,
     /// A vector without labels, so that it is absent without TLS.
     certificate_expiry: IntGaugeVec,
-    pub rule_mode: IntGaugeVec,
+    rule_mode: IntGaugeVec,
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
 }
@@ -160,10 +163,18 @@ impl Metrics {
         }
     }
 
-    pub fn record_decision(&self, rule: &'static str, outcome: &'static str, reason: &'static str) {
+    pub fn decisions(&self, rule: RuleName, decision: Decision, reason: Reason) -> IntCounter {
         self.decisions
-            .with_label_values(&[rule, outcome, reason])
-            .inc();
+            .with_label_values(&[rule.into(), decision.into(), reason.name()])
+    }
+
+    pub fn record_mode(&self, rule: RuleName, in_force: Mode) {
+        for &mode in Mode::VARIANTS {
+            let gauge = self
+                .rule_mode
+                .with_label_values::<&str>(&[rule.into(), mode.into()]);
+            gauge.set((mode == in_force).into());
+        }
     }
 
     pub fn record_introspection(&self, result: &'static str, duration: Duration) {

@@ -1,23 +1,34 @@
 """The full matrix. Exits 1 on a leak or a difference, or if the control finds no leak."""
 
 import argparse
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
 
 from lab.keystone import Keystone, Site
+from lab.mariadb import mariadb_site
 from lab.process import exit_on_signals, say
 from lab.servers import Apache, Uwsgi
 
 from differential.compare import CACHING, Comparison
 from differential.writes import Writes
 
-SERVERS = {
-    "gunicorn": (Keystone, sys.executable, ""),
-    "uwsgi": (Uwsgi, sys.executable, ""),
-    "apache": (Apache, sys.executable, "/identity"),
-    "debian-keystone": (Keystone, "/usr/bin/python3", ""),
-}
+SERVERS = ["gunicorn", "uwsgi", "apache", "mariadb", "debian-keystone"]
+
+
+@contextlib.contextmanager
+def running(name, folder):
+    data, home = folder / "site", folder / "server"
+    if name == "mariadb":
+        with mariadb_site(data) as site, Keystone(site, home) as keystone:
+            yield keystone
+        return
+    python = "/usr/bin/python3" if name == "debian-keystone" else sys.executable
+    server = {"uwsgi": Uwsgi, "apache": Apache}.get(name, Keystone)
+    prefix = "/identity" if name == "apache" else ""
+    with server(Site.create(data, python), home, prefix, settings=CACHING) as keystone:
+        yield keystone
 
 
 def main():
@@ -33,11 +44,9 @@ def main():
     failed = False
     for name in options.server or SERVERS:
         say(f"{name}: starting Keystone and sending the requests (some minutes)")
-        server, python, prefix = SERVERS[name]
         with tempfile.TemporaryDirectory(prefix="trustgate-") as temporary:
             folder = Path(temporary)
-            site = Site.create(folder / "site", python)
-            with server(site, folder / "server", prefix, settings=CACHING) as keystone:
+            with running(name, folder) as keystone:
                 comparison = Comparison(keystone, folder)
                 result = comparison.run(
                     options.seed, options.spellings, options.ordinary, options.writes

@@ -1,9 +1,7 @@
 """Odd spellings of the writes that open another's account, judged by what Keystone has stored."""
 
-import contextlib
 import hashlib
 import json
-import sqlite3
 
 from lab.cloud import expect
 from lab.takeover import FEDERATION
@@ -11,7 +9,7 @@ from lab.takeover import FEDERATION
 from differential.spellings import CREDENTIALS, VERSIONS, Request
 
 STORED = [
-    "SELECT id, user_id, encrypted_blob FROM credential WHERE user_id != :admin",
+    "SELECT id, user_id, encrypted_blob FROM credential WHERE user_id != '{admin}'",
     "SELECT name FROM local_user",
     "SELECT password_hash FROM password",
     "SELECT * FROM mapping",
@@ -58,22 +56,13 @@ class Writes:
 
     def stored(self, mark):
         """All that no write may change, and the trust of the admin's EC2 key `mark`."""
-        file, admin = self.keystone.site.data / "keystone.db", self.cloud.admin
+        site, admin = self.keystone.site, self.cloud.admin
+        rows = [site.query(query.format(admin=admin.id)) for query in STORED]
         key = hashlib.sha256(mark.encode()).hexdigest()
-        with contextlib.closing(sqlite3.connect(file)) as database:
-            rows = [
-                database.execute(query, {"admin": admin.id}).fetchall()
-                for query in STORED
-            ]
-            if database.execute(
-                "SELECT 1 FROM credential WHERE id = ?", [key]
-            ).fetchone():
-                item = self.cloud.call(
-                    "GET", f"{CREDENTIALS}/{key}", admin.token
-                ).json()
-                rows += filter(
-                    None, [json.loads(item["credential"]["blob"]).get("trust_id")]
-                )
+        if site.query(f"SELECT 1 FROM credential WHERE id = '{key}'"):
+            item = self.cloud.call("GET", f"{CREDENTIALS}/{key}", admin.token).json()
+            if trust := json.loads(item["credential"]["blob"]).get("trust_id"):
+                rows.append(trust)
         return rows
 
     def spelled(self, generator, key, value, decoy):

@@ -34,8 +34,9 @@ def test_each_request_has_one_line(gateway, cloud):
         "caller_name": "alice@Default",
         "audit_id": login.json()["token"]["audit_ids"][0],
     }
-    allowed = {"decision": "allow", "reason": "own_filter", **backend}
-    denied = {"decision": "deny", "reason": "foreign_filter"}
+    allowed = {"decision": "allow", "reason": "own_filter", "outcome": "own", **backend}
+    denied = {"decision": "deny", "reason": "foreign_filter", "outcome": "refused"}
+    denied |= {"run": gateway.logged(message="listening")["run"], "seq": 3}
     expected = [
         {"method": "POST", "path": TOKENS, **backend},
         {**guarded, **allowed, "filters": f"trustor_user_id={alice.id}"},

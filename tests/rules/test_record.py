@@ -194,6 +194,9 @@ def test_no_other_traffic_pushes_a_reads_line_out(piped, upstream):
         line["count"] for line in lines if line["message"] == "log lines dropped"
     )
     assert 0 < dropped <= marked < dropped + 3
+    # A dropped line has taken its number all the same.
+    numbers = [line["seq"] for line in lines if "seq" in line]
+    assert numbers == sorted(numbers) and len(numbers) < numbers[-1] == 5000 + 7000 + 4
 
 
 @pytest.mark.parametrize(("mode", "status"), [("enforce", 503), ("audit", 200)])

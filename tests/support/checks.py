@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import re
 import ssl
 import subprocess
@@ -9,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Barrier, Event
 
-from lab.process import unpacked_libraries
+from lab.process import debian_path, unpacked_libraries
 
 ROOT = Path(__file__).parents[2]
 VALIDATION = "GET /v3/auth/tokens?nocatalog"
@@ -44,6 +45,18 @@ def presents(gateway, files):
     with gateway.connect() as connection:
         presented = connection.getpeercert(binary_form=True)
     return presented == ssl.PEM_cert_to_DER_cert(files["cert_file"].read_text())
+
+
+def line_of(gateway, reply):
+    """Waits for the log line of the request that got `reply`."""
+    return gateway.logged(request_id=reply.header("x-openstack-request-id"))
+
+
+def faster_clock(times):
+    """A launcher under which the gateway's time passes so many times as fast."""
+    triplet = f"{platform.machine()}-linux-gnu"
+    library = debian_path(f"usr/lib/{triplet}/faketime/libfaketimeMT.so.1")
+    return ["env", f"LD_PRELOAD={library}", f"FAKETIME=+0 x{times}"]
 
 
 @contextlib.contextmanager

@@ -50,45 +50,77 @@ fn what_python_could_read_otherwise_is_refused() {
 
 #[test]
 fn an_ec2_blob_names_one_trust_or_none() {
-    let trust = |kind, blob| Some(new_credential(&with_blob(kind, blob))?.trust_id);
+    let trust = |kind, blob| Some(new_credential(&with_blob(kind, blob))?.trust);
     assert_eq!(
         trust("EC2", r#" {"trust\u005fid": "t"}"#),
-        Some(Some("t".into()))
+        Some(BlobTrust::Id("t".into()))
     );
     for blob in [r#"{"trust_id": null}"#, r#"{"trust_id": ""}"#, "{}", "SEED"] {
-        assert_eq!(trust("ec2", blob), Some(None), "{blob}");
+        assert_eq!(trust("ec2", blob), Some(BlobTrust::None), "{blob}");
     }
     for blob in [
         r#"{"trust_id": null, "trust_id": "t"}"#,
         r#"{"trust_id": "t", "x": NaN}"#,
         r#"{"trust_id": ["t"]}"#,
+        r#"{"\u0074rust_id": "t", "x": NaN}"#,
     ] {
         assert_eq!(trust("ec2", blob), None, "{blob}");
-        assert_eq!(trust("cert", blob), Some(None), "{blob}");
+        assert_eq!(trust("cert", blob), Some(BlobTrust::None), "{blob}");
         let changed = changed_credential(&with_blob("cert", blob)).unwrap();
-        assert_eq!(changed.trust_id.unwrap(), "");
+        assert_eq!(changed.trust, BlobTrust::Unreadable);
     }
 }
 
 #[test]
 fn a_change_to_a_user_is_named_by_its_gravest_key() {
     for (user, kind) in [
-        (json!({}), PROFILE),
+        (json!({}), ChangeKind::Profile),
         (
             json!({"enabled": false, "email": "e", "description": null, "default_project_id": "p"}),
-            PROFILE,
+            ChangeKind::Profile,
         ),
         (
             json!({"email": "e", "name": "n", "password": null}),
-            "password",
+            ChangeKind::Password,
         ),
-        (json!({"options": {}}), "options"),
-        (json!({"federated": []}), "federated"),
-        (json!({"name": "n"}), "name"),
-        (json!({"Email": "e"}), "attribute"),
-        (json!({"extra": {"password": "p"}}), "attribute"),
+        (json!({"options": {}}), ChangeKind::Options),
+        (json!({"federated": []}), ChangeKind::Federated),
+        (json!({"name": "n"}), ChangeKind::Name),
+        (json!({"Email": "e"}), ChangeKind::Attribute),
+        (json!({"extra": {"password": "p"}}), ChangeKind::Attribute),
     ] {
         let body = json!({"user": user}).to_string();
         assert_eq!(changed_user(body.as_bytes()).unwrap().kind, kind, "{body}");
     }
+}
+
+#[test]
+fn a_blob_that_only_starts_like_json_names_no_trust() {
+    for blob in [
+        "{SSHA}abc",
+        " {CRYPT}$6$x",
+        "{",
+        r#"{"x": NaN}"#,
+        r#"{"x": 1, "x": 2}"#,
+    ] {
+        let changed = changed_credential(&with_blob("cert", blob)).unwrap();
+        assert_eq!(changed.trust, BlobTrust::None, "{blob}");
+    }
+}
+
+#[test]
+fn an_application_credential_names_one_user_or_none() {
+    let user = |fields: &str| {
+        let body = format!(r#"{{"application_credential": {{{fields}}}}}"#);
+        new_application_credential(body.as_bytes()).map(|write| write.user_id)
+    };
+    assert_eq!(user(r#""name": "n""#), Some(None));
+    for key in ["user_id", "user-id", "user:id"] {
+        assert_eq!(
+            user(&format!(r#""{key}": "you""#)),
+            Some(Some("you".into()))
+        );
+    }
+    assert_eq!(user(r#""user_id": "me", "user-id": "you""#), None);
+    assert_eq!(user(r#""user_id": ["you"]"#), None);
 }

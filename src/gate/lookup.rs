@@ -1,0 +1,132 @@
+//! Asks Keystone whose an item is, with the caller's token, before a request about it goes on.
+
+use http::{Method, StatusCode};
+
+use super::case::Case;
+use super::decided::Decided;
+use super::outbound::{Canonical, ReplyUse};
+use super::{Inbound, Stop};
+use crate::policy::{Grant, Item, ItemKind, Mode, Outcome, Owners, Where};
+use crate::request::Refusal;
+use crate::request::target::Target;
+use crate::shares::Claim;
+use crate::telemetry::Record;
+use crate::upstream::{Call, Fault, Reply, Resend, Upstream};
+
+/// Far more than Keystone takes in one request by default, and so can have stored.
+const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
+
+#[derive(Clone, Copy)]
+pub struct Lookup<'a> {
+    pub upstream: &'a Upstream,
+    pub request: &'a Inbound,
+    pub memory: &'a Claim,
+}
+
+/// Why a look-up gave no item.
+pub enum Miss {
+    /// Keystone has refused it, or has no such item. The reply is whole.
+    Refused(Box<Reply>),
+    Failed(Fault),
+}
+
+impl From<Fault> for Miss {
+    fn from(fault: Fault) -> Self {
+        Self::Failed(fault)
+    }
+}
+
+impl Lookup<'_> {
+    /// Finds the owners where the route has them, and decides.
+    pub async fn decide(
+        self,
+        case: Case,
+        body: &[u8],
+        record: &mut Record,
+    ) -> Result<Decided, Stop> {
+        let owners = match case.resource.route.owners {
+            Where::InLookup(up) => Box::pin(self.owners(&case, up)).await,
+            _ => Ok(case.owners_in_path()),
+        };
+        match owners {
+            Ok(owners) => case.decide(owners, body).apply(record),
+            Err(miss) => miss.decide(case, record),
+        }
+    }
+
+    /// The owners of the item that is `up` segments above the request's target.
+    pub async fn owners(self, case: &Case, up: usize) -> Result<Owners, Miss> {
+        let target = case.resource.target.parent(up);
+        let asked_id = target.segment(0);
+        let item = self.fetch(case, target, &case.guard.rule.item).await?;
+        // MariaDB finds an item under other spellings of its id too, and Keystone caches it under
+        // each. No later change clears those, so they may name an owner that it no longer has.
+        if !self.request.is_read() && item.id != asked_id {
+            return Ok(Vec::new());
+        }
+        Ok(item.owners)
+    }
+
+    pub async fn fetch(self, case: &Case, target: Target, kind: &ItemKind) -> Result<Item, Miss> {
+        let get = Canonical {
+            method: &Method::GET,
+            target,
+            token: case.token.clone(),
+            reply_use: ReplyUse::Inspected,
+        };
+        let call = Call {
+            sender: self.request.sender(self.memory),
+            resend: Resend::IfUnhealthy,
+            ..Call::default()
+        };
+        let mut reply = self
+            .upstream
+            .send(call, |_| get.head(self.request, &[]))
+            .await?;
+        if reply
+            .buffer_body(MAX_ITEM_BYTES, self.memory)
+            .await?
+            .is_none()
+        {
+            return Err(Fault::TooLarge.into());
+        }
+        if reply.head.status.as_u16() >= 400 {
+            return Err(Miss::Refused(Box::new(reply)));
+        }
+        let item = self.item_in(&mut reply, kind).await?;
+        Ok(item.ok_or(Fault::Unreadable)?)
+    }
+
+    /// `None` unless `reply` is one whole item whose owners can be read.
+    pub async fn item_in(self, reply: &mut Reply, kind: &ItemKind) -> Result<Option<Item>, Fault> {
+        if reply.head.status != StatusCode::OK {
+            return Ok(None);
+        }
+        let body = reply.buffer_body(MAX_ITEM_BYTES, self.memory).await?;
+        Ok(body.and_then(|body| kind.read(body)))
+    }
+}
+
+impl Miss {
+    pub fn decide(self, case: Case, record: &mut Record) -> Result<Decided, Stop> {
+        match self {
+            Self::Failed(fault) => {
+                record.note_detail(fault);
+                case.rule_without_policy(Err(Refusal::OwnerUnknown), Vec::new())
+                    .apply(record)
+            }
+            Self::Refused(reply) => {
+                let decided = case.rule_without_policy(Ok(Grant::KeystoneRefused), Vec::new());
+                let decided = decided.apply(record)?;
+                if decided.verdict.mode == Mode::Audit {
+                    return Ok(decided);
+                }
+                record.note_outcome(Outcome::of_failure(reply.head.status.as_u16()));
+                Err(Stop::Answered {
+                    head: reply.head,
+                    body: reply.body,
+                })
+            }
+        }
+    }
+}
