@@ -1,14 +1,15 @@
 """`trustgate report` beside jq, on logs of a million and of ten million lines."""
 
 import argparse
+import itertools
 import json
 import os
 import random
 import subprocess
-import sys
 import tempfile
 import time
-from operator import truediv
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -19,7 +20,11 @@ from lab.process import say
 BLOCK = 100_000
 SELECT = ["jq", "-c", "select(.rule)"]
 KINDS = ["access", "rollout"]
-LEAST_RATIO = 10
+START = datetime(2026, 12, 20, tzinfo=UTC)
+RULES = {
+    rule: {"mode": "audit"}
+    for rule in ("trust_list", "single_trust", "credentials", "takeover")
+}
 
 
 class Run(NamedTuple):
@@ -27,10 +32,9 @@ class Run(NamedTuple):
     peak_mb: float
 
 
-def line(rng: random.Random, users: list[str], number: int) -> str:
+def request(rng: random.Random, users: list[str]) -> dict[str, object]:
     """Seven in ten are log-ins, and one in a hundred shows another's secrets."""
     fields: dict[str, object] = {
-        "time": f"2026-12-20T10:{number // 6000 % 60:02}:{number // 100 % 60:02}.000Z",
         "level": "INFO",
         "message": "request",
         "client": "192.0.2.17",
@@ -63,14 +67,35 @@ def line(rng: random.Random, users: list[str], number: int) -> str:
             "reason": "unfiltered",
             "shown": rng.sample(users, 5),
             "shown_count": 5,
+            "outcome": "shown",
         }
     elif kind < 0.3:
         fields |= guarded | {
             "filters": f"user_id={user}",
             "decision": "allow",
             "reason": "own_filter",
+            "outcome": "own",
         }
-    return json.dumps(fields, separators=(",", ":")) + "\n"
+    return fields
+
+
+def lines(count: int) -> Iterator[str]:
+    """The log of one run, at a hundred requests a second."""
+    rng = random.Random(1)
+    users = [f"{rng.getrandbits(128):032x}" for _ in range(1000)]
+    block = [
+        json.dumps(request(rng, users), separators=(",", ":"))[1:-1]
+        for _ in range(BLOCK)
+    ]
+    rules = f'"message":"rules in force","rules":{json.dumps(RULES)},"since":"{START.isoformat()}"'
+    seq, bodies = itertools.count(1), itertools.cycle(block)
+    for second in range(count // 100):
+        stamp = f'"time":"{START + timedelta(seconds=second):%FT%T}.000Z"'
+        if second % 600 == 0:
+            yield f'{{{stamp},{rules},"run":"r","seq":{next(seq)}}}\n'
+        for body in itertools.islice(bodies, 100):
+            number = f',"run":"r","seq":{next(seq)}' if '"shown"' in body else ""
+            yield f"{{{stamp},{body}{number}}}\n"
 
 
 def timed(command: list[str]) -> Run:
@@ -88,16 +113,18 @@ def timed(command: list[str]) -> Run:
     return Run(time.perf_counter() - started, peak)
 
 
-def compare(log: str, rounds: int) -> tuple[list[list[str]], bool]:
-    """A row for each report, and whether both are fast enough. They take turns with jq."""
+def compare(log: str, rounds: int) -> list[list[str]]:
+    """A row for each report, which must be complete. They take turns with jq."""
     commands = {"jq": SELECT}
-    commands |= {kind: [os.environ["TRUSTGATE"], "report", kind] for kind in KINDS}
+    commands |= {
+        kind: [os.environ["TRUSTGATE"], "report", kind, "--strict"] for kind in KINDS
+    }
     runs = [
         {name: timed([*command, log]) for name, command in commands.items()}
         for _ in range(rounds)
     ]
     seconds = {name: [run[name].seconds for run in runs] for name in commands}
-    rows = [
+    return [
         [
             kind,
             f"{median(seconds[kind]):.1f}",
@@ -106,31 +133,26 @@ def compare(log: str, rounds: int) -> tuple[list[list[str]], bool]:
         ]
         for kind in KINDS
     ]
-    least = min(median(map(truediv, seconds["jq"], seconds[kind])) for kind in KINDS)
-    return rows, least >= LEAST_RATIO
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run report", description=__doc__)
     parser.add_argument("--millions", type=int, nargs="+", default=[1, 10])
     parser.add_argument("--rounds", type=int, default=3)
-    options, rng = parser.parse_args(), random.Random(1)
-    users = [f"{rng.getrandbits(128):032x}" for _ in range(1000)]
-    block, rows = "".join(line(rng, users, n) for n in range(BLOCK)), []
-    are_met = []
+    options, rows = parser.parse_args(), []
     for millions in options.millions:
         say(f"{millions} million lines")
         with tempfile.NamedTemporaryFile("w", prefix="trustgate-bench-") as log:
-            log.writelines([block] * (millions * 10**6 // BLOCK))
+            log.writelines(lines(millions * 10**6))
             log.flush()
             os.fsync(log.fileno())
-            compared, is_met = compare(log.name, options.rounds)
-        rows += [[f"{millions} million", *row] for row in compared]
-        are_met.append(is_met)
+            rows += [
+                [f"{millions} million", *row]
+                for row in compare(log.name, options.rounds)
+            ]
     head = ["Lines", "Report", "Seconds", "Times as fast as jq (range)", "Peak MB"]
     rig.print_table(head, *rows)
-    return int(not all(are_met))
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

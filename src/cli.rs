@@ -36,7 +36,7 @@ pub fn run() -> ExitCode {
     let Cli { source, command } = Cli::parse();
     let outcome = match command {
         Some(Command::Check(options)) => Ok(check::run(&source, &options)),
-        Some(Command::Report(report)) => report::run(report).map(|()| ExitCode::SUCCESS),
+        Some(Command::Report(report)) => report::run(report),
         None => serve(&source),
     };
     outcome.unwrap_or_else(|problem| {

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-pub use account::{Credentials, Domain, LoginMethod, Reference};
+pub use account::{Credentials, Domain, LoginMethod, Reference, Scope};
 pub use endpoint::Endpoint;
 pub use environment::Openrc;
 pub use pem::Pem;

@@ -11,7 +11,7 @@ use std::io::{self, IsTerminal};
 use serde::Deserialize;
 use tracing_subscriber::layer::SubscriberExt;
 
-pub use access::Access;
+pub use access::{Access, HIDDEN};
 pub use metrics::METRICS;
 pub use record::Record;
 

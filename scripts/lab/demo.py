@@ -67,8 +67,14 @@ def show_takeover(cloud: Cloud, gateway: Gateway) -> bool:
 
 def show_report(gateway: Gateway) -> None:
     gateway.logged(method="POST", path=TOKENS)
-    print("$ trustgate report access gateway.log", flush=True)
-    command = [os.environ["TRUSTGATE"], "report", "access", str(gateway.log)]
+    print("$ trustgate report access --strict gateway.log", flush=True)
+    command = [
+        os.environ["TRUSTGATE"],
+        "report",
+        "access",
+        "--strict",
+        str(gateway.log),
+    ]
     subprocess.run(command, check=True)
     print(flush=True)
 
@@ -97,6 +103,7 @@ def main() -> int:
             swift = cloud.user("swift", role="admin", project="service")
             settings: Settings = {
                 "auth": cloud.service.auth_config(),
+                "single_trust": {"mode": "enforce"},
                 "credentials": {"mode": "enforce", "ec2_key_readers": [swift.id]},
                 "takeover": {"mode": "enforce"},
             }

@@ -17,8 +17,14 @@ pub struct Credentials {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum LoginMethod {
-    Password { user: Reference, project: Reference },
+    Password { user: Reference, scope: Scope },
     Application { id: String },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Scope {
+    Project(Reference),
+    System,
 }
 
 /// Names a user or a project.
@@ -80,6 +86,9 @@ pub struct Auth {
     pub application_credential_id: Option<String>,
     pub application_credential_secret: Option<Secret>,
     pub application_credential_secret_file: Option<PathBuf>,
+    /// Only `OS_SYSTEM_SCOPE` sets it.
+    #[serde(skip)]
+    pub is_system_scoped: bool,
 }
 
 const WAYS: &str = "give either username, password (or password_file) and project_name, or \
@@ -105,7 +114,7 @@ impl Auth {
         } else {
             let method = LoginMethod::Password {
                 user: self.take_user().ok_or_else(|| missing("username"))?,
-                project: self.take_project().ok_or_else(|| missing("project_name"))?,
+                scope: self.take_scope().ok_or_else(|| missing("project_name"))?,
             };
             let secret = SecretKeys {
                 name: "password",
@@ -123,12 +132,17 @@ impl Auth {
         reference(self.user_id.take(), self.username.take(), domain)
     }
 
-    fn take_project(&mut self) -> Option<Reference> {
+    fn take_scope(&mut self) -> Option<Scope> {
         let domain = domain(
             self.project_domain_id.take(),
             self.project_domain_name.take(),
         );
-        reference(self.project_id.take(), self.project_name.take(), domain)
+        let is_system_scoped = take(&mut self.is_system_scoped);
+        match reference(self.project_id.take(), self.project_name.take(), domain) {
+            Some(project) => Some(Scope::Project(project)),
+            None if is_system_scoped => Some(Scope::System),
+            None => None,
+        }
     }
 
     /// Each way to log in takes its own keys out, so any that is left belongs to another.

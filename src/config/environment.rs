@@ -57,8 +57,11 @@ pub fn auth() -> Result<Auth, String> {
         &["OS_PROJECT_ID", "OS_TENANT_ID"],
         &["OS_PROJECT_NAME", "OS_TENANT_NAME"],
     )?;
-    if project.is_unset() {
-        return Err(missing("OS_PROJECT_NAME (or OS_PROJECT_ID)"));
+    let is_system_scoped = variable("OS_SYSTEM_SCOPE")?.is_some();
+    if project.is_unset() && !is_system_scoped {
+        return Err(missing(
+            "OS_PROJECT_NAME (or OS_PROJECT_ID, or OS_SYSTEM_SCOPE)",
+        ));
     }
     let user_domain = domain("OS_USER_DOMAIN_ID", "OS_USER_DOMAIN_NAME")?;
     let project_domain = domain("OS_PROJECT_DOMAIN_ID", "OS_PROJECT_DOMAIN_NAME")?;
@@ -72,6 +75,7 @@ pub fn auth() -> Result<Auth, String> {
         project_name: project.name,
         project_domain_id: project_domain.id,
         project_domain_name: project_domain.name,
+        is_system_scoped,
         ..Auth::default()
     })
 }

@@ -403,7 +403,10 @@ fn the_keys_that_5920aac_added_open_whole() {
     let [user, project] = ["the-user", "the-project"].map(|id| Reference::Id(id.into()));
     assert_eq!(
         config.credentials.unwrap().method,
-        LoginMethod::Password { user, project }
+        LoginMethod::Password {
+            user,
+            scope: Scope::Project(project)
+        }
     );
 
     let rule = |mode, n| {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::call::{keystones_error, own_request};
 use super::{Failure, HealthCheck, TokenDetails};
-use crate::config::{Credentials, Domain, Endpoint, LoginMethod, Reference};
+use crate::config::{Credentials, Domain, Endpoint, LoginMethod, Reference, Scope};
 use crate::request::token::Token;
 use crate::upstream::{Call, Fault, Reply};
 
@@ -63,12 +63,16 @@ fn reason(reply: &Reply) -> Option<String> {
 fn login_body(credentials: &Credentials) -> Value {
     let secret = credentials.secret.expose();
     match &credentials.method {
-        LoginMethod::Password { user, project } => {
+        LoginMethod::Password { user, scope } => {
             let mut user = reference(user);
             user["password"] = secret.into();
+            let scope = match scope {
+                Scope::Project(project) => json!({"project": reference(project)}),
+                Scope::System => json!({"system": {"all": true}}),
+            };
             json!({"auth": {
                 "identity": {"methods": ["password"], "password": {"user": user}},
-                "scope": {"project": reference(project)},
+                "scope": scope,
             }})
         }
         LoginMethod::Application { id } => json!({"auth": {"identity": {

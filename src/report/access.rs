@@ -1,231 +1,242 @@
-//! Who saw, changed or tried whose? What a line does not say is unknown, and never guessed.
+//! `report access`: who saw, changed or tried whose items?
+
+mod concerned;
+mod wanted;
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use super::entry::Request;
-use super::output::Row;
+use serde::Serialize;
+
+use super::coverage::Coverage;
+use super::output::{Labels, Row, Table};
+use super::request::Request;
 use super::time::Tally;
 use super::users::{User, Users};
-use super::{Question, say};
-use crate::policy::looks_like_id;
+use crate::policy::{Outcome, RuleName};
+use concerned::Concerned;
+use wanted::{Fit, Wanted};
 
-/// The gravest first.
-const RULES: [&str; 4] = ["takeover", "credentials", "single_trust", "trust_list"];
+const GRAVEST_RULE_FIRST: [RuleName; 4] = [
+    RuleName::Takeover,
+    RuleName::Credentials,
+    RuleName::SingleTrust,
+    RuleName::TrustList,
+];
 
-/// The gravest first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Outcome {
-    Changed,
-    Shown,
-    Unknown,
-    Refused,
-    Nothing,
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Only what this user asked for, also with another's trust: an id, or a name in the log
+    #[arg(long, value_name = "USER")]
+    caller: Option<String>,
+    /// Only what may concern this user: an id, or a name in the log
+    #[arg(long, value_name = "USER")]
+    owner: Option<String>,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Access<'a> {
+    selection: &'a Selection,
+    rows: HashMap<Key, Tally>,
+    /// For `--owner`: the lines that may concern users whom they do not name.
+    open_lines: HashMap<OpenLine, Tally>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Key {
     caller: Option<User>,
     actor: Option<User>,
+    /// `None` is a user whom the lines do not name.
     owner: Option<User>,
-    rule: String,
+    rule: RuleName,
     outcome: Outcome,
 }
 
-pub struct Access {
-    caller: Option<String>,
-    owner: Option<String>,
-    rows: HashMap<Key, Tally>,
-    /// For `--owner`: lines that may concern anybody but these users, who have their rows.
-    open: HashMap<(Key, Vec<User>), Tally>,
+#[derive(PartialEq, Eq, Hash)]
+struct OpenLine {
+    key: Key,
+    /// Those who have a row from the line already, or for whom it is their own.
+    except: Vec<User>,
 }
 
-impl Access {
-    pub fn new(caller: Option<String>, owner: Option<String>) -> Self {
+impl<'a> Access<'a> {
+    pub fn new(selection: &'a Selection) -> Self {
         Self {
-            caller,
-            owner,
+            selection,
             rows: HashMap::new(),
-            open: HashMap::new(),
+            open_lines: HashMap::new(),
         }
     }
-}
 
-impl Question for Access {
-    const COLUMNS: (&[&str], &[&str]) = (&["caller", "actor", "owner"], &["rule", "outcome"]);
-    const NOTHING: &str = "The log shows nobody seeing, changing or trying what is another's.";
-
-    fn note(&mut self, request: &Request, users: &mut Users) {
-        let (mut findings, is_open) = findings(request, users);
-        if findings.is_empty() && !is_open {
+    pub fn note(&mut self, request: &Request, users: &mut Users) {
+        let is_anonymous_try = request.caller.is_none() && !request.outcome.took_effect();
+        if request.outcome == Outcome::Own || is_anonymous_try {
             return;
         }
-        findings.sort_unstable();
-        findings.dedup_by_key(|(owner, _)| *owner);
-        let mut key = Key {
-            caller: request.caller.map(|id| users.with_id(id)),
-            actor: request.actor.map(|id| users.with_id(id)),
+        let concerned = Concerned::by(request, users);
+        let key = Key {
+            caller: request.caller.map(|id| users.asker(id)),
+            actor: request.actor.map(|id| users.asker(id)),
             owner: None,
-            rule: request.rule.into(),
+            rule: request.rule,
             outcome: Outcome::Unknown,
         };
-        if is_open && self.owner.is_some() {
-            let listed = findings.iter().filter_map(|(owner, _)| *owner);
-            let settled = (key.clone(), listed.chain(key.caller).collect());
-            self.open.entry(settled).or_default().note(request.time);
+        for (&owner, &outcome) in &concerned.owners {
+            self.rows
+                .entry(Key {
+                    owner,
+                    outcome,
+                    ..key
+                })
+                .or_default()
+                .note(request.time);
         }
-        for finding in findings {
-            (key.owner, key.outcome) = finding;
-            self.rows.entry(key.clone()).or_default().note(request.time);
+        if concerned.is_open && self.selection.owner.is_some() {
+            let mut except = Vec::from_iter(key.actor.or(key.caller));
+            for (&owner, outcome) in &concerned.owners {
+                if outcome.took_effect() {
+                    except.extend(owner);
+                }
+            }
+            self.open_lines
+                .entry(OpenLine { key, except })
+                .or_default()
+                .note(request.time);
         }
     }
 
-    fn select(&mut self, users: &mut Users) -> Result<(), String> {
-        let mut unseen = Vec::new();
-        let mut find = |text: &String| {
-            let found = users.called(text);
-            if found.is_empty() && !looks_like_id(text) {
-                unseen.push(format!(
-                    "The log holds no user {text}. Give the id, or try --names."
-                ));
+    /// Everybody who is in a row.
+    pub fn users(&self) -> impl Iterator<Item = User> {
+        self.rows
+            .keys()
+            .flat_map(|key| [key.caller, key.actor, key.owner])
+            .flatten()
+    }
+
+    /// Narrows the rows to `--caller` and `--owner`, once the names are known.
+    pub fn select(&mut self, users: &mut Users, coverage: &mut Coverage) -> Result<(), String> {
+        let mut caller = Wanted::new(self.selection.caller.as_deref(), users);
+        let mut owner = Wanted::new(self.selection.owner.as_deref(), users);
+        self.add_open_lines_for(owner.users());
+
+        self.rows.retain(|key, _| {
+            let by_caller = caller.fit_of_asker(key.caller, key.actor, users);
+            let by_owner = owner.fit(key.owner, users);
+            if by_caller != Fit::No && by_owner != Fit::No {
+                caller.note(by_caller);
+                owner.note(by_owner);
             }
-            if found.is_empty() {
-                vec![users.with_id(text)]
-            } else {
-                found
-            }
-        };
-        let (callers, owners) = (
-            self.caller.as_ref().map(&mut find),
-            self.owner.as_ref().map(find),
-        );
-        let is_in = |user: Option<User>, wanted: &[User]| user.is_some_and(|u| wanted.contains(&u));
-        if let Some(owners) = owners {
-            self.rows.retain(|key, _| is_in(key.owner, &owners));
-            for ((key, settled), tally) in &self.open {
-                for &owner in owners.iter().filter(|owner| !settled.contains(owner)) {
-                    let key = Key {
-                        owner: Some(owner),
-                        ..key.clone()
-                    };
-                    self.rows.entry(key).or_default().add(*tally);
+            by_caller == Fit::Yes && by_owner == Fit::Yes
+        });
+
+        for wanted in [caller, owner] {
+            if let Some(problem) = wanted.why_not_found() {
+                if self.rows.is_empty() {
+                    return Err(problem);
                 }
+                coverage.doubt(problem);
+            }
+            for doubt in wanted.doubts(users) {
+                coverage.doubt(doubt);
             }
         }
-        if let Some(callers) = callers {
-            // A line without a caller may be anybody's, but the report does not guess.
-            (self.rows).retain(|key, _| is_in(key.caller, &callers) || is_in(key.actor, &callers));
-        }
-        // An empty answer about a name that was never there would pass for an all-clear.
-        if self.rows.is_empty() && !unseen.is_empty() {
-            return Err(unseen.join(" "));
-        }
-        unseen.iter().for_each(|line| say(line));
         Ok(())
     }
 
-    fn rows(&self) -> Vec<Row> {
-        let mut rows: Vec<_> = self.rows.iter().collect();
-        rows.sort_by_key(|(key, tally)| {
-            let rule = RULES.iter().position(|rule| *rule == key.rule);
+    fn add_open_lines_for(&mut self, owners: &[User]) {
+        for (line, &tally) in &self.open_lines {
+            for &owner in owners.iter().filter(|owner| !line.except.contains(owner)) {
+                let key = Key {
+                    owner: Some(owner),
+                    ..line.key
+                };
+                self.rows.entry(key).or_default().add(tally);
+            }
+        }
+    }
+
+    /// The gravest first.
+    pub fn rows<'u>(&self, users: &'u Users) -> Vec<AccessRow<'u>> {
+        let id = |user: Option<User>| user.map(|user| users.id(user));
+        let name = |user: Option<User>| user.and_then(|user| users.name(user));
+        let mut rows = Vec::new();
+        for (key, &tally) in &self.rows {
+            rows.push(AccessRow {
+                caller: id(key.caller),
+                caller_name: name(key.caller),
+                actor: id(key.actor),
+                actor_name: name(key.actor),
+                owner: id(key.owner),
+                owner_name: name(key.owner),
+                rule: key.rule,
+                outcome: key.outcome,
+                tally,
+            });
+        }
+        rows.sort_by_key(|row| {
+            let rule = GRAVEST_RULE_FIRST.iter().position(|rule| *rule == row.rule);
+            let users = [row.caller, row.actor, row.owner];
             (
-                key.outcome,
+                row.outcome,
                 rule,
-                Reverse(tally.count),
-                tally.first,
-                key.caller,
-                key.actor,
-                key.owner,
+                Reverse(row.tally.count),
+                row.tally.span.first,
+                users,
             )
         });
-        let row = |(key, tally): (&Key, &Tally)| {
-            let outcome =
-                ["changed", "shown", "unknown", "refused", "nothing"][key.outcome as usize];
-            Row {
-                users: vec![key.caller, key.actor, key.owner],
-                words: vec![key.rule.clone(), outcome.into()],
-                tally: *tally,
-            }
-        };
-        rows.into_iter().map(row).collect()
+        rows
     }
 }
 
-/// The owners that a line concerns, with `None` for one that it does not name, and whether it
-/// leaves open that it concerns any other.
-fn findings(request: &Request, users: &mut Users) -> (Vec<(Option<User>, Outcome)>, bool) {
-    let outcome = outcome_of(request);
-    let is_held = matches!(request.decision, "merge" | "narrow")
-        || matches!(request.reason, "own_filter" | "owner");
-    let is_own = |id: &str| Some(id) == request.caller;
-    let mut findings = Vec::new();
-    // To a trustee who impersonates, the caller's own are another's.
-    if let Some(caller) = request.actor.and(request.caller)
-        && (is_held || request.named().any(|id| is_own(&id)))
-    {
-        let is_item = request.reason == "owner"
-            && request.method == "GET"
-            && !request.path.ends_with("OS-EC2");
-        let outcome = if outcome == Outcome::Unknown && request.status == 200 && is_item {
-            Outcome::Shown
-        } else {
-            outcome
-        };
-        findings.push((Some(users.with_id(caller)), outcome));
-    }
-    let is_anonymous_try = request.caller.is_none() && outcome >= Outcome::Refused;
-    if (is_held && request.shown.is_none()) || is_anonymous_try {
-        return (findings, false);
-    }
-
-    let others = request.named().filter(|id| !is_own(id));
-    let named: Vec<_> = others.map(|id| Some(users.with_id(&id))).collect();
-    if let Some(shown) = request.shown.filter(|_| request.is_read()) {
-        findings.extend(
-            shown
-                .iter()
-                .map(|id| (Some(users.with_id(&id.0)), Outcome::Shown)),
-        );
-        // A trust whose trustor is named, and that shows nobody, is one that the caller is party to.
-        let is_party = request.rule == "single_trust" && request.method.eq_ignore_ascii_case("GET");
-        let rest = if request.shows_more {
-            Outcome::Unknown
-        } else {
-            Outcome::Nothing
-        };
-        findings.extend(
-            named
-                .into_iter()
-                .filter(|_| !is_party)
-                .map(|owner| (owner, rest)),
-        );
-        findings.extend(request.shows_more.then_some((None, Outcome::Unknown)));
-        return (findings, request.shows_more);
-    }
-    // A credential has one owner. A trust has a second party, whom no line without `shown` names.
-    let is_named = request.named().next().is_some();
-    let is_trust = matches!(request.rule, "trust_list" | "single_trust");
-    let is_open = outcome == Outcome::Unknown && (!is_named || (is_trust && !named.is_empty()));
-    findings.extend(named.into_iter().map(|owner| (owner, outcome)));
-    if !is_named && outcome != Outcome::Nothing {
-        findings.push((None, outcome));
-    }
-    (
-        findings,
-        is_open || (outcome == Outcome::Changed && !is_named),
-    )
+#[derive(Serialize)]
+pub struct AccessRow<'a> {
+    caller: Option<&'a str>,
+    caller_name: Option<&'a str>,
+    actor: Option<&'a str>,
+    actor_name: Option<&'a str>,
+    owner: Option<&'a str>,
+    owner_name: Option<&'a str>,
+    rule: RuleName,
+    outcome: Outcome,
+    #[serde(flatten)]
+    tally: Tally,
 }
 
-/// As far as the status tells.
-fn outcome_of(request: &Request) -> Outcome {
-    match request.status {
-        _ if request.decision == "deny" || request.error == Some("log_full") => Outcome::Refused,
-        200..300 if request.method.eq_ignore_ascii_case("HEAD") => Outcome::Nothing,
-        200..300 if request.is_read() => Outcome::Unknown,
-        200..300 => Outcome::Changed,
-        // Keystone may have finished a write whose reply nobody saw.
-        499.. if !request.is_read() && request.error != Some("no_backend") => Outcome::Unknown,
-        400..499 if request.status != 404 => Outcome::Refused,
-        _ => Outcome::Nothing,
+impl Row for AccessRow<'_> {
+    const KEYS: &'static [&'static str] = &[
+        "caller",
+        "caller_name",
+        "actor",
+        "actor_name",
+        "owner",
+        "owner_name",
+        "rule",
+        "outcome",
+        "count",
+        "first",
+        "last",
+    ];
+    const ALL_CLEAR: &'static str =
+        "The log shows nobody seeing, changing or trying what is another's.";
+
+    fn table(rows: &[Self]) -> Table {
+        let mut labels = Labels::default();
+        for row in rows {
+            labels.note(row.caller, row.caller_name);
+            labels.note(row.actor, row.actor_name);
+            labels.note(row.owner, row.owner_name);
+        }
+        let mut table = Table::default();
+        table.column("CALLER", rows, |row| labels.of(row.caller, row.caller_name));
+        if rows.iter().any(|row| row.actor.is_some()) {
+            table.column("ACTOR", rows, |row| match row.actor {
+                Some(_) => labels.of(row.actor, row.actor_name),
+                None => "-".into(),
+            });
+        }
+        table.column("OWNER", rows, |row| labels.of(row.owner, row.owner_name));
+        table.column("RULE", rows, |row| row.rule.to_string());
+        table.column("OUTCOME", rows, |row| row.outcome.to_string());
+        table.tally_columns(rows, |row| row.tally);
+        table
     }
 }

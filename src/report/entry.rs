@@ -1,4 +1,4 @@
-//! One JSON line, of any release.
+//! The fields of one JSON line, of any release, as they are written.
 
 use std::borrow::Cow;
 
@@ -6,23 +6,16 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
-/// The gateway's lines that are no request's, as far as they tell its log from another program's.
-const EVENTS: [&str; 6] = [
-    "listening",
-    "reloaded",
-    "draining",
-    "stopped",
-    RULES,
-    DROPPED,
-];
-pub const RULES: &str = "rules in force";
-pub const DROPPED: &str = "log lines dropped";
-
 /// A string that is copied only if it has escapes, which `Option<Cow>` alone always is.
 #[derive(Deserialize)]
 pub struct Text<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
-/// A log shipper may have made `200.0` or `"200"` of it.
+pub fn text<'a>(field: &'a Option<Text>) -> Option<&'a str> {
+    Some(&field.as_ref()?.0)
+}
+
+/// A whole number, of which a log shipper may have made `200.0` or `"200"`.
+#[derive(Clone, Copy)]
 pub struct Whole(pub u64);
 
 impl<'de> Deserialize<'de> for Whole {
@@ -37,23 +30,31 @@ impl<'de> Deserialize<'de> for Whole {
 #[serde(default, bound(deserialize = "'de: 'a"))]
 pub struct Entry<'a> {
     time: Option<Text<'a>>,
-    pub message: Option<Text<'a>>,
-    method: Option<Text<'a>>,
-    path: Option<Text<'a>>,
-    status: Option<Whole>,
-    rule: Option<Text<'a>>,
-    decision: Option<Text<'a>>,
-    reason: Option<Text<'a>>,
-    error: Option<Text<'a>>,
-    caller: Option<Text<'a>>,
-    caller_name: Option<Text<'a>>,
-    actor: Option<Text<'a>>,
-    owner: Option<Text<'a>>,
-    filters: Option<Text<'a>>,
-    shown: Option<Vec<Text<'a>>>,
-    shown_count: Option<Whole>,
+    message: Option<Text<'a>>,
+    pub run: Option<Text<'a>>,
+    pub seq: Option<Whole>,
+
+    pub method: Option<Text<'a>>,
+    pub path: Option<Text<'a>>,
+    pub status: Option<Whole>,
+    pub rule: Option<Text<'a>>,
+    pub decision: Option<Text<'a>>,
+    pub reason: Option<Text<'a>>,
+    pub outcome: Option<Text<'a>>,
+    pub error: Option<Text<'a>>,
+    pub caller: Option<Text<'a>>,
+    pub caller_name: Option<Text<'a>>,
+    pub actor: Option<Text<'a>>,
+    pub owner: Option<Text<'a>>,
+    pub trustor: Option<Text<'a>>,
+    pub filters: Option<Text<'a>>,
+    pub shown: Option<Vec<Text<'a>>>,
+    pub shown_count: Option<Whole>,
+
     pub count: Option<Whole>,
     pub rules: Option<&'a RawValue>,
+    pub since: Option<Text<'a>>,
+
     /// Docker's line around another.
     pub log: Option<Text<'a>>,
     pub stream: Option<Text<'a>>,
@@ -62,35 +63,28 @@ pub struct Entry<'a> {
     pub journal: Option<&'a RawValue>,
 }
 
-/// A guarded request that was decided.
-pub struct Request<'a> {
-    pub time: Timestamp,
-    pub method: &'a str,
-    pub path: &'a str,
-    pub status: u64,
-    pub rule: &'a str,
-    pub decision: &'a str,
-    pub reason: &'a str,
-    pub error: Option<&'a str>,
-    pub caller: Option<&'a str>,
-    pub caller_name: Option<&'a str>,
-    pub actor: Option<&'a str>,
-    pub owner: Option<&'a str>,
-    filters: &'a str,
-    pub shown: Option<&'a [Text<'a>]>,
-    /// There were more users than it lists.
-    pub shows_more: bool,
-}
-
-fn text<'a>(field: &'a Option<Text>) -> Option<&'a str> {
-    Some(&field.as_ref()?.0)
+/// The kinds of line that tell the gateway's log from another program's.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Request,
+    Start,
+    Rules,
+    Dropped,
+    Stop,
+    OtherEvent,
 }
 
 impl Entry<'_> {
-    pub fn is_ours(&self) -> bool {
-        match text(&self.message) {
-            Some("request") => self.status.is_some() && self.path.is_some(),
-            message => message.is_some_and(|message| EVENTS.contains(&message)),
+    /// `None` for any other line.
+    pub fn kind(&self) -> Option<Kind> {
+        match text(&self.message)? {
+            "request" if self.status.is_some() && self.path.is_some() => Some(Kind::Request),
+            "listening" => Some(Kind::Start),
+            "rules in force" => Some(Kind::Rules),
+            "log lines dropped" => Some(Kind::Dropped),
+            "stopped" | "stopped at the deadline" => Some(Kind::Stop),
+            "reloaded" | "draining" => Some(Kind::OtherEvent),
+            _ => None,
         }
     }
 
@@ -98,41 +92,7 @@ impl Entry<'_> {
         text(&self.time)?.parse().ok()
     }
 
-    pub fn request(&self, time: Timestamp) -> Option<Request<'_>> {
-        Some(Request {
-            time,
-            decision: text(&self.decision)?,
-            method: text(&self.method).unwrap_or_default(),
-            path: text(&self.path)?,
-            status: self.status.as_ref()?.0,
-            // The first release had only this one, and no field for it.
-            rule: text(&self.rule).unwrap_or("trust_list"),
-            reason: text(&self.reason).unwrap_or_default(),
-            error: text(&self.error),
-            caller: text(&self.caller),
-            caller_name: text(&self.caller_name),
-            actor: text(&self.actor),
-            owner: text(&self.owner),
-            filters: text(&self.filters).unwrap_or_default(),
-            shown: self.shown.as_deref(),
-            shows_more: self.shown_count.as_ref().map(|count| count.0)
-                > self.shown.as_ref().map(|ids| ids.len() as u64),
-        })
-    }
-}
-
-impl Request<'_> {
-    pub fn is_read(&self) -> bool {
-        self.method.eq_ignore_ascii_case("GET") || self.method.eq_ignore_ascii_case("HEAD")
-    }
-
-    /// The users that it asked about by name, the caller included.
-    pub fn named(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        let filters = form_urlencoded::parse(self.filters.as_bytes());
-        // A filter counts only for a list.
-        let filters = filters
-            .filter(|_| self.owner.is_none())
-            .map(|(_, user)| user);
-        self.owner.map(Cow::from).into_iter().chain(filters)
+    pub fn is_guarded_request(&self) -> bool {
+        self.outcome.is_some() || self.decision.is_some()
     }
 }

@@ -1,17 +1,18 @@
 //! Gives a file's lines, however it was compressed or saved, in bounded memory.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read, Seek};
 use std::os::fd::AsFd;
 use std::path::Path;
-use std::time::{Duration, Instant};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
-/// Many times the longest line that the gateway writes. The rest of a longer one is skipped.
+pub const STANDARD_INPUT: &str = "-";
+/// Many times the longest line that the gateway writes.
 pub const MAX_LINE_BYTES: usize = 1024 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
+/// The first bytes of what cannot be read, and what to do about it.
 const OTHER_FORMATS: [(&[u8], &str); 5] = [
     (
         b"\x28\xb5\x2f\xfd",
@@ -39,22 +40,27 @@ pub struct Lines {
     file: File,
 }
 
+pub enum Line<'a> {
+    Whole(&'a [u8]),
+    Overlong,
+}
+
 impl Lines {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let file = match path == "-" {
-            true => File::from(io::stdin().as_fd().try_clone_to_owned()?),
-            false => File::open(path)?,
+        let file = if path == STANDARD_INPUT {
+            File::from(io::stdin().as_fd().try_clone_to_owned()?)
+        } else {
+            File::open(path)?
         };
         if file.is_terminal() {
             return Err(io::Error::other("name the log's files, or pipe the log in"));
         }
         let mut start = Vec::new();
         (&file).take(8).read_to_end(&mut start)?;
-        if let Some((_, cause)) = OTHER_FORMATS
-            .iter()
-            .find(|(magic, _)| start.starts_with(magic))
-        {
-            return Err(io::Error::other(*cause));
+        for (magic, remedy) in OTHER_FORMATS {
+            if start.starts_with(magic) {
+                return Err(io::Error::other(remedy));
+            }
         }
         let is_gzip = start.starts_with(b"\x1f\x8b");
         let mut bytes: Box<dyn Read> = Box::new(Cursor::new(start).chain(file.try_clone()?));
@@ -72,59 +78,38 @@ impl Lines {
         })
     }
 
-    pub fn next(&mut self) -> io::Result<Option<&[u8]>> {
+    pub fn next(&mut self) -> io::Result<Option<Line<'_>>> {
+        self.skip_nuls()?;
         self.line.clear();
-        // Not `read_until`, whose slower search takes a twentieth of a report's time.
+        let mut limited = self.reader.by_ref().take(MAX_LINE_BYTES as u64);
+        let length = limited.read_until(b'\n', &mut self.line)?;
+        if length == 0 {
+            return Ok(None);
+        }
+        if length == MAX_LINE_BYTES && !self.line.ends_with(b"\n") {
+            self.reader.skip_until(b'\n')?;
+            return Ok(Some(Line::Overlong));
+        }
+        Ok(Some(Line::Whole(&self.line)))
+    }
+
+    /// After logrotate's `copytruncate`, a writer that does not append goes on at its old position.
+    /// The file then starts with as many NULs as it had bytes.
+    fn skip_nuls(&mut self) -> io::Result<()> {
         loop {
             let buffer = self.reader.fill_buf()?;
-            let end = memchr::memchr(b'\n', buffer);
-            let length = end.map_or(buffer.len(), |at| at + 1);
-            let room = MAX_LINE_BYTES - self.line.len();
-            self.line.extend_from_slice(&buffer[..length.min(room)]);
-            self.reader.consume(length);
-            if end.is_some() || length == 0 {
-                return Ok((!self.line.is_empty()).then_some(&self.line));
+            let nuls = buffer.iter().take_while(|&&byte| byte == 0).count();
+            if nuls == 0 {
+                return Ok(());
             }
+            self.reader.consume(nuls);
         }
     }
 
-    fn percent_read(&self) -> Option<u64> {
+    /// `None` for a pipe.
+    pub fn percent_read(&self) -> Option<u64> {
         let position = (&self.file).stream_position().ok()?;
-        (100 * position).checked_div(self.file.metadata().ok()?.len())
-    }
-}
-
-/// A line on a terminal's standard error, once the reading has taken a second.
-pub struct Progress {
-    next: Option<Instant>,
-    is_shown: bool,
-}
-
-impl Progress {
-    pub fn new() -> Self {
-        Self {
-            next: (io::stderr().is_terminal()).then(|| Instant::now() + Duration::from_secs(1)),
-            is_shown: false,
-        }
-    }
-
-    pub fn show(&mut self, [index, files]: [usize; 2], number: u64, lines: &Lines) {
-        if number % 256 == 1 && self.next.is_some_and(|next| next <= Instant::now()) {
-            (self.next, self.is_shown) = (Some(Instant::now() + Duration::from_millis(200)), true);
-            let share = lines.percent_read().map(|percent| format!(", {percent}%"));
-            let (file, share) = (index + 1, share.unwrap_or_default());
-            let _ = write!(
-                io::stderr(),
-                "\r\x1b[KReading file {file} of {files}: line {number}{share}"
-            );
-        }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if self.is_shown {
-            let _ = write!(io::stderr(), "\r\x1b[K");
-        }
+        let length = self.file.metadata().ok()?.len();
+        position.saturating_mul(100).checked_div(length)
     }
 }

@@ -5,80 +5,95 @@ use std::error::Error;
 
 use jiff::Timestamp;
 
-use super::output::Row;
-use super::users::Users;
+use super::say;
+use super::users::{User, Users};
 use crate::config::Openrc;
 use crate::keystone::{HealthCheck, fetch, log_in};
-use crate::policy::looks_like_id;
 use crate::request::target::Target;
-use crate::upstream::{Backend, resolve};
+use crate::request::token::Token;
+use crate::upstream::{Backend, Fault, resolve};
 
-type Settings = Openrc;
-
-/// Read before the logs are, which may take a while.
-pub fn settings() -> Result<Settings, String> {
-    Openrc::read().map_err(|problem| format!("--names: {problem}"))
+/// A failure is only a warning, since the report is still right with ids.
+pub fn look_up(openrc: Openrc, in_rows: impl Iterator<Item = User>, users: &mut Users) {
+    let unnamed = in_rows.filter(|&user| users.is_unnamed(user)).collect();
+    if let Err(problem) = look_up_all(&openrc, unnamed, users) {
+        say(&format!(
+            "--names: {problem}. The ids stand in for the names."
+        ));
+    }
 }
 
-pub fn look_up(settings: Settings, rows: &[Row], users: &mut Users) -> Result<(), Box<dyn Error>> {
+fn look_up_all(
+    openrc: &Openrc,
+    unnamed: BTreeSet<User>,
+    users: &mut Users,
+) -> Result<(), Box<dyn Error>> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    runtime.block_on(ask(settings, rows, users))
+    runtime.block_on(async {
+        let mut session = Session::open(openrc).await?;
+        for user in unnamed {
+            if let Some(name) = session.name_of(users.id(user)).await? {
+                users.note_name(user, &name, Timestamp::MAX);
+            }
+        }
+        Ok(())
+    })
 }
 
-async fn ask(
-    Openrc {
-        keystone: config,
-        credentials,
-    }: Settings,
-    rows: &[Row],
-    users: &mut Users,
-) -> Result<(), Box<dyn Error>> {
-    let health = HealthCheck::for_own_calls(&config)?;
-    let mut backends = Vec::new();
-    for url in &config.urls {
-        backends.extend(
-            resolve(url)
-                .await?
-                .into_iter()
-                .map(|at| Backend::new(url, at)),
-        );
+struct Session {
+    keystone: HealthCheck,
+    token: Token,
+    /// By their ids.
+    domain_names: HashMap<String, String>,
+}
+
+impl Session {
+    async fn open(openrc: &Openrc) -> Result<Self, Box<dyn Error>> {
+        let keystone = HealthCheck::for_own_calls(&openrc.keystone)?;
+        let mut backends = Vec::new();
+        for url in &openrc.keystone.urls {
+            for address in resolve(url).await? {
+                backends.push(Backend::new(url, address));
+            }
+        }
+        keystone.upstream.backends.replace(backends);
+        let token = log_in(&keystone, &openrc.credentials).await?.token;
+        Ok(Self {
+            keystone,
+            token,
+            domain_names: HashMap::new(),
+        })
     }
-    health.upstream.backends.replace(backends);
-    let token = log_in(&health, &credentials).await?.token;
-    let named = rows.iter().flat_map(|row| &row.users).flatten().copied();
-    // A filter can hold any text, and that is no user's.
-    let wanted: BTreeSet<_> = named
-        .filter(|&u| users.name(u).is_none() && looks_like_id(users.id(u)))
-        .collect();
-    let mut domains = HashMap::new();
-    for user in wanted {
-        let found = fetch(
-            &health.upstream,
-            &token,
-            &Target::under("/v3", ["users", users.id(user)]),
-        )
-        .await?;
-        let (name, domain) = (&found["user"]["name"], &found["user"]["domain_id"]);
-        // A user who has been deleted keeps the id.
-        let Some((name, id)) = name.as_str().zip(domain.as_str()) else {
-            continue;
+
+    /// `name@Domain`, or `None` for a user who has been deleted.
+    async fn name_of(&mut self, id: &str) -> Result<Option<String>, Fault> {
+        let target = Target::under("/v3", ["users", id]);
+        let found = fetch(&self.keystone.upstream, &self.token, &target).await?;
+        let (Some(name), Some(domain_id)) = (
+            found["user"]["name"].as_str(),
+            found["user"]["domain_id"].as_str(),
+        ) else {
+            return Ok(None);
         };
-        if !domains.contains_key(id) {
-            let found = fetch(
-                &health.upstream,
-                &token,
-                &Target::under("/v3", ["domains", id]),
-            )
+        Ok(Some(format!(
+            "{name}@{}",
+            self.domain_name(domain_id).await
+        )))
+    }
+
+    /// The id stands in where the account may not read the domain.
+    async fn domain_name(&mut self, id: &str) -> String {
+        if let Some(name) = self.domain_names.get(id) {
+            return name.clone();
+        }
+        let target = Target::under("/v3", ["domains", id]);
+        let found = fetch(&self.keystone.upstream, &self.token, &target)
             .await
             .unwrap_or_default();
-            domains.insert(
-                id.to_owned(),
-                found["domain"]["name"].as_str().unwrap_or(id).to_owned(),
-            );
-        }
-        users.note_name(user, &format!("{name}@{}", domains[id]), Timestamp::MAX);
+        let name = found["domain"]["name"].as_str().unwrap_or(id).to_owned();
+        self.domain_names.insert(id.to_owned(), name.clone());
+        name
     }
-    Ok(())
 }

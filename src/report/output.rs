@@ -3,14 +3,15 @@
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Write};
 
+use serde::Serialize;
 use serde_json::Value;
 use tabwriter::TabWriter;
 
+use super::coverage::Coverage;
 use super::time::{Tally, short};
-use super::users::{User, Users};
 use crate::util::printable;
 
-#[derive(Clone, Copy, Default, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
     #[default]
     Table,
@@ -18,125 +19,118 @@ pub enum Format {
     Csv,
 }
 
-pub struct Row {
-    pub users: Vec<Option<User>>,
-    pub words: Vec<String>,
-    pub tally: Tally,
+pub trait Row: Serialize + Sized {
+    /// The keys that serde writes, for the heading of a CSV file, which may have no rows.
+    const KEYS: &'static [&'static str];
+    /// What a complete answer without rows means.
+    const ALL_CLEAR: &'static str;
+
+    fn table(rows: &[Self]) -> Table;
 }
 
-/// The headings of a row's users, and of its words.
-type Columns = (&'static [&'static str], &'static [&'static str]);
+/// The lines of a table, the headings first.
+#[derive(Default)]
+pub struct Table {
+    lines: Vec<Vec<String>>,
+}
 
-pub fn table((people, words): Columns, rows: &[Row], users: &Users) -> io::Result<String> {
-    let mut bearers = HashMap::<_, HashSet<User>>::new();
-    for &user in rows.iter().flat_map(|row| &row.users).flatten() {
-        bearers.entry(users.name(user)).or_default().insert(user);
+impl Table {
+    pub fn column<R>(&mut self, heading: &str, rows: &[R], cell: impl Fn(&R) -> String) {
+        self.lines.resize(1 + rows.len(), Vec::new());
+        let cells = [heading.to_owned()]
+            .into_iter()
+            .chain(rows.iter().map(cell));
+        for (line, cell) in self.lines.iter_mut().zip(cells) {
+            line.push(printable(&cell).into_owned());
+        }
     }
-    let label = |user: User| match users.name(user) {
-        Some(name) if bearers[&Some(name)].len() > 1 => format!("{name} ({})", users.id(user)),
-        name => name.unwrap_or(users.id(user)).into(),
-    };
-    // Most logs have no actor, and a long remedy goes last.
-    let is_shown =
-        |&at: &usize| people[at] != "actor" || rows.iter().any(|row| row.users[at].is_some());
-    let shown: Vec<_> = (0..people.len()).filter(is_shown).collect();
-    let short_words = words.len() - usize::from(words.ends_with(&["remedy"]));
 
-    let mut bytes = Vec::new();
-    let mut table = TabWriter::new(&mut bytes);
-    let mut line = |people: Vec<String>, words: &[String], tally: [String; 3]| {
-        let (before, after) = words.split_at(short_words);
-        let cells = people.iter().chain(before).chain(&tally).chain(after);
-        writeln!(
-            table,
-            "{}",
-            cells
-                .map(|cell| printable(cell))
-                .collect::<Vec<_>>()
-                .join("\t")
-        )
-    };
-    let headings: Vec<_> = words.iter().map(|word| word.to_uppercase()).collect();
-    let tally = ["COUNT", "FIRST (UTC)", "LAST (UTC)"].map(String::from);
-    line(
-        shown.iter().map(|&at| people[at].to_uppercase()).collect(),
-        &headings,
-        tally,
-    )?;
-    for Row {
-        users,
-        words,
-        tally,
-    } in rows
-    {
-        let nobody = |at| if people[at] == "actor" { "-" } else { "?" };
-        let cells = shown
-            .iter()
-            .map(|&at| users[at].map_or(nobody(at).into(), label));
-        line(
-            cells.collect(),
-            words,
-            [
-                tally.count.to_string(),
-                short(tally.first),
-                short(tally.last),
-            ],
-        )?;
+    pub fn tally_columns<R>(&mut self, rows: &[R], tally: impl Fn(&R) -> Tally) {
+        self.column("COUNT", rows, |row| tally(row).count.to_string());
+        self.column("FIRST (UTC)", rows, |row| short(tally(row).span.first));
+        self.column("LAST (UTC)", rows, |row| short(tally(row).span.last));
     }
-    table.flush()?;
-    drop(table);
-    Ok(String::from_utf8_lossy(&bytes).into())
+
+    fn aligned(&self) -> io::Result<String> {
+        let mut bytes = Vec::new();
+        let mut writer = TabWriter::new(&mut bytes);
+        for line in &self.lines {
+            writeln!(writer, "{}", line.join("\t"))?;
+        }
+        writer.flush()?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
 }
 
-pub fn json(columns: Columns, rows: &[Row], users: &Users) -> String {
-    let keys = keys(columns);
-    let object = |row| {
-        let pairs = keys.iter().zip(values(row, users));
-        let pairs: Vec<_> = pairs
-            .map(|(key, value)| format!("\"{key}\":{value}"))
-            .collect();
-        format!("\n  {{{}}}", printable(&pairs.join(",")))
+/// How a table shows users: by name, with the id beside it if two of them share that.
+#[derive(Default)]
+pub struct Labels<'a> {
+    ids_by_name: HashMap<&'a str, HashSet<&'a str>>,
+}
+
+impl<'a> Labels<'a> {
+    pub fn note(&mut self, id: Option<&'a str>, name: Option<&'a str>) {
+        if let Some(name) = name {
+            self.ids_by_name.entry(name).or_default().extend(id);
+        }
+    }
+
+    pub fn of(&self, id: Option<&str>, name: Option<&str>) -> String {
+        let id = id.unwrap_or("?");
+        let Some(name) = name else {
+            return id.into();
+        };
+        let is_shared = self.ids_by_name.get(name).is_some_and(|ids| ids.len() > 1);
+        if is_shared {
+            format!("{name} ({id})")
+        } else {
+            name.into()
+        }
+    }
+}
+
+pub fn table<R: Row>(rows: &[R], advice: &str, coverage: &Coverage) -> io::Result<String> {
+    let answer = if !rows.is_empty() {
+        R::table(rows).aligned()? + advice
+    } else if coverage.is_complete() {
+        format!("{}\n", R::ALL_CLEAR)
+    } else {
+        "No rows were found, but some may be missing.\n".into()
     };
-    let objects: Vec<_> = rows.iter().map(object).collect();
-    format!(
-        "[{}{}]\n",
-        objects.join(","),
-        if rows.is_empty() { "" } else { "\n" }
-    )
+    Ok(format!("{answer}\n{}\n", printable(&coverage.to_string())))
 }
 
-pub fn csv(columns: Columns, rows: &[Row], users: &Users) -> io::Result<String> {
-    let cell = |value: Value| match value {
+/// One array, with a row on each line.
+pub fn json<R: Row>(rows: &[R]) -> io::Result<String> {
+    if rows.is_empty() {
+        return Ok("[]\n".into());
+    }
+    let mut lines = Vec::new();
+    for row in rows {
+        lines.push(format!("  {}", printable(&serde_json::to_string(row)?)));
+    }
+    Ok(format!("[\n{}\n]\n", lines.join(",\n")))
+}
+
+pub fn csv<R: Row>(rows: &[R]) -> io::Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(R::KEYS)?;
+    for row in rows {
+        let fields = serde_json::to_value(row)?;
+        writer.write_record(R::KEYS.iter().map(|key| csv_cell(&fields[key])))?;
+    }
+    let bytes = writer.into_inner().map_err(|error| error.into_error())?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn csv_cell(value: &Value) -> String {
+    match value {
         Value::Null => String::new(),
         // A spreadsheet would run it as a formula.
         Value::String(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => {
-            format!("'{}", printable(&text))
+            format!("'{}", printable(text))
         }
-        Value::String(text) => printable(&text).into(),
+        Value::String(text) => printable(text).into_owned(),
         number => number.to_string(),
-    };
-    let mut csv = csv::Writer::from_writer(Vec::new());
-    csv.write_record(keys(columns))?;
-    for row in rows {
-        csv.write_record(values(row, users).map(cell))?;
     }
-    let bytes = csv.into_inner().map_err(|error| error.into_error())?;
-    Ok(String::from_utf8_lossy(&bytes).into())
-}
-
-fn keys((people, words): Columns) -> Vec<String> {
-    let people = people
-        .iter()
-        .flat_map(|&key| [key.into(), format!("{key}_name")]);
-    let rest = words.iter().chain(&["count", "first", "last"]);
-    people.chain(rest.map(|&key| key.into())).collect()
-}
-
-fn values(row: &Row, users: &Users) -> impl Iterator<Item = Value> {
-    let both = |user: &Option<User>| [user.map(|u| users.id(u)), user.and_then(|u| users.name(u))];
-    let times = [row.tally.first, row.tally.last].map(|time| format!("{time:.3}").into());
-    (row.users.iter().flat_map(both).map(Value::from))
-        .chain(row.words.iter().cloned().map(Value::from))
-        .chain([row.tally.count.into()])
-        .chain(times)
 }

@@ -1,11 +1,15 @@
-//! Times as people give and read them.
+//! Times as people give and read them, and stretches of time.
 
-use jiff::civil::{Date, DateTime, Time};
+use std::fmt;
+
+use jiff::civil::{Date, Time};
+use jiff::fmt::temporal::Pieces;
 use jiff::tz::Offset;
 use jiff::{SignedDuration, Timestamp};
+use serde::{Serialize, Serializer};
 
 const EXPECTED: &str = "expected a date such as 2026-12-20, a time such as 2026-12-20T14:30 or \
-                        14:30, or an age such as 7d";
+                        14:30, perhaps with an offset such as +02:00, or an age such as 7d";
 
 pub fn start(text: &str) -> Result<Timestamp, &'static str> {
     parse(text, Time::MIN, Timestamp::now()).ok_or(EXPECTED)
@@ -18,47 +22,138 @@ pub fn end(text: &str) -> Result<Timestamp, &'static str> {
 /// A date stands for its `time_of_day`.
 fn parse(text: &str, time_of_day: Time, now: Timestamp) -> Option<Timestamp> {
     let text = text.trim().trim_end_matches(" UTC");
-    let civil = if let Ok(exact) = text.parse() {
-        return Some(exact);
-    } else if !text.contains(':')
-        && let Ok(age) =
-            humantime::parse_duration(text.trim_start_matches('-').trim_end_matches(" ago"))
-    {
+    let age = text.trim_start_matches('-').trim_end_matches(" ago");
+    if let Ok(age) = humantime::parse_duration(age) {
         return now.checked_sub(SignedDuration::try_from(age).ok()?).ok();
-    } else if text.len() <= "2026-12-20".len() && !text.contains(':') {
-        text.parse::<Date>().ok()?.to_datetime(time_of_day)
-    } else {
-        let today = || {
-            Some(
-                Offset::UTC
-                    .to_datetime(now)
-                    .date()
-                    .to_datetime(text.parse().ok()?),
-            )
-        };
-        text.parse::<DateTime>().ok().or_else(today)?
-    };
-    Offset::UTC.to_timestamp(civil).ok()
+    }
+    if let Ok(pieces) = Pieces::parse(text) {
+        return instant(&pieces, pieces.date(), time_of_day);
+    }
+    // A time alone is today's, in its own offset. A bare number is more likely an age without a unit.
+    if !text.contains(':') {
+        return None;
+    }
+    let on_any_day = format!("2000-01-01T{}", text.trim_start_matches('T'));
+    let pieces = Pieces::parse(&on_any_day).ok()?;
+    instant(
+        &pieces,
+        offset(&pieces)?.to_datetime(now).date(),
+        time_of_day,
+    )
+}
+
+fn instant(pieces: &Pieces, date: Date, time_of_day: Time) -> Option<Timestamp> {
+    let civil = date.to_datetime(pieces.time().unwrap_or(time_of_day));
+    offset(pieces)?.to_timestamp(civil).ok()
+}
+
+/// A zone's name alone is refused, since the binary has no database of zones.
+fn offset(pieces: &Pieces) -> Option<Offset> {
+    match pieces.to_numeric_offset() {
+        None if pieces.time_zone_annotation().is_some() => None,
+        stated => Some(stated.unwrap_or(Offset::UTC)),
+    }
 }
 
 pub fn short(time: Timestamp) -> String {
     time.strftime("%F %T").to_string()
 }
 
-/// How often something was in the log, and between when.
+/// As exact as the log, so that it can be given back as `--since` or `--until`.
+pub fn exact(time: Timestamp) -> String {
+    time.strftime("%F %T%.3f").to_string()
+}
+
+/// A stretch of time, with both of its ends.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Span {
+    #[serde(serialize_with = "to_the_millisecond")]
+    pub first: Timestamp,
+    #[serde(serialize_with = "to_the_millisecond")]
+    pub last: Timestamp,
+}
+
+fn to_the_millisecond<S: Serializer>(time: &Timestamp, output: S) -> Result<S::Ok, S::Error> {
+    output.collect_str(&format_args!("{time:.3}"))
+}
+
+impl Span {
+    /// Joined to another, it gives that other.
+    pub const EMPTY: Self = Self {
+        first: Timestamp::MAX,
+        last: Timestamp::MIN,
+    };
+
+    pub fn at(time: Timestamp) -> Self {
+        Self {
+            first: time,
+            last: time,
+        }
+    }
+
+    /// In either order, since a clock can be set back.
+    pub fn between(one: Timestamp, other: Timestamp) -> Self {
+        Self {
+            first: one.min(other),
+            last: one.max(other),
+        }
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.first > self.last
+    }
+
+    pub fn length(self) -> SignedDuration {
+        self.last.duration_since(self.first)
+    }
+
+    pub fn join(&mut self, other: Self) {
+        self.first = self.first.min(other.first);
+        self.last = self.last.max(other.last);
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "from {} to {}", exact(self.first), exact(self.last))
+    }
+}
+
+/// The time that a report is asked about.
 #[derive(Clone, Copy)]
+pub struct Period {
+    pub since: Option<Timestamp>,
+    pub until: Option<Timestamp>,
+}
+
+impl Period {
+    pub fn new(since: Option<Timestamp>, until: Option<Timestamp>) -> Result<Self, String> {
+        if until.is_some() && since > until {
+            return Err("--since is later than --until".into());
+        }
+        Ok(Self { since, until })
+    }
+
+    pub fn overlaps(self, span: Span) -> bool {
+        !span.is_empty()
+            && self.since.is_none_or(|since| since <= span.last)
+            && self.until.is_none_or(|until| span.first <= until)
+    }
+}
+
+/// How often something was in the log, and between when.
+#[derive(Clone, Copy, Serialize)]
 pub struct Tally {
     pub count: u64,
-    pub first: Timestamp,
-    pub last: Timestamp,
+    #[serde(flatten)]
+    pub span: Span,
 }
 
 impl Default for Tally {
     fn default() -> Self {
         Self {
             count: 0,
-            first: Timestamp::MAX,
-            last: Timestamp::MIN,
+            span: Span::EMPTY,
         }
     }
 }
@@ -67,14 +162,13 @@ impl Tally {
     pub fn note(&mut self, time: Timestamp) {
         self.add(Self {
             count: 1,
-            first: time,
-            last: time,
+            span: Span::at(time),
         });
     }
 
     pub fn add(&mut self, other: Self) {
         self.count = self.count.saturating_add(other.count);
-        (self.first, self.last) = (self.first.min(other.first), self.last.max(other.last));
+        self.span.join(other.span);
     }
 }
 
@@ -91,6 +185,16 @@ mod tests {
             ("2026-12-01T08:30:05.123Z", Some("2026-12-01 08:30:05")),
             ("2026-12-01T08:30+02:00", Some("2026-12-01 06:30:00")),
             ("08:30", Some("2026-12-20 08:30:00")),
+            ("08:30+02:00", Some("2026-12-20 06:30:00")),
+            ("00:30+13:00", Some("2026-12-20 11:30:00")),
+            (
+                "2026-12-01T08:30+01:00[Europe/Berlin]",
+                Some("2026-12-01 07:30:00"),
+            ),
+            ("2026-12-01T08:30[Europe/Berlin]", None),
+            ("2026-12-01[Europe/Berlin]", None),
+            ("08:30[Europe/Berlin]", None),
+            ("08:30 CET", None),
             ("7d", Some("2026-12-13 12:00:00")),
             ("-90m", Some("2026-12-20 10:30:00")),
             ("2 hours ago", Some("2026-12-20 10:00:00")),

@@ -13,62 +13,9 @@ import tomllib
 
 import pytest
 from support.checks import ROOT, trustgate
+from support.logs import ADMIN, ALICE, BOB, CAROL, KEY, Run, event, request, shown
 
 RELEASED = ROOT / "tests/formats/1"
-ADMIN, ALICE, BOB, CAROL = (letter * 32 for letter in "dabc")
-KEY = f"/v3/users/{ALICE}/credentials/OS-EC2/k"
-
-
-def event(message, day=20, **fields):
-    line = {"time": f"2026-12-{day}T10:00:00.000Z", "level": "INFO", "message": message}
-    return json.dumps(line | fields, separators=(",", ":"), ensure_ascii=False)
-
-
-def request(**fields):
-    usual = {
-        "method": "GET",
-        "path": "/v3/credentials",
-        "status": 200,
-        "request_id": "r",
-    }
-    usual |= {
-        "rule": "credentials",
-        "caller": ADMIN,
-        "decision": "exempt",
-        "reason": "exempt_user",
-    }
-    return event(
-        "request", **{k: v for k, v in (usual | fields).items() if v is not None}
-    )
-
-
-def shown(*users, **fields):
-    return request(**{"shown": users, "shown_count": len(users), **fields})
-
-
-@pytest.fixture
-def report(tmp_path):
-    def report(log, *flags, kind="access", status=0):
-        file = tmp_path / "log"
-        file.write_bytes(
-            log if isinstance(log, bytes) else "\n".join([*log, ""]).encode()
-        )
-        done = trustgate("report", kind, file, *flags)
-        assert done.returncode == status, done.stderr
-        return done
-
-    return report
-
-
-@pytest.fixture
-def rows(report):
-    def rows(log, *flags, keys=("owner", "outcome"), **options):
-        found = json.loads(report(log, "--format=json", *flags, **options).stdout)
-        return [tuple(row[key] for key in keys) for row in found]
-
-    return rows
-
-
 WRITE = {"rule": "takeover", "method": "PATCH", "owner": ALICE}
 TRUSTS = {"rule": "trust_list", "filters": f"trustor_user_id={ALICE}"}
 OWN = {"decision": "allow", "reason": "own_filter", "filters": f"user_id={ADMIN}"}
@@ -105,6 +52,7 @@ OWN = {"decision": "allow", "reason": "own_filter", "filters": f"user_id={ADMIN}
         (request(decision="narrow", reason="unfiltered"), [], None),
         (request(**OWN, actor=BOB), [(ADMIN, "unknown")], None),
         (request(reason="owner", actor=BOB, owner=ADMIN), [(ADMIN, "shown")], None),
+        (shown(actor=BOB), [(ADMIN, "unknown")], None),
         (request(**WRITE), [(ALICE, "changed")], None),
         (request(**WRITE, status=499), [(ALICE, "unknown")], None),
         (request(**WRITE, status=403, decision="deny"), [(ALICE, "refused")], None),
@@ -112,7 +60,7 @@ OWN = {"decision": "allow", "reason": "own_filter", "filters": f"user_id={ADMIN}
         (request(**WRITE | {"owner": None}), [(None, "changed")], "unknown"),
     ],
 )
-def test_what_a_line_says_and_leaves_open(rows, line, expected, for_bob):
+def test_what_an_older_line_says_and_leaves_open(rows, line, expected, for_bob):
     assert rows([line]) == expected
     assert rows([line], "--owner", BOB) == ([(BOB, for_bob)] if for_bob else [])
 
@@ -121,7 +69,14 @@ def test_users_are_found_by_any_name_and_times_bound_the_rows(rows, report):
     log = [
         shown(ALICE, day=12, caller_name="root@Default"),
         shown(ALICE, day=10, caller_name="admin@Default"),
-        shown(BOB, day=11, caller=ALICE, caller_name="alice@Users", actor=CAROL),
+        shown(
+            BOB,
+            day=11,
+            caller=ALICE,
+            caller_name="alice@Users",
+            actor=CAROL,
+            outcome="shown",
+        ),
     ]
     keys = ("caller_name", "owner_name", "count", "first", "last")
     times = ("2026-12-10T10:00:00.000Z", "2026-12-12T10:00:00.000Z")
@@ -135,7 +90,7 @@ def test_users_are_found_by_any_name_and_times_bound_the_rows(rows, report):
         ]
     assert rows(log, "--caller", CAROL) == [(BOB, "shown")]
     assert rows(log, "--since=2026-12-11", "--until=2026-12-11") == [(BOB, "shown")]
-    assert "nobody" in report(log, "--until=2026-12-10T09:59").stdout
+    assert rows(log, "--until=2026-12-10T09:59") == []
     assert "holds no user dave" in report(log, "--owner=dave", status=1).stderr
     assert "such as 7d" in report(log, "--since=01/02/2026", status=2).stderr
 
@@ -159,6 +114,7 @@ ENVELOPES = {
             (line[9:] + "\n", "stderr"),
         ]
     ),
+    "Fluent Bit": lambda line: json.dumps({"log": line}),
     "Kubernetes": lambda line: f"{STAMP} stderr F {line}",
     "Kubernetes, split": lambda line: (
         f"{STAMP} stderr P {line[:9]}\n{STAMP} stderr F {line[9:]}"
@@ -185,6 +141,7 @@ def test_each_envelope_gives_the_same_rows(report, envelope):
     others = [
         "Started trustgate.service.",
         '{"time":1,"level":"info","message":"request"}',
+        '{"time":"now","status":"ok","request_id":"r","message":"Another service"}',
     ]
     log = [shown(ALICE, caller_name="Jürgen@Default"), *others, request(**WRITE)]
     expected = report(log)
@@ -230,6 +187,7 @@ def test_gaps_changes_and_unreadable_lines_are_named(report, rows):
         "Gap: 42 log lines dropped before 2026-12-13 10:00:00.",
     ]
     assert "--all" in notes[4] and notes[5].endswith("could not be read: line 5, 7, 9.")
+    assert notes[6].endswith("bytes: line 6.")
     cut = gzip.compress(
         "\n".join(
             shown(ALICE, request_id=os.urandom(9).hex()) for _ in range(9999)
@@ -306,9 +264,8 @@ def test_rollout_suggests_the_narrowest_and_keeps_what_is_in_force(report, rows)
     assert suggested["policy"] == {
         "credentials": {"ec2_key_readers": [BOB], "exempt_user_ids": [ADMIN, "old"]}
     }
-    assert report([shown(ALICE)], kind="rollout").stdout.startswith(
-        "Nothing that worked"
-    )
+    harmless = Run().shows(1, ALICE).lines
+    assert report(harmless, kind="rollout").stdout.startswith("Nothing that worked")
 
 
 @pytest.mark.parametrize(("release", "more"), [("1115cf3", 0), ("5920aac", 1)])
@@ -323,6 +280,35 @@ def test_the_log_of_each_release_is_read(rows, report, release, more):
     assert len(found) == 5 + 5 * more
     assert len(rows(log, kind="rollout", keys=["rule"])) == 2 + 3 * more
     assert len(report(log).stderr.splitlines()) == 1
+
+
+def test_the_log_of_66ca86c_is_read(rows, verdict):
+    log = (RELEASED / "66ca86c.log").read_bytes()
+    assert rows(log, keys=("caller_name", "rule", "outcome", "count")) == [
+        ("admin@Default", "takeover", "changed", 1),
+        ("swift@Default", "credentials", "shown", 2),
+        ("admin@Default", "credentials", "shown", 1),
+        *[("admin@Default", "single_trust", "shown", 1)] * 2,
+        *[("admin@Default", "trust_list", "shown", 1)] * 2,
+        ("alice@Default", "trust_list", "unknown", 2),
+        ("admin@Default", "takeover", "refused", 1),
+        ("admin@Default", "single_trust", "refused", 1),
+        ("admin@Default", "trust_list", "refused", 1),
+    ]
+    assert len(rows(log, kind="rollout", keys=["rule"])) == 5
+    assert "no numbers" in verdict(log)
+
+
+def test_csv_has_the_keys_and_values_of_json(report):
+    log = Run().shows(1, ALICE, decision="would_deny", actor=BOB).lines
+    for kind in ("access", "rollout"):
+        (row,) = json.loads(report(log, "--format=json", kind=kind).stdout)
+        (cells,) = csv.DictReader(
+            io.StringIO(report(log, "--format=csv", kind=kind).stdout)
+        )
+        assert list(cells.items()) == [
+            (key, str(value or "")) for key, value in row.items()
+        ]
 
 
 def test_a_closed_pipe_ends_it_quietly(tmp_path):

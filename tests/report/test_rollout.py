@@ -4,7 +4,7 @@ import json
 import tomllib
 
 import pytest
-from lab.cloud import LIST
+from lab.cloud import LIST, expect
 from lab.gateway import FURTHER_RULES
 from lab.process import wait_until
 from support.checks import trustgate
@@ -75,13 +75,28 @@ def test_names_are_looked_up_with_the_variables(gateway, keystone, cloud):
         gateway.get(target, cloud.admin.token)
     wait_until(lambda: len(gateway.lines(status=403)) == 2, "the log")
 
-    def report(user, *flags):
+    def report(user, *flags, **variables):
         env = {f"OS_{key.upper()}": value for key, value in user.auth_config().items()}
         env["OS_AUTH_URL"] = f"{keystone.url}/v3"
-        return trustgate("report", "access", gateway.log, "--names", *flags, env=env)
+        return trustgate(
+            "report", "access", gateway.log, "--names", *flags, env=env | variables
+        )
 
     assert "alice@Default" in report(cloud.admin, "--owner=alice").stdout
     assert "0" * 32 in report(cloud.admin).stdout
+    as_reader = cloud.user()
+    expect(
+        204,
+        cloud.call(
+            "PUT",
+            f"/v3/system/users/{as_reader.id}/roles/{cloud.roles['reader']}",
+            cloud.admin.token,
+        ),
+    )
+    assert (
+        "alice@Default"
+        in report(as_reader, OS_PROJECT_NAME="", OS_SYSTEM_SCOPE="all").stdout
+    )
     forbidden = report(cloud.bob)
     assert cloud.alice.id in forbidden.stdout and "403" in forbidden.stderr
     unset = trustgate(

@@ -5,12 +5,13 @@ import json
 import random
 import uuid
 from collections import Counter
+from urllib.parse import quote
 
 import pytest
 from lab.cloud import LIST, expect
 from lab.gateway import FURTHER_RULES
 from lab.wire import Http1, head
-from support.checks import assert_refusal, line_of
+from support.checks import assert_refusal, line_of, trustgate
 from support.world import CREDENTIALS, World, items_in
 
 ENFORCE = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
@@ -206,3 +207,32 @@ def test_a_lookup_that_is_cached_under_another_spelling_does_not_count(
         gateway.request("PATCH", path, cloud.admin.token, body=key.body("his")), 403
     )
     assert key.stored(keystone) == hers
+
+
+def test_the_report_finds_a_change_under_any_spelling_of_an_id(start, keystone, cloud):
+    gateway = start(keystone, **{rule: {"mode": "audit"} for rule in FURTHER_RULES})
+    alice, admin = cloud.user(), cloud.admin.token
+    for spelled in (alice.id.upper(), f"{alice.id} "):
+        seed = {"credential": {"type": "totp", "user_id": spelled, "blob": "SEED"}}
+        expect(201, gateway.request("POST", CREDENTIALS, admin, body=seed))
+        password = {"user": {"password": "the admin's"}}
+        line_of(
+            gateway,
+            expect(
+                200,
+                gateway.request(
+                    "PATCH", f"/v3/users/{quote(spelled)}", admin, body=password
+                ),
+            ),
+        )
+    done = trustgate(
+        "report",
+        "access",
+        gateway.log,
+        "--owner",
+        alice.id,
+        "--format=json",
+        "--strict",
+    )
+    rows = [(row["outcome"], row["count"]) for row in json.loads(done.stdout)]
+    assert (done.returncode, rows) == (0, [("changed", 4)])

@@ -1,0 +1,56 @@
+"""Runs `trustgate report` on a log that is given as lines or as bytes."""
+
+import json
+
+import pytest
+from support.checks import trustgate
+
+
+@pytest.fixture
+def report(tmp_path):
+    def report(log, *flags, kind="access", status=0):
+        file = tmp_path / "log"
+        file.write_bytes(
+            log if isinstance(log, bytes) else "\n".join([*log, ""]).encode()
+        )
+        done = trustgate("report", kind, file, *flags)
+        assert done.returncode == status, done.stderr
+        return done
+
+    return report
+
+
+@pytest.fixture
+def rows(report):
+    def rows(log, *flags, keys=("owner", "outcome"), **options):
+        found = json.loads(report(log, "--format=json", *flags, **options).stdout)
+        return [tuple(row[key] for key in keys) for row in found]
+
+    return rows
+
+
+@pytest.fixture
+def verdict(report):
+    """The table's last line, after checking that the other formats and --strict agree with it."""
+
+    def verdict(log, *flags, **options):
+        *answer, last = report(log, *flags, **options).stdout.splitlines()
+        is_complete = last.startswith("Complete from ")
+        assert is_complete or last.startswith("Incomplete. ")
+        assert is_complete or not any(
+            words in answer[0] for words in ("nobody", "Nothing that")
+        )
+        strict = report(
+            log,
+            *flags,
+            "--strict",
+            "--format=json",
+            status=0 if is_complete else 3,
+            **options,
+        )
+        assert strict.stderr.splitlines()[-1] == last and isinstance(
+            json.loads(strict.stdout), list
+        )
+        return last
+
+    return verdict

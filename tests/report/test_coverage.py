@@ -1,0 +1,315 @@
+"""A report finds the read, or says that it cannot be sure and why."""
+
+import gzip
+import io
+import json
+import tarfile
+import tomllib
+
+import pytest
+from support.checks import ROOT, run
+from support.logs import ADMIN, ALICE, BOB, CAROL, Run, at, event, shown
+
+WRITE = {"rule": "takeover", "method": "PATCH", "outcome": "changed"}
+FORETOLD = {"decision": "would_deny", "reason": "foreign_credential"}
+
+
+def usual():
+    """Its lines 3, 5 and 7 are reads, at 10:01, 10:12 and 10:23."""
+    return Run().shows(1, ALICE).idle(11).shows(12, BOB).idle(22).shows(23, CAROL)
+
+
+def text(lines):
+    return "".join(f"{line}\n" for line in lines).encode()
+
+
+def test_only_a_complete_answer_is_an_all_clear(report, verdict):
+    log = Run().stop(30).lines
+    assert "nobody" in report(log).stdout
+    assert verdict(log) == (
+        "Complete from 2026-12-20 10:00:00.000 to 2026-12-20 10:30:00.000 UTC, "
+        "for 1 run and credentials, single_trust, takeover, trust_list."
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "is_complete"),
+    [
+        ([], False),
+        ([f"--until={at(11.5)}"], False),
+        ([f"--since={at(21)}"], False),
+        ([f"--until={at(10)}"], True),
+        ([f"--since={at(22.5)}"], True),
+    ],
+)
+def test_a_hole_counts_also_just_across_the_periods_edge(verdict, flags, is_complete):
+    found = verdict(usual().stop(30).without(5), *flags)
+    missing = "1 numbered line(s) are missing between 2026-12-20 10:11:00.000 and 2026-12-20 10:22:00.000"
+    assert found.startswith("Complete") if is_complete else missing in found
+
+
+def test_a_reload_that_is_lost_in_a_hole_leaves_the_rules_unknown(verdict):
+    run = Run().reload(1, credentials="off").request(2, outcome="refused").stop(5)
+    assert "credentials had a mode that is not known" in verdict(
+        run.without(3), f"--since={at(3)}"
+    )
+
+
+def test_a_line_or_a_file_that_is_given_twice_counts_once(rows, verdict):
+    log = usual().lines
+    assert rows(log * 2, keys=["count"]) == [(1,)] * 3
+    assert verdict(log * 2) == verdict(log)
+
+
+@pytest.mark.parametrize(
+    "flag",
+    [
+        f"--since={at(-1)}",
+        f"--until={at(-1)}",
+        f"--since={at(31)}",
+        f"--until={at(31)}",
+    ],
+)
+def test_a_period_beyond_the_log_is_incomplete(verdict, flag):
+    assert "which covers from 2026-12-20 10:00:00.000 to 2026-12-20 10:30" in verdict(
+        usual().stop(30).lines, flag
+    )
+
+
+def test_a_rotated_file_explains_itself_from_its_first_number_on(verdict):
+    later = usual().stop(30).without(1, 2, 3)
+    assert verdict(later).startswith("Complete from 2026-12-20 10:11:00")
+    other = Run("b").stop(30).lines
+    assert "3 numbered line(s) are missing before" in verdict(
+        later + other, f"--since={at(0)}"
+    )
+    assert "missing before" in verdict(
+        Run().stop(5).lines + Run("b", 6).stop(30).without(1, 2)
+    )
+    assert "not known" in verdict(usual().without(1, 2, 4, 5, 6, 7))
+
+
+def test_a_killed_run_is_complete_only_up_to_its_last_line(verdict):
+    killed = Run().shows(5, ALICE).lines
+    soon, later = (killed + Run("b", 6).idle(until).lines for until in (16, 66))
+    assert " to 2026-12-20 10:05:00.000 UTC" in verdict(soon)
+    assert "only up to 2026-12-20 10:05" in verdict(soon, f"--until={at(10)}")
+    assert verdict(soon, f"--since={at(10)}").startswith("Incomplete")
+    assert "silent from 2026-12-20 10:05" in verdict(later)
+    assert verdict(later, f"--until={at(4)}").startswith("Complete")
+    assert "for 1 run" in verdict(later, f"--since={at(26)}")
+
+
+def test_a_silence_is_incomplete_and_a_restart_is_not(verdict):
+    first = Run().stop(5).lines
+    assert "for 2 runs" in verdict(first + Run("b", 6).stop(9).lines)
+    assert "whole log is silent from 2026-12-20 10:05" in verdict(
+        first + Run("b", 26).lines
+    )
+    assert "A run is silent" in verdict(Run().shows(21, ALICE).lines)
+
+
+def test_each_replicas_rules_are_followed_on_their_own(report, verdict):
+    log = Run().stop(30).lines + Run("b", credentials="off").stop(30).lines
+    assert "credentials was off" in verdict(log)
+    assert "policy changed" not in report(log).stderr
+    assert "for 2 runs and takeover, trust_list." in verdict(
+        log, "--rule=trust_list", "--rule=takeover"
+    )
+
+
+def test_a_rule_that_was_turned_on_is_complete_from_then(verdict):
+    log = Run(credentials="off").reload(5).stop(9).lines
+    assert (
+        "was off in some run, from 2026-12-20 10:00:00.000 to 2026-12-20 10:05:00.000"
+        in verdict(log)
+    )
+    assert verdict(log, "--since=2026-12-20 10:05:00.000").startswith("Complete")
+
+
+def test_rule_narrows_the_rows(rows, report):
+    log = Run().shows(1, ALICE).request(2, **WRITE, owner=BOB).lines
+    assert rows(log, "--rule", "Takeover") == [(BOB, "changed")]
+    assert "single_trust" in report(log, "--rule=secrets", status=2).stderr
+
+
+def test_rollout_needs_a_rule_in_audit_mode(verdict):
+    none = {
+        "trust_list": "enforce",
+        "single_trust": "off",
+        "credentials": "off",
+        "takeover": "off",
+    }
+    assert "no rule in audit" in verdict(Run(**none).lines, kind="rollout")
+    log = Run(**none | {"credentials": "audit"}).stop(5).lines
+    assert verdict(log, kind="rollout").endswith("for 1 run and credentials.")
+    assert "takeover in audit" in verdict(log, "--rule=takeover", kind="rollout")
+    assert "credentials was off" in verdict(
+        log + Run("b", **none).stop(5).lines, kind="rollout"
+    )
+
+
+def test_rollout_keeps_the_exemptions_or_says_that_it_does_not_know_them(report):
+    run = Run(exempt=["old"]).shows(1, ALICE, **FORETOLD).idle(11)
+    advice = report(run.without(1, 2), kind="rollout").stdout.split("\n\n")[1]
+    assert tomllib.loads(advice)["policy"]["credentials"]["exempt_user_ids"] == [
+        ADMIN,
+        "old",
+    ]
+    assert (
+        "not known from this log" in report(run.without(1, 2, 4), kind="rollout").stdout
+    )
+
+
+def test_lines_without_numbers_spoil_only_their_own_time(verdict):
+    log = [event("listening", 19), shown(ALICE, day=19), *usual().lines]
+    assert "no numbers" in verdict(log)
+    assert verdict(log, f"--since={at(0)}").startswith("Complete")
+
+
+@pytest.mark.parametrize(
+    ("fields", "expected", "for_bob"),
+    [
+        ({"outcome": "own", "owner": ADMIN}, [], None),
+        (
+            {"outcome": "shown", "shown": [ADMIN], "actor": BOB},
+            [(ADMIN, "shown")],
+            None,
+        ),
+        ({"outcome": "shown"}, [(None, "unknown")], "unknown"),
+        (
+            {"outcome": "unknown", "filters": f"user_id={ADMIN}"},
+            [(None, "unknown")],
+            "unknown",
+        ),
+        (
+            {"outcome": "nothing", "filters": f"user_id={BOB}"},
+            [(BOB, "nothing")],
+            "nothing",
+        ),
+        ({**WRITE, "owner": BOB.upper()}, [(BOB, "changed")], "changed"),
+        ({**WRITE, "owner": f"{BOB} "}, [(BOB, "changed")], "changed"),
+        ({**WRITE, "owner": "[hidden]"}, [("[hidden]", "changed")], "unknown"),
+        ({**WRITE, "owner": "ḃ" * 32}, [("ḃ" * 32, "changed")], "unknown"),
+        ({**WRITE, "owner": "ḃ", "outcome": "refused"}, [("ḃ", "refused")], None),
+        (
+            {**WRITE, "owner": ALICE, "trustor": BOB},
+            [(ALICE, "changed"), (BOB, "changed")],
+            "changed",
+        ),
+        (
+            {**WRITE, "owner": ALICE, "status": 403, "decision": "deny"},
+            [(ALICE, "changed")],
+            None,
+        ),
+        ({**WRITE, "owner": ADMIN, "outcome": "unknown"}, [(ADMIN, "unknown")], None),
+    ],
+)
+def test_a_row_is_what_the_line_says(rows, fields, expected, for_bob):
+    log = Run().request(1, **fields).lines
+    assert rows(log) == expected
+    assert rows(log, "--owner", BOB.upper()) == ([(BOB, for_bob)] if for_bob else [])
+
+
+def test_text_in_a_filter_is_not_the_user_of_that_name(rows, verdict):
+    run = Run().request(1, outcome="nothing", filters="user_id=alice").shows(2, ALICE)
+    log = run.request(3, outcome="own", caller=ALICE, caller_name="alice@Default").lines
+    assert rows(log, "--owner=alice") == [(ALICE, "shown")]
+    assert verdict(log, "--owner=alice").startswith("Complete")
+
+
+def test_a_name_is_in_doubt_while_a_row_has_a_user_without_one(verdict):
+    namesake = {"outcome": "own", "caller": CAROL, "caller_name": "alice@Lab"}
+    log = Run().shows(1, ALICE, actor=BOB).request(2, **namesake).lines
+    for flag in ("--owner=alice", "--caller=alice"):
+        assert f"alice was taken for the id {CAROL}" in verdict(log, flag)
+    assert verdict(log, f"--owner={CAROL}").startswith("Complete")
+    assert "caller is not known" in verdict(
+        Run().shows(1, ALICE, caller=None).lines, f"--caller={BOB}"
+    )
+
+
+def tar_gz(content):
+    packed = io.BytesIO()
+    with tarfile.open(fileobj=packed, mode="w:gz") as archive:
+        member = tarfile.TarInfo("log")
+        member.size = len(content)
+        archive.addfile(member, io.BytesIO(content))
+    return packed.getvalue()
+
+
+LOG, OTHER = text(usual().stop(30).lines), text(Run("b").shows(9, ADMIN).stop(30).lines)
+SPOILED = {
+    "gzip after text": (LOG + gzip.compress(OTHER, mtime=0), "binary data"),
+    "text after gzip": (gzip.compress(LOG, mtime=0) + OTHER, "cannot be read beyond"),
+    "UTF-16 after UTF-8": (LOG + OTHER.decode().encode("utf-16"), "binary data"),
+    "UTF-8 after UTF-16": (LOG.decode().encode("utf-16") + OTHER, "binary data"),
+    "tar.gz": (tar_gz(LOG), "binary data"),
+    "a cut archive": (gzip.compress(LOG, mtime=0)[:-4], "cannot be read beyond"),
+    "CR alone": (LOG + OTHER.replace(b"\n", b"\r"), "could not be read"),
+    "a cut line": (LOG + OTHER[:30], "could not be read: line 9"),
+    "an overlong line": (LOG + b"x" * 2**21, "bytes: line 9"),
+    "an unknown envelope": (
+        LOG + json.dumps({"line": OTHER.decode()}).encode(),
+        "could not be read",
+    ),
+    "a nested object": (
+        LOG + b'{"_source":%s}' % OTHER.splitlines()[2],
+        "could not be read",
+    ),
+    "an outcome of a later release": (
+        LOG + OTHER.replace(b'"shown",', b'"copied",'),
+        "could not be read",
+    ),
+    "the text format": (
+        LOG + b"2026-12-20T10:00:00.000Z INFO request client=::1\n",
+        "log_format",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", SPOILED)
+def test_what_cannot_be_read_is_named(verdict, kind):
+    log, words = SPOILED[kind]
+    assert words in verdict(log)
+
+
+def test_damage_spoils_only_the_time_around_it(verdict):
+    log = usual().stop(30).lines
+    log.insert(3, log[2][:40])
+    assert "could not be read: line 4" in verdict(log, f"--until={at(5)}")
+    assert verdict(log, f"--since={at(12)}").startswith("Complete")
+
+
+def test_the_line_after_any_number_of_nuls_is_read(verdict):
+    assert verdict(bytes(3 * 2**20) + LOG) == verdict(LOG)
+
+
+def test_the_manuals_jq_lines_turn_exports_into_logs(report):
+    lines = usual().stop(30).lines
+    hits = [
+        {"_index": "logs", "_source": {"@timestamp": at(0), **json.loads(line)}}
+        for line in lines
+    ]
+    values = [[str(number), line] for number, line in enumerate(reversed(lines))]
+    streams = [
+        {"stream": {"unit": "trustgate"}, "values": part}
+        for part in (values[:3], values[3:])
+    ]
+    exports = {
+        "opensearch.json": {"hits": {"total": {"value": len(hits)}, "hits": hits}},
+        "loki.json": {
+            "status": "success",
+            "data": {"resultType": "streams", "result": streams},
+        },
+    }
+    manual = (ROOT / "docs/reports.md").read_text().splitlines()
+    for name, export in exports.items():
+        (command,) = (
+            line for line in manual if line.startswith("jq ") and name in line
+        )
+        command = command.replace(name, "").replace("trustgate", '"$TRUSTGATE"')
+        assert (
+            run("sh", "-c", command, input=json.dumps(export, indent=2)).stdout
+            == report(lines).stdout
+        )
