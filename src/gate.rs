@@ -247,7 +247,7 @@ impl Gate {
         }
         if let Standing::Decided(decided) = &standing
             && !request.is_read()
-            && decided.aim() != Whose::Own
+            && decided.aim != Whose::Own
         {
             decided.case.guard.reserve_room(0, record)?;
         }
@@ -340,6 +340,7 @@ impl Gate {
             Standing::Unjudged { guard, caller } => {
                 Box::pin(review.unjudged(guard, caller)).await?
             }
+            Standing::Decided(decided) if decided.is_held_to_own(&request.target) => {}
             Standing::Decided(decided) => Box::pin(review.decided(decided)).await?,
             Standing::NeedsReply(case) => Box::pin(review.undecided(case)).await?,
         }

@@ -25,9 +25,9 @@ use super::connection::Connection;
 use super::frames::Metered;
 use super::front::Front;
 use crate::gate::Stop;
-use crate::proxy::{Downstream, Gone, Part, Rejected, after};
+use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected, after};
 use crate::request::Refusal;
-use crate::request::head::{self, MAX_HEAD_BYTES};
+use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 
 /// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
 const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
@@ -142,19 +142,8 @@ async fn serve_request(
     front: &Front,
 ) -> u64 {
     let (head, body) = request.into_parts();
-    let head = RequestHeader::from(head);
-    let target = Bytes::copy_from_slice(head.raw_path());
     let framing = head::framing_of_http2(&head.headers, body.is_end_stream());
-    let request = front.inbound(head, target, framing, connection);
-    let arrival = match check(&request.head) {
-        Ok(()) => Ok(request),
-        Err(refusal) => Err(Rejected {
-            refusal,
-            client: request.origin.client,
-            method: Bytes::copy_from_slice(request.head.method.as_str().as_bytes()),
-            target: request.target,
-        }),
-    };
+    let arrival = arrival_of(head.into(), framing, connection, front);
     let mut client = Http2 {
         body,
         respond,
@@ -167,6 +156,26 @@ async fn serve_request(
         .serve(&mut client, &arrival, &connection.shed)
         .await;
     client.sent
+}
+
+/// A head that is rejected is dropped here, since no claim will pay for it.
+fn arrival_of(
+    head: RequestHeader,
+    framing: Framing,
+    connection: &Connection,
+    front: &Front,
+) -> Arrival {
+    let target = Bytes::copy_from_slice(head.raw_path());
+    let request = front.inbound(head, target, framing, connection);
+    match check(&request.head) {
+        Ok(()) => Ok(request),
+        Err(refusal) => Err(Rejected {
+            refusal,
+            client: request.origin.client,
+            method: Bytes::copy_from_slice(request.head.method.as_str().as_bytes()),
+            target: request.target,
+        }),
+    }
 }
 
 fn check(head: &RequestHeader) -> Result<(), Refusal> {

@@ -89,23 +89,14 @@ impl Case {
             },
         };
         let verdict = self.ask_policy(&owners, write.as_ref());
-        Decided {
-            case: self,
-            owners,
-            write,
-            verdict,
-        }
+        Decided::new(self, owners, write, verdict)
     }
 
     /// For a request that lacks something which the policy would need.
     pub fn rule_without_policy(self, ruling: Result<Grant, Refusal>, owners: Owners) -> Decided {
         let verdict = self.guard.verdict(ruling);
-        Decided {
-            case: self,
-            owners,
-            write: None,
-            verdict,
-        }
+        let write = None;
+        Decided::new(self, owners, write, verdict)
     }
 
     pub fn ask_policy(&self, owners: &[String], write: Option<&Write>) -> Verdict {

@@ -16,9 +16,23 @@ pub struct Decided {
     /// `None` for a read, and for a write whose body was not read.
     pub write: Option<Write>,
     pub verdict: Verdict,
+    /// Whose items the request names.
+    pub aim: Whose,
 }
 
 impl Decided {
+    pub fn new(case: Case, owners: Owners, write: Option<Write>, verdict: Verdict) -> Self {
+        let items = named_items(&case, &owners, write.as_ref(), verdict);
+        let aim = whose(Some(&case.caller), items.as_deref());
+        Self {
+            case,
+            owners,
+            write,
+            verdict,
+            aim,
+        }
+    }
+
     /// Notes all that is known, and stops the request if it is refused.
     pub fn apply(self, record: &mut Record) -> Result<Self, Stop> {
         if let Some(owner) = self.owner() {
@@ -30,54 +44,10 @@ impl Decided {
             record.note_change(write.kind);
         }
         case::apply(self.verdict, record)?;
-        if self.aim() == Whose::Own {
+        if self.aim == Whose::Own {
             record.note_outcome(Outcome::Own);
         }
         Ok(self)
-    }
-
-    /// Whose items the request names.
-    pub fn aim(&self) -> Whose {
-        whose(Some(&self.case.caller), self.named_items().as_deref())
-    }
-
-    /// The owners of each item that the request names, or `None` if it may reach anybody's.
-    fn named_items(&self) -> Option<Vec<Owners>> {
-        let Case {
-            resource, caller, ..
-        } = &self.case;
-        let mut items = Vec::new();
-        match resource.route.owners {
-            Where::Nowhere => {}
-            Where::InFilters if self.gets_a_filter() => items.push(vec![caller.user_id.clone()]),
-            Where::InFilters => {
-                items.extend(
-                    resource
-                        .target
-                        .filtered_users()
-                        .map(|user| vec![user.into_owned()]),
-                );
-            }
-            _ if self.owners.is_empty() => return None,
-            _ => items.push(self.owners.clone()),
-        }
-        match &self.write {
-            Some(write) if write.names_another_trust(caller) => return None,
-            Some(write) => items.extend(write.user_id.clone().map(|user| vec![user])),
-            // A body that could not be read may name anybody.
-            None if matches!(resource.route.change, Change::InBody(_)) => return None,
-            None => {}
-        }
-        if items.is_empty() {
-            return None;
-        }
-        Some(items)
-    }
-
-    /// Whether the gateway adds the caller's id to a list that has no filter.
-    fn gets_a_filter(&self) -> bool {
-        self.verdict.mode == Mode::Enforce
-            && matches!(self.verdict.ruling, Ok(Grant::OwnList | Grant::Narrowed))
     }
 
     /// Whether a read can give nothing but the asker's own, so that its reply need not be read.
@@ -90,9 +60,9 @@ impl Decided {
                 self.verdict.mode == Mode::Enforce
                     || self.case.resource.target.as_str().as_bytes() == sent_target
             }
-            _ => self.gets_a_filter(),
+            _ => adds_a_filter(self.verdict),
         };
-        self.write.is_none() && is_held_to_its_aim && self.aim() == Whose::Own
+        self.write.is_none() && is_held_to_its_aim && self.aim == Whose::Own
     }
 
     /// What is sent to Keystone.
@@ -103,7 +73,7 @@ impl Decided {
         } else {
             case.guard.reply_use()
         };
-        if !self.gets_a_filter() {
+        if !adds_a_filter(self.verdict) {
             return case.form(reply_use);
         }
         let user_id = &case.caller.user_id;
@@ -129,9 +99,49 @@ impl Decided {
             return Some(another);
         }
         let caller = named.next()?;
-        if self.aim() == Whose::Unknown {
+        if self.aim == Whose::Unknown {
             return None;
         }
         Some(caller)
     }
+}
+
+/// The owners of each item that the request names, or `None` if it may reach anybody's.
+fn named_items(
+    case: &Case,
+    owners: &Owners,
+    write: Option<&Write>,
+    verdict: Verdict,
+) -> Option<Vec<Owners>> {
+    let Case {
+        resource, caller, ..
+    } = case;
+    let mut items = Vec::new();
+    match resource.route.owners {
+        Where::Nowhere => {}
+        Where::InFilters if adds_a_filter(verdict) => items.push(vec![caller.user_id.clone()]),
+        Where::InFilters => {
+            for user in resource.target.filtered_users() {
+                items.push(vec![user.clone()]);
+            }
+        }
+        _ if owners.is_empty() => return None,
+        _ => items.push(owners.clone()),
+    }
+    match write {
+        Some(write) if write.names_another_trust(caller) => return None,
+        Some(write) => items.extend(write.user_id.clone().map(|user| vec![user])),
+        // A body that could not be read may name anybody.
+        None if matches!(resource.route.change, Change::InBody(_)) => return None,
+        None => {}
+    }
+    if items.is_empty() {
+        return None;
+    }
+    Some(items)
+}
+
+/// Whether the gateway adds the caller's id to a list that has no filter.
+fn adds_a_filter(verdict: Verdict) -> bool {
+    verdict.mode == Mode::Enforce && matches!(verdict.ruling, Ok(Grant::OwnList | Grant::Narrowed))
 }

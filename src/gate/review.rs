@@ -91,12 +91,12 @@ impl Review<'_> {
     }
 
     async fn read(&mut self, decided: &Decided) -> Result<(), Stop> {
-        let aim = decided.aim();
+        let aim = &decided.aim;
         if decided.is_held_to_own(&self.lookup.request.target) {
             return Ok(());
         }
         if !self.is_success() {
-            if aim != Whose::Own {
+            if *aim != Whose::Own {
                 self.record.note_outcome(self.outcome_of_failure());
             }
             return Ok(());
@@ -111,7 +111,7 @@ impl Review<'_> {
         };
         let shown = match case.resource.route.owners {
             // A trust's roles do not name its parties, but the look-up has.
-            Where::InLookup(_) if !is_head => aim,
+            Where::InLookup(_) if !is_head => aim.clone(),
             _ => whose(Some(&case.caller), self.items().await?.as_deref()),
         };
         self.show(case.guard, shown, if_none_is_shown)
@@ -136,7 +136,7 @@ impl Review<'_> {
     }
 
     async fn write(&mut self, decided: Decided) -> Result<(), Stop> {
-        let is_own = decided.aim() == Whose::Own;
+        let is_own = decided.aim == Whose::Own;
         if !self.is_success() {
             let outcome = if is_own {
                 Outcome::Own
@@ -174,7 +174,7 @@ impl Review<'_> {
         };
         let shown = whose(Some(&case.caller), Some(slice::from_ref(&item.owners)));
         if shown == Whose::Own {
-            if decided.aim() == Whose::Own {
+            if decided.aim == Whose::Own {
                 self.record.note_outcome(Outcome::Own);
             }
         } else {
@@ -195,7 +195,7 @@ impl Review<'_> {
         let is_withheld = verdict.enforced_refusal().is_some();
         // If the look-up has named another, that one stays the `owner` and this one is in `shown`.
         if let Some(owner) = owners.first()
-            && (is_withheld || !matches!(decided.aim(), Whose::Others(_)))
+            && (is_withheld || !matches!(decided.aim, Whose::Others(_)))
         {
             self.record.note_owner(owner);
         }

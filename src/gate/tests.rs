@@ -93,7 +93,7 @@ fn summary(mode: &str, caller_name: &str, request: &str) -> String {
     format!(
         "{} {}{mark}",
         decided.verdict.decision(),
-        in_words(&decided.aim())
+        in_words(&decided.aim)
     )
 }
 

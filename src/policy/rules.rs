@@ -322,7 +322,7 @@ fn nobody(facts: &Facts) -> Result<Grant, Refusal> {
 fn is_filtered_by_caller(facts: &Facts) -> Result<bool, Refusal> {
     let mut is_filtered = false;
     for user_id in facts.resource.target.filtered_users() {
-        if user_id != facts.caller.user_id {
+        if *user_id != facts.caller.user_id {
             return Err(facts.rule.foreign);
         }
         is_filtered = true;

@@ -18,7 +18,11 @@ pub struct Path<'a> {
 impl<'a> Path<'a> {
     pub fn of(target: &'a [u8]) -> Self {
         let parts = Parts::of(target);
-        let decoded = percent_decode(parts.path).into();
+        let decoded = if parts.path.contains(&b'%') {
+            percent_decode(parts.path).into()
+        } else {
+            parts.path.into()
+        };
         Self {
             is_origin_form: target.starts_with(b"/"),
             parts,

@@ -1,6 +1,5 @@
 //! The canonical spelling of a guarded request's target, which every server reads alike.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use form_urlencoded::Serializer;
@@ -26,6 +25,8 @@ pub struct Target {
     canonical: Arc<str>,
     path_len: usize,
     filters: Filters,
+    /// The values that the canonical query was encoded from, of the filters that count.
+    filtered_users: Arc<[String]>,
 }
 
 fn path_text<'a>(prefix: &str, segments: impl Iterator<Item = &'a [u8]>) -> String {
@@ -36,24 +37,6 @@ fn path_text<'a>(prefix: &str, segments: impl Iterator<Item = &'a [u8]>) -> Stri
         text.extend(percent_encode(segment, ESCAPED_IN_SEGMENT));
     }
     text
-}
-
-/// Appends `query`, encoded again from its pairs.
-fn push_query(text: &mut String, query: &[u8], filters: Filters) {
-    let is_filter = |name: &str| filters.contains(&name);
-    let mut pairs: Vec<_> = form_urlencoded::parse(query).collect();
-    // Keystone reads only the first value of a filter, so an empty one would hide the real one.
-    let has_real_filter = pairs
-        .iter()
-        .any(|(name, value)| is_filter(name) && !value.is_empty());
-    if has_real_filter {
-        pairs.retain(|(name, value)| !(is_filter(name) && value.is_empty()));
-    }
-    if !pairs.is_empty() {
-        text.push('?');
-        let start = text.len();
-        Serializer::for_suffix(text, start).extend_pairs(pairs);
-    }
 }
 
 impl Target {
@@ -72,16 +55,33 @@ impl Target {
             path_len: path.len(),
             canonical: path.into(),
             filters: &[],
+            filtered_users: Arc::default(),
         }
     }
 
     fn with_query(mut text: String, query: &[u8], filters: Filters) -> Self {
         let path_len = text.len();
-        push_query(&mut text, query, filters);
+        let is_filter = |name: &str| filters.contains(&name);
+        let mut pairs: Vec<_> = form_urlencoded::parse(query).collect();
+        let mut filtered_users = Vec::new();
+        for (name, value) in &pairs {
+            if is_filter(name) && !value.is_empty() {
+                filtered_users.push(value.to_string());
+            }
+        }
+        // Keystone reads only the first value of a filter, so an empty one would hide the real one.
+        if !filtered_users.is_empty() {
+            pairs.retain(|(name, value)| !(is_filter(name) && value.is_empty()));
+        }
+        if !pairs.is_empty() {
+            text.push('?');
+            Serializer::for_suffix(&mut text, path_len + 1).extend_pairs(pairs);
+        }
         Self {
             canonical: text.into(),
             path_len,
             filters,
+            filtered_users: filtered_users.into(),
         }
     }
 
@@ -110,8 +110,7 @@ impl Target {
         self.canonical.get(self.path_len + 1..).unwrap_or_default()
     }
 
-    /// The name and the encoded value of each filter that counts. They are read back from the
-    /// canonical query, so what is checked cannot differ from what is sent.
+    /// The name and the encoded value of each filter that counts.
     pub fn filters(&self) -> impl Iterator<Item = (&str, &str)> {
         let pairs = self
             .query()
@@ -121,10 +120,8 @@ impl Target {
     }
 
     /// The user id in each filter that counts, decoded.
-    pub fn filtered_users(&self) -> impl Iterator<Item = Cow<'_, str>> {
-        form_urlencoded::parse(self.query().as_bytes())
-            .filter(|(name, value)| self.filters.contains(&&**name) && !value.is_empty())
-            .map(|(_, user_id)| user_id)
+    pub fn filtered_users(&self) -> &[String] {
+        &self.filtered_users
     }
 
     /// This target with `filter` as its only filter.

@@ -43,8 +43,8 @@ impl Access<'_> {
             is_numbered,
             message = "request",
             client = self.client.to_string(),
-            method = word(&String::from_utf8_lossy(self.method)),
-            path = &*path(&String::from_utf8_lossy(self.path)),
+            method = word(&as_text(self.method)),
+            path = &*path(&as_text(self.path)),
             status = self.status,
             duration_ms = self.duration.as_micros() as f64 / 1000.0,
             request_id = word(&self.request_id),
@@ -95,6 +95,13 @@ impl Access<'_> {
 fn shown_as_json(users: &BTreeSet<String>) -> Vec<u8> {
     let listed: Vec<_> = users.iter().take(MAX_SHOWN).map(|id| word(id)).collect();
     serde_json::to_vec(&listed).unwrap_or_default()
+}
+
+fn as_text(bytes: &[u8]) -> Cow<'_, str> {
+    match str::from_utf8(bytes) {
+        Ok(text) => text.into(),
+        Err(_) => String::from_utf8_lossy(bytes),
+    }
 }
 
 fn word(text: &str) -> &str {

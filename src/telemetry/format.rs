@@ -152,9 +152,11 @@ impl Fields {
     }
 }
 
+/// A fold has no early exit, and so compiles to vector instructions.
 fn needs_escapes(text: &str) -> bool {
     let is_special = |byte: &u8| !matches!(byte, b' '..=b'~') || matches!(byte, b'"' | b'\\');
-    text.as_bytes().iter().any(is_special)
+    text.bytes()
+        .fold(false, |found, byte| found | is_special(&byte))
 }
 
 impl Visit for Fields {

@@ -81,7 +81,7 @@ fn a_user_id_stays_text_in_a_filter() {
 #[test]
 fn a_filter_names_a_user_only_after_decoding() {
     let target = list("/v3/OS-TRUST/trusts?trustor_user_id=a%2Bb");
-    let names = |user_id| target.filtered_users().eq([user_id]);
+    let names = |user_id| target.filtered_users() == [user_id];
     assert_eq!(
         ["a+b", "a%2Bb", "a b", "a", ""].map(names),
         [true, false, false, false, false]
@@ -132,7 +132,7 @@ fn the_canonical_target_is_a_fixed_point_with_the_same_filters() {
         sent.retain(|(name, value)| FILTERS.contains(&&**name) && !value.is_empty());
         assert_eq!(filters(&target), sent, "{query}");
         let users = sent.iter().map(|(_, user_id)| user_id.as_str());
-        assert!(target.filtered_users().eq(users), "{query}");
+        assert!(target.filtered_users().iter().eq(users), "{query}");
         filtered += usize::from(!sent.is_empty());
     }
     assert!(filtered > 100, "only {filtered} queries had a filter");

@@ -103,7 +103,7 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
     let asked = filters(sent, names);
     assert_eq!(filters(canonical, names), asked);
     let users = asked.iter().map(|(_, user)| user.as_str());
-    assert!(target.filtered_users().eq(users));
+    assert!(target.filtered_users().iter().eq(users));
     for (name, caller) in asked.iter().take(4) {
         let own = target.filtered_by(name, caller);
         assert_eq!(
