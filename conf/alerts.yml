@@ -40,6 +40,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has dropped log lines, so its audit trail has a gap."
 
+      - alert: TrustgateLogUnwritable
+        expr: trustgate_log_writable == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its log. Free the disk or mend the reader, and restart it if /healthz fails."
+
       - alert: TrustgateReloadFailed
         expr: trustgate_last_reload_successful == 0
         for: 1m

@@ -13,6 +13,7 @@ mod frames;
 mod front;
 mod http1;
 mod http2;
+mod http2_body;
 mod socket;
 mod tls;
 mod traffic;

@@ -3,6 +3,7 @@
 mod access;
 mod format;
 mod metrics;
+mod output;
 mod record;
 mod sink;
 
@@ -12,11 +13,13 @@ use serde::Deserialize;
 use tracing_subscriber::layer::SubscriberExt;
 
 pub use access::{Access, HIDDEN};
-pub use metrics::METRICS;
+pub use metrics::{CLIENT_GONE, METRICS};
 pub use record::Record;
 
 use format::{Lines, Style};
-use sink::{SINK, Sink};
+use output::Output;
+pub use sink::SINK;
+use sink::Sink;
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
@@ -42,7 +45,7 @@ pub fn start_logging(format: LogFormat) -> io::Result<&'static Sink> {
         LogFormat::Auto if io::stderr().is_terminal() => Style::Text,
         LogFormat::Auto | LogFormat::Json => Style::Json,
     };
-    SINK.start(io::stderr())?;
+    SINK.start(Output::standard_error()?)?;
     let subscriber = tracing_subscriber::registry().with(Lines::new(style));
     tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
     Ok(&SINK)

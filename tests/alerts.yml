@@ -22,6 +22,8 @@ tests:
       - {series: 'trustgate_shed_total{instance="sick",resource="memory"}', values: 0x8 1x12}
       - {series: 'trustgate_log_lines_dropped_total{instance="well"}', values: 0x20}
       - {series: 'trustgate_log_lines_dropped_total{instance="sick"}', values: 0x5 1x15}
+      - {series: 'trustgate_log_writable{instance="well"}', values: 1x5 0 1x14}
+      - {series: 'trustgate_log_writable{instance="sick"}', values: 1x5 0x15}
       - {series: 'trustgate_last_reload_successful{instance="well"}', values: 1x5 0 1x14}
       - {series: 'trustgate_last_reload_successful{instance="sick"}', values: 1x5 0x15}
       - {series: 'trustgate_certificate_expiry_timestamp_seconds{instance="well"}', values: 2592000x20}
@@ -39,6 +41,7 @@ tests:
           - {labels: '{alertname="TrustgateIntrospectionFailing",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateSheddingLoad",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateDroppingLogLines",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateLogUnwritable",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateReloadFailed",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateCertificateExpiring",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateTlsFilesUnusable",instance="sick"}', value: 1}

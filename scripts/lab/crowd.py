@@ -13,6 +13,10 @@ from lab.wire import Address, Http2, head
 HOST = ("Host", "k")
 LARGE = "/large"
 """The upstream must answer it with megabytes."""
+DATA, HEADERS, SETTINGS, PUSH_PROMISE = 0, 1, 4, 5
+END_STREAM, END_HEADERS, INITIAL_WINDOW_SIZE = 1, 4, 4
+# Each byte is a whole field of HPACK's static table.
+GET_ROOT, FIELDS = b"\x82\x87\x84", b"\xbc" * 3600
 
 
 class _Resuming(Address):
@@ -36,7 +40,7 @@ class _Resuming(Address):
         return tls
 
 
-def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
+def frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
     length = struct.pack(">I", len(payload))[1:]
     return length + struct.pack(">BBI", kind, flags, stream) + payload
 
@@ -84,10 +88,32 @@ def _used(gateway: Address, source: str) -> socket.socket:
     return client.socket
 
 
-def _in_header_block(gateway: Address, source: str) -> socket.socket:
-    """Each byte is a field of HPACK's static table, and the block never ends."""
+def _sending(
+    frames: bytes, opening: tuple[str, str] | None = None
+) -> Callable[[Address, str], socket.socket]:
+    """Sends `frames` as they are, perhaps after the head of a request with this method and target."""
+
+    def open_with(gateway: Address, source: str) -> socket.socket:
+        client = Http2(gateway, source)
+        with contextlib.suppress(OSError):
+            if opening:
+                client.send(*opening, [HOST], end=False)
+            client.socket.sendall(frames)
+        return client.socket
+
+    return open_with
+
+
+def _with_trailers(gateway: Address, source: str) -> socket.socket:
+    """With no window, no reply can end."""
     client = Http2(gateway, source)
-    _send(client.socket, _frame(1, 0, 1, b"\x82\x87\x84" + b"\xbc" * 3600))
+    with contextlib.suppress(OSError):
+        client.state.update_settings({INITIAL_WINDOW_SIZE: 0})
+        for _ in range(5):
+            stream = client.send("GET", LIST, [HOST], end=False)
+            client.socket.sendall(
+                frame(HEADERS, END_HEADERS | END_STREAM, stream, FIELDS)
+            )
     return client.socket
 
 
@@ -100,6 +126,8 @@ class State:
 
 _UPLOAD = head("POST", TOKENS, [HOST, ("Content-Length", "1000001")]) + bytes(10**6)
 _LARGE_LIST = head("GET", f"{LIST}?large=1", [HOST, ("X-Auth-Token", "t")])
+_OPEN_PROMISE = frame(PUSH_PROMISE, 0, 1, struct.pack(">I", 2) + GET_ROOT + FIELDS)
+_SMALL_FRAMES = frame(DATA, 0, 1, b"a") * 4000
 STATES = [
     State("idle", _opening(b"")),
     State("in a 60 KB head", _opening(b"GET / HTTP/1.1\r\nA: " + b"a" * 60_000)),
@@ -109,7 +137,19 @@ STATES = [
     State("in a 60 KB TLS handshake", _in_handshake, True),
     State("HTTP/2, idle", _streams(0, "GET", "/"), True),
     State("HTTP/2, idle after a 6 KB POST", _used, True),
-    State("HTTP/2, in a head", _in_header_block, True),
+    State("HTTP/2, in a head", _sending(frame(HEADERS, 0, 1, GET_ROOT + FIELDS)), True),
+    State("HTTP/2, in a PUSH_PROMISE", _sending(_OPEN_PROMISE), True),
+    State(
+        "HTTP/2, in a 16 KB frame",
+        _sending(frame(SETTINGS, 0, 0, bytes(16_380))[:-1]),
+        True,
+    ),
+    State(
+        "HTTP/2, after 4,000 small frames",
+        _sending(_SMALL_FRAMES, ("POST", TOKENS)),
+        True,
+    ),
+    State("HTTP/2, after 5 sets of trailers", _with_trailers, True),
     State("HTTP/2, in 20 bodies", _streams(20, "POST", TOKENS, bytes(3000)), True),
     State("HTTP/2, not reading 20 replies", _streams(20, "GET", LARGE), True),
 ]

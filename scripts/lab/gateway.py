@@ -61,9 +61,7 @@ class Gateway(Address):
         return self.process
 
     def _is_up(self) -> bool:
-        return (
-            is_listening(self.admin.port) and self.admin.get("/healthz").status == 200
-        )
+        return is_listening(self.admin.port) and bool(self.admin.get("/healthz").body)
 
     def wait_ready(self, status: int = 200) -> None:
         what = f"/readyz to give {status}"
@@ -97,6 +95,10 @@ class Gateway(Address):
             if series.split("{")[0] == f"trustgate_{name}" and has_labels:
                 total += float(value)
         return total
+
+    def series(self) -> set[str]:
+        lines = self.admin.get("/metrics").body.decode().splitlines()
+        return {line.rpartition(" ")[0] for line in lines if not line.startswith("#")}
 
     def lines(self, **fields: object) -> list[dict[str, Any]]:
         """The complete log lines so far that have these fields."""

@@ -42,10 +42,11 @@ pub enum Domain {
 
 impl Credentials {
     /// Takes up a secret that has changed in its file. If the file cannot be read, the old stays.
-    pub fn read_again(&mut self) {
+    pub fn read_again(mut self) -> Self {
         if let Some(Ok(secret)) = self.secret_file.as_deref().map(Secret::read) {
             self.secret = secret;
         }
+        self
     }
 
     #[cfg(test)]

@@ -18,6 +18,9 @@ const STEP: usize = 4 * KIB;
 /// A shed connection is outside the limits, and may send only enough to ask for its 503.
 const MAX_INPUT_WHEN_SHED: usize = 32 * KIB;
 
+/// A slot in `h2`'s queue of received frames, which doubles as it grows and never shrinks.
+const QUEUED_FRAME_BYTES: usize = 512;
+
 /// The memory that a kind of connection takes, apart from its requests.
 #[derive(Clone, Copy)]
 pub struct Cost {
@@ -62,14 +65,14 @@ struct Meter {
     cost: Cost,
     /// Bytes that may still be buffered. The socket adds to them, and the protocol says what is left.
     input: usize,
+    most_queued_frames: usize,
     is_blocked: bool,
 }
 
 impl Meter {
     fn input_cost(&self) -> usize {
-        self.input
-            .saturating_mul(self.cost.per_byte)
-            .min(self.cost.max_input)
+        let buffered = self.input.saturating_mul(self.cost.per_byte);
+        buffered.min(self.cost.max_input) + self.most_queued_frames * QUEUED_FRAME_BYTES
     }
 
     fn amount(&self) -> usize {
@@ -93,6 +96,7 @@ impl Connection {
             memory: memory.claim(peer, cost.base, shed.clone()),
             cost,
             input: 0,
+            most_queued_frames: 0,
             is_blocked: false,
         };
         Self {
@@ -132,6 +136,10 @@ impl Connection {
     /// No more than `bytes` of the input are still buffered.
     pub fn note_buffered(&self, bytes: usize) {
         self.update(|meter| meter.input = bytes);
+    }
+
+    pub fn note_queued_frames(&self, count: usize) {
+        self.update(|meter| meter.most_queued_frames = meter.most_queued_frames.max(count));
     }
 
     pub fn note_http2(&self) {

@@ -1,9 +1,17 @@
-//! Tells a connection how much of its HTTP/2 input is unfinished. `h2` decodes a head as it comes
-//! and does not say so, and until its last frame no request pays for it.
+//! Tells a connection what `h2` holds of its input that no request pays for. `h2` does not say, so this
+//! follows the frames' headers on their way in.
+//!
+//! | What `h2` holds | Until |
+//! |---|---|
+//! | The start of a frame of any type | Its last byte |
+//! | The decoded fields of HEADERS or PUSH_PROMISE, and of their CONTINUATIONs | END_HEADERS |
+//! | A slot in its queue for each DATA frame of the largest burst | The connection ends |
+//!
+//! It acts on every other frame at once. A whole PUSH_PROMISE ends the connection.
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use pingora::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -12,7 +20,9 @@ use super::connection::Connection;
 
 const PREFACE_BYTES: usize = 24;
 const FRAME_HEADER_BYTES: usize = 9;
+const DATA: u8 = 0;
 const HEADERS: u8 = 1;
+const PUSH_PROMISE: u8 = 5;
 const CONTINUATION: u8 = 9;
 const END_HEADERS: u8 = 4;
 
@@ -39,9 +49,18 @@ impl AsyncRead for Metered<'_> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        if Pin::new(&mut self.stream)
+            .poll_read(cx, buffer)?
+            .is_pending()
+        {
+            // The requests take their DATA out of the queue before more is read.
+            self.frames.data_in_burst = 0;
+            return Poll::Pending;
+        }
         let unfinished = self.frames.pass(&buffer.filled()[before..]);
         self.connection.note_buffered(unfinished);
+        self.connection
+            .note_queued_frames(self.frames.data_in_burst);
         Poll::Ready(Ok(()))
     }
 }
@@ -73,6 +92,7 @@ struct Frames {
     /// The last frame began or continued a block of fields, and did not end it.
     is_in_field_block: bool,
     unfinished: usize,
+    data_in_burst: usize,
 }
 
 impl Frames {
@@ -112,8 +132,11 @@ impl Frames {
         self.header.extend_from_slice(&bytes[..taken]);
         if let [high, middle, low, kind, flags, _, _, _, _] = self.header[..] {
             self.payload_left = u32::from_be_bytes([0, high, middle, low]) as usize;
-            self.is_in_field_block =
-                matches!(kind, HEADERS | CONTINUATION) && flags & END_HEADERS == 0;
+            let has_fields = matches!(kind, HEADERS | PUSH_PROMISE | CONTINUATION);
+            self.is_in_field_block = has_fields && flags & END_HEADERS == 0;
+            if kind == DATA {
+                self.data_in_burst += 1;
+            }
             self.header.clear();
         }
         taken
@@ -148,13 +171,28 @@ mod tests {
             (&request[..50], 50),
             (&open, 318),
             (&closed, 0),
+            (&frame(PUSH_PROMISE, 0, 300), 309),
         ] {
             let input = [&[0; PREFACE_BYTES], &request[..], end].concat();
             for size in (0..50).map(|_| rng.usize(1..200)).chain([1, input.len()]) {
                 let mut frames = Frames::new();
                 let last = input.chunks(size).fold(0, |_, part| frames.pass(part));
                 assert_eq!(last, expected, "in parts of {size}");
+                assert_eq!(frames.data_in_burst, 1);
             }
+        }
+    }
+
+    #[test]
+    fn a_frame_of_any_type_counts_until_its_last_byte() {
+        for kind in 0..=u8::MAX {
+            let mut frames = Frames::new();
+            frames.pass(&[0; PREFACE_BYTES]);
+            assert_eq!(
+                frames.pass(&[0, 0, 2, kind, END_HEADERS, 0, 0, 0, 1, 7]),
+                10
+            );
+            assert_eq!(frames.pass(&[7]), 0);
         }
     }
 }

@@ -24,6 +24,7 @@ use tokio::time::timeout;
 use super::connection::Connection;
 use super::frames::Metered;
 use super::front::Front;
+use super::http2_body::IncomingBody;
 use crate::gate::Stop;
 use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected, after};
 use crate::request::Refusal;
@@ -33,6 +34,9 @@ use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
 /// Streams that a client may open and reset in one burst, before it is sent away for it.
 const MAX_RESETS_AT_ONCE: usize = 1000;
+/// `h2` charges each small DATA frame up to 256 bytes of this until it is read, and sends the client
+/// away when it is used up. Its default allows some 130 frames in one burst, and this 4,100.
+const SMALL_FRAME_BUDGET: usize = 1024 * 1024;
 /// A frame's worth, which is also all that a stream may leave queued.
 const FRAME_BYTES: usize = 16 * 1024;
 /// How long an idle connection gets to take in its last frames after GOAWAY.
@@ -65,6 +69,7 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
     options.max_header_list_size(MAX_HEADER_LIST_BYTES);
     options.max_send_buffer_size(FRAME_BYTES);
     options.max_pending_accept_reset_streams(MAX_RESETS_AT_ONCE);
+    options.data_frame_budget(SMALL_FRAME_BUDGET);
     let handshake = options.handshake(Metered::new(stream, connection));
     let Some(mut streams) = front.limit_handshake(handshake).await else {
         return;
@@ -145,7 +150,7 @@ async fn serve_request(
     let framing = head::framing_of_http2(&head.headers, body.is_end_stream());
     let arrival = arrival_of(head.into(), framing, connection, front);
     let mut client = Http2 {
-        body,
+        body: IncomingBody::new(body),
         respond,
         reply: None,
         sent: 0,
@@ -193,7 +198,7 @@ fn check(head: &RequestHeader) -> Result<(), Refusal> {
 
 /// Dropping it before the reply's end resets the stream.
 struct Http2 {
-    body: RecvStream,
+    body: IncomingBody,
     respond: SendResponse<Bytes>,
     reply: Option<SendStream<Bytes>>,
     sent: u64,
@@ -208,19 +213,16 @@ impl Downstream for Http2 {
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
-        let part = self.body.data().await.transpose().or(Err(Gone))?;
-        let length = part.as_ref().map_or(0, Bytes::len);
-        self.body
-            .flow_control()
-            .release_capacity(length)
-            .or(Err(Gone))?;
-        Ok(part)
+        Ok(self.body.read().await?)
     }
 
     async fn departure(&mut self) {
-        let reset = poll_fn(|cx| match &mut self.reply {
-            Some(reply) => reply.poll_reset(cx),
-            None => self.respond.poll_reset(cx),
+        let reset = poll_fn(|cx| {
+            self.body.drain(cx);
+            match &mut self.reply {
+                Some(reply) => reply.poll_reset(cx),
+                None => self.respond.poll_reset(cx),
+            }
         });
         // An error is the whole connection's end.
         let _ = reset.await;
@@ -250,7 +252,10 @@ impl Downstream for Http2 {
         while !bytes.is_empty() {
             reply.reserve_capacity(bytes.len().min(FRAME_BYTES));
             while reply.capacity() == 0 {
-                let more = poll_fn(|cx| reply.poll_capacity(cx));
+                let more = poll_fn(|cx| {
+                    self.body.drain(cx);
+                    reply.poll_capacity(cx)
+                });
                 let Ok(Some(Ok(_))) = timeout(self.send_timeout, more).await else {
                     return Err(Gone);
                 };

@@ -4,6 +4,7 @@ use pingora::http::ResponseHeader;
 
 use crate::request::Refusal;
 use crate::shares::Shed;
+use crate::telemetry::CLIENT_GONE;
 use crate::upstream::Fault;
 
 pub enum Stop {
@@ -84,7 +85,7 @@ impl Stop {
         match self {
             Self::Denied { .. } | Self::Answered { .. } => None,
             Self::Refused(refusal) | Self::Failed { refusal, .. } => Some(refusal.reason()),
-            Self::ClientGone => Some("client_gone"),
+            Self::ClientGone => Some(CLIENT_GONE),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Asks Keystone whose token it is. Only Keystone's own word is a verdict.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
 
@@ -14,6 +15,11 @@ use crate::upstream::{Backend, Call, Fault, Health, Reply, Resend, Upstream};
 /// Keystone's policy names this in its refusals, in every language. Any other 403 is about the
 /// token itself, such as a trust that no longer holds.
 const POLICY_ACTION: &str = "identity:validate_token";
+
+/// A change of password revokes by whole seconds, so a token of that second is born revoked.
+const PAUSE_AFTER_INVALID: Duration = Duration::from_secs(1);
+/// The account lacks its role, and no log-in mends that.
+const PAUSE_AFTER_FORBIDDEN: Duration = Duration::from_secs(10);
 
 /// Why a token's user is not known.
 #[derive(Clone, Debug, PartialEq)]
@@ -91,13 +97,17 @@ impl Introspector {
 
         account.discard(&token);
         let token = account.token().await?;
-        let status = match validate(&self.upstream, &token, subject).await? {
-            Verdict::AskerInvalid => 401,
-            Verdict::AskerForbidden => 403,
-            verdict => return Ok(verdict),
-        };
-        account.keep_for_now();
-        Err(Failure::AccountRefused(status))
+        match validate(&self.upstream, &token, subject).await? {
+            Verdict::AskerInvalid => {
+                account.keep_for(PAUSE_AFTER_INVALID);
+                Err(Failure::AccountRefused(401))
+            }
+            Verdict::AskerForbidden => {
+                account.keep_for(PAUSE_AFTER_FORBIDDEN);
+                Err(Failure::AccountRefused(403))
+            }
+            verdict => Ok(verdict),
+        }
     }
 }
 

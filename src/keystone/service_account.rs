@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use tokio::task::spawn_blocking;
 use tokio::time::timeout_at;
 use tokio_util::sync::CancellationToken;
 
@@ -20,8 +21,6 @@ const RENEW_AT_SHARE_OF_LIFETIME: f64 = 0.8;
 const FIRST_PAUSE: Duration = Duration::from_secs(2 * 60);
 const PAUSE_GROWTH: u32 = 4;
 const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
-/// When a new token did not help, the next one would not either.
-const FUTILE_FOR: Duration = Duration::from_secs(10);
 /// Once a renewal has taken this long, the old token serves beside it.
 const RENEWAL_WAIT: Duration = Duration::from_secs(1);
 
@@ -102,13 +101,13 @@ impl ServiceAccount {
         }
     }
 
-    /// Keystone has refused a token's replacement too, so the token is not the cause.
-    pub fn keep_for_now(&self) {
+    /// Keystone has refused a token's replacement too, so another log-in would not help for now.
+    pub fn keep_for(&self, pause: Duration) {
         let now = Instant::now();
         if let Some(session) = &mut lock(&self.state).session
             && now >= session.keep_until
         {
-            session.keep_until = now + FUTILE_FOR;
+            session.keep_until = now + pause;
         }
     }
 
@@ -117,20 +116,45 @@ impl ServiceAccount {
         let mut state = lock(&self.state);
         let now = Instant::now();
         if state.pending_login.is_none() && !state.has_fresh_token(now) {
-            state.credentials.read_again();
-            if !state.is_backing_off(&state.credentials, now) {
-                state.pending_login = Some(PendingLogin {
-                    started: now,
-                    ended: CancellationToken::new(),
-                });
-                // A task of its own, so that the outcome counts even if no caller waits that long.
-                tokio::spawn(self.clone().log_in(state.credentials.clone(), now));
-            }
+            state.pending_login = Some(PendingLogin {
+                started: now,
+                ended: CancellationToken::new(),
+            });
+            // A task of its own, so that the outcome counts even if no caller waits that long.
+            tokio::spawn(self.clone().renew());
         }
         state.pending_login.clone()
     }
 
-    async fn log_in(self: Arc<Self>, credentials: Credentials, started: Instant) {
+    async fn renew(self: Arc<Self>) {
+        let credentials = self.read_credentials_again().await;
+        let is_backing_off = lock(&self.state).is_backing_off(&credentials, Instant::now());
+        if !is_backing_off {
+            self.log_in(credentials).await;
+        }
+        if let Some(login) = lock(&self.state).pending_login.take() {
+            login.ended.cancel();
+        }
+    }
+
+    /// The secret's file may be on a mount that hangs, so it is read on another thread, unlocked.
+    async fn read_credentials_again(&self) -> Credentials {
+        let before = lock(&self.state).credentials.clone();
+        let to_read = before.clone();
+        let read = spawn_blocking(move || to_read.read_again()).await;
+
+        let mut state = lock(&self.state);
+        // Those of a reload meanwhile are newer still.
+        if let Ok(read) = read
+            && state.credentials == before
+        {
+            state.credentials = read;
+        }
+        state.credentials.clone()
+    }
+
+    async fn log_in(&self, credentials: Credentials) {
+        let started = Instant::now();
         let outcome = log_in(&self.health, &credentials).await;
         let mut state = lock(&self.state);
         match outcome {
@@ -150,9 +174,6 @@ impl ServiceAccount {
                 }
                 state.failure = Some(failure);
             }
-        }
-        if let Some(login) = state.pending_login.take() {
-            login.ended.cancel();
         }
     }
 }

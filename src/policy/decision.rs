@@ -138,6 +138,60 @@ impl Verdict {
     }
 }
 
+impl RuleName {
+    /// Every ruling that a request under this rule can get, for metrics that start at 0.
+    pub fn rulings(self) -> impl Iterator<Item = Result<Grant, Refusal>> {
+        use Refusal::*;
+        let of_any_rule = [
+            Ok(Grant::Exempt(Exemption::User)),
+            Ok(Grant::Exempt(Exemption::Role)),
+            Ok(Grant::Exempt(Exemption::SystemRole)),
+            Err(AmbiguousTarget),
+            Err(TokenMissing),
+            Err(TokenRepeated),
+            Err(TokenInvalid),
+            Err(TokenForbidden),
+            Err(TokenUnreadable),
+            Err(TokenTooLarge),
+            Err(CannotSelfValidate),
+            Err(IntrospectionFailed),
+            Err(IntrospectionBusy),
+        ];
+        let of_this_rule: &[_] = match self {
+            Self::TrustList => &[
+                Ok(Grant::OwnFilter),
+                Ok(Grant::Unfiltered),
+                Ok(Grant::OwnList),
+                Err(Unfiltered),
+                Err(ForeignFilter),
+            ],
+            Self::SingleTrust => &[
+                Ok(Grant::Owner),
+                Ok(Grant::KeystoneRefused),
+                Err(OwnerUnknown),
+                Err(ForeignTrust),
+            ],
+            Self::Credentials => &[
+                Ok(Grant::Owner),
+                Ok(Grant::OwnFilter),
+                Ok(Grant::Narrowed),
+                Ok(Grant::KeystoneRefused),
+                Ok(Grant::Exempt(Exemption::KeyReader)),
+                Err(OwnerUnknown),
+                Err(AmbiguousBody),
+                Err(ForeignCredential),
+            ],
+            Self::Takeover => &[
+                Ok(Grant::Owner),
+                Ok(Grant::Harmless),
+                Err(AmbiguousBody),
+                Err(ForeignAccount),
+            ],
+        };
+        of_any_rule.into_iter().chain(of_this_rule.iter().copied())
+    }
+}
+
 impl Decision {
     /// Whether enforce mode would have treated the request differently.
     pub fn is_foretold(self) -> bool {

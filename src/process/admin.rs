@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::parts::Parts;
 use crate::connections::{Certificate, accept};
 use crate::identity::Identities;
-use crate::telemetry::METRICS;
+use crate::telemetry::{METRICS, SINK};
 use crate::upstream::Upstream;
 use crate::util::lock;
 
@@ -56,6 +56,7 @@ impl Admin {
         let is_allowed = matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS);
         let (status, body) = match request.uri.path() {
             _ if !is_allowed => (405, "use GET\n".into()),
+            "/healthz" if SINK.is_gone() => (503, "the log is gone; restart the gateway\n".into()),
             "/healthz" => (200, "ok\n".into()),
             "/readyz" => self.readiness(),
             "/metrics" => self.metrics(),
@@ -90,6 +91,7 @@ impl Admin {
         if let Some(validity) = self.certificate.as_ref().and_then(|c| c.validity()) {
             METRICS.record_certificate(validity.not_after.timestamp());
         }
+        METRICS.log_writable.set(SINK.is_writable().into());
         self.record_backends();
         match METRICS.render() {
             Ok(text) => (200, text),

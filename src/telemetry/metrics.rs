@@ -11,11 +11,14 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::policy::{Decision, Mode, Reason, RuleName};
+use crate::policy::{Decision, Grant, Mode, Reason, RuleName, Verdict};
+use crate::request::Refusal;
 
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
 
+/// The `error` of a request whose client left or stopped reading.
+pub const CLIENT_GONE: &str = "client_gone";
 const SECONDS: [f64; 13] = [
     0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0,
 ];
@@ -43,6 +46,7 @@ pub struct Metrics {
     rule_mode: IntGaugeVec,
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
+    pub log_writable: IntGauge,
 }
 
 struct RequestsByStatus {
@@ -133,16 +137,44 @@ impl Metrics {
                 "log_lines_dropped_total",
                 "Log lines that were not written.",
             )?,
+            log_writable: gauge("log_writable", "0 while the log cannot be written.")?,
             registry,
             process: ProcessCollector::for_self(),
         };
         metrics.last_reload_successful.set(1);
         build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
-        // An alert sees no increase in a series that has only just appeared.
-        metrics
-            .introspection_duration
-            .with_label_values(&["failed"]);
+        metrics.start_at_zero();
         Ok(metrics)
+    }
+
+    /// `rate()` and `increase()` miss all that a series has counted when it first appears.
+    fn start_at_zero(&self) {
+        for result in ["valid", "invalid", "cannot_self_validate", "failed"] {
+            self.introspection_duration.with_label_values(&[result]);
+        }
+        for result in ["ok", "failed"] {
+            self.reloads.with_label_values(&[result]);
+        }
+        self.errors.with_label_values(&[CLIENT_GONE]);
+        for &refusal in Refusal::ALL {
+            let is_decision = |rule: &RuleName| rule.rulings().any(|ruling| ruling == Err(refusal));
+            if !RuleName::VARIANTS.iter().any(is_decision) {
+                self.errors.with_label_values(&[refusal.reason()]);
+            }
+        }
+    }
+
+    /// For both modes, so that a reload from one to the other finds its series there.
+    fn start_decisions_at_zero(&self, rule: RuleName) {
+        for ruling in rule.rulings() {
+            for mode in [Mode::Audit, Mode::Enforce] {
+                let verdict = Verdict { rule, mode, ruling };
+                self.decisions(rule, verdict.decision(), verdict.reason());
+            }
+            if ruling == Ok(Grant::KeystoneRefused) {
+                self.decisions(rule, Decision::WouldDeny, Reason::KeystoneRefused);
+            }
+        }
     }
 
     pub fn record_certificate(&self, expiry: i64) {
@@ -169,6 +201,9 @@ impl Metrics {
     }
 
     pub fn record_mode(&self, rule: RuleName, in_force: Mode) {
+        if in_force != Mode::Off {
+            self.start_decisions_at_zero(rule);
+        }
         for &mode in Mode::VARIANTS {
             let gauge = self
                 .rule_mode

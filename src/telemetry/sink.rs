@@ -1,13 +1,14 @@
 //! Writes log lines from a thread of its own, so that a blocked pipe stalls no request.
 
-use std::io::{self, ErrorKind, Write};
+use std::io;
 use std::mem::{swap, take};
 use std::sync::{Condvar, LazyLock, Mutex, PoisonError};
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::METRICS;
 use super::access::MAX_SHOWN;
+use super::output::{Output, Trouble};
 use crate::util::lock;
 
 /// For ordinary lines, and as much again for those that are to be kept.
@@ -17,6 +18,10 @@ const LINE_BYTES: usize = 2 * 1024;
 const USER_BYTES: usize = 68;
 /// Lets lines gather between writes, which under load saves a system call for each request.
 const PAUSE: Duration = Duration::from_millis(10);
+/// Between tries at an output that fails, and between looks at one that is idle.
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// A reader that has taken no batch for this long has stalled.
+const STALLED_AFTER: Duration = Duration::from_secs(5);
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub static SINK: LazyLock<Sink> = LazyLock::new(Sink::default);
@@ -42,7 +47,8 @@ struct Queue {
     reserved_bytes: usize,
     /// The lines lost since the log last said so.
     dropped: u64,
-    is_failing: bool,
+    trouble: Option<Trouble>,
+    writing_since: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -70,7 +76,7 @@ impl Room {
 
     fn within(limit: usize, bytes: usize) -> Option<Self> {
         let mut queue = lock(&SINK.queue);
-        if queue.is_failing || queue.unwritten.kept + queue.reserved_bytes + bytes > limit {
+        if queue.trouble.is_some() || queue.unwritten.kept + queue.reserved_bytes + bytes > limit {
             return None;
         }
         queue.reserved_bytes += bytes;
@@ -85,7 +91,7 @@ impl Drop for Room {
 }
 
 impl Sink {
-    pub fn start(&'static self, output: impl Write + Send + 'static) -> io::Result<()> {
+    pub fn start(&'static self, output: Output) -> io::Result<()> {
         let thread = std::thread::Builder::new().name("log".into());
         thread.spawn(|| self.write_to(output))?;
         Ok(())
@@ -96,7 +102,7 @@ impl Sink {
         let mut queue = lock(&self.queue);
         let is_full = queue.unwritten.ordinary + line.len() > CAPACITY_BYTES;
         match priority {
-            Priority::Ordinary if is_full || queue.is_failing => {
+            Priority::Ordinary if is_full || queue.trouble.is_some() => {
                 queue.dropped += 1;
                 METRICS.log_lines_dropped.inc();
                 return;
@@ -110,6 +116,19 @@ impl Sink {
         queue.lines.extend_from_slice(line);
     }
 
+    /// Whether lines are getting out, whatever the cause if not.
+    pub fn is_writable(&self) -> bool {
+        let queue = lock(&self.queue);
+        let has_stalled = queue
+            .writing_since
+            .is_some_and(|since| since.elapsed() > STALLED_AFTER);
+        queue.trouble.is_none() && !has_stalled
+    }
+
+    pub fn is_gone(&self) -> bool {
+        lock(&self.queue).trouble == Some(Trouble::Gone)
+    }
+
     /// Waits a short while for the queued lines to be written.
     pub fn flush(&self) {
         let is_busy = |queue: &mut Queue| queue.unwritten != Bytes::default() || queue.dropped > 0;
@@ -119,10 +138,10 @@ impl Sink {
         drop(waited);
     }
 
-    fn write_to(&self, mut output: impl Write) {
+    fn write_to(&self, mut output: Output) {
         let mut batch = Vec::new();
         loop {
-            let in_batch = self.wait_for_lines(&mut batch);
+            let in_batch = self.wait_for_lines(&output, &mut batch);
             self.write_all(&mut output, &batch);
             batch.clear();
 
@@ -136,31 +155,46 @@ impl Sink {
     }
 
     /// Moves all queued lines into the empty `batch`, once there is anything to say.
-    fn wait_for_lines(&self, batch: &mut Vec<u8>) -> Bytes {
-        let is_idle = |queue: &mut Queue| queue.lines.is_empty() && queue.dropped == 0;
-        let queue = self.changed.wait_while(lock(&self.queue), is_idle);
-        let mut queue = queue.unwrap_or_else(PoisonError::into_inner);
-        swap(batch, &mut queue.lines);
-        queue.unwritten
+    fn wait_for_lines(&self, output: &Output, batch: &mut Vec<u8>) -> Bytes {
+        loop {
+            let is_idle = |queue: &mut Queue| queue.lines.is_empty() && queue.dropped == 0;
+            let waited = self
+                .changed
+                .wait_timeout_while(lock(&self.queue), LOOK_INTERVAL, is_idle);
+            let (mut queue, wait) = waited.unwrap_or_else(PoisonError::into_inner);
+            if !wait.timed_out() {
+                swap(batch, &mut queue.lines);
+                queue.writing_since = Some(Instant::now());
+                return queue.unwritten;
+            }
+            drop(queue);
+            // Otherwise it would take the loss of a line to notice.
+            if output.is_deleted() {
+                lock(&self.queue).trouble = Some(Trouble::Gone);
+            }
+        }
     }
 
     fn note_written(&self, written: Bytes) {
         let mut queue = lock(&self.queue);
         queue.unwritten.ordinary -= written.ordinary;
         queue.unwritten.kept -= written.kept;
-        queue.is_failing = false;
+        if written != Bytes::default() {
+            queue.trouble = None;
+        }
+        queue.writing_since = None;
         self.changed.notify_all();
     }
 
     /// Tries until it works: a full disk may be cleared, and the batch may hold lines to be kept.
-    fn write_all(&self, output: &mut impl Write, mut bytes: &[u8]) {
+    fn write_all(&self, output: &mut Output, mut bytes: &[u8]) {
         while !bytes.is_empty() {
-            match output.write(bytes).map_err(|error| error.kind()) {
-                Ok(count @ 1..) => bytes = &bytes[count..],
-                Err(ErrorKind::WouldBlock | ErrorKind::Interrupted) => sleep(PAUSE),
-                _ => {
-                    lock(&self.queue).is_failing = true;
-                    sleep(10 * PAUSE);
+            match output.write(bytes) {
+                Ok(0) => sleep(PAUSE),
+                Ok(count) => bytes = &bytes[count..],
+                Err(trouble) => {
+                    lock(&self.queue).trouble = Some(trouble);
+                    sleep(LOOK_INTERVAL);
                 }
             }
         }

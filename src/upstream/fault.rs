@@ -2,6 +2,7 @@
 
 use pingora::{Error, ErrorType};
 
+use super::tls_problem;
 use crate::shares::Shed;
 
 /// Safe to log: it holds no token and no secret.
@@ -59,6 +60,9 @@ impl Fault {
 /// tokens included.
 impl From<Box<Error>> for Fault {
     fn from(error: Box<Error>) -> Self {
+        if let Some(fault) = tls_problem::after_handshake(&error) {
+            return fault;
+        }
         match error.etype() {
             ErrorType::ReadTimedout | ErrorType::WriteTimedout => Self::Timeout,
             ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError => {

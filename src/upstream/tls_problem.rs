@@ -1,5 +1,9 @@
 //! Why a TLS handshake with a backend failed, and what mends it.
 
+use std::io;
+
+use rustls::AlertDescription;
+
 use super::Fault;
 
 struct Problem {
@@ -82,5 +86,18 @@ pub fn explain(error: &str) -> Fault {
             cause: error.into(),
             remedy: "See the server's log.",
         },
+    }
+}
+
+/// In TLS 1.3 the client's side of the handshake ends first, so the server's refusal of it comes in
+/// the place of a reply.
+pub fn after_handshake(error: &pingora::Error) -> Option<Fault> {
+    let cause = error.root_cause().downcast_ref::<io::Error>()?.get_ref()?;
+    match cause.downcast_ref()? {
+        rustls::Error::AlertReceived(AlertDescription::CertificateRequired) => Some(Fault::Tls {
+            cause: "it wants a client certificate, and the gateway has none".into(),
+            remedy: "Let the gateway in without one.",
+        }),
+        _ => None,
     }
 }

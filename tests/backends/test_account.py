@@ -1,15 +1,18 @@
 """The service account survives a changed password, and is never locked by the gateway."""
 
 import dataclasses
+import os
 import re
 import shlex
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from lab.cloud import TOKENS
 from lab.keystone import Keystone
+from lab.process import wait_until
 from support.checks import ROOT, assert_refusal, calls_to, run
-from support.scripted import MINE, error_body
+from support.scripted import MINE, error_body, validate
 
 STRICT = """\
 [security_compliance]
@@ -135,3 +138,71 @@ def test_the_manuals_account_can_neither_expire_nor_be_locked(strict, cloud, che
         assert login.status == 401
     auth = {**account.auth_config(), "password": "right"}
     assert "error" not in check(keystone={"urls": [strict.url]}, auth=auth)
+
+
+def test_a_token_that_is_born_revoked_is_replaced_after_a_second(
+    start, keystone, cloud, tmp_path
+):
+    account, secret = cloud.user(role="service", project="service"), tmp_path / "secret"
+    auth = {**account.auth_config(), "password_file": secret}
+    secret.write_text(auth.pop("password"))
+    gateway, admin = start(keystone, auth=auth, cache={"ttl": "0s"}), cloud.admin
+
+    def is_born_revoked():
+        password = os.urandom(8).hex()
+        time.sleep(1 - time.time() % 1)
+        cloud.call(
+            "PATCH",
+            f"/v3/users/{account.id}",
+            admin.token,
+            body={"user": {"password": password}},
+        )
+        secret.write_text(password)
+        return gateway.get(admin.as_trustor, admin.token).status == 503
+
+    wait_until(is_born_revoked, "a log-in within the second of a change", 120)
+    time.sleep(1)
+    assert gateway.get(admin.as_trustor, admin.token).status == 200
+    assert gateway.lines(level="ERROR") == []
+
+
+def test_nodes_that_all_refuse_every_token_of_the_account_get_few_logins(
+    start, new_upstream
+):
+    nodes = [new_upstream(), new_upstream()]
+    for node in nodes:
+        node.on["validate"] = lambda call: call.reply(401, error_body(401))
+    gateway = start(
+        *nodes, auth={"username": "u", "password": "p", "project_name": "service"}
+    )
+    began = time.monotonic()
+    assert {gateway.get(MINE, f"t{n}").status for n in range(100)} == {503}
+    assert (
+        sum(len(node.seen("login")) for node in nodes) <= 2 + time.monotonic() - began
+    )
+    for node in nodes:
+        node.on["validate"] = validate
+    assert gateway.get(MINE, "t").status == 200
+
+
+def test_a_secrets_file_that_hangs_holds_up_only_the_login(start, upstream, tmp_path):
+    secret = tmp_path / "secret"
+    secret.write_text("p")
+    auth = {"username": "u", "password_file": secret, "project_name": "service"}
+    gateway = start(
+        upstream,
+        auth=auth,
+        server={"threads": 1},
+        keystone={"introspection_timeout": "1h"},
+    )
+    # Reading a FIFO that nobody writes to blocks, as reading from a hung mount does.
+    secret.unlink()
+    os.mkfifo(secret)
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(gateway.get, MINE, "t")
+        wait_until(lambda: gateway.metric("cache_misses_total"), "the introspection")
+        assert gateway.request("POST", TOKENS, body={}).status == 201
+        assert gateway.get(MINE, "issued").status == 200
+        assert not waiting.done()
+        secret.write_text("p")
+        assert waiting.result().status == 200

@@ -124,6 +124,7 @@ def test_the_listener_takes_a_v1_certificate(check, self_signed, key):
         ),
         ({"key": "rsa:2048"}, "-tls1_2 -cipher AES128-SHA", "cipher"),
         ({}, "-tls1_2 -Verify 1", "client certificate"),
+        ({}, "-tls1_3 -Verify 1", "client certificate"),
     ],
 )
 def test_a_backends_tls_problem_has_its_cause_named(

@@ -214,3 +214,36 @@ def test_keystones_own_health_check_drains_a_node(
     flag.unlink()
     gateway.wait_ready()
     assert gateway.lines(level="ERROR") == []
+
+
+def test_a_node_that_is_checked_by_v3_alone_cannot_be_drained_and_says_so(
+    start, new_keystone, check, tmp_path
+):
+    flag = tmp_path / "drain"
+    flag.touch()
+    keystone = new_keystone(
+        settings="[DEFAULT]\npublic_endpoint = http://id.example\n"
+        "[healthcheck]\nignore_proxied_requests = true\n"
+        f"backends = disable_by_file\ndisable_by_file_path = {flag}\n"
+    )
+    gateway = start(keystone, keystone={"health_interval": "100ms"})
+    gateway.logged(message="checking health by /v3 alone")
+    assert gateway.admin.get("/readyz").status == 200
+    assert "ignore_proxied_requests" in check(keystone={"urls": [keystone.url]})
+
+
+@pytest.mark.parametrize(
+    ("path", "status", "readiness"),
+    [("/healthcheck", 500, 200), ("/healthcheck", 502, 503), ("/up", 500, 503)],
+)
+def test_only_a_500_from_oslos_path_is_left_to_v3(
+    start, upstream, path, status, readiness
+):
+    def answer(call):
+        call.reply(
+            *((status,) if call.target == path else (200, {"version": {"id": "v3.14"}}))
+        )
+
+    upstream.on["health"] = upstream.on["other"] = answer
+    gateway = start(upstream, keystone={"health_path": path})
+    assert gateway.admin.get("/readyz").status == readiness

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import h2.events
 import pytest
-from lab.crowd import STATES, crowd
+from lab.crowd import DATA, END_STREAM, STATES, crowd, frame
 from lab.gateway import Gateway
 from lab.process import wait_until
 from lab.wire import Http1, Http2, head
@@ -249,3 +249,18 @@ def test_a_server_may_or_may_not_take_head_for_a_head(start, upstream, body):
     upstream.on["other"] = lambda call: call.send_and_close(answer)
     assert start(upstream).request("head", "/").status == 404
     assert upstream.seen("other")[0].method == "head"
+
+
+@pytest.mark.parametrize("target", ["/", MINE])
+def test_a_body_in_thousands_of_small_frames_passes(start, upstream, target):
+    with Http2(start(upstream, https=True)) as client:
+        stream = client.send("GET", target, [*HOST, ("X-Auth-Token", "t")], end=False)
+        client.socket.sendall(
+            frame(DATA, 0, stream, b"12345") * 4000
+            + frame(DATA, END_STREAM, stream, b"")
+        )
+        reply = client.reply(stream)
+    assert (reply.status, reply.body) == (
+        200,
+        b"12345" * 4000 if target == "/" else b'{"trusts": []}',
+    )

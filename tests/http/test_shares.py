@@ -16,6 +16,13 @@ from support.scripted import MINE, validate
 HOST = ("Host", "k")
 GREEDY, OTHER = "127.0.0.2", "127.0.0.3"
 PATIENT = {"head_timeout": "1h", "body_timeout": "1h", "send_timeout": "1h"}
+# In these, a few kilobytes on the wire take hundreds in memory.
+SWELLING = [
+    "HTTP/2, in a head",
+    "HTTP/2, in a PUSH_PROMISE",
+    "HTTP/2, after 4,000 small frames",
+    "HTTP/2, after 5 sets of trailers",
+]
 STALLED = [HOST, ("Content-Length", "9")]
 
 
@@ -83,7 +90,7 @@ def test_memory_is_bounded_and_shared(start, upstream, state):
         wait_until(lambda: gateway.metric("shed_total", resource="memory"), "shedding")
         assert gateway.request("POST", TOKENS, body={}, source=OTHER).status == 201
         # The limit, and what the shed connections take until they have their 503.
-        most = 35 if state.name == "HTTP/2, in a head" else 20
+        most = 35 if state.name in SWELLING else 20
         assert gateway.process.memory_mb("VmHWM") - before < most
 
 
@@ -118,3 +125,25 @@ def test_introspections_are_shared_and_served_in_turn(start, upstream):
         assert [call.result().status for call in made_up[:-1]] == [401] * 7
     assert [arrived.get() for _ in range(4)] == ["bad-0", "bad-1", "real", "bad-2"]
     assert gateway.metric("shed_total", resource="introspections") == 1
+
+
+@pytest.mark.parametrize("words", ["PUSH_PROMISE", "small frames", "trailers"])
+def test_what_h2_holds_stays_near_the_limit(start, upstream, words):
+    """So few connections would all fit, if they cost only their base."""
+    (state,) = (state for state in STATES if words in state.name)
+    gateway = start(
+        upstream,
+        https=True,
+        server={**PATIENT, "max_buffered_bytes": 16 * 2**20, "threads": 1},
+    )
+    assert gateway.get("/", version="2").status == 200
+    before = gateway.process.memory_mb("VmHWM")
+    with crowd(gateway, state, 120, GREEDY):
+        assert gateway.get("/", source=OTHER, version="2").status == 200
+        wait_until(
+            lambda: (
+                gateway.metric("shed_total") or gateway.metric("decisions_total") == 600
+            ),
+            "its work",
+        )
+        assert gateway.process.memory_mb("VmHWM") - before < 30

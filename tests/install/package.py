@@ -4,11 +4,12 @@ import json
 import os
 import shutil
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
 from lab.cloud import TOKENS
-from lab.process import Process, is_listening, wait_until
+from lab.process import Process, free_port, is_listening, wait_until
 from lab.wire import Address, Http1, head
 from support.checks import ROOT, run, traffic
 
@@ -130,3 +131,31 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
     machine.sh("dpkg --purge trustgate; test ! -e /etc/trustgate")
     assert machine.sh("find /etc/systemd -name 'trustgate.*'") == ""
     assert not is_listening(GATEWAY.port)
+
+
+@pytest.mark.parametrize("is_waited_for", [False, True])
+def test_the_socket_outlasts_failed_starts(
+    machine, keystone, cloud, cleanup, is_waited_for
+):
+    machine.sh(f"dpkg -i /1.deb; cp {CONFIG} /good; echo broken >>{CONFIG}")
+    # Were the gateway to bind server.listen, it would be this port and not the socket's.
+    elsewhere = free_port()
+    machine.sh(
+        f"sed -i 's|http://127.0.0.1:5000|{keystone.url}|; s|:5001|:{elsewhere}|' /good"
+    )
+    machine.attempt("systemctl enable --now trustgate.socket trustgate.service")
+    if is_waited_for:
+        cleanup.enter_context(GATEWAY.connect())
+
+    def failed_starts():
+        return machine.sh("journalctl -u trustgate -o cat").count(
+            f"trustgate: {CONFIG}"
+        )
+
+    wait_until(lambda: failed_starts() >= 5, "five failed starts")
+    # Past the ten seconds in which systemd counts them.
+    time.sleep(11)
+    machine.sh(f"cp /good {CONFIG}; systemctl start trustgate")
+    assert machine.attempt("systemctl is-active trustgate.socket").stdout == "active\n"
+    assert GATEWAY.get(cloud.bob.as_trustor, cloud.bob.token).status == 200
+    assert not is_listening(elsewhere)

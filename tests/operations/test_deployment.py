@@ -50,7 +50,7 @@ def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
     text = gateway.admin.get("/metrics").body.decode()
     alerts = (ROOT / "conf/alerts.yml").read_text()
     series = set(re.findall(r"trustgate_\w+(?:{[^~}]*})?", alerts))
-    assert len(series) == 9 and all(f"\n{name}" in text for name in series)
+    assert len(series) == 10 and all(f"\n{name}" in text for name in series)
     days = (
         gateway.metric("certificate_expiry_timestamp_seconds") - time.time()
     ) / 86400

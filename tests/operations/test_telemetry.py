@@ -9,7 +9,7 @@ from lab.gateway import Gateway
 from lab.process import wait_until
 from lab.wire import Http1, head
 from support.checks import REQUEST_ID, ROOT, run
-from support.scripted import MINE
+from support.scripted import MINE, THEIRS
 
 
 def test_each_request_has_one_line(gateway, cloud):
@@ -161,3 +161,28 @@ def test_the_admin_routes_are_only_on_their_own_port(start, upstream):
     assert gateway.admin.request("POST", "/healthz").status == 405
     assert gateway.get("/metrics").body == b""
     assert upstream.seen("other")[0].target == "/metrics"
+
+
+def test_no_series_is_born_with_a_count(start, upstream):
+    gateway = start(upstream, credentials={"mode": "audit"})
+    at_start = gateway.series()
+    assert (
+        'trustgate_decisions_total{outcome="deny",reason="foreign_filter",rule="trust_list"}'
+        in at_start
+    )
+    assert not any(
+        'rule="takeover"' in series and "decisions" in series for series in at_start
+    )
+    for target in (
+        MINE,
+        THEIRS,
+        LIST,
+        f"{LIST}%",
+        "/v3/credentials",
+        "/v3/credentials/c",
+    ):
+        for token in ("t", "bad", None):
+            gateway.get(target, token)
+    gateway.request("CONNECT", "k:1")
+    gateway.reload()
+    assert gateway.metric("decisions_total") == 18 and gateway.series() == at_start

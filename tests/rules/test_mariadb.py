@@ -60,6 +60,7 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
     for _ in range(MIXES):
         settings = world.settings(rng)
         gateway = start(keystone, **settings)
+        series = gateway.series()
         for _ in range(2 * REQUESTS):
             request = world.request(rng)
             if settings.get(request.rule, {}).get("mode") == "off":
@@ -90,6 +91,7 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
             if changed or seen:
                 assert "seq" in line
                 outcomes[line["outcome"], bool(caller.actor)] += 1
+        assert gateway.series() == series, "each series starts at 0"
     assert (
         min(
             outcomes[kind]
