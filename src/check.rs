@@ -3,6 +3,7 @@
 mod account;
 mod backends;
 mod certificate;
+mod endpoints;
 mod exemptions;
 mod findings;
 mod listeners;
@@ -21,8 +22,11 @@ pub struct Options {
     /// A file with another user's token, to prove that the service account can validate it
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// Also check that each identity endpoint in the catalog leads through a trustgate
+    #[arg(long)]
+    endpoints: bool,
     /// Only read the config and the files that it names, as a reload does
-    #[arg(long, conflicts_with = "token_file")]
+    #[arg(long, conflicts_with_all = ["token_file", "endpoints"])]
     offline: bool,
 }
 
@@ -88,5 +92,8 @@ async fn check_all(
 
     health.upstream.backends.replace(working);
     exemptions::check(&config.policy, &health.upstream, token.as_ref(), findings).await;
+    if options.endpoints {
+        endpoints::check(&health, token.as_ref(), findings).await;
+    }
     Ok(())
 }

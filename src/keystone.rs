@@ -9,7 +9,7 @@ pub mod own_list;
 mod service_account;
 mod token_reply;
 
-pub use call::{Failure, fetch};
+pub use call::{Failure, fetch, own_request};
 pub use health::{AnsweredBy, HealthCheck, IGNORED_PATH};
 pub use introspection::{Introspector, Unidentified, Verdict, validate};
 pub use login::log_in;

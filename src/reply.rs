@@ -3,6 +3,9 @@
 mod cors;
 pub mod vary;
 
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
@@ -15,6 +18,16 @@ use crate::request::hop;
 
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
+/// What is the same in the head of each refusal of a kind.
+static HEADS: LazyLock<BTreeMap<Refusal, ResponseHeader>> = LazyLock::new(|| {
+    let with_head = |&refusal| {
+        (
+            refusal,
+            head_of(refusal).expect("the table's statuses are valid"),
+        )
+    };
+    Refusal::ALL.iter().map(with_head).collect()
+});
 
 /// The head and the body for a request that has left its path, if there is anyone to answer.
 pub fn to_stop<'a>(
@@ -32,7 +45,8 @@ pub fn to_stop<'a>(
         }
         Stop::ClientGone => return None,
     };
-    let mut head = Box::new(head_of(refusal).ok()?);
+    let mut head = Box::new(HEADS.get(&refusal)?.clone());
+    head.insert_header(&REQUEST_ID, new_request_id()).ok()?;
     if let Some(request) = request {
         if refusal.status() == 401 {
             say_where_to_log_in(&mut head, request, prefix).ok()?;
@@ -57,7 +71,6 @@ fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
     head.insert_header(CONTENT_TYPE, HeaderValue::from_static("application/json"))?;
     head.insert_header(CONTENT_LENGTH, refusal.body().len())?;
     head.insert_header("Vary", vary::TOKEN_ONLY.clone())?;
-    head.insert_header("x-openstack-request-id", new_request_id())?;
     match refusal.status() {
         405 => head.insert_header("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")?,
         503 => head.insert_header("Retry-After", "2")?,

@@ -5,6 +5,7 @@ pub mod forwarding;
 pub mod head;
 pub mod hop;
 pub mod path;
+pub mod probe;
 mod refusal;
 pub mod target;
 pub mod token;

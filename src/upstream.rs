@@ -19,4 +19,4 @@ pub use call::{Call, Resend, Sender};
 pub use discovery::{discover, resolve};
 pub use fault::Fault;
 pub use reply::{Reply, Rest};
-pub use transport::{MAX_OWN_REPLY_BYTES, Reuse};
+pub use transport::{MAX_OWN_REPLY_BYTES, Reuse, Transport};

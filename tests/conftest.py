@@ -157,6 +157,17 @@ def new_keystone(site, tmp_path_factory, cleanup):
 
 
 @pytest.fixture
+def catalog(cloud, cleanup):
+    """Lists an identity endpoint for the length of the test."""
+
+    def catalog(url, interface="public"):
+        path = cloud.identity_endpoint(f"{url}/v3", interface)
+        cleanup.callback(cloud.call, "DELETE", path, cloud.admin.token)
+
+    return catalog
+
+
+@pytest.fixture
 def check(tmp_path, keystone):
     """Runs `trustgate check` and gives its report. Each keyword is a config section."""
 

@@ -112,6 +112,18 @@ class Cloud:
     def trust_token(self, trustee: User, trust_id: str) -> str:
         return self.token(trustee, {"OS-TRUST:trust": {"id": trust_id}})
 
+    def identity_endpoint(self, url: str, interface: str) -> str:
+        """Adds one to the catalog, and gives its path."""
+        known = self.call("GET", "/v3/services?type=identity", self.admin.token)
+        services = known.json()["services"] or [
+            self.create("/v3/services", service={"type": "identity"})
+        ]
+        fields = {"service_id": services[0]["id"], "region_id": "RegionOne"}
+        endpoint = self.create(
+            "/v3/endpoints", endpoint=fields | {"interface": interface, "url": url}
+        )
+        return f"/v3/endpoints/{endpoint['id']}"
+
     def ec2_key(self, user: User) -> Json:
         """With `access` and `secret`, and the `id` that it has as a credential."""
         path = f"/v3/users/{user.id}/credentials/OS-EC2"

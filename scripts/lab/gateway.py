@@ -61,7 +61,9 @@ class Gateway(Address):
         return self.process
 
     def _is_up(self) -> bool:
-        return is_listening(self.admin.port) and bool(self.admin.get("/healthz").body)
+        return is_listening(self.admin.port, self.admin.host) and bool(
+            self.admin.get("/healthz").body
+        )
 
     def wait_ready(self, status: int = 200) -> None:
         what = f"/readyz to give {status}"

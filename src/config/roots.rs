@@ -19,6 +19,18 @@ impl Keystone {
         };
         roots.map_err(|problem| ConfigError::at("keystone.ca_file", problem))
     }
+
+    /// For the catalog's endpoints, which may have a public certificate or one from `ca_file`. What
+    /// cannot be read is left out, and shows when an endpoint cannot be verified.
+    pub fn roots_with_the_systems(&self) -> RootCertStore {
+        let mut roots = system_roots().unwrap_or(RootCertStore::empty());
+        if let Some(file) = &self.ca_file
+            && let Ok(own) = roots_in(file)
+        {
+            roots.roots.extend(own.roots);
+        }
+        roots
+    }
 }
 
 fn roots_in(file: &Path) -> Result<RootCertStore, String> {

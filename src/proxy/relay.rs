@@ -11,6 +11,7 @@ use super::downstream::{Arrival, Downstream, Gone, Part, request_line, while_cli
 use crate::gate::Stop;
 use crate::reply::{self, REQUEST_ID};
 use crate::request::Refusal;
+use crate::request::probe;
 use crate::shares::Claim;
 use crate::upstream::{Reply, Rest};
 
@@ -20,6 +21,7 @@ const READ_AHEAD: usize = 16;
 pub struct Relay<'a, D> {
     pub client: &'a mut D,
     method: &'a [u8],
+    is_probe: bool,
     draining: &'a CancellationToken,
     sent: Option<Sent>,
 }
@@ -35,6 +37,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
         Self {
             client,
             method: request_line(arrival).method,
+            is_probe: matches!(arrival, Ok(request) if request.head.headers.contains_key(&probe::QUESTION)),
             draining,
             sent: None,
         }
@@ -79,7 +82,11 @@ impl<'a, D: Downstream> Relay<'a, D> {
     }
 
     /// Writes the head, and tells whether a body is to follow.
-    async fn begin(&mut self, head: Box<ResponseHeader>) -> Result<bool, Gone> {
+    async fn begin(&mut self, mut head: Box<ResponseHeader>) -> Result<bool, Gone> {
+        if self.is_probe {
+            head.insert_header(&probe::ANSWER, &probe::VALUE)
+                .or(Err(Gone))?;
+        }
         let is_head = self.method.eq_ignore_ascii_case(b"HEAD");
         // The client may not agree that a reply to `head` has no body.
         if self.draining.is_cancelled() || (is_head && self.method != b"HEAD") {

@@ -3,7 +3,7 @@
 /// Declares the table. All text is fixed at compile time, so no message can repeat its input.
 macro_rules! refusals {
     ($($name:ident: $status:literal $title:literal, $reason:literal, $message:literal;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
         pub enum Refusal {
             $(#[error($message)] $name,)*
         }

@@ -127,23 +127,26 @@ def test_introspections_are_shared_and_served_in_turn(start, upstream):
     assert gateway.metric("shed_total", resource="introspections") == 1
 
 
-@pytest.mark.parametrize("words", ["PUSH_PROMISE", "small frames", "trailers"])
-def test_what_h2_holds_stays_near_the_limit(start, upstream, words):
-    """So few connections would all fit, if they cost only their base."""
+def few_in(words, start, upstream):
+    """A gateway, and so few connections in a state that they would fit if they cost only their base."""
     (state,) = (state for state in STATES if words in state.name)
     gateway = start(
-        upstream,
-        https=True,
-        server={**PATIENT, "max_buffered_bytes": 16 * 2**20, "threads": 1},
+        upstream, https=True, server={**PATIENT, "max_buffered_bytes": 16 * 2**20}
     )
     assert gateway.get("/", version="2").status == 200
+    return gateway, crowd(gateway, state, 60, GREEDY)
+
+
+@pytest.mark.parametrize("words", ["in a head", "PUSH_PROMISE", "small frames"])
+def test_what_h2_holds_is_counted(start, upstream, words):
+    gateway, connections = few_in(words, start, upstream)
+    with connections:
+        wait_until(lambda: gateway.metric("shed_total", resource="memory"), "shedding")
+
+
+def test_trailers_are_not_kept(start, upstream):
+    gateway, connections = few_in("trailers", start, upstream)
     before = gateway.process.memory_mb("VmHWM")
-    with crowd(gateway, state, 120, GREEDY):
-        assert gateway.get("/", source=OTHER, version="2").status == 200
-        wait_until(
-            lambda: (
-                gateway.metric("shed_total") or gateway.metric("decisions_total") == 600
-            ),
-            "its work",
-        )
-        assert gateway.process.memory_mb("VmHWM") - before < 30
+    with connections:
+        wait_until(lambda: gateway.metric("decisions_total") == 60 * 5, "the requests")
+        assert gateway.process.memory_mb("VmHWM") - before < 25

@@ -10,10 +10,11 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 import pytest
+import yaml
 from lab.cloud import TOKENS, User
 from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
 from lab.wire import Address
-from support.checks import ROOT, run, traffic
+from support.checks import ROOT, run, traffic, trustgate
 from support.scripted import MINE, THEIRS
 
 
@@ -155,6 +156,20 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
             cleanup.enter_context(replica.start())
             wait_until(lambda r=replica: r.metric("requests_total") > 10, "traffic")
     assert set(results) == {(200, 200), (201, 201), (403, 403)}
+
+
+def test_the_recipes_configs_load(tmp_path):
+    values = yaml.safe_load((ROOT / "conf/helm/values.yaml").read_text())
+    helm = values["extraObjects"][0]["data"]["trustgate.toml"]
+    assert f':{values["network"]["api"]["target_port"]}"' in helm
+    (tmp_path / "password").write_text("p")
+    account = {"OS_USERNAME": "u", "OS_PASSWORD": "p", "OS_PROJECT_NAME": "service"}
+    for text in (helm, (ROOT / "conf/kolla/trustgate.toml").read_text()):
+        (tmp_path / "trustgate.toml").write_text(text)
+        done = trustgate(
+            "check", "--offline", "-c", tmp_path / "trustgate.toml", env=account
+        )
+        assert done.returncode == 0, done.stdout
 
 
 @pytest.fixture(scope="module")

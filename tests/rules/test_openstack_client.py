@@ -7,29 +7,6 @@ from lab.cloud import LIST
 from support.checks import run
 
 
-@pytest.fixture
-def catalog(cloud, cleanup):
-    def point_at(gateway):
-        services = cloud.call("GET", "/v3/services?type=identity", cloud.admin.token)
-        known = services.json()["services"]
-        service = (
-            known[0]
-            if known
-            else cloud.create("/v3/services", service={"type": "identity"})
-        )
-        fields = {
-            "service_id": service["id"],
-            "interface": "public",
-            "url": f"{gateway.url}/v3",
-        }
-        endpoint = cloud.create("/v3/endpoints", endpoint=fields)
-        cleanup.callback(
-            cloud.call, "DELETE", f"/v3/endpoints/{endpoint['id']}", cloud.admin.token
-        )
-
-    return point_at
-
-
 class Client:
     def __init__(self, gateway, user, home):
         self.env = {
@@ -63,7 +40,7 @@ class Client:
 @pytest.mark.parametrize("unfiltered", ["deny", "own", "forward"])
 def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role):
     gateway = start(keystone, policy={"unfiltered": unfiltered})
-    catalog(gateway)
+    catalog(gateway.url)
     user, friend = cloud.user(role=role), cloud.user()
     received = cloud.trust(friend, user)
     client = Client(gateway, user, tmp_path)
@@ -96,7 +73,7 @@ def test_the_clients_commands_for_trusts_and_secrets(
 ):
     enforce = {"mode": "enforce"}
     gateway = start(keystone, single_trust=enforce, credentials=enforce)
-    catalog(gateway)
+    catalog(gateway.url)
     admin, other = cloud.user(role="admin"), cloud.user()
     client = Client(gateway, admin, tmp_path)
     own, theirs = cloud.ec2_key(admin), cloud.ec2_key(other)

@@ -1,0 +1,111 @@
+"""`trustgate check --endpoints` tells which of the catalog's URLs lead round the gateway."""
+
+import pytest
+from lab.process import Process, free_port, is_listening, unpacked_libraries
+from lab.wire import Address
+from support.checks import trustgate
+from support.scripted import MINE, THEIRS
+
+BALANCER = """\
+listen identity
+    mode http
+    timeout connect 5s
+    timeout client 60s
+    timeout server 60s
+    retries 0
+    bind {front}
+"""
+
+
+@pytest.fixture
+def findings(check, cloud, catalog):
+    """Lists each URL in the catalog, and gives the level of the finding for each."""
+
+    def findings(*urls, **settings):
+        for url, interface in zip(urls, ["public", "internal", "admin"], strict=False):
+            catalog(url, interface)
+        report = check("--endpoints", auth=cloud.service.auth_config(), **settings)
+        lines = [
+            line for line in report.splitlines() if " endpoint of RegionOne, " in line
+        ]
+        return [
+            next(line for line in lines if f"{url}," in line).split(":")[0]
+            for url in urls
+        ]
+
+    return findings
+
+
+@pytest.fixture
+def balancer(tmp_path, cleanup):
+    def balancer(*members):
+        front = Address(free_port())
+        config = tmp_path / f"{front.port}.cfg"
+        servers = "".join(
+            f"    server s{member.port} {member.authority}\n" for member in members
+        )
+        config.write_text(BALANCER.format(front=front.authority) + servers)
+        haproxy = Process(
+            ["haproxy", "-db", "-f", config],
+            config.with_suffix(".log"),
+            unpacked_libraries(),
+        )
+        cleanup.enter_context(haproxy).wait_for(
+            lambda: is_listening(front.port), "HAProxy"
+        )
+        return front.url
+
+    return balancer
+
+
+@pytest.mark.parametrize("mode", ["audit", "enforce"])
+def test_each_endpoint_gets_its_finding(start, keystone, findings, mode):
+    gateway = start(keystone, policy={"mode": mode})
+    dead = Address(free_port())
+    assert findings(gateway.url, keystone.url, dead.url) == ["ok", "error", "warning"]
+
+
+def test_behind_a_balancer_every_member_counts(gateway, keystone, balancer, findings):
+    urls = (
+        balancer(gateway),
+        balancer(gateway, keystone.address),
+        balancer(Address(free_port())),
+    )
+    assert findings(*urls) == ["ok", "error", "warning"]
+
+
+def test_an_endpoint_with_tls_and_a_prefix(
+    start, keystone, tls_keystone, authority, findings
+):
+    gateway = start(tls_keystone, https=True, keystone={"ca_file": authority.file})
+    settings = {"urls": [keystone.url], "ca_file": authority.file}
+    assert findings(f"{gateway.url}/identity", tls_keystone.url, keystone=settings) == [
+        "ok",
+        "error",
+    ]
+
+
+def test_no_token_is_sent_and_an_echo_is_no_gateway(upstream, findings):
+    upstream.on["list"] = lambda call: call.reply(401, b"", call.headers.items())
+    assert findings(upstream.url) == ["error"]
+    sent = {name.lower() for request in upstream.requests for name in request.headers}
+    assert sent == {"host", "accept", "user-agent", "connection", "x-trustgate-probe"}
+
+
+def test_a_check_that_could_look_at_nothing_fails(check, cloud):
+    assert "error: --endpoints: the catalog is read with the service account" in check(
+        "--endpoints"
+    )
+    assert "no identity endpoint" in check(
+        "--endpoints", auth=cloud.service.auth_config()
+    )
+    assert trustgate("check", "--endpoints", "--offline").returncode == 2
+
+
+def test_only_a_probe_is_marked(start, upstream):
+    gateway = start(upstream)
+    for target in ("/", MINE, THEIRS):
+        assert "trustgate" not in str(gateway.get(target, "t").headers).lower()
+        assert gateway.get(target, "t", headers={"X-Trustgate-Probe": "x"}).all(
+            "X-Trustgate-Passed"
+        ) == ["1"]
