@@ -44,7 +44,7 @@ use crate::request::token::Token;
 use crate::shares::Claim;
 use crate::telemetry::{METRICS, Record};
 use crate::upstream::{Backend, Call, Fault, Reply, Upstream};
-use case::{Case, Guard};
+use case::{Case, Guard, NO_BODY, NO_USERS};
 use decided::Decided;
 use lookup::Lookup;
 use outbound::{Form, ReplyUse};
@@ -119,15 +119,19 @@ impl Gate {
         memory: &Claim,
         record: &mut Record,
     ) -> Result<Screened<'a>, Stop> {
-        let ready = |standing| {
-            Ok(Screened {
-                request,
-                next: AfterHead::Ready(standing),
-            })
-        };
+        let next = self.after_head(request, memory, record).await?;
+        Ok(Screened { request, next })
+    }
+
+    async fn after_head(
+        &self,
+        request: &Inbound,
+        memory: &Claim,
+        record: &mut Record,
+    ) -> Result<AfterHead, Stop> {
         let policy = self.rules.policy();
         let Some(guarded) = policy.guard(request.head.method.as_str(), &request.target) else {
-            return ready(Standing::Unguarded);
+            return Ok(AfterHead::Ready(Standing::Unguarded));
         };
         let guard = Guard {
             rule: guarded.rule,
@@ -140,28 +144,23 @@ impl Gate {
             Ok(resource) => resource,
             Err(refusal) => {
                 case::apply(guard.verdict(Err(refusal)), record)?;
-                let caller = self
-                    .identify(request, record)
-                    .await
-                    .ok()
-                    .map(|(_, caller)| caller);
-                return ready(Standing::Unjudged { guard, caller });
+                let identified = self.identify(request, record).await.ok();
+                let caller = identified.map(|(_, caller)| caller);
+                return Ok(AfterHead::Ready(Standing::Unjudged { guard, caller }));
             }
         };
         record.note_target(&resource.target);
+
         let (token, caller) = match self.identify(request, record).await {
             Ok(identified) => identified,
             Err(refusal) => {
                 let applied = case::apply(guard.verdict(Err(refusal)), record);
                 applied.map_err(|stop| stop.under_prefix(resource.prefix()))?;
-                return ready(Standing::Unjudged {
-                    guard,
-                    caller: None,
-                });
+                let caller = None;
+                return Ok(AfterHead::Ready(Standing::Unjudged { guard, caller }));
             }
         };
 
-        let route = resource.route;
         let case = Case {
             policy,
             guard,
@@ -169,26 +168,7 @@ impl Gate {
             token,
             caller,
         };
-        if let Change::InBody(_) = route.change {
-            // The body may never come, and the line should say whom the request aimed at.
-            if let Some(owner) = case.owners_in_path().first()
-                && *owner != case.caller.user_id
-            {
-                record.note_owner(owner);
-            }
-            return Ok(Screened {
-                request,
-                next: AfterHead::NeedsBody(case),
-            });
-        }
-        if route.owners == Where::InReply {
-            return ready(Standing::NeedsReply(case));
-        }
-        let decided = self
-            .lookup(request, memory)
-            .decide(case, &[], record)
-            .await?;
-        ready(Standing::Decided(decided))
+        decide_or_wait(case, self.lookup(request, memory), record).await
     }
 
     async fn identify(
@@ -197,11 +177,8 @@ impl Gate {
         record: &mut Record,
     ) -> Result<(Token, Identity), Refusal> {
         let token = Token::of_caller(&request.head.headers)?;
-        match self
-            .identities
-            .identify(&token, request.origin.client)
-            .await
-        {
+        let client = request.origin.client;
+        match self.identities.identify(&token, client).await {
             Ok(caller) => {
                 record.note_caller(&caller);
                 Ok((token, caller))
@@ -228,11 +205,10 @@ impl Gate {
     ) -> Result<Permit<'a>, Stop> {
         let standing = match next {
             AfterHead::Ready(standing) => standing,
-            AfterHead::NeedsBody(case) => Standing::Decided(
-                self.lookup(request, memory)
-                    .decide(case, &body, record)
-                    .await?,
-            ),
+            AfterHead::NeedsBody(case) => {
+                let lookup = self.lookup(request, memory);
+                Standing::Decided(lookup.decide(case, &body, record).await?)
+            }
         };
         let form = match &standing {
             Standing::Unguarded => Form::AsSent(ReplyUse::Forwarded),
@@ -249,7 +225,7 @@ impl Gate {
             && !request.is_read()
             && decided.aim != Whose::Own
         {
-            decided.case.guard.reserve_room(0, record)?;
+            decided.case.guard.reserve_room(NO_USERS, record)?;
         }
         Ok(Permit {
             request,
@@ -354,6 +330,29 @@ impl Gate {
             memory,
         }
     }
+}
+
+/// Decides now, unless the route needs the body or the reply for that.
+async fn decide_or_wait(
+    case: Case,
+    lookup: Lookup<'_>,
+    record: &mut Record,
+) -> Result<AfterHead, Stop> {
+    let route = case.resource.route;
+    if let Change::InBody(_) = route.change {
+        // The body may never come, and the line should say whom the request aimed at.
+        if let Some(owner) = case.owners_in_path().first()
+            && *owner != case.caller.user_id
+        {
+            record.note_owner(owner);
+        }
+        return Ok(AfterHead::NeedsBody(case));
+    }
+    if route.owners == Where::InReply {
+        return Ok(AfterHead::Ready(Standing::NeedsReply(case)));
+    }
+    let decided = lookup.decide(case, NO_BODY, record).await?;
+    Ok(AfterHead::Ready(Standing::Decided(decided)))
 }
 
 impl Screened<'_> {

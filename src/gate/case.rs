@@ -13,6 +13,11 @@ use crate::request::Refusal;
 use crate::request::token::Token;
 use crate::telemetry::Record;
 
+/// For a decision that needs no body.
+pub const NO_BODY: &[u8] = &[];
+/// For a log line that lists no users as shown.
+pub const NO_USERS: usize = 0;
+
 /// The rule that a request falls under, and that rule's mode.
 #[derive(Clone, Copy)]
 pub struct Guard {

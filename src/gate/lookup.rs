@@ -45,7 +45,10 @@ impl Lookup<'_> {
         record: &mut Record,
     ) -> Result<Decided, Stop> {
         let owners = match case.resource.route.owners {
-            Where::InLookup(up) => Box::pin(self.owners(&case, up)).await,
+            Where::InLookup(up) => {
+                let target = case.resource.target.parent(up);
+                Box::pin(self.owners(&case, target)).await
+            }
             _ => Ok(case.owners_in_path()),
         };
         match owners {
@@ -54,9 +57,8 @@ impl Lookup<'_> {
         }
     }
 
-    /// The owners of the item that is `up` segments above the request's target.
-    pub async fn owners(self, case: &Case, up: usize) -> Result<Owners, Miss> {
-        let target = case.resource.target.parent(up);
+    /// The owners of the item at `target`.
+    pub async fn owners(self, case: &Case, target: Target) -> Result<Owners, Miss> {
         let asked_id = target.segment(0);
         let item = self.fetch(case, target, &case.guard.rule.item).await?;
         // MariaDB finds an item under other spellings of its id too, and Keystone caches it under
@@ -83,11 +85,8 @@ impl Lookup<'_> {
             .upstream
             .send(call, |_| get.head(self.request, &[]))
             .await?;
-        if reply
-            .buffer_body(MAX_ITEM_BYTES, self.memory)
-            .await?
-            .is_none()
-        {
+        let whole_body = reply.buffer_body(MAX_ITEM_BYTES, self.memory).await?;
+        if whole_body.is_none() {
             return Err(Fault::TooLarge.into());
         }
         if reply.head.status.as_u16() >= 400 {

@@ -87,7 +87,8 @@ mod tests {
 
     #[test]
     fn the_token_is_found_in_keystones_order() {
-        let (auth, storage) = ("x-auth-token", "x-storage-token");
+        let auth = "x-auth-token";
+        let storage = "x-storage-token";
         for (fields, expected) in [
             (&[][..], Err(Refusal::TokenMissing)),
             (&[(auth, "a")], Ok("a")),

@@ -152,7 +152,8 @@ mod tests {
 
     #[test]
     fn what_may_be_a_token_is_hidden_in_a_path() {
-        let (id, token) = ("a".repeat(64), "a".repeat(65));
+        let id = "a".repeat(64);
+        let token = "a".repeat(65);
         for (sent, shown) in [
             ("/", "/"),
             ("/v3/auth/tokens/", "/v3/auth/tokens/"),
