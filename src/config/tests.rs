@@ -439,3 +439,10 @@ fn the_keys_that_66ca86c_added_open_whole() {
     config.policy = before.policy.clone();
     assert_eq!(config, before);
 }
+
+#[test]
+fn release_0_3_0_added_no_key() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let before = Config::read(&folder.join("66ca86c.toml")).unwrap();
+    assert_eq!(Config::read(&folder.join("0.3.0.toml")).unwrap(), before);
+}

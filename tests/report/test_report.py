@@ -299,6 +299,23 @@ def test_the_log_of_66ca86c_is_read(rows, verdict):
     assert "no numbers" in verdict(log)
 
 
+def test_the_log_of_0_3_0_is_read(rows, verdict):
+    log = (RELEASED / "0.3.0.log").read_bytes()
+    assert rows(log, keys=("caller_name", "rule", "outcome", "count")) == [
+        ("admin@Default", "takeover", "changed", 1),
+        ("swift@Default", "credentials", "shown", 2),
+        ("admin@Default", "credentials", "shown", 1),
+        *[("admin@Default", "single_trust", "shown", 1)] * 2,
+        ("alice@Default", "trust_list", "shown", 2),
+        *[("admin@Default", "trust_list", "shown", 1)] * 2,
+        ("admin@Default", "takeover", "refused", 1),
+        ("admin@Default", "single_trust", "refused", 1),
+        ("admin@Default", "trust_list", "refused", 1),
+    ]
+    assert len(rows(log, kind="rollout", keys=["rule"])) == 5
+    assert verdict(log).startswith("Complete from ")
+
+
 def test_csv_has_the_keys_and_values_of_json(report):
     log = Run().shows(1, ALICE, decision="would_deny", actor=BOB).lines
     for kind in ("access", "rollout"):
