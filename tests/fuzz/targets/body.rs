@@ -8,7 +8,13 @@ use trustgate::harness::body::{
     new_credential,
 };
 
-const HARMLESS: [&str; 5] = ["enabled", "email", "description", "default_project_id", "id"];
+const HARMLESS: [&str; 5] = [
+    "enabled",
+    "email",
+    "description",
+    "default_project_id",
+    "id",
+];
 
 libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let new = new_credential(body);
@@ -23,7 +29,10 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let credential = &json["credential"];
     if let Some(write) = new {
         assert_same_user(&write, credential);
-        if credential["type"].as_str().is_some_and(|kind| kind.to_lowercase() == "ec2") {
+        if credential["type"]
+            .as_str()
+            .is_some_and(|kind| kind.to_lowercase() == "ec2")
+        {
             assert_no_trust_is_missed(&write, credential);
         }
     }
