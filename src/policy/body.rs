@@ -165,17 +165,28 @@ fn trust_in(blob: &str) -> BlobTrust {
 }
 
 /// A JSON object of which no two keys are one to Keystone.
-struct Object<'a>(BTreeMap<String, &'a RawValue>);
+struct Object<'a>(BTreeMap<String, Field<'a>>);
+
+struct Field<'a> {
+    key_as_sent: String,
+    value: &'a RawValue,
+}
 
 impl<'a> Object<'a> {
     fn under(key: &str, body: &'a [u8]) -> Option<Self> {
         let document: Self = serde_json::from_str(str::from_utf8(body).ok()?).ok()?;
-        serde_json::from_str(document.0.get(key)?.get()).ok()
+        let field = document.0.get(key)?;
+        // Keystone rewrites the keys inside the object, but not the key that holds it.
+        if field.key_as_sent != key {
+            return None;
+        }
+        serde_json::from_str(field.value.get()).ok()
     }
 
     /// `None` unless the value is a string, null or absent.
     fn text(&self, key: &str) -> Option<Option<String>> {
-        serde_json::from_str(self.0.get(key).map_or("null", |value| value.get())).ok()
+        let json = self.0.get(key).map_or("null", |field| field.value.get());
+        serde_json::from_str(json).ok()
     }
 }
 
@@ -193,8 +204,9 @@ impl<'de> Visitor<'de> for Object<'de> {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Self, A::Error> {
-        while let Some((key, value)) = entries.next_entry::<String, _>()? {
-            let is_repeated = self.0.insert(key.replace(['-', ':'], "_"), value).is_some();
+        while let Some((key_as_sent, value)) = entries.next_entry::<String, _>()? {
+            let key = key_as_sent.replace(['-', ':'], "_");
+            let is_repeated = self.0.insert(key, Field { key_as_sent, value }).is_some();
             if is_repeated || self.0.len() > MAX_KEYS {
                 return Err(Error::custom("a repeated key, or too many"));
             }

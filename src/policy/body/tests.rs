@@ -124,3 +124,11 @@ fn an_application_credential_names_one_user_or_none() {
     assert_eq!(user(r#""user_id": "me", "user-id": "you""#), None);
     assert_eq!(user(r#""user_id": ["you"]"#), None);
 }
+
+#[test]
+fn the_key_that_holds_the_object_has_one_spelling() {
+    let read = |key: &str| new_application_credential(format!(r#"{{"{key}": {{}}}}"#).as_bytes());
+    assert!(read("application_credential").is_some());
+    assert_eq!(read("application-credential"), None);
+    assert_eq!(read("application:credential"), None);
+}
