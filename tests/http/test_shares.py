@@ -127,11 +127,13 @@ def test_introspections_are_shared_and_served_in_turn(start, upstream):
     assert gateway.metric("shed_total", resource="introspections") == 1
 
 
-def few_in(words, start, upstream):
+def few_in(words, start, upstream, megabytes=16):
     """A gateway, and so few connections in a state that they would fit if they cost only their base."""
     (state,) = (state for state in STATES if words in state.name)
     gateway = start(
-        upstream, https=True, server={**PATIENT, "max_buffered_bytes": 16 * 2**20}
+        upstream,
+        https=True,
+        server={**PATIENT, "max_buffered_bytes": megabytes * 2**20},
     )
     assert gateway.get("/", version="2").status == 200
     return gateway, crowd(gateway, state, 60, GREEDY)
@@ -145,7 +147,7 @@ def test_what_h2_holds_is_counted(start, upstream, words):
 
 
 def test_trailers_are_not_kept(start, upstream):
-    gateway, connections = few_in("trailers", start, upstream)
+    gateway, connections = few_in("trailers", start, upstream, megabytes=64)
     before = gateway.process.memory_mb("VmHWM")
     with connections:
         wait_until(lambda: gateway.metric("decisions_total") == 60 * 5, "the requests")

@@ -5,7 +5,7 @@ use trustgate::harness::head::{parse, request_line};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Ok(Some(head)) = parse(input) else { return };
-    assert_eq!(request_line(input).1, head.target.as_bytes());
+    assert_eq!(request_line(input).target, head.target.as_bytes());
     for cut in [head.len / 2, head.len - 1] {
         assert_eq!(parse(&input[..cut]), Ok(None));
     }
