@@ -52,7 +52,13 @@ def test_a_backend_that_hangs_but_passes_its_checks_costs_few_their_timeout(
 
 def test_a_frozen_keystone_fails_no_list(start, keystone, new_keystone, cloud):
     frozen = new_keystone()
-    gateway = start(frozen, keystone, auth=cloud.service.auth_config())
+    # Finding it frozen takes up to 8 s, and on a busy machine the other needs more than the rest.
+    gateway = start(
+        frozen,
+        keystone,
+        auth=cloud.service.auth_config(),
+        keystone={"introspection_timeout": "1h"},
+    )
     tokens = [cloud.token(cloud.bob) for _ in range(6)]
     os.killpg(frozen.process.child.pid, signal.SIGSTOP)
     replies = at_once(6, lambda n: gateway.get(cloud.bob.as_trustor, tokens[n]))

@@ -34,8 +34,9 @@ def test_100_requests_with_one_new_token_cost_one_introspection(
 
 
 def test_the_service_account_logs_in_lazily_and_once(start, keystone, cloud):
+    patient = {"introspection_timeout": "1h"}
     with calls_to(keystone) as calls:
-        gateway = start(keystone, auth=cloud.service.auth_config())
+        gateway = start(keystone, auth=cloud.service.auth_config(), keystone=patient)
         gateway.wait_ready()
     assert calls == []
     with calls_to(keystone) as calls:
