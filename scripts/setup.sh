@@ -89,6 +89,11 @@ need_cargo_tool() {
   cargo install --locked --debug --root "$lab/tools" "cargo-$1@$2"
 }
 
+# share_lock_file FOLDER: the crate there starts from the versions that the gateway is built with.
+share_lock_file() {
+  [[ $1/Cargo.lock -nt Cargo.lock ]] || cp Cargo.lock "$1/"
+}
+
 # build debug|release [CARGO_ARGUMENT...]: builds the gateway and names it in $TRUSTGATE.
 build() {
   local profile=$1
