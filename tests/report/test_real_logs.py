@@ -137,16 +137,23 @@ def test_a_kill_during_a_write_ends_the_span(upstream, tmp_path):
             b"PUT /v3/domains/d/config HTTP/1.1\r\nHost: k\r\nX-Auth-Token: t\r\n\r\n"
         )
         wait_until(lambda: upstream.seen("other")[-1].method == "PUT", "the write")
-    with gateway.start(faster_clock(600)):
-        wait_until(
-            lambda: len(gateway.lines(message="rules in force")) > 5, "half an hour"
-        )
-    assert "silent from " + last["time"][:10] in answer(gateway.log)[1]
+    killed = gateway.log.read_bytes()
 
-    restarted = gateway.log.with_name("restarted")
-    restarted.write_text("".join(gateway.log.read_text().splitlines(keepends=True)[:5]))
-    end = COMPLETE.match(answer(restarted)[1]).group(2)
+    def verdict_after_restart(repeats, launcher=()):
+        gateway.log.write_bytes(killed)
+        with gateway.start(launcher):
+            # Each of the two runs also gives its rules at its start.
+            wait_until(
+                lambda: len(gateway.lines(message="rules in force")) >= 2 + repeats,
+                "the rules",
+            )
+        return answer(gateway.log)[1]
+
+    end = COMPLETE.match(verdict_after_restart(repeats=0)).group(2)
     assert datetime.fromisoformat(end + "Z") == datetime.fromisoformat(last["time"])
+
+    much_later = verdict_after_restart(repeats=4, launcher=faster_clock(600))
+    assert "silent from " + last["time"][:10] in much_later
 
 
 def test_a_disk_that_is_full_until_later_spoils_the_period_before(upstream, tmp_path):
@@ -162,7 +169,9 @@ def test_a_disk_that_is_full_until_later_spoils_the_period_before(upstream, tmp_
             ),
             "a loss",
         )
+        lost = gateway.metric("log_lines_dropped_total")
         read_secret(gateway, "a")
+        wait_until(lambda: gateway.metric("log_lines_dropped_total") > lost, "its loss")
         monday = datetime.now(UTC).isoformat()
         time.sleep(0.1)
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
