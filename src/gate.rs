@@ -39,7 +39,7 @@ use crate::config::Config;
 use crate::identity::Identities;
 use crate::keystone::{Unidentified, own_list};
 use crate::policy::{Change, Identity, Outcome, Where};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::shares::Claim;
 use crate::telemetry::{METRICS, Record};
@@ -142,8 +142,8 @@ impl Gate {
 
         let resource = match guarded.resource {
             Ok(resource) => resource,
-            Err(refusal) => {
-                case::apply(guard.verdict(Err(refusal)), record)?;
+            Err(rejection) => {
+                case::apply(guard.verdict(Err(rejection)), record)?;
                 let identified = self.identify(request, record).await.ok();
                 let caller = identified.map(|(_, caller)| caller);
                 return Ok(AfterHead::Ready(Standing::Unjudged { guard, caller }));
@@ -153,8 +153,8 @@ impl Gate {
 
         let (token, caller) = match self.identify(request, record).await {
             Ok(identified) => identified,
-            Err(refusal) => {
-                let applied = case::apply(guard.verdict(Err(refusal)), record);
+            Err(rejection) => {
+                let applied = case::apply(guard.verdict(Err(rejection)), record);
                 applied.map_err(|stop| stop.under_prefix(resource.prefix()))?;
                 let caller = None;
                 return Ok(AfterHead::Ready(Standing::Unjudged { guard, caller }));
@@ -175,9 +175,9 @@ impl Gate {
         &self,
         request: &Inbound,
         record: &mut Record,
-    ) -> Result<(Token, Identity), Refusal> {
-        let token = Token::of_caller(&request.head.headers)?;
-        let client = request.origin.client;
+    ) -> Result<(Token, Identity), Rejection> {
+        let token = Token::from_request(&request.head.headers)?;
+        let client = request.client_info.client;
         match self.identities.identify(&token, client).await {
             Ok(caller) => {
                 record.note_caller(&caller);
@@ -187,7 +187,7 @@ impl Gate {
                 if let Unidentified::Failed(failure) = &unidentified {
                     record.note_detail(failure);
                 }
-                Err(unidentified.refusal())
+                Err(unidentified.rejection())
             }
         }
     }
@@ -358,7 +358,7 @@ async fn decide_or_wait(
 impl Screened<'_> {
     /// For a guarded read, its rule's refusal for when Keystone gives no usable reply. That invites
     /// another try, which a write must not: it may have been carried out.
-    pub fn refusal_on_failure(&self) -> Option<Refusal> {
+    pub fn refusal_on_failure(&self) -> Option<Rejection> {
         match &self.next {
             AfterHead::Ready(standing) if self.request.is_read() => {
                 Some(standing.guard()?.rule.failed)

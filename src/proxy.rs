@@ -27,7 +27,7 @@ pub use downstream::{Arrival, Downstream, Gone, Part, Rejected};
 use crate::config::{Config, Cors};
 use crate::gate::{Gate, Inbound, Screened, Stop};
 use crate::reply;
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::Framing;
 use crate::shares::{Claim, Shares};
 use crate::telemetry::Record;
@@ -91,7 +91,7 @@ impl Proxy {
         };
         let stop = match outcome {
             Ok(outcome) => outcome.err(),
-            Err(_) if self.draining.is_cancelled() => Some(Refusal::Stopping.into()),
+            Err(_) if self.draining.is_cancelled() => Some(Rejection::Stopping.into()),
             Err(shed) => Some(shed.into()),
         };
 
@@ -134,7 +134,7 @@ impl Proxy {
 
         let refusal_on_failure = screened.refusal_on_failure();
         let in_rules_words = |stop: Stop| match refusal_on_failure {
-            Some(refusal) => stop.failing_with(refusal),
+            Some(rejection) => stop.failing_with(rejection),
             None => stop,
         };
         let reply = {
@@ -160,16 +160,16 @@ impl Proxy {
         self.gate.check(unchecked, memory, record).await
     }
 
-    fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Refusal> {
-        let request = arrival.as_ref().map_err(|rejected| rejected.refusal)?;
+    fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Rejection> {
+        let request = arrival.as_ref().map_err(|rejected| rejected.rejection)?;
         self.bodies.check(request.framing)?;
         Ok(request)
     }
 
     /// Counts the request as one that waits for Keystone, until the result is dropped.
-    fn begin_call(&self) -> Result<TaskTrackerToken, Refusal> {
+    fn begin_call(&self) -> Result<TaskTrackerToken, Rejection> {
         if self.calls.is_closed() {
-            return Err(Refusal::Stopping);
+            return Err(Rejection::Stopping);
         }
         Ok(self.calls.token())
     }

@@ -13,20 +13,20 @@ use pingora::http::ResponseHeader;
 
 use crate::config::Cors;
 use crate::gate::{Inbound, Stop};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::hop;
 
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 /// What is the same in the head of each refusal of a kind.
-static HEADS: LazyLock<BTreeMap<Refusal, ResponseHeader>> = LazyLock::new(|| {
-    let with_head = |&refusal| {
+static HEADS: LazyLock<BTreeMap<Rejection, ResponseHeader>> = LazyLock::new(|| {
+    let with_head = |&rejection| {
         (
-            refusal,
-            head_of(refusal).expect("the table's statuses are valid"),
+            rejection,
+            head_of(rejection).expect("the table's statuses are valid"),
         )
     };
-    Refusal::ALL.iter().map(with_head).collect()
+    Rejection::ALL.iter().map(with_head).collect()
 });
 
 /// The head and the body for a request that has left its path, if there is anyone to answer.
@@ -35,9 +35,9 @@ pub fn to_stop<'a>(
     request: Option<&Inbound>,
     cors: &Cors,
 ) -> Option<(Box<ResponseHeader>, &'a [u8])> {
-    let (refusal, prefix) = match stop {
-        Stop::Denied { refusal, prefix } => (*refusal, prefix.as_str()),
-        Stop::Refused(refusal) | Stop::Failed { refusal, .. } => (*refusal, ""),
+    let (rejection, prefix) = match stop {
+        Stop::Denied { rejection, prefix } => (*rejection, prefix.as_str()),
+        Stop::Refused(rejection) | Stop::Failed { rejection, .. } => (*rejection, ""),
         Stop::Answered { head, body } => {
             let mut head = head.clone();
             adapt(&mut head).ok()?;
@@ -45,20 +45,20 @@ pub fn to_stop<'a>(
         }
         Stop::ClientGone => return None,
     };
-    let mut head = Box::new(HEADS.get(&refusal)?.clone());
+    let mut head = Box::new(HEADS.get(&rejection)?.clone());
     head.insert_header(&REQUEST_ID, new_request_id()).ok()?;
     if let Some(request) = request {
-        if refusal.status() == 401 {
+        if rejection.status() == 401 {
             say_where_to_log_in(&mut head, request, prefix).ok()?;
         }
         cors::allow(&mut head, &request.head.headers, cors).ok()?;
     }
-    Some((head, refusal.body().as_bytes()))
+    Some((head, rejection.body().as_bytes()))
 }
 
 fn say_where_to_log_in(head: &mut ResponseHeader, request: &Inbound, prefix: &str) -> Result<()> {
     let url = request
-        .origin
+        .client_info
         .public_url(&request.head.headers, &request.host());
     head.insert_header(
         "WWW-Authenticate",
@@ -66,12 +66,12 @@ fn say_where_to_log_in(head: &mut ResponseHeader, request: &Inbound, prefix: &st
     )
 }
 
-fn head_of(refusal: Refusal) -> Result<ResponseHeader> {
-    let mut head = ResponseHeader::build(refusal.status(), None)?;
+fn head_of(rejection: Rejection) -> Result<ResponseHeader> {
+    let mut head = ResponseHeader::build(rejection.status(), None)?;
     head.insert_header(CONTENT_TYPE, HeaderValue::from_static("application/json"))?;
-    head.insert_header(CONTENT_LENGTH, refusal.body().len())?;
+    head.insert_header(CONTENT_LENGTH, rejection.body().len())?;
     head.insert_header("Vary", vary::TOKEN_ONLY.clone())?;
-    match refusal.status() {
+    match rejection.status() {
         405 => head.insert_header("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")?,
         503 => head.insert_header("Retry-After", "2")?,
         _ => {}
@@ -91,7 +91,7 @@ pub fn adapt(head: &mut ResponseHeader) -> Result<()> {
         head.insert_header("Vary", vary)?;
     }
     // What describes the connection to Keystone does not hold for the client's.
-    for name in hop::named_by_connection(&head.headers) {
+    for name in hop::connection_options(&head.headers) {
         head.remove_header(&name);
     }
     head.remove_header(&KEEP_ALIVE);

@@ -1,18 +1,18 @@
-//! Reads what a request says: its head, path, query, token and forwarding headers. `refusal.rs` has
-//! every error that the gateway answers one with. Nothing here does I/O.
+//! Parsing of a request's head, path, query, token and forwarding headers. `rejection.rs` lists
+//! every error response that the gateway generates. Nothing in this module does I/O.
 
 pub mod forwarding;
 pub mod head;
 pub mod hop;
 pub mod path;
 pub mod probe;
-mod refusal;
+mod rejection;
 pub mod target;
 pub mod token;
 
-pub use refusal::Refusal;
+pub use rejection::Rejection;
 
-/// Whether a WSGI server could take header `name` for `dashed`: some read `_` as `-`.
+/// Returns whether a WSGI server could treat header `name` as `dashed`. Some read `_` as `-`.
 fn is_spelling_of(name: &[u8], dashed: &str) -> bool {
     let as_dashed = |&byte: &u8| match byte {
         b'_' => b'-',

@@ -133,7 +133,7 @@ async fn way_to(
     let backend = Backend::new(url, address);
     let send_probe = async || {
         let mut head = own_request(Method::GET, url, GUARDED_PATH)?;
-        head.insert_header(&probe::QUESTION, &probe::VALUE)?;
+        head.insert_header(&probe::REQUEST_HEADER, &probe::VALUE)?;
         transport
             .send(&backend, head, Call::default(), Reuse::Never)
             .await
@@ -143,7 +143,7 @@ async fn way_to(
     let mut failure = None;
     for _ in 0..PROBES {
         match in_time(config, send_probe()).await {
-            Ok(reply) if reply.head.headers.contains_key(&probe::ANSWER) => {}
+            Ok(reply) if reply.head.headers.contains_key(&probe::RESPONSE_HEADER) => {}
             // A proxy in front has answered by itself, which says nothing of what is behind it.
             Ok(reply) if matches!(reply.head.status.as_u16(), 300..400 | 502..=504) => {
                 failure = Some(Fault::Status(reply.head.status.as_u16()));

@@ -29,7 +29,7 @@ pub struct Server {
     pub threads: usize,
     #[serde(deserialize_with = "values::networks")]
     pub trusted_proxies: Vec<IpNet>,
-    #[serde(deserialize_with = "values::word")]
+    #[serde(deserialize_with = "values::keyword")]
     pub log_format: LogFormat,
     #[serde(deserialize_with = "values::count::<1_000_000, _>")]
     pub max_connections: usize,
@@ -100,7 +100,7 @@ pub struct Keystone {
     pub ca_file: Option<PathBuf>,
     #[serde(deserialize_with = "server_name")]
     pub(super) tls_server_name: Option<String>,
-    #[serde(deserialize_with = "values::word")]
+    #[serde(deserialize_with = "values::keyword")]
     pub balance: Balance,
     #[serde(deserialize_with = "values::timeout")]
     pub connect_timeout: Duration,

@@ -7,7 +7,7 @@ use http::uri::PathAndQuery;
 use pingora::http::RequestHeader;
 use pingora::protocols::http::authority::validate_request_authority;
 
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::{self, Framing, Head, RequestLine};
 
 /// No URL may hold these characters, and pingora refuses them. Keystone takes them, escaped or not.
@@ -20,7 +20,7 @@ pub struct CheckedHead {
 }
 
 /// Checks the head at the start of `input`, or gives `None` while more of it must come.
-pub fn check(input: &mut BytesMut) -> Result<Option<CheckedHead>, Refusal> {
+pub fn check(input: &mut BytesMut) -> Result<Option<CheckedHead>, Rejection> {
     let Some(head) = head::parse(input)? else {
         return Ok(None);
     };
@@ -33,7 +33,7 @@ pub fn check(input: &mut BytesMut) -> Result<Option<CheckedHead>, Refusal> {
         *input = with_escaped_target(input);
         check(input)
     } else {
-        Err(Refusal::Malformed)
+        Err(Rejection::Malformed)
     }
 }
 

@@ -12,7 +12,7 @@ use super::connection::Connection;
 use crate::config;
 use crate::gate::Inbound;
 use crate::proxy::{Proxy, after};
-use crate::request::forwarding::{Origin, Scheme};
+use crate::request::forwarding::{ClientInfo, Scheme};
 use crate::request::head::Framing;
 
 /// Lets a request arrive that was already on its way when the listener closed.
@@ -52,7 +52,7 @@ impl Front {
         };
         let proxies = &self.settings.trusted_proxies;
         Inbound {
-            origin: Origin::new(connection.peer, scheme, &head.headers, proxies),
+            client_info: ClientInfo::new(connection.peer, scheme, &head.headers, proxies),
             head,
             target,
             framing,

@@ -18,9 +18,9 @@ use super::connection::Connection;
 use super::front::Front;
 use crate::gate::Stop;
 use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
-use crate::request::hop::asks_to_close;
+use crate::request::hop::has_connection_close;
 
 pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
     let mut stream = Box::new(ClientStream::new(stream));
@@ -75,9 +75,9 @@ async fn serve_request(
         Some(checked) => checked,
         None => tokio::select! {
             checked = timeout(front.settings.head_timeout, finish_head(&mut stream)) => {
-                checked.unwrap_or(Some(Err(Refusal::SlowHead)))?
+                checked.unwrap_or(Some(Err(Rejection::SlowHead)))?
             }
-            () = connection.shed.cancelled() => Err(Refusal::Overloaded),
+            () = connection.shed.cancelled() => Err(Rejection::Overloaded),
         },
     };
     let (mut client, arrival) = Http1::open(stream, checked, connection, front).await?;
@@ -100,7 +100,7 @@ async fn serve_request(
 }
 
 /// Reads the rest of a head that came in parts. Gives `None` if the client leaves.
-async fn finish_head(stream: &mut ClientStream) -> Option<Result<CheckedHead, Refusal>> {
+async fn finish_head(stream: &mut ClientStream) -> Option<Result<CheckedHead, Rejection>> {
     loop {
         // Parsing again at every byte of a trickled head would take quadratic time.
         let ends_a_line = stream.fill().await?.contains(&b'\n');
@@ -122,17 +122,17 @@ struct Http1 {
 impl Http1 {
     async fn open(
         mut stream: Box<ClientStream>,
-        checked: Result<CheckedHead, Refusal>,
+        checked: Result<CheckedHead, Rejection>,
         connection: &Connection,
         front: &Front,
     ) -> Option<(Self, Arrival)> {
         let CheckedHead { len, framing } = match checked {
             Ok(checked) => checked,
-            Err(refusal) => {
+            Err(rejection) => {
                 let input = take(&mut stream.input).freeze();
                 let line = head::request_line(&input);
                 let rejected = Rejected {
-                    refusal,
+                    rejection,
                     client: connection.peer,
                     method: input.slice_ref(line.method),
                     target: input.slice_ref(line.target),
@@ -147,7 +147,7 @@ impl Http1 {
         session.read_request().await.ok()??;
         // Only pingora knows where a chunked body ends, so nothing after it is taken for a request.
         // And it reads only the first `Connection` field.
-        if framing == Framing::Unknown || asks_to_close(&session.req_header().headers) {
+        if framing == Framing::Unknown || has_connection_close(&session.req_header().headers) {
             session.set_server_keepalive(None);
         }
         // This makes pingora read the framing. After that it needs no field of the head, which can
@@ -161,7 +161,7 @@ impl Http1 {
         let mut client = Self::new(session);
         client.version = Some(head.version);
         let request = front.inbound(head, target, framing, connection);
-        connection.pass_to(request.origin.client);
+        connection.pass_to(request.client_info.client);
         Some((client, Ok(request)))
     }
 
@@ -191,7 +191,7 @@ impl Downstream for Http1 {
         let part = self.session.read_body_bytes().await;
         part.map_err(|error| match error.etype() {
             ErrorType::ConnectionClosed | ErrorType::ReadError => Stop::ClientGone,
-            _ => Refusal::Malformed.into(),
+            _ => Rejection::Malformed.into(),
         })
     }
 

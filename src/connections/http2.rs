@@ -27,7 +27,7 @@ use super::front::Front;
 use super::http2_body::IncomingBody;
 use crate::gate::Stop;
 use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected, after};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 
 /// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
@@ -174,16 +174,16 @@ fn arrival_of(
     let request = front.inbound(head, target, framing, connection);
     match check(&request.head) {
         Ok(()) => Ok(request),
-        Err(refusal) => Err(Rejected {
-            refusal,
-            client: request.origin.client,
+        Err(rejection) => Err(Rejected {
+            rejection,
+            client: request.client_info.client,
             method: Bytes::copy_from_slice(request.head.method.as_str().as_bytes()),
             target: request.target,
         }),
     }
 }
 
-fn check(head: &RequestHeader) -> Result<(), Refusal> {
+fn check(head: &RequestHeader) -> Result<(), Rejection> {
     head::check_http2(head)?;
     let names_a_host = head.uri.authority().is_some() || head.headers.contains_key(HOST);
     let path_is_a_path = matches!(
@@ -191,7 +191,7 @@ fn check(head: &RequestHeader) -> Result<(), Refusal> {
         RawTargetAuthority::None
     );
     if !names_a_host || !path_is_a_path || validate_request_authority(head).is_err() {
-        return Err(Refusal::Malformed);
+        return Err(Rejection::Malformed);
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use crate::policy::{
     Change, Facts, Grant, Identity, Mode, Outcome, Owners, Policy, Resource, Rule, Verdict, Where,
     Write,
 };
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::telemetry::Record;
 
@@ -38,15 +38,15 @@ pub struct Case {
 pub fn apply(verdict: Verdict, record: &mut Record) -> Result<(), Stop> {
     record.note_rule(verdict.rule);
     record.note_decision(verdict.decision(), verdict.reason());
-    if let Some(refusal) = verdict.enforced_refusal() {
+    if let Some(rejection) = verdict.enforced_rejection() {
         record.note_outcome(Outcome::Refused);
-        return Err(Stop::denied(refusal));
+        return Err(Stop::denied(rejection));
     }
     Ok(())
 }
 
 impl Guard {
-    pub fn verdict(self, ruling: Result<Grant, Refusal>) -> Verdict {
+    pub fn verdict(self, ruling: Result<Grant, Rejection>) -> Verdict {
         Verdict {
             rule: self.rule.name,
             mode: self.mode,
@@ -68,7 +68,7 @@ impl Guard {
         let has_room = record.reserve_room(users).is_ok();
         if !has_room && self.mode == Mode::Enforce {
             record.note_outcome(Outcome::Refused);
-            return Err(Refusal::LogFull.into());
+            return Err(Rejection::LogFull.into());
         }
         Ok(())
     }
@@ -90,7 +90,7 @@ impl Case {
             Change::Always(kind) => Some(Write::new(kind)),
             Change::InBody(read) => match read(body) {
                 Some(write) => Some(write),
-                None => return self.rule_without_policy(Err(Refusal::AmbiguousBody), owners),
+                None => return self.rule_without_policy(Err(Rejection::AmbiguousBody), owners),
             },
         };
         let verdict = self.ask_policy(&owners, write.as_ref());
@@ -98,7 +98,7 @@ impl Case {
     }
 
     /// For a request that lacks something which the policy would need.
-    pub fn rule_without_policy(self, ruling: Result<Grant, Refusal>, owners: Owners) -> Decided {
+    pub fn rule_without_policy(self, ruling: Result<Grant, Rejection>, owners: Owners) -> Decided {
         let verdict = self.guard.verdict(ruling);
         let write = None;
         Decided::new(self, owners, write, verdict)

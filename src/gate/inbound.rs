@@ -8,7 +8,7 @@ use http::uri::Authority;
 use pingora::http::RequestHeader;
 use pingora::http::authority::raw_target_authority;
 
-use crate::request::forwarding::Origin;
+use crate::request::forwarding::ClientInfo;
 use crate::request::head::Framing;
 use crate::shares::Claim;
 use crate::upstream::Sender;
@@ -18,7 +18,7 @@ pub struct Inbound {
     /// As it was sent. The one in `head` has lost its fragment.
     pub target: Bytes,
     pub framing: Framing,
-    pub origin: Origin,
+    pub client_info: ClientInfo,
     /// The address that the client reached.
     pub local: SocketAddr,
 }
@@ -47,7 +47,7 @@ impl Inbound {
 
     pub fn sender<'a>(&self, memory: &'a Claim) -> Sender<'a> {
         Sender::Client {
-            address: self.origin.client,
+            address: self.client_info.client,
             memory,
         }
     }

@@ -7,7 +7,7 @@ use super::decided::Decided;
 use super::outbound::{Canonical, ReplyUse};
 use super::{Inbound, Stop};
 use crate::policy::{Grant, Item, ItemKind, Mode, Outcome, Owners, Where};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::target::Target;
 use crate::shares::Claim;
 use crate::telemetry::Record;
@@ -111,7 +111,7 @@ impl Miss {
         match self {
             Self::Failed(fault) => {
                 record.note_detail(fault);
-                case.rule_without_policy(Err(Refusal::OwnerUnknown), Vec::new())
+                case.rule_without_policy(Err(Rejection::OwnerUnknown), Vec::new())
                     .apply(record)
             }
             Self::Refused(reply) => {

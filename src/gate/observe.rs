@@ -24,19 +24,19 @@ impl Gate {
         let status = reply.head.status;
         if status == StatusCode::UNAUTHORIZED
             && standing.has_caller()
-            && let Ok(token) = Token::of_caller(&head.headers)
+            && let Ok(token) = Token::from_request(&head.headers)
         {
             self.identities.forget(&token);
         }
         if status.is_success()
             && is_revocation(head)
-            && let Some(token) = Token::subject(&head.headers)
+            && let Some(token) = Token::from_subject_header(&head.headers)
         {
             self.identities.forget(&token);
         }
         if self.learns_from_logins
             && is_readable_login(head, reply)
-            && let Some(token) = Token::subject(&reply.head.headers)
+            && let Some(token) = Token::from_subject_header(&reply.head.headers)
             && let Some(body) = reply.buffer_body(MAX_OWN_REPLY_BYTES, memory).await?
             && let Some(details) = TokenDetails::parse(body)
         {
@@ -47,7 +47,7 @@ impl Gate {
 }
 
 fn is_revocation(request: &RequestHeader) -> bool {
-    request.method == Method::DELETE && Path::of(request.raw_path()).is("auth/tokens")
+    request.method == Method::DELETE && Path::of(request.raw_path()).matches("auth/tokens")
 }
 
 /// The path must match exactly. Under another prefix the same web server may run another

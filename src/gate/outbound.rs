@@ -9,7 +9,7 @@ use super::Inbound;
 use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::Target;
-use crate::request::token::{AUTH_TOKEN, Token, is_other_token_header};
+use crate::request::token::{AUTH_TOKEN, Token, is_token_header_alias};
 use crate::upstream::Resend;
 
 /// What is sent to Keystone for a request that goes on.
@@ -62,7 +62,7 @@ impl Form {
         let has_no_effect = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
         if !has_no_effect || request.framing != Framing::Length(0) {
             Resend::Never
-        } else if Token::of_caller(&request.head.headers).is_ok() {
+        } else if Token::from_request(&request.head.headers).is_ok() {
             Resend::IfUnhealthy
         } else {
             // It may be a browser's federation callback, whose code works once.
@@ -88,7 +88,7 @@ impl Canonical {
             head.set_raw_path(self.target.as_str().as_bytes())?;
         }
         remove_where(&mut head, |name| {
-            is_other_token_header(name) || name == EXPECT
+            is_token_header_alias(name) || name == EXPECT
         });
         // The header is absent if the token came under another name, or if `Connection` named it.
         let sent = head.headers.get_all(&AUTH_TOKEN);
@@ -114,11 +114,13 @@ impl Canonical {
 fn as_sent(request: &Inbound, body: &[u8], reply_use: ReplyUse) -> Result<RequestHeader> {
     let mut head = request.head.clone();
     head.set_version(Version::HTTP_11);
-    for name in hop::named_by_connection(&head.headers) {
+    for name in hop::connection_options(&head.headers) {
         head.remove_header(&name);
     }
     remove_where(&mut head, |name| {
-        hop::is_hop_by_hop(name) || hop::imitates_framing(name) || request.origin.disbelieves(name)
+        hop::is_hop_by_hop(name)
+            || hop::is_framing_alias(name)
+            || request.client_info.is_untrusted_header(name)
     });
     if request.expects_continue() {
         head.remove_header(&EXPECT);
@@ -129,19 +131,19 @@ fn as_sent(request: &Inbound, body: &[u8], reply_use: ReplyUse) -> Result<Reques
     if reply_use == ReplyUse::Inspected {
         head.remove_header(&ACCEPT_ENCODING);
     }
-    describe_origin(&mut head, request)?;
+    set_forwarding_headers(&mut head, request)?;
     Ok(head)
 }
 
 /// Tells Keystone what it needs to build links that work for the client.
-fn describe_origin(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
-    let origin = &request.origin;
+fn set_forwarding_headers(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
+    let client_info = &request.client_info;
     // Keystone takes the last entry for the client, or else the whole list.
-    head.insert_header("X-Forwarded-For", origin.client.to_string())?;
-    if !origin.has_scheme_from_proxy(&head.headers) {
+    head.insert_header("X-Forwarded-For", client_info.client.to_string())?;
+    if !client_info.has_trusted_scheme_header(&head.headers) {
         head.insert_header(
             "X-Forwarded-Proto",
-            HeaderValue::from_static(origin.scheme.name()),
+            HeaderValue::from_static(client_info.scheme.name()),
         )?;
     }
     if !head.headers.contains_key(HOST) {

@@ -12,7 +12,7 @@ use super::decided::Decided;
 use super::lookup::Lookup;
 use super::whose::{Whose, whose};
 use crate::policy::{Decision, Grant, Identity, Mode, Outcome, Owners, Reason, owners_of_each};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::telemetry::Record;
 use crate::upstream::Reply;
 
@@ -42,7 +42,7 @@ impl Review<'_> {
             return case.decide(item.owners, NO_BODY).apply(self.record);
         }
         if case.guard.mode == Mode::Enforce {
-            let decided = case.rule_without_policy(Err(Refusal::OwnerUnknown), Vec::new());
+            let decided = case.rule_without_policy(Err(Rejection::OwnerUnknown), Vec::new());
             return decided.apply(self.record);
         }
         // Audit mode has sent the request as it came, perhaps as a HEAD or with a `Range`.
@@ -105,7 +105,7 @@ impl Review<'_> {
         let read = memory
             .off_thread(move || (owners_of_each(&body), body))
             .await?;
-        let (items, body) = read.ok_or(Refusal::Internal)?;
+        let (items, body) = read.ok_or(Rejection::Internal)?;
         self.reply.body = body;
         Ok(items)
     }

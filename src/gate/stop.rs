@@ -2,7 +2,7 @@
 
 use pingora::http::ResponseHeader;
 
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::shares::Shed;
 use crate::telemetry::CLIENT_GONE;
 use crate::upstream::Fault;
@@ -10,15 +10,15 @@ use crate::upstream::Fault;
 pub enum Stop {
     /// The policy's decision. `prefix` is what comes before `/v3`, for the URL in a 401.
     Denied {
-        refusal: Refusal,
+        rejection: Rejection,
         prefix: String,
     },
     /// A limit, or a request that is not valid.
-    Refused(Refusal),
+    Refused(Rejection),
     /// Keystone gave no usable reply.
     Failed {
         fault: Fault,
-        refusal: Refusal,
+        rejection: Rejection,
     },
     /// Keystone has refused the look-up for the request, with this reply.
     Answered {
@@ -28,34 +28,34 @@ pub enum Stop {
     ClientGone,
 }
 
-impl From<Refusal> for Stop {
-    fn from(refusal: Refusal) -> Self {
-        Self::Refused(refusal)
+impl From<Rejection> for Stop {
+    fn from(rejection: Rejection) -> Self {
+        Self::Refused(rejection)
     }
 }
 
 impl From<Shed> for Stop {
     fn from(_: Shed) -> Self {
-        Self::Refused(Refusal::Overloaded)
+        Self::Refused(Rejection::Overloaded)
     }
 }
 
 impl From<Fault> for Stop {
     fn from(fault: Fault) -> Self {
-        let refusal = match fault {
+        let rejection = match fault {
             Fault::Shed => return Shed.into(),
-            Fault::Timeout => Refusal::UpstreamTimeout,
-            _ if fault.is_unreachable() => Refusal::NoBackend,
-            _ => Refusal::UpstreamFailed,
+            Fault::Timeout => Rejection::UpstreamTimeout,
+            _ if fault.is_unreachable() => Rejection::NoBackend,
+            _ => Rejection::UpstreamFailed,
         };
-        Self::Failed { fault, refusal }
+        Self::Failed { fault, rejection }
     }
 }
 
 impl Stop {
-    pub(super) fn denied(refusal: Refusal) -> Self {
+    pub(super) fn denied(rejection: Rejection) -> Self {
         Self::Denied {
-            refusal,
+            rejection,
             prefix: String::new(),
         }
     }
@@ -68,12 +68,12 @@ impl Stop {
     }
 
     /// Puts a rule's own refusal in the place of the usual one for Keystone's failure.
-    pub fn failing_with(mut self, rules_refusal: Refusal) -> Self {
-        if let Self::Failed { fault, refusal } = &mut self
+    pub fn failing_with(mut self, rules_refusal: Rejection) -> Self {
+        if let Self::Failed { fault, rejection } = &mut self
             && !fault.is_unreachable()
         {
-            *refusal = match (fault, rules_refusal) {
-                (Fault::TooLarge, Refusal::ListFailed) => Refusal::ListTooLarge,
+            *rejection = match (fault, rules_refusal) {
+                (Fault::TooLarge, Rejection::ListFailed) => Rejection::ListTooLarge,
                 _ => rules_refusal,
             };
         }
@@ -84,7 +84,7 @@ impl Stop {
     pub fn error(&self) -> Option<&'static str> {
         match self {
             Self::Denied { .. } | Self::Answered { .. } => None,
-            Self::Refused(refusal) | Self::Failed { refusal, .. } => Some(refusal.reason()),
+            Self::Refused(rejection) | Self::Failed { rejection, .. } => Some(rejection.reason()),
             Self::ClientGone => Some(CLIENT_GONE),
         }
     }

@@ -9,7 +9,7 @@ use super::Answer;
 use crate::config;
 use crate::keystone::Unidentified;
 use crate::policy::Identity;
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::token::TokenKey;
 
 /// The length of every audit id that Keystone makes.
@@ -21,7 +21,7 @@ type Table<T> = moka::sync::Cache<TokenKey, T>;
 pub struct Cache {
     valid: Table<Entry>,
     /// Apart and smaller: anyone can make up tokens, and they must not push real ones out.
-    refused: Table<Refusal>,
+    refused: Table<Rejection>,
     /// The part of an `Entry` that tokens with the same user, scope and roles share.
     users: moka::sync::Cache<Arc<Identity>, Arc<Identity>>,
 }
@@ -53,14 +53,14 @@ impl Cache {
         {
             return Some(Ok(identity));
         }
-        let refusal = self.refused.get(key)?;
-        Some(Err(Unidentified::Refused(refusal)))
+        let rejection = self.refused.get(key)?;
+        Some(Err(Unidentified::Refused(rejection)))
     }
 
     pub fn put(&self, key: TokenKey, answer: Answer) {
         match answer {
             Ok(identity) if is_current(&identity) => self.valid.insert(key, self.pack(identity)),
-            Err(Unidentified::Refused(refusal)) => self.refused.insert(key, refusal),
+            Err(Unidentified::Refused(rejection)) => self.refused.insert(key, rejection),
             Ok(_) | Err(Unidentified::Busy | Unidentified::Failed(_)) => {}
         }
     }
@@ -141,9 +141,9 @@ mod tests {
             (expiring(in_year(2999)), true),
             (expiring(in_year(2000)), false),
             (expiring(None), false),
-            (Err(Unidentified::Refused(Refusal::TokenInvalid)), true),
+            (Err(Unidentified::Refused(Rejection::TokenInvalid)), true),
             (
-                Err(Unidentified::Refused(Refusal::CannotSelfValidate)),
+                Err(Unidentified::Refused(Rejection::CannotSelfValidate)),
                 true,
             ),
             (Err(Unidentified::Busy), false),

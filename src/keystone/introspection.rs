@@ -8,7 +8,7 @@ use http::Method;
 use super::call::{keystones_error, own_request};
 use super::{Failure, ServiceAccount, TokenDetails};
 use crate::policy::Identity;
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::upstream::{Backend, Call, Fault, Health, Reply, Resend, Upstream};
 
@@ -25,24 +25,24 @@ const PAUSE_AFTER_FORBIDDEN: Duration = Duration::from_secs(10);
 #[derive(Clone, Debug, PartialEq)]
 pub enum Unidentified {
     /// A verdict that asking again would not change.
-    Refused(Refusal),
+    Refused(Rejection),
     Busy,
     Failed(Failure),
 }
 
 impl Unidentified {
-    pub fn refusal(&self) -> Refusal {
+    pub fn rejection(&self) -> Rejection {
         match self {
-            Self::Refused(refusal) => *refusal,
-            Self::Busy => Refusal::IntrospectionBusy,
-            Self::Failed(_) => Refusal::IntrospectionFailed,
+            Self::Refused(rejection) => *rejection,
+            Self::Busy => Rejection::IntrospectionBusy,
+            Self::Failed(_) => Rejection::IntrospectionFailed,
         }
     }
 
     /// The name in the metrics.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Refused(Refusal::CannotSelfValidate) => "cannot_self_validate",
+            Self::Refused(Rejection::CannotSelfValidate) => "cannot_self_validate",
             Self::Refused(_) => "invalid",
             Self::Busy | Self::Failed(_) => "failed",
         }
@@ -58,7 +58,7 @@ impl<T: Into<Failure>> From<T> for Unidentified {
 /// What Keystone says when one token, the asker, asks about another, the subject.
 pub enum Verdict {
     Valid(Identity),
-    Invalid(Refusal),
+    Invalid(Rejection),
     AskerInvalid,
     AskerForbidden,
 }
@@ -74,13 +74,13 @@ impl Introspector {
             Some(account) => self.validate_as(account, subject).await?,
             None => validate(&self.upstream, subject, subject).await?,
         };
-        let refusal = match verdict {
+        let rejection = match verdict {
             Verdict::Valid(identity) => return Ok(identity),
-            Verdict::Invalid(refusal) => refusal,
-            Verdict::AskerInvalid => Refusal::TokenInvalid,
-            Verdict::AskerForbidden => Refusal::CannotSelfValidate,
+            Verdict::Invalid(rejection) => rejection,
+            Verdict::AskerInvalid => Rejection::TokenInvalid,
+            Verdict::AskerForbidden => Rejection::CannotSelfValidate,
         };
-        Err(Unidentified::Refused(refusal))
+        Err(Unidentified::Refused(rejection))
     }
 
     /// If Keystone refuses the account's token, it tries once more with a new one.
@@ -139,7 +139,7 @@ pub async fn validate(
 }
 
 fn verdict_in(reply: &Reply) -> Result<Verdict, Fault> {
-    let refused = |refusal| Ok(Verdict::Invalid(refusal));
+    let refused = |rejection| Ok(Verdict::Invalid(rejection));
     let status = reply.head.status.as_u16();
     if status == 200 {
         let details = TokenDetails::parse(&reply.body).ok_or(Fault::Unreadable)?;
@@ -150,10 +150,10 @@ fn verdict_in(reply: &Reply) -> Result<Verdict, Fault> {
     match (status, keystones_error(reply)) {
         (401, Some(_)) => Ok(Verdict::AskerInvalid),
         (403, Some(message)) if message.contains(POLICY_ACTION) => Ok(Verdict::AskerForbidden),
-        (403, Some(_)) => refused(Refusal::TokenForbidden),
-        (404, Some(_)) => refused(Refusal::TokenInvalid),
-        (400, _) if takes_other_calls => refused(Refusal::TokenUnreadable),
-        (413 | 431, _) if takes_other_calls => refused(Refusal::TokenTooLarge),
+        (403, Some(_)) => refused(Rejection::TokenForbidden),
+        (404, Some(_)) => refused(Rejection::TokenInvalid),
+        (400, _) if takes_other_calls => refused(Rejection::TokenUnreadable),
+        (413 | 431, _) if takes_other_calls => refused(Rejection::TokenTooLarge),
         _ => Err(Fault::unexpected(status)),
     }
 }

@@ -36,7 +36,7 @@ pub async fn log_in(health: &HealthCheck, credentials: &Credentials) -> Result<L
     let reply = health.upstream.send(call, head).await?;
     match (reply.head.status.as_u16(), reason(&reply)) {
         (201, _) => Ok(Login {
-            token: Token::subject(&reply.head.headers).ok_or(Fault::Unreadable)?,
+            token: Token::from_subject_header(&reply.head.headers).ok_or(Fault::Unreadable)?,
             details: TokenDetails::parse(&reply.body).ok_or(Fault::Unreadable)?,
         }),
         (400..=404, Some(reason)) => {

@@ -6,14 +6,14 @@ use serde::Serialize;
 use strum::{Display, EnumString, IntoStaticStr};
 
 use super::{Mode, RuleName};
-use crate::request::Refusal;
+use crate::request::Rejection;
 
 /// A rule's answer to a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub rule: RuleName,
     pub mode: Mode,
-    pub ruling: Result<Grant, Refusal>,
+    pub ruling: Result<Grant, Rejection>,
 }
 
 /// Why a request may go on.
@@ -69,7 +69,7 @@ pub enum Reason {
     Unfiltered,
     KeystoneRefused,
     Exempt(Exemption),
-    Refused(Refusal),
+    Refused(Rejection),
 }
 
 /// What came of a request for other users' items. A graver outcome is the lesser one.
@@ -122,17 +122,16 @@ impl Verdict {
             Ok(Grant::Harmless) => Reason::Harmless,
             Ok(Grant::KeystoneRefused) => Reason::KeystoneRefused,
             Ok(Grant::Exempt(exemption)) => Reason::Exempt(exemption),
-            Ok(Grant::Unfiltered | Grant::OwnList | Grant::Narrowed) | Err(Refusal::Unfiltered) => {
-                Reason::Unfiltered
-            }
-            Err(refusal) => Reason::Refused(refusal),
+            Ok(Grant::Unfiltered | Grant::OwnList | Grant::Narrowed)
+            | Err(Rejection::Unfiltered) => Reason::Unfiltered,
+            Err(rejection) => Reason::Refused(rejection),
         }
     }
 
     /// The refusal that the client gets. In audit mode there is none.
-    pub fn enforced_refusal(&self) -> Option<Refusal> {
+    pub fn enforced_rejection(&self) -> Option<Rejection> {
         match self.ruling {
-            Err(refusal) if self.mode == Mode::Enforce => Some(refusal),
+            Err(rejection) if self.mode == Mode::Enforce => Some(rejection),
             _ => None,
         }
     }
@@ -140,8 +139,8 @@ impl Verdict {
 
 impl RuleName {
     /// Every ruling that a request under this rule can get, for metrics that start at 0.
-    pub fn rulings(self) -> impl Iterator<Item = Result<Grant, Refusal>> {
-        use Refusal::*;
+    pub fn rulings(self) -> impl Iterator<Item = Result<Grant, Rejection>> {
+        use Rejection::*;
         let of_any_rule = [
             Ok(Grant::Exempt(Exemption::User)),
             Ok(Grant::Exempt(Exemption::Role)),
@@ -200,7 +199,7 @@ impl Decision {
 }
 
 impl Reason {
-    const BESIDES_REFUSALS: [Self; 9] = [
+    const BESIDES_REJECTIONS: [Self; 9] = [
         Self::OwnFilter,
         Self::Owner,
         Self::Harmless,
@@ -223,7 +222,7 @@ impl Reason {
             Self::Exempt(Exemption::Role) => "exempt_role",
             Self::Exempt(Exemption::SystemRole) => "exempt_system_role",
             Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
-            Self::Refused(refusal) => refusal.reason(),
+            Self::Refused(rejection) => rejection.reason(),
         }
     }
 }
@@ -232,8 +231,8 @@ impl FromStr for Reason {
     type Err = strum::ParseError;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let refusals = Refusal::ALL.iter().copied().map(Self::Refused);
-        let mut all = Self::BESIDES_REFUSALS.into_iter().chain(refusals);
+        let rejections = Rejection::ALL.iter().copied().map(Self::Refused);
+        let mut all = Self::BESIDES_REJECTIONS.into_iter().chain(rejections);
         all.find(|reason| reason.name() == name)
             .ok_or(strum::ParseError::VariantNotFound)
     }

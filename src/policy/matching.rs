@@ -4,7 +4,7 @@ use http::Method;
 
 use super::rules::{RULES, Route, Rule};
 use super::{Mode, Policy};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::request::target::Target;
 
@@ -13,7 +13,7 @@ pub struct Guarded {
     pub rule: &'static Rule,
     pub mode: Mode,
     /// It is an error if servers read the target in different ways.
-    pub resource: Result<Resource, Refusal>,
+    pub resource: Result<Resource, Rejection>,
 }
 
 /// What a guarded request asks for.
@@ -46,7 +46,7 @@ impl Policy {
             // A server might take the target for any such rule's, so the strictest one gets it.
             let is_stricter = strictest.as_ref().is_none_or(|other| mode > other.mode);
             if is_stricter && (is_ambiguous || rule.could_be_reached_by(method, &path)) {
-                let resource = Err(Refusal::AmbiguousTarget);
+                let resource = Err(Rejection::AmbiguousTarget);
                 strictest = Some(Guarded {
                     rule,
                     mode,
@@ -72,7 +72,7 @@ impl Rule {
     fn resource(&'static self, sent_method: &str, path: &Path) -> Option<Resource> {
         for route in self.routes {
             if let Some(method) = route.method(sent_method)
-                && path.is(route.path)
+                && path.matches(route.path)
             {
                 let target = Target::new(path, self.filters);
                 return Some(Resource {
@@ -87,7 +87,7 @@ impl Rule {
 
     fn could_be_reached_by(&self, method: &str, path: &Path) -> bool {
         let could_be =
-            |route: &Route| route.method(method).is_some() && path.could_become(route.path);
+            |route: &Route| route.method(method).is_some() && path.may_normalize_to(route.path);
         self.routes.iter().any(could_be)
     }
 }
@@ -104,6 +104,6 @@ impl Resource {
     /// What comes before `/v3`, such as `/identity`.
     pub fn prefix(&self) -> &str {
         let segments_after_v3 = self.route.path.split('/').count();
-        self.target.path_up(segments_after_v3 + 1)
+        self.target.parent_path(segments_after_v3 + 1)
     }
 }

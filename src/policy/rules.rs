@@ -9,7 +9,7 @@ use super::body::{
 use super::decision::{Exemption, Grant, Verdict};
 use super::settings::{Mode, Policy, Unfiltered};
 use super::{Identity, ItemKind, Resource};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::target::{Filters, TRUSTEE, TRUSTOR, USER_ID};
 use Change::{Always, InBody, Nothing};
 use ChangeKind::{Credential, DomainConfig, Mapping, Protocol};
@@ -24,8 +24,8 @@ pub static RULES: [Rule; 4] = [
         filters: &[TRUSTOR, TRUSTEE],
         item: TRUST,
         shows_items: true,
-        foreign: Refusal::ForeignFilter,
-        failed: Refusal::ListFailed,
+        foreign: Rejection::ForeignFilter,
+        failed: Rejection::ListFailed,
         routes: &[
             route(READ,  "OS-TRUST/trusts",              InFilters,   Nothing, own_trusts),
         ],
@@ -36,8 +36,8 @@ pub static RULES: [Rule; 4] = [
         filters: &[],
         item: TRUST,
         shows_items: true,
-        foreign: Refusal::ForeignTrust,
-        failed: Refusal::ReadFailed,
+        foreign: Rejection::ForeignTrust,
+        failed: Rejection::ReadFailed,
         routes: &[
             route(READ,  "OS-TRUST/trusts/*",            InReply,     Nothing, owner),
             route(READ,  "OS-TRUST/trusts/*/roles",      InLookup(1), Nothing, owner),
@@ -50,8 +50,8 @@ pub static RULES: [Rule; 4] = [
         filters: &[USER_ID],
         item: CREDENTIAL,
         shows_items: true,
-        foreign: Refusal::ForeignCredential,
-        failed: Refusal::ReadFailed,
+        foreign: Rejection::ForeignCredential,
+        failed: Rejection::ReadFailed,
         routes: &[
             route(READ,  "users/*/credentials/OS-EC2",   InPath(2),   Nothing, owner),
             route(READ,  "users/*/credentials/OS-EC2/*", InReply,     Nothing, owner_or_key_reader),
@@ -67,8 +67,8 @@ pub static RULES: [Rule; 4] = [
         filters: &[],
         item: CREDENTIAL,
         shows_items: false,
-        foreign: Refusal::ForeignAccount,
-        failed: Refusal::ReadFailed,
+        foreign: Rejection::ForeignAccount,
+        failed: Rejection::ReadFailed,
         routes: &[
             route(POST,  "credentials",                  Nowhere,     InBody(new_credential),  opens_own_account),
             route(POST,  "users/*/credentials/OS-EC2",   InPath(2),   Always(Credential),      owner),
@@ -145,9 +145,9 @@ pub struct Rule {
     /// Whether the rule guards what replies show, and not only what requests change.
     pub shows_items: bool,
     /// The refusal for a caller who asks for another's.
-    pub(super) foreign: Refusal,
+    pub(super) foreign: Rejection,
     /// The refusal for a read to which Keystone gives no usable reply.
-    pub failed: Refusal,
+    pub failed: Rejection,
     pub(super) routes: &'static [Route],
 }
 
@@ -157,7 +157,7 @@ pub struct Route {
     pub(super) path: &'static str,
     pub owners: Where,
     pub change: Change,
-    decide: fn(&Facts) -> Result<Grant, Refusal>,
+    decide: fn(&Facts) -> Result<Grant, Rejection>,
 }
 
 /// Where the owners of what a request asks for are named.
@@ -209,7 +209,7 @@ impl Facts<'_> {
                     rule: RuleName::Takeover,
                     // A route that is only audited stops nothing.
                     mode: takeover.mode.min(settings.mode),
-                    ruling: Err(Refusal::ForeignAccount),
+                    ruling: Err(Rejection::ForeignAccount),
                 };
             }
         }
@@ -240,7 +240,7 @@ const fn route(
     path: &'static str,
     owners: Where,
     change: Change,
-    decide: fn(&Facts) -> Result<Grant, Refusal>,
+    decide: fn(&Facts) -> Result<Grant, Rejection>,
 ) -> Route {
     Route {
         methods,
@@ -251,18 +251,18 @@ const fn route(
     }
 }
 
-fn own_trusts(facts: &Facts) -> Result<Grant, Refusal> {
+fn own_trusts(facts: &Facts) -> Result<Grant, Rejection> {
     if is_filtered_by_caller(facts)? {
         return Ok(Grant::OwnFilter);
     }
     match facts.policy.unfiltered {
-        Unfiltered::Deny => Err(Refusal::Unfiltered),
+        Unfiltered::Deny => Err(Rejection::Unfiltered),
         Unfiltered::Own => Ok(Grant::OwnList),
         Unfiltered::Forward => Ok(Grant::Unfiltered),
     }
 }
 
-fn own_credentials(facts: &Facts) -> Result<Grant, Refusal> {
+fn own_credentials(facts: &Facts) -> Result<Grant, Rejection> {
     if is_filtered_by_caller(facts)? {
         Ok(Grant::OwnFilter)
     } else {
@@ -270,7 +270,7 @@ fn own_credentials(facts: &Facts) -> Result<Grant, Refusal> {
     }
 }
 
-fn owner(facts: &Facts) -> Result<Grant, Refusal> {
+fn owner(facts: &Facts) -> Result<Grant, Rejection> {
     if facts.is_owner() {
         Ok(Grant::Owner)
     } else {
@@ -278,7 +278,7 @@ fn owner(facts: &Facts) -> Result<Grant, Refusal> {
     }
 }
 
-fn owner_or_key_reader(facts: &Facts) -> Result<Grant, Refusal> {
+fn owner_or_key_reader(facts: &Facts) -> Result<Grant, Rejection> {
     let readers = &facts.policy.credentials.ec2_key_readers;
     if !facts.is_owner() && readers.contains(&facts.caller.user_id) {
         return Ok(Grant::Exempt(Exemption::KeyReader));
@@ -287,14 +287,14 @@ fn owner_or_key_reader(facts: &Facts) -> Result<Grant, Refusal> {
 }
 
 /// The caller is the owner, and the body hands the item to nobody else.
-fn stays_with_owner(facts: &Facts) -> Result<Grant, Refusal> {
+fn stays_with_owner(facts: &Facts) -> Result<Grant, Rejection> {
     if facts.names_another_user() {
         return Err(facts.rule.foreign);
     }
     owner(facts)
 }
 
-fn opens_own_account(facts: &Facts) -> Result<Grant, Refusal> {
+fn opens_own_account(facts: &Facts) -> Result<Grant, Rejection> {
     let user_id = facts.write.and_then(|write| write.user_id.as_ref());
     if user_id != Some(&facts.caller.user_id) || facts.names_another_trust() {
         return Err(facts.rule.foreign);
@@ -302,7 +302,7 @@ fn opens_own_account(facts: &Facts) -> Result<Grant, Refusal> {
     Ok(Grant::Owner)
 }
 
-fn owner_or_harmless(facts: &Facts) -> Result<Grant, Refusal> {
+fn owner_or_harmless(facts: &Facts) -> Result<Grant, Rejection> {
     let is_harmless = |write: &Write| {
         let keeps_id = write.id.iter().all(|id| facts.owners.contains(id));
         write.kind == ChangeKind::Profile && keeps_id
@@ -314,12 +314,12 @@ fn owner_or_harmless(facts: &Facts) -> Result<Grant, Refusal> {
 }
 
 /// A mapping, a protocol or a domain's config can let any person log in as any user.
-fn nobody(facts: &Facts) -> Result<Grant, Refusal> {
+fn nobody(facts: &Facts) -> Result<Grant, Rejection> {
     Err(facts.rule.foreign)
 }
 
 /// Refuses a filter that names anyone but the caller, and tells whether there is one at all.
-fn is_filtered_by_caller(facts: &Facts) -> Result<bool, Refusal> {
+fn is_filtered_by_caller(facts: &Facts) -> Result<bool, Rejection> {
     let mut is_filtered = false;
     for user_id in facts.resource.target.filtered_users() {
         if *user_id != facts.caller.user_id {

@@ -55,14 +55,14 @@ macro_rules! rule_table {
 }
 
 rule_table!(Policy, "mode_that_is_on", Mode::Enforce, {
-    #[serde(deserialize_with = "values::word")]
+    #[serde(deserialize_with = "values::keyword")]
     unfiltered: Unfiltered,
     single_trust: FurtherRule,
     credentials: StoredSecrets,
     takeover: FurtherRule,
 });
-rule_table!(FurtherRule, "values::word", Mode::Off, {});
-rule_table!(StoredSecrets, "values::word", Mode::Off, {
+rule_table!(FurtherRule, "values::keyword", Mode::Off, {});
+rule_table!(StoredSecrets, "values::keyword", Mode::Off, {
     #[serde(deserialize_with = "values::list")]
     ec2_key_readers: Vec<String>,
 });
@@ -126,7 +126,7 @@ fn mode_that_is_on<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error
         Audit,
     }
 
-    Ok(match values::word(input)? {
+    Ok(match values::keyword(input)? {
         On::Enforce => Mode::Enforce,
         On::Audit => Mode::Audit,
     })

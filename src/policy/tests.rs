@@ -1,5 +1,5 @@
 use super::*;
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::target::Target;
 use decision::Exemption;
 use rules::RULES;
@@ -8,7 +8,7 @@ const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
 const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'\n";
 
 /// The canonical target under the default policy, if the request is guarded.
-fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Refusal> {
+fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Rejection> {
     let guarded = Policy::default().guard(method, target);
     guarded
         .map(|guarded| Ok(guarded.resource?.target))
@@ -20,7 +20,7 @@ fn judge(
     caller: &Identity,
     request: &str,
     owners: &[&str],
-) -> Result<Grant, Refusal> {
+) -> Result<Grant, Rejection> {
     let policy: Policy = toml::from_str(policy).unwrap();
     let mut words = request.splitn(3, ' ');
     let (method, target) = (words.next().unwrap(), words.next().unwrap());
@@ -55,7 +55,7 @@ fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
     }
 }
 
-fn decide(policy: &str, caller: &Identity, query: &str) -> Result<Grant, Refusal> {
+fn decide(policy: &str, caller: &Identity, query: &str) -> Result<Grant, Rejection> {
     judge(policy, caller, &format!("GET {LIST_PATH}?{query}"), &[])
 }
 
@@ -68,20 +68,20 @@ fn a_filter_may_name_only_the_caller_even_an_admin() {
             Ok(Grant::OwnFilter),
         ),
         ("trustor_user_id=&trustee_user_id=me", Ok(Grant::OwnFilter)),
-        ("trustor_user_id=you", Err(Refusal::ForeignFilter)),
+        ("trustor_user_id=you", Err(Rejection::ForeignFilter)),
         (
             "trustor_user_id=me&trustee_user_id=you",
-            Err(Refusal::ForeignFilter),
+            Err(Rejection::ForeignFilter),
         ),
         (
             "trustee_user_id=me&trustee_user_id=you",
-            Err(Refusal::ForeignFilter),
+            Err(Rejection::ForeignFilter),
         ),
-        ("trustor_user_id=ME", Err(Refusal::ForeignFilter)),
-        ("trustor_user_id=me+", Err(Refusal::ForeignFilter)),
-        ("trustor_user_id=me%00", Err(Refusal::ForeignFilter)),
-        ("trustor_user_id=", Err(Refusal::Unfiltered)),
-        ("", Err(Refusal::Unfiltered)),
+        ("trustor_user_id=ME", Err(Rejection::ForeignFilter)),
+        ("trustor_user_id=me+", Err(Rejection::ForeignFilter)),
+        ("trustor_user_id=me%00", Err(Rejection::ForeignFilter)),
+        ("trustor_user_id=", Err(Rejection::Unfiltered)),
+        ("", Err(Rejection::Unfiltered)),
     ] {
         assert_eq!(
             decide("", &me(&["admin"], true), query),
@@ -95,7 +95,7 @@ fn a_filter_may_name_only_the_caller_even_an_admin() {
 fn the_unfiltered_setting_applies_only_without_a_filter() {
     let caller = me(&[], false);
     for (value, expected) in [
-        ("deny", Err(Refusal::Unfiltered)),
+        ("deny", Err(Rejection::Unfiltered)),
         ("own", Ok(Grant::OwnList)),
         ("forward", Ok(Grant::Unfiltered)),
     ] {
@@ -107,7 +107,7 @@ fn the_unfiltered_setting_applies_only_without_a_filter() {
         );
         assert_eq!(
             decide(&policy, &caller, "trustor_user_id=you"),
-            Err(Refusal::ForeignFilter)
+            Err(Rejection::ForeignFilter)
         );
     }
 }
@@ -218,7 +218,11 @@ fn targets_that_servers_read_differently_are_refused_for_any_method() {
     ] {
         for method in ["GET", "POST"] {
             let verdict = classify(method, target.as_bytes());
-            assert_eq!(verdict, Err(Refusal::AmbiguousTarget), "{method} {target}");
+            assert_eq!(
+                verdict,
+                Err(Rejection::AmbiguousTarget),
+                "{method} {target}"
+            );
         }
     }
 }
@@ -227,11 +231,11 @@ fn targets_that_servers_read_differently_are_refused_for_any_method() {
 fn a_version_hidden_in_the_prefix_or_the_host_is_refused() {
     assert_eq!(
         classify("GET", b"http://v3/OS-TRUST/trusts"),
-        Err(Refusal::AmbiguousTarget)
+        Err(Rejection::AmbiguousTarget)
     );
     assert_eq!(
         classify("GET", b"/identityv3/OS-TRUST/trusts"),
-        Err(Refusal::AmbiguousTarget)
+        Err(Rejection::AmbiguousTarget)
     );
 }
 
@@ -313,7 +317,7 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
     ] {
         let guarded = policy.guard("GET", target.as_bytes()).unwrap();
         let found = (guarded.rule.name.into(), guarded.resource.err());
-        assert_eq!(found, (rule, Some(Refusal::AmbiguousTarget)), "{target}");
+        assert_eq!(found, (rule, Some(Rejection::AmbiguousTarget)), "{target}");
     }
 }
 
@@ -322,7 +326,7 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
     let policy = format!("exempt_user_ids = ['me']\n{ALL_ON}credentials.ec2_key_readers = ['me']");
     let (key, foreign) = (
         "GET /v3/users/me/credentials/OS-EC2/a",
-        Err(Refusal::ForeignCredential),
+        Err(Rejection::ForeignCredential),
     );
     for (request, owners, expected) in [
         (
@@ -333,7 +337,7 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
         (
             "GET /v3/OS-TRUST/trusts/t",
             &["you", "ME"],
-            Err(Refusal::ForeignTrust),
+            Err(Rejection::ForeignTrust),
         ),
         ("GET /v3/credentials?user_id=me", &[], Ok(Grant::OwnFilter)),
         ("GET /v3/credentials?user_id=me&user_id=you", &[], foreign),
@@ -395,7 +399,7 @@ fn takeover_passes_only_what_opens_the_callers_own_account() {
     let post = |user, trust| format!("POST /v3/credentials {}", credential(user, trust));
     let patch = |user, trust| format!("PATCH /v3/credentials/c {}", credential(user, trust));
     let user = |fields| format!(r#"PATCH /v3/users/u {{"user": {{{fields}}}}}"#);
-    let (own, foreign) = (Ok(Grant::Owner), Err(Refusal::ForeignAccount));
+    let (own, foreign) = (Ok(Grant::Owner), Err(Rejection::ForeignAccount));
     for (request, owners, expected) in [
         (post("me", ""), &[][..], own),
         (post("me", "own"), &[], own),
@@ -403,8 +407,8 @@ fn takeover_passes_only_what_opens_the_callers_own_account() {
         (post("you", ""), &[], foreign),
         (patch("me", "own"), &["me"], own),
         (patch("me", "other"), &["me"], foreign),
-        (patch("you", ""), &["me"], Err(Refusal::ForeignCredential)),
-        (patch("me", ""), &["you"], Err(Refusal::ForeignCredential)),
+        (patch("you", ""), &["me"], Err(Rejection::ForeignCredential)),
+        (patch("me", ""), &["you"], Err(Rejection::ForeignCredential)),
         (user(r#""password": "p""#), &["me"], own),
         (user(r#""password": "p""#), &["you"], foreign),
         (

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Downstream;
 use crate::config;
 use crate::gate::{Inbound, Stop};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::Framing;
 use crate::shares::Claim;
 
@@ -25,9 +25,11 @@ impl BodyLimits {
         }
     }
 
-    pub fn check(&self, framing: Framing) -> Result<(), Refusal> {
+    pub fn check(&self, framing: Framing) -> Result<(), Rejection> {
         match framing {
-            Framing::Length(length) if length > self.max_bytes as u64 => Err(Refusal::BodyTooLarge),
+            Framing::Length(length) if length > self.max_bytes as u64 => {
+                Err(Rejection::BodyTooLarge)
+            }
             _ => Ok(()),
         }
     }
@@ -52,7 +54,7 @@ impl BodyLimits {
             Ok::<_, Stop>(())
         };
         let read = tokio::time::timeout(self.timeout, read).await;
-        read.or(Err(Refusal::SlowBody))??;
+        read.or(Err(Rejection::SlowBody))??;
         Ok(body)
     }
 }

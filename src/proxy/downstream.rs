@@ -7,14 +7,14 @@ use bytes::Bytes;
 use pingora::http::ResponseHeader;
 
 use crate::gate::{Inbound, Stop};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::RequestLine;
 
 pub type Arrival = Result<Inbound, Rejected>;
 
 /// A head that its protocol could not take.
 pub struct Rejected {
-    pub refusal: Refusal,
+    pub rejection: Rejection,
     pub client: IpAddr,
     pub method: Bytes,
     pub target: Bytes,
@@ -22,7 +22,7 @@ pub struct Rejected {
 
 pub fn client_of(arrival: &Arrival) -> IpAddr {
     match arrival {
-        Ok(request) => request.origin.client,
+        Ok(request) => request.client_info.client,
         Err(rejected) => rejected.client,
     }
 }

@@ -6,7 +6,7 @@ use super::downstream::{Arrival, client_of, request_line};
 use super::relay::Sent;
 use crate::gate::Stop;
 use crate::reply::new_request_id;
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::head::RequestLine;
 use crate::request::path;
 use crate::telemetry::{Access, Record};
@@ -23,7 +23,7 @@ pub fn write(
 ) {
     let RequestLine { method, target } = match arrival {
         // What did not parse could be anything, a secret included.
-        Err(rejected) if rejected.refusal == Refusal::Malformed => RequestLine::default(),
+        Err(rejected) if rejected.rejection == Rejection::Malformed => RequestLine::default(),
         _ => request_line(arrival),
     };
     if let Some(Stop::Failed { fault, .. }) = stop {

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::downstream::{Arrival, Downstream, Gone, Part, request_line, while_client_waits};
 use crate::gate::Stop;
 use crate::reply::{self, REQUEST_ID};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::request::probe;
 use crate::shares::Claim;
 use crate::upstream::{Reply, Rest};
@@ -37,7 +37,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
         Self {
             client,
             method: request_line(arrival).method,
-            is_probe: matches!(arrival, Ok(request) if request.head.headers.contains_key(&probe::QUESTION)),
+            is_probe: matches!(arrival, Ok(request) if request.head.headers.contains_key(&probe::REQUEST_HEADER)),
             draining,
             sent: None,
         }
@@ -55,7 +55,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
             rest,
             ..
         } = reply;
-        reply::adapt(&mut head).or(Err(Refusal::Internal))?;
+        reply::adapt(&mut head).or(Err(Rejection::Internal))?;
         let has_body = self.begin(head).await?;
         if !has_body {
             return Ok(());
@@ -84,7 +84,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
     /// Writes the head, and tells whether a body is to follow.
     async fn begin(&mut self, mut head: Box<ResponseHeader>) -> Result<bool, Gone> {
         if self.is_probe {
-            head.insert_header(&probe::ANSWER, &probe::VALUE)
+            head.insert_header(&probe::RESPONSE_HEADER, &probe::VALUE)
                 .or(Err(Gone))?;
         }
         let is_head = self.method.eq_ignore_ascii_case(b"HEAD");

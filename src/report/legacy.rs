@@ -3,7 +3,7 @@
 
 use super::request::Request;
 use crate::policy::{Decision, Outcome, Reason};
-use crate::request::Refusal;
+use crate::request::Rejection;
 
 /// The first release had only this rule, and no field for it.
 pub const ONLY_RULE: &str = "trust_list";
@@ -50,10 +50,10 @@ pub fn bring_up_to_date(request: &mut Request, error: Option<&str>) {
 }
 
 fn by_status(request: &Request, error: Option<&str>) -> Outcome {
-    if request.decision == Some(Decision::Deny) || error == Some(Refusal::LogFull.reason()) {
+    if request.decision == Some(Decision::Deny) || error == Some(Rejection::LogFull.reason()) {
         return Outcome::Refused;
     }
-    let may_have_been_sent = error != Some(Refusal::NoBackend.reason());
+    let may_have_been_sent = error != Some(Rejection::NoBackend.reason());
     match request.status {
         200..300 if request.is_head() => Outcome::Nothing,
         200..300 if request.is_read() => Outcome::Unknown,

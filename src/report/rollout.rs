@@ -13,7 +13,7 @@ use super::request::Request;
 use super::time::Tally;
 use super::users::{User, Users};
 use crate::policy::{Decision, Reason, RuleName};
-use crate::request::Refusal;
+use crate::request::Rejection;
 use crate::util::printable;
 
 #[derive(Default)]
@@ -175,7 +175,7 @@ fn fetches_one_key(request: &Request) -> bool {
 }
 
 fn yields_to_exemption(reason: Reason) -> bool {
-    use Refusal::{ForeignAccount, ForeignCredential, ForeignFilter, ForeignTrust};
+    use Rejection::{ForeignAccount, ForeignCredential, ForeignFilter, ForeignTrust};
     matches!(
         reason,
         Reason::Unfiltered
@@ -184,7 +184,7 @@ fn yields_to_exemption(reason: Reason) -> bool {
 }
 
 fn remedy(key: &Key, list: List) -> String {
-    use Refusal::{AmbiguousBody, AmbiguousTarget, CannotSelfValidate};
+    use Rejection::{AmbiguousBody, AmbiguousTarget, CannotSelfValidate};
     match key.reason.parse() {
         Ok(Reason::Unfiltered) if key.decision == Decision::WouldDeny => {
             format!("Add a filter, set unfiltered = \"own\", or use {list}")
@@ -201,7 +201,7 @@ fn remedy(key: &Key, list: List) -> String {
         }
         Ok(Reason::Refused(AmbiguousTarget)) => "Have the client send a plain path".into(),
         Ok(Reason::Refused(AmbiguousBody)) => "Have the client send standard JSON in UTF-8".into(),
-        Ok(Reason::Refused(refusal)) if refusal.status() < 500 => {
+        Ok(Reason::Refused(rejection)) if rejection.status() < 500 => {
             "Have the client send one valid token in X-Auth-Token".into()
         }
         _ => "Keystone did not answer the gateway. Run trustgate check".into(),

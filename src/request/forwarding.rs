@@ -1,4 +1,4 @@
-//! Works out where a request comes from, and which forwarding headers to believe.
+//! Client address detection, and the decision which forwarding headers to trust.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -13,7 +13,7 @@ use super::is_spelling_of;
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
-/// gunicorn refuses a request in which these differ.
+/// The headers that state the original scheme. gunicorn rejects a request in which they disagree.
 const SCHEME_HEADERS: [SchemeHeader; 3] = [
     SchemeHeader {
         name: "x-forwarded-proto",
@@ -34,6 +34,7 @@ struct SchemeHeader {
     value_for_tls: &'static str,
 }
 
+/// The URL scheme of a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
     Http,
@@ -41,6 +42,7 @@ pub enum Scheme {
 }
 
 impl Scheme {
+    /// Returns the scheme as it is written in a URL.
     pub fn name(self) -> &'static str {
         match self {
             Self::Http => "http",
@@ -48,7 +50,7 @@ impl Scheme {
         }
     }
 
-    fn usual_port(self) -> &'static str {
+    fn default_port(self) -> &'static str {
         match self {
             Self::Http => ":80",
             Self::Https => ":443",
@@ -56,23 +58,29 @@ impl Scheme {
     }
 }
 
+/// The client's address and scheme, after trusted proxies are taken into account.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Origin {
-    /// The nearest hop that is not a trusted proxy.
+pub struct ClientInfo {
+    /// The address of the nearest hop that is not a trusted proxy.
     pub client: IpAddr,
     /// The scheme that the peer used.
     pub scheme: Scheme,
     peer_is_trusted: bool,
 }
 
-impl Origin {
+impl ClientInfo {
+    /// Finds the client by walking the forwarding headers back through the trusted `proxies`.
     pub fn new(peer: IpAddr, scheme: Scheme, headers: &HeaderMap, proxies: &[IpNet]) -> Self {
         let is_proxy = |address: IpAddr| proxies.iter().any(|net| net.contains(&address));
         let peer = peer.to_canonical();
         let peer_is_trusted = is_proxy(peer);
         let mut client = peer;
         if peer_is_trusted {
-            for hop in stated_hops(headers).into_iter().rev().map_while(parse_hop) {
+            for hop in forwarded_hops(headers)
+                .into_iter()
+                .rev()
+                .map_while(parse_hop)
+            {
                 client = hop;
                 if !is_proxy(hop) {
                     break;
@@ -86,13 +94,13 @@ impl Origin {
         }
     }
 
-    /// Whether header `name` claims something about the request's way that Keystone would
-    /// believe and the gateway does not.
-    pub fn disbelieves(&self, name: &HeaderName) -> bool {
-        const FAMILY: &str = "x-forwarded-";
+    /// Returns whether `name` is a forwarding header that did not come from a trusted proxy.
+    /// Keystone would believe it, so it must be removed.
+    pub fn is_untrusted_header(&self, name: &HeaderName) -> bool {
+        const PREFIX: &str = "x-forwarded-";
         let name = name.as_str();
-        let start = name.get(..FAMILY.len()).unwrap_or_default();
-        if is_spelling_of(start.as_bytes(), FAMILY) {
+        let start = name.get(..PREFIX.len()).unwrap_or_default();
+        if is_spelling_of(start.as_bytes(), PREFIX) {
             // A proxy sets the dashed spelling. Any other passed through it from a client.
             !self.peer_is_trusted || name.contains('_')
         } else {
@@ -100,31 +108,32 @@ impl Origin {
         }
     }
 
-    pub fn has_scheme_from_proxy(&self, headers: &HeaderMap) -> bool {
+    /// Returns whether a trusted proxy has stated the original scheme.
+    pub fn has_trusted_scheme_header(&self, headers: &HeaderMap) -> bool {
         let is_sent = |header: &SchemeHeader| headers.contains_key(header.name);
         self.peer_is_trusted && SCHEME_HEADERS.iter().any(is_sent)
     }
 
-    /// The URL that Keystone would give as its own, in characters that are safe between quotes.
+    /// Returns the base URL that Keystone would use in its links. It is safe to put between quotes.
     pub fn public_url(&self, headers: &HeaderMap, host: &str) -> String {
         let none = HeaderMap::new();
-        let believed = if self.peer_is_trusted { headers } else { &none };
+        let trusted = if self.peer_is_trusted { headers } else { &none };
 
-        let scheme = stated_scheme(believed).unwrap_or(self.scheme);
-        let is_usable = |host: &&str| host.parse::<Authority>().is_ok() && is_plain(host);
-        let mut hosts = stated_host(believed).into_iter().chain([host]);
+        let scheme = forwarded_scheme(trusted).unwrap_or(self.scheme);
+        let is_usable = |host: &&str| host.parse::<Authority>().is_ok() && is_safe_to_quote(host);
+        let mut hosts = forwarded_host(trusted).into_iter().chain([host]);
         let host = hosts.find(is_usable).unwrap_or("localhost");
         format!(
             "{}://{}{}",
             scheme.name(),
-            host.trim_end_matches(scheme.usual_port()),
-            stated_prefix(believed).unwrap_or_default(),
+            host.trim_end_matches(scheme.default_port()),
+            forwarded_prefix(trusted).unwrap_or_default(),
         )
     }
 }
 
-/// The addresses that the request has come by, the client's first.
-fn stated_hops(headers: &HeaderMap) -> Vec<&[u8]> {
+/// Returns the addresses that the request has passed through, starting with the client's.
+fn forwarded_hops(headers: &HeaderMap) -> Vec<&[u8]> {
     let hops: Vec<_> = members(headers.get_all(&FORWARDED_FOR)).collect();
     if !hops.is_empty() {
         return hops;
@@ -133,7 +142,7 @@ fn stated_hops(headers: &HeaderMap) -> Vec<&[u8]> {
     members(headers.get_all(FORWARDED)).map(hop_in).collect()
 }
 
-fn stated_scheme(headers: &HeaderMap) -> Option<Scheme> {
+fn forwarded_scheme(headers: &HeaderMap) -> Option<Scheme> {
     let scheme = |value: &[u8], value_for_tls: &str| {
         if value.eq_ignore_ascii_case(value_for_tls.as_bytes()) {
             Scheme::Https
@@ -155,22 +164,22 @@ fn stated_scheme(headers: &HeaderMap) -> Option<Scheme> {
 }
 
 /// oslo reads the first element of `Forwarded`, and `X-Forwarded-Host` only if there is none.
-fn stated_host(headers: &HeaderMap) -> Option<&str> {
+fn forwarded_host(headers: &HeaderMap) -> Option<&str> {
     match members(headers.get_all(FORWARDED)).next() {
         Some(element) => str::from_utf8(parameter(element, "host")?).ok(),
         None => headers.get(&FORWARDED_HOST)?.to_str().ok(),
     }
 }
 
-fn stated_prefix(headers: &HeaderMap) -> Option<&str> {
+fn forwarded_prefix(headers: &HeaderMap) -> Option<&str> {
     let prefix = headers.get(&FORWARDED_PREFIX)?.to_str().ok()?;
-    if !prefix.starts_with('/') || !is_plain(prefix) {
+    if !prefix.starts_with('/') || !is_safe_to_quote(prefix) {
         return None;
     }
     Some(prefix.trim_end_matches('/'))
 }
 
-/// The value of `key` in one element of `Forwarded`, without its quotes.
+/// Returns the unquoted value of `key` in one element of a `Forwarded` header.
 fn parameter<'a>(element: &'a [u8], key: &str) -> Option<&'a [u8]> {
     let pairs = str::from_utf8(element).ok()?.split(';');
     let mut pairs = pairs.filter_map(|pair| pair.split_once('='));
@@ -178,7 +187,7 @@ fn parameter<'a>(element: &'a [u8], key: &str) -> Option<&'a [u8]> {
     Some(value.trim().trim_matches('"').as_bytes())
 }
 
-fn is_plain(text: &str) -> bool {
+fn is_safe_to_quote(text: &str) -> bool {
     text.bytes()
         .all(|byte| byte.is_ascii_alphanumeric() || b"-._~:[]/".contains(&byte))
 }

@@ -1,4 +1,4 @@
-//! Checks a request head's size, and finds where an HTTP/1 request ends.
+//! Validation of a request head's size and of its message framing.
 
 use std::mem::MaybeUninit;
 
@@ -7,7 +7,7 @@ use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::uri::PathAndQuery;
 
-use crate::request::Refusal;
+use crate::request::Rejection;
 
 pub const MAX_HEAD_BYTES: usize = 64 * 1024;
 const MAX_TARGET_BYTES: usize = 16 * 1024;
@@ -22,27 +22,27 @@ pub struct Head<'a> {
     pub framing: Framing,
 }
 
-/// What a head says of its body.
+/// How the length of a request's body is determined.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
     Length(u64),
-    /// Chunks, or HTTP/2 frames until the stream ends.
+    /// The body is chunked, or consists of HTTP/2 frames until the stream ends.
     Unknown,
 }
 
-/// Parses the head at the start of `input`, or gives `None` while more of it must come.
-pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
+/// Parses the head at the start of `input`. Returns `None` if the head is not complete yet.
+pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Rejection> {
     // httparse would pass over blank lines, and then disagree with `request_line`.
     if matches!(input, [b'\r' | b'\n', ..]) {
-        return Err(Refusal::Malformed);
+        return Err(Rejection::Malformed);
     }
     let mut fields = [const { MaybeUninit::uninit() }; MAX_FIELDS];
     let mut request = httparse::Request::new(&mut []);
     let status = request
         .parse_with_uninit_headers(input, &mut fields)
         .map_err(|e| match e {
-            httparse::Error::TooManyHeaders => Refusal::HeadTooLarge,
-            _ => Refusal::Malformed,
+            httparse::Error::TooManyHeaders => Rejection::HeadTooLarge,
+            _ => Rejection::Malformed,
         })?;
     let (httparse::Status::Complete(len), Some(target)) = (status, request.path) else {
         check_sizes(request_line(input).target.len(), input.len())?;
@@ -50,7 +50,7 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
     };
     check_sizes(target.len(), len)?;
     if request.method == Some("CONNECT") {
-        return Err(Refusal::Tunnel);
+        return Err(Rejection::Tunnel);
     }
 
     let mut host = None;
@@ -58,19 +58,19 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
     for field in request.headers.iter() {
         if field.name.eq_ignore_ascii_case("host") {
             if host.is_some() || field.value.contains(&b'@') {
-                return Err(Refusal::Malformed);
+                return Err(Rejection::Malformed);
             }
             host = Some(field.value);
         } else if field.name.eq_ignore_ascii_case("content-length") {
             match content_length(field.value) {
                 Some(length) if framing.is_none() => framing = Some(Framing::Length(length)),
-                _ => return Err(Refusal::AmbiguousFraming),
+                _ => return Err(Rejection::AmbiguousFraming),
             }
         } else if field.name.eq_ignore_ascii_case("transfer-encoding") {
             let is_chunked = field.value.eq_ignore_ascii_case(b"chunked");
             let is_http_11 = request.version == Some(1);
             if framing.is_some() || !is_chunked || !is_http_11 {
-                return Err(Refusal::AmbiguousFraming);
+                return Err(Rejection::AmbiguousFraming);
             }
             framing = Some(Framing::Unknown);
         }
@@ -83,13 +83,14 @@ pub fn parse(input: &[u8]) -> Result<Option<Head<'_>>, Refusal> {
     }))
 }
 
-/// A request's method and target as they were sent, and as far as they have come.
+/// A request's method and target, exactly as they were sent.
 #[derive(Default)]
 pub struct RequestLine<'a> {
     pub method: &'a [u8],
     pub target: &'a [u8],
 }
 
+/// Extracts the method and target from a head, which may be incomplete or invalid.
 pub fn request_line(head: &[u8]) -> RequestLine<'_> {
     let word_len = |text| memchr::memchr2(b' ', b'\n', text).unwrap_or(text.len());
     let (method, rest) = head.split_at(word_len(head));
@@ -100,8 +101,8 @@ pub fn request_line(head: &[u8]) -> RequestLine<'_> {
     }
 }
 
-/// Holds an HTTP/2 head to the limits of the HTTP/1 head that it becomes.
-pub fn check_http2(head: &Parts) -> Result<(), Refusal> {
+/// Applies the HTTP/1 limits to an HTTP/2 head, because it is forwarded as HTTP/1.
+pub fn check_http2(head: &Parts) -> Result<(), Rejection> {
     let target_len = head
         .uri
         .path_and_query()
@@ -113,15 +114,15 @@ pub fn check_http2(head: &Parts) -> Result<(), Refusal> {
         .sum();
     check_sizes(target_len, target_len + fields_len)?;
     if head.headers.len() > MAX_FIELDS {
-        Err(Refusal::HeadTooLarge)
+        Err(Rejection::HeadTooLarge)
     } else if head.method == http::Method::CONNECT {
-        Err(Refusal::Tunnel)
+        Err(Rejection::Tunnel)
     } else {
         Ok(())
     }
 }
 
-/// The protocol layer holds a stream to the length that it announces.
+/// Returns the framing of an HTTP/2 request. `h2` itself enforces the announced length.
 pub fn framing_of_http2(headers: &HeaderMap, has_ended: bool) -> Framing {
     match headers.get(CONTENT_LENGTH) {
         Some(length) => content_length(length.as_bytes()).map_or(Framing::Unknown, Framing::Length),
@@ -130,11 +131,11 @@ pub fn framing_of_http2(headers: &HeaderMap, has_ended: bool) -> Framing {
     }
 }
 
-fn check_sizes(target_len: usize, head_len: usize) -> Result<(), Refusal> {
+fn check_sizes(target_len: usize, head_len: usize) -> Result<(), Rejection> {
     if target_len > MAX_TARGET_BYTES {
-        Err(Refusal::TargetTooLong)
+        Err(Rejection::TargetTooLong)
     } else if head_len > MAX_HEAD_BYTES {
-        Err(Refusal::HeadTooLarge)
+        Err(Rejection::HeadTooLarge)
     } else {
         Ok(())
     }

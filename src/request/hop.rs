@@ -1,9 +1,9 @@
-//! Tells which headers concern one connection only.
+//! Hop-by-hop headers, which apply to one connection and are not forwarded.
 
 use http::header::{self, CONNECTION, GetAll};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// The members of a comma-separated list that may be spread over several fields.
+/// Iterates over a comma-separated list, which may be spread over several header fields.
 pub fn members(fields: GetAll<'_, HeaderValue>) -> impl Iterator<Item = &[u8]> {
     fields
         .into_iter()
@@ -12,11 +12,13 @@ pub fn members(fields: GetAll<'_, HeaderValue>) -> impl Iterator<Item = &[u8]> {
         .filter(|member| !member.is_empty())
 }
 
-pub fn asks_to_close(headers: &HeaderMap) -> bool {
+/// Returns whether any `Connection` field has the `close` option.
+pub fn has_connection_close(headers: &HeaderMap) -> bool {
     members(headers.get_all(CONNECTION)).any(|option| option.eq_ignore_ascii_case(b"close"))
 }
 
-/// Whether a request's header stops at the gateway. `Upgrade` does: it would open a tunnel.
+/// Returns whether a request header is hop-by-hop. `Upgrade` is included, because it would open a
+/// tunnel.
 pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),
@@ -32,15 +34,15 @@ pub fn is_hop_by_hop(name: &HeaderName) -> bool {
     )
 }
 
-/// Whether a header is none of HTTP's two for framing, but a server could take it for one. uWSGI
-/// lets `Content_Length` override the real length.
-pub fn imitates_framing(name: &HeaderName) -> bool {
+/// Returns whether a server could mistake `name` for a framing header. uWSGI lets `Content_Length`
+/// override the real length.
+pub fn is_framing_alias(name: &HeaderName) -> bool {
     matches!(name.as_str(), "content_length" | "transfer_encoding")
 }
 
-/// The headers that `Connection` makes hop-by-hop. It cannot take away a message's framing, or
-/// what a proxy in front has said.
-pub fn named_by_connection(headers: &HeaderMap) -> Vec<HeaderName> {
+/// Returns the headers that `Connection` declares to be hop-by-hop. Framing and forwarding headers
+/// are excluded, so that a client cannot have them removed.
+pub fn connection_options(headers: &HeaderMap) -> Vec<HeaderName> {
     let is_protected = |name: &HeaderName| {
         matches!(
             *name,

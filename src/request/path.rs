@@ -1,14 +1,15 @@
-//! Reads a request target's path as every server would, and tells when they would differ.
+//! Path normalization, and detection of paths that web servers interpret differently.
 
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
 
+/// The path of Keystone's log-in and token validation API.
 pub const TOKENS_PATH: &str = "/v3/auth/tokens";
-/// In a pattern, any one segment.
+/// The wildcard that matches one segment in a pattern.
 const ANY: &str = "*";
 
-/// A target's path, percent-decoded once and taken as segments, of which none is empty.
+/// A request target's path, percent-decoded once and split into non-empty segments.
 pub struct Path<'a> {
     is_origin_form: bool,
     parts: Parts<'a>,
@@ -16,6 +17,7 @@ pub struct Path<'a> {
 }
 
 impl<'a> Path<'a> {
+    /// Parses a request target in origin form or absolute form.
     pub fn of(target: &'a [u8]) -> Self {
         let parts = Parts::of(target);
         let decoded = if parts.path.contains(&b'%') {
@@ -30,21 +32,24 @@ impl<'a> Path<'a> {
         }
     }
 
+    /// Returns the query string, still encoded.
     pub fn query(&self) -> &'a [u8] {
         self.parts.query
     }
 
+    /// Iterates over the decoded segments.
     pub fn segments(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
         self.decoded
             .split(|&byte| byte == b'/')
             .filter(|segment| !segment.is_empty())
     }
 
+    /// Returns whether the decoded path contains `word` anywhere.
     pub fn contains(&self, word: &str) -> bool {
         memchr::memmem::find(&self.decoded, word.as_bytes()).is_some()
     }
 
-    /// Whether servers read it in different ways.
+    /// Returns whether web servers disagree on what this target means.
     pub fn is_ambiguous(&self) -> bool {
         let may_end_a_path = |byte: &u8| *byte == b'#' || byte.is_ascii_control();
         let is_dot_segment = |segment: &[u8]| matches!(segment, b"." | b"..");
@@ -55,50 +60,52 @@ impl<'a> Path<'a> {
             || self.segments().any(is_dot_segment)
     }
 
-    /// Whether it is `/v3/` and then `pattern`, under any prefix.
-    pub fn is(&self, pattern: &str) -> bool {
-        matches!(self.ends_in(pattern), Ending::After(b"v3"))
+    /// Returns whether the path is `/v3/` followed by `pattern`, under any prefix.
+    pub fn matches(&self, pattern: &str) -> bool {
+        matches!(self.match_suffix(pattern), SuffixMatch::After(b"v3"))
     }
 
-    /// Whether some server would make it `/v3/` and then `pattern`, although it is not.
-    pub fn could_become(&self, pattern: &str) -> bool {
+    /// Returns whether some web server would rewrite the path to `/v3/` followed by `pattern`.
+    pub fn may_normalize_to(&self, pattern: &str) -> bool {
         // uWSGI knows no absolute form, so to it the host in `http://v3/…` is a segment.
         let host_counts = !self.is_origin_form;
-        match self.ends_in(pattern) {
+        match self.match_suffix(pattern) {
             // nginx can cut a mount point off mid-segment, which turns `/identityv3/…` into `/v3/…`.
-            Ending::After(segment) => segment.ends_with(b"v3"),
-            Ending::WholePath => host_counts,
-            Ending::No => host_counts && self.segments().count() < 3,
+            SuffixMatch::After(segment) => segment.ends_with(b"v3"),
+            SuffixMatch::WholePath => host_counts,
+            SuffixMatch::No => host_counts && self.segments().count() < 3,
         }
     }
 
-    fn ends_in(&self, pattern: &str) -> Ending<'_> {
+    fn match_suffix(&self, pattern: &str) -> SuffixMatch<'_> {
         let mut segments = self.segments().rev();
         for part in pattern.rsplit('/') {
             match segments.next() {
                 Some(segment) if part == ANY || segment == part.as_bytes() => {}
-                _ => return Ending::No,
+                _ => return SuffixMatch::No,
             }
         }
-        segments.next().map_or(Ending::WholePath, Ending::After)
+        segments
+            .next()
+            .map_or(SuffixMatch::WholePath, SuffixMatch::After)
     }
 }
 
-/// Whether a path ends in a pattern.
-enum Ending<'a> {
+/// The result of matching a pattern against the end of a path.
+enum SuffixMatch<'a> {
     No,
     WholePath,
-    /// It does, and this segment comes before the pattern.
+    /// The pattern matches, and this is the segment before it.
     After(&'a [u8]),
 }
 
-/// The path of `target`, still encoded.
+/// Returns the path of `target`, still encoded.
 pub fn encoded(target: &[u8]) -> &[u8] {
     Parts::of(target).path
 }
 
 struct Parts<'a> {
-    /// Origin form or absolute form.
+    /// Whether the target is in origin form or absolute form.
     has_known_form: bool,
     path: &'a [u8],
     query: &'a [u8],

@@ -1,10 +1,8 @@
-//! How `trustgate check --endpoints` tells that a request has passed through a gateway.
-//!
-//! Only a request that asks is answered, so ordinary replies stay as they are. The two names differ,
-//! so that a server which echoes a request's headers does not pass for a gateway.
+//! The headers with which `trustgate check --endpoints` detects a gateway. The gateway sets the
+//! response header only if the request has the request header, so other clients never see it.
 
 use http::{HeaderName, HeaderValue};
 
-pub static QUESTION: HeaderName = HeaderName::from_static("x-trustgate-probe");
-pub static ANSWER: HeaderName = HeaderName::from_static("x-trustgate-passed");
+pub static REQUEST_HEADER: HeaderName = HeaderName::from_static("x-trustgate-probe");
+pub static RESPONSE_HEADER: HeaderName = HeaderName::from_static("x-trustgate-passed");
 pub static VALUE: HeaderValue = HeaderValue::from_static("1");

@@ -1,4 +1,5 @@
-//! The canonical spelling of a guarded request's target, which every server reads alike.
+//! Canonical request targets. A guarded request is forwarded in this form, which all web servers
+//! interpret in the same way.
 
 use std::sync::Arc;
 
@@ -20,12 +21,13 @@ const ESCAPED_IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC
 /// The names of the query parameters that name a user.
 pub type Filters = &'static [&'static str];
 
+/// A normalized path and query, with the user filters that the query contains.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Target {
     canonical: Arc<str>,
     path_len: usize,
     filters: Filters,
-    /// The values that the canonical query was encoded from, of the filters that count.
+    /// The decoded values of the non-empty user filters.
     filtered_users: Arc<[String]>,
 }
 
@@ -40,11 +42,12 @@ fn path_text<'a>(prefix: &str, segments: impl Iterator<Item = &'a [u8]>) -> Stri
 }
 
 impl Target {
+    /// Builds the canonical form of `path` and its query.
     pub fn new(path: &Path, filters: Filters) -> Self {
         Self::with_query(path_text("", path.segments()), path.query(), filters)
     }
 
-    /// A target of these segments, after a `prefix` that is canonical already.
+    /// Builds a target from a canonical `prefix` and unencoded `segments`.
     pub fn under<'a>(prefix: &str, segments: impl IntoIterator<Item = &'a str>) -> Self {
         let path = path_text(prefix, segments.into_iter().map(str::as_bytes));
         Self::without_query(path)
@@ -85,32 +88,34 @@ impl Target {
         }
     }
 
+    /// Returns the encoded path and query.
     pub fn as_str(&self) -> &str {
         &self.canonical
     }
 
-    /// The path without its last `count` segments.
-    pub fn path_up(&self, count: usize) -> &str {
+    /// Returns the path without its last `count` segments.
+    pub fn parent_path(&self, count: usize) -> &str {
         let path = &self.canonical[..self.path_len];
         path.rsplitn(count + 1, '/').last().unwrap_or_default()
     }
 
-    /// The target that is `count` segments up, without a query.
+    /// Returns the target without its last `count` segments and without its query.
     pub fn parent(&self, count: usize) -> Self {
-        Self::without_query(self.path_up(count).into())
+        Self::without_query(self.parent_path(count).into())
     }
 
-    /// The segment before the last `count`, decoded.
+    /// Returns one decoded segment, counted from the end. The last segment is 0.
     pub fn segment(&self, count: usize) -> Option<String> {
-        let segment = self.path_up(count).rsplit('/').next()?;
+        let segment = self.parent_path(count).rsplit('/').next()?;
         Some(percent_decode_str(segment).decode_utf8().ok()?.into())
     }
 
+    /// Returns the encoded query, without the `?`.
     pub fn query(&self) -> &str {
         self.canonical.get(self.path_len + 1..).unwrap_or_default()
     }
 
-    /// The name and the encoded value of each filter that counts.
+    /// Iterates over the name and encoded value of each non-empty user filter.
     pub fn filters(&self) -> impl Iterator<Item = (&str, &str)> {
         let pairs = self
             .query()
@@ -119,19 +124,19 @@ impl Target {
         pairs.filter(|(name, value)| self.filters.contains(name) && !value.is_empty())
     }
 
-    /// The user id in each filter that counts, decoded.
+    /// Returns the decoded user id of each non-empty user filter.
     pub fn filtered_users(&self) -> &[String] {
         &self.filtered_users
     }
 
-    /// This target with `filter` as its only filter.
+    /// Returns this target with `filter` as its only user filter.
     pub fn filtered_by(&self, filter: &str, user_id: &str) -> Self {
         let pairs = form_urlencoded::parse(self.query().as_bytes());
         let query = Serializer::new(String::new())
             .extend_pairs(pairs.filter(|(name, _)| !self.filters.contains(&&**name)))
             .append_pair(filter, user_id)
             .finish();
-        Self::with_query(self.path_up(0).into(), query.as_bytes(), self.filters)
+        Self::with_query(self.parent_path(0).into(), query.as_bytes(), self.filters)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Finds the caller's token in a request's headers, and keeps it from being printed.
+//! Extraction of Keystone tokens from headers, into a type that cannot be printed.
 
 use std::fmt;
 
@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::is_spelling_of;
-use crate::request::Refusal;
+use crate::request::Rejection;
 
 pub static AUTH_TOKEN: HeaderName = HeaderName::from_static("x-auth-token");
 pub static SUBJECT_TOKEN: HeaderName = HeaderName::from_static("x-subject-token");
@@ -16,20 +16,21 @@ static STORAGE_TOKEN: HeaderName = HeaderName::from_static("x-storage-token");
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token(HeaderValue);
 
-/// The first half of a token's SHA-256, which stands for it wherever it is remembered. To pass for
-/// one of a million cached tokens would take some 2^108 tries.
+/// A token's cache key: the first half of its SHA-256 digest. Finding a collision with one of a
+/// million cached tokens would take about 2^108 attempts.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct TokenKey([u8; KEY_BYTES]);
 const KEY_BYTES: usize = 16;
 
 impl Token {
+    /// Wraps a header value, and marks it as sensitive.
     pub fn new(mut value: HeaderValue) -> Self {
         value.set_sensitive(true);
         Self(value)
     }
 
-    /// The token that a request authenticates with, looked for in Keystone's order.
-    pub fn of_caller(headers: &HeaderMap) -> Result<Self, Refusal> {
+    /// Returns the token that authenticates a request. The headers are tried in Keystone's order.
+    pub fn from_request(headers: &HeaderMap) -> Result<Self, Rejection> {
         if headers.contains_key(&AUTH_TOKEN) {
             Self::in_header(headers, &AUTH_TOKEN)
         } else {
@@ -37,26 +38,29 @@ impl Token {
         }
     }
 
-    /// The token that a log-in issued, or that a request validates or revokes.
-    pub fn subject(headers: &HeaderMap) -> Option<Self> {
+    /// Returns the token in `X-Subject-Token`, which a log-in issued or a request validates or
+    /// revokes.
+    pub fn from_subject_header(headers: &HeaderMap) -> Option<Self> {
         Self::in_header(headers, &SUBJECT_TOKEN).ok()
     }
 
-    fn in_header(headers: &HeaderMap, name: &HeaderName) -> Result<Self, Refusal> {
+    fn in_header(headers: &HeaderMap, name: &HeaderName) -> Result<Self, Rejection> {
         let mut values = headers.get_all(name).into_iter();
         match (values.next(), values.next()) {
-            (Some(_), Some(_)) => Err(Refusal::TokenRepeated),
+            (Some(_), Some(_)) => Err(Rejection::TokenRepeated),
             (Some(value), None) if !value.is_empty() => Ok(Self::new(value.clone())),
-            _ => Err(Refusal::TokenMissing),
+            _ => Err(Rejection::TokenMissing),
         }
     }
 
+    /// Returns the token's cache key.
     pub fn key(&self) -> TokenKey {
         let mut key = [0; KEY_BYTES];
         key.copy_from_slice(&digest(&SHA256, self.0.as_bytes()).as_ref()[..KEY_BYTES]);
         TokenKey(key)
     }
 
+    /// Exposes the token, for sending it to Keystone.
     pub fn header_value(&self) -> &HeaderValue {
         &self.0
     }
@@ -68,8 +72,8 @@ impl fmt::Debug for Token {
     }
 }
 
-/// Whether Keystone, under any server, could read a token from a header besides `X-Auth-Token`.
-pub fn is_other_token_header(name: &HeaderName) -> bool {
+/// Returns whether Keystone could read a token from `name`, although it is not `X-Auth-Token`.
+pub fn is_token_header_alias(name: &HeaderName) -> bool {
     is_spelling_of(name.as_ref(), STORAGE_TOKEN.as_str())
         || (is_spelling_of(name.as_ref(), AUTH_TOKEN.as_str()) && name != AUTH_TOKEN)
 }
@@ -90,17 +94,17 @@ mod tests {
         let auth = "x-auth-token";
         let storage = "x-storage-token";
         for (fields, expected) in [
-            (&[][..], Err(Refusal::TokenMissing)),
+            (&[][..], Err(Rejection::TokenMissing)),
             (&[(auth, "a")], Ok("a")),
             (&[(storage, "s")], Ok("s")),
             (&[(storage, "s"), (auth, "a")], Ok("a")),
-            (&[(auth, ""), (storage, "s")], Err(Refusal::TokenMissing)),
-            (&[("x_auth_token", "a")], Err(Refusal::TokenMissing)),
-            (&[(auth, "a"), (auth, "a")], Err(Refusal::TokenRepeated)),
-            (&[(auth, ""), (auth, "a")], Err(Refusal::TokenRepeated)),
+            (&[(auth, ""), (storage, "s")], Err(Rejection::TokenMissing)),
+            (&[("x_auth_token", "a")], Err(Rejection::TokenMissing)),
+            (&[(auth, "a"), (auth, "a")], Err(Rejection::TokenRepeated)),
+            (&[(auth, ""), (auth, "a")], Err(Rejection::TokenRepeated)),
             (
                 &[(storage, "s"), (storage, "t")],
-                Err(Refusal::TokenRepeated),
+                Err(Rejection::TokenRepeated),
             ),
         ] {
             let headers = fields
@@ -108,7 +112,7 @@ mod tests {
                 .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
                 .collect();
             assert_eq!(
-                Token::of_caller(&headers),
+                Token::from_request(&headers),
                 expected.map(Token::from_static),
                 "{fields:?}"
             );
@@ -117,7 +121,7 @@ mod tests {
 
     #[test]
     fn every_other_spelling_of_a_token_header_is_known() {
-        let is_other = |name| is_other_token_header(&HeaderName::from_static(name));
+        let is_other = |name| is_token_header_alias(&HeaderName::from_static(name));
         for name in [
             "x_auth_token",
             "x-auth_token",
@@ -134,7 +138,7 @@ mod tests {
     #[test]
     fn debug_output_hides_the_token() {
         let headers = HeaderMap::from_iter([(AUTH_TOKEN.clone(), "secret".parse().unwrap())]);
-        let token = Token::of_caller(&headers).unwrap();
+        let token = Token::from_request(&headers).unwrap();
         assert!(!format!("{token:?} {:?}", token.header_value()).contains("secret"));
     }
 }

@@ -12,7 +12,7 @@ use prometheus::{
 use strum::VariantArray;
 
 use crate::policy::{Decision, Grant, Mode, Reason, RuleName, Verdict};
-use crate::request::Refusal;
+use crate::request::Rejection;
 
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
@@ -156,10 +156,11 @@ impl Metrics {
             self.reloads.with_label_values(&[result]);
         }
         self.errors.with_label_values(&[CLIENT_GONE]);
-        for &refusal in Refusal::ALL {
-            let is_decision = |rule: &RuleName| rule.rulings().any(|ruling| ruling == Err(refusal));
+        for &rejection in Rejection::ALL {
+            let is_decision =
+                |rule: &RuleName| rule.rulings().any(|ruling| ruling == Err(rejection));
             if !RuleName::VARIANTS.iter().any(is_decision) {
-                self.errors.with_label_values(&[refusal.reason()]);
+                self.errors.with_label_values(&[rejection.reason()]);
             }
         }
     }

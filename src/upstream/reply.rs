@@ -10,7 +10,7 @@ use pingora::protocols::http::v1::client::HttpSession;
 use super::backend::{Ending, UnderWay};
 use super::pool::Lease;
 use super::{Backend, Fault, Sender};
-use crate::request::hop::{asks_to_close, members};
+use crate::request::hop::{has_connection_close, members};
 use crate::shares::Claim;
 
 /// What pingora and TLS buffer of a reply that does not come in one piece.
@@ -55,7 +55,7 @@ impl Reply {
             return Err(Fault::Unreadable);
         }
         // pingora reads only the first `Connection` field.
-        if asks_to_close(&head.headers) {
+        if has_connection_close(&head.headers) {
             lease = None;
         }
         let mut reply = Self {

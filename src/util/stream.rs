@@ -1,4 +1,4 @@
-//! Glue between pingora and the gateway's own streams, to clients and to Keystone.
+//! Adapters between pingora and the gateway's own client and backend streams.
 
 use std::io;
 use std::pin::Pin;
@@ -9,12 +9,13 @@ use bytes::{Buf, BytesMut};
 use rustls::crypto::CryptoProvider;
 use tokio::io::AsyncWrite;
 
-/// The cryptography of both sides. pingora's own default, ring, takes twice as long over a handshake.
+/// Returns the rustls provider for both listeners and backends. pingora's default provider, ring,
+/// takes twice as long for a handshake.
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 
-/// Writes until `buffer` is empty.
+/// Writes `buffer` to `stream` until the buffer is empty.
 pub fn poll_write_out(
     stream: &mut (impl AsyncWrite + Unpin),
     cx: &mut Context<'_>,
@@ -29,8 +30,8 @@ pub fn poll_write_out(
     Poll::Ready(Ok(()))
 }
 
-/// Implements what pingora asks of a stream besides reading and writing. The gateway uses none of
-/// it, and the `Debug` output leaves out the buffers, which hold tokens.
+/// Implements the traits that pingora requires of a stream, apart from reading and writing. The
+/// gateway uses none of them. The `Debug` output omits the buffers, which hold tokens.
 macro_rules! pingora_stream {
     ($stream:ty) => {
         const _: () = {

@@ -1,27 +1,27 @@
-//! Escapes a user's text, so that it cannot steer a terminal or forge a log line.
+//! Escaping for untrusted text, so that it cannot control a terminal or forge a log line.
 
 use std::borrow::Cow;
 
-/// Writes each character that is no plain text as JSON would escape it.
+/// Replaces each unprintable character with its JSON escape sequence.
 pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.contains(is_unprintable) {
         return text.into();
     }
-    let mut shown = String::with_capacity(text.len() + 8);
+    let mut escaped = String::with_capacity(text.len() + 8);
     for character in text.chars() {
         if is_unprintable(character) {
             for unit in character.encode_utf16(&mut [0; 2]) {
-                shown += &format!("\\u{unit:04x}");
+                escaped += &format!("\\u{unit:04x}");
             }
         } else {
-            shown.push(character);
+            escaped.push(character);
         }
     }
-    shown.into()
+    escaped.into()
 }
 
-/// Controls, invisible and reordering marks, and the non-characters for which `journalctl` would
-/// hide a whole line.
+/// Matches control characters, invisible and bidirectional marks, and the Unicode non-characters
+/// for which `journalctl` would hide a whole line.
 fn is_unprintable(character: char) -> bool {
     let code = u32::from(character);
     character.is_control()
@@ -35,10 +35,10 @@ mod tests {
     #[test]
     fn letters_stay_and_the_rest_is_escaped_as_in_json() {
         let text = "Jürgen 山\u{1b}[2J\n\u{9b}\u{202e}\u{1ffff}";
-        let shown = super::printable(text);
-        assert_eq!(shown, r"Jürgen 山\u001b[2J\u000a\u009b\u202e\ud83f\udfff");
+        let escaped = super::printable(text);
+        assert_eq!(escaped, r"Jürgen 山\u001b[2J\u000a\u009b\u202e\ud83f\udfff");
         assert_eq!(
-            serde_json::from_str::<String>(&format!("\"{shown}\"")).unwrap(),
+            serde_json::from_str::<String>(&format!("\"{escaped}\"")).unwrap(),
             text
         );
     }

@@ -1,5 +1,5 @@
-//! Reads single config values, in any spelling that has one meaning. Each error says what is
-//! accepted.
+//! Deserializers for single config values. Each accepts any unambiguous spelling, and its error
+//! says what is accepted.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
@@ -8,36 +8,36 @@ use ipnet::IpNet;
 use serde::de::{DeserializeOwned, Error, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 
-const LONGEST: Duration = Duration::from_secs(30 * 24 * 3600);
-const AN_ADDRESS: &str =
+const MAX_DURATION: Duration = Duration::from_secs(30 * 24 * 3600);
+const EXPECTED_ADDRESS: &str =
     "expected an address with a port, such as \"127.0.0.1:5001\" or \"[::]:5001\"";
 
-/// A value with or without quotes.
+/// A TOML scalar, which may be written with or without quotes.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum Scalar {
     Text(String),
-    Whole(i64),
-    Fraction(f64),
-    Flag(bool),
+    Integer(i64),
+    Float(f64),
+    Boolean(bool),
 }
 
 impl Scalar {
-    fn spelling(self) -> String {
+    fn into_text(self) -> String {
         match self {
             Self::Text(text) => text.trim().to_owned(),
-            Self::Whole(number) => number.to_string(),
-            Self::Fraction(number) => number.to_string(),
-            Self::Flag(flag) => flag.to_string(),
+            Self::Integer(number) => number.to_string(),
+            Self::Float(number) => number.to_string(),
+            Self::Boolean(flag) => flag.to_string(),
         }
     }
 
-    /// The value as a name. A fraction is none, since `1.10` would become `1.1`.
-    fn name(self) -> Option<String> {
+    /// Returns the value as a name. A float is not accepted, because `1.10` would become `1.1`.
+    fn into_name(self) -> Option<String> {
         match self {
             Self::Text(text) => Some(text),
-            Self::Whole(number) => Some(number.to_string()),
-            Self::Fraction(_) | Self::Flag(_) => None,
+            Self::Integer(number) => Some(number.to_string()),
+            Self::Float(_) | Self::Boolean(_) => None,
         }
     }
 }
@@ -50,12 +50,13 @@ enum OneOrMany {
 }
 
 impl OneOrMany {
-    /// One string is a list with commas, as in OpenStack's files.
+    /// Returns the list's items. A single string is split on commas, as in OpenStack's config
+    /// files.
     fn items(self) -> Option<Vec<String>> {
         match self {
-            Self::Many(items) => items.into_iter().map(Scalar::name).collect(),
+            Self::Many(items) => items.into_iter().map(Scalar::into_name).collect(),
             Self::One(item) => {
-                let text = item.name()?;
+                let text = item.into_name()?;
                 let items = text.split(',').map(str::trim);
                 Some(items.filter(|i| !i.is_empty()).map(str::to_owned).collect())
             }
@@ -63,7 +64,7 @@ impl OneOrMany {
     }
 }
 
-/// Reads a `Raw` and converts it, with one message for the wrong type and the wrong value.
+/// Deserializes a `Raw` and converts it. A wrong type and a wrong value both give `expected`.
 pub fn read<'de, Raw: Deserialize<'de>, T, D: Deserializer<'de>>(
     input: D,
     expected: &str,
@@ -75,15 +76,16 @@ pub fn read<'de, Raw: Deserialize<'de>, T, D: Deserializer<'de>>(
         .ok_or_else(|| Error::custom(expected))
 }
 
-/// One of an enum's words, in any letter case.
-pub fn word<'de, T: DeserializeOwned, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
-    let text = Scalar::deserialize(input).map_or_else(|_| "...".into(), Scalar::spelling);
-    let word = text.to_lowercase().replace(['_', ' '], "-");
-    T::deserialize(word.into_deserializer())
+/// Deserializes an enum from its variant's name, in any letter case.
+pub fn keyword<'de, T: DeserializeOwned, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
+    let text = Scalar::deserialize(input).map_or_else(|_| "...".into(), Scalar::into_text);
+    let keyword = text.to_lowercase().replace(['_', ' '], "-");
+    T::deserialize(keyword.into_deserializer())
 }
 
+/// Deserializes a boolean, also from words such as `yes` and `off`.
 pub fn flag<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
-    let convert = |value: Scalar| match value.spelling().to_lowercase().as_str() {
+    let convert = |value: Scalar| match value.into_text().to_lowercase().as_str() {
         "true" | "yes" | "on" | "1" => Some(true),
         "false" | "no" | "off" | "0" => Some(false),
         _ => None,
@@ -91,15 +93,17 @@ pub fn flag<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
     read(input, "expected true or false", convert)
 }
 
+/// Deserializes a name or an id.
 pub fn optional_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
-    read(input, "expected a quoted string", Scalar::name).map(Some)
+    read(input, "expected a quoted string", Scalar::into_name).map(Some)
 }
 
+/// Deserializes a list of strings, or one string with commas.
 pub fn list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
     read(input, "expected a list of quoted strings", OneOrMany::items)
 }
 
-/// A list of names that may hold commas themselves.
+/// Deserializes a list of names. A name may contain commas, so one string is never split.
 pub fn names<'de, T: From<String>, D: Deserializer<'de>>(input: D) -> Result<Vec<T>, D::Error> {
     let expected = "expected a list of names, such as [\"admin\", \"auditor\"]";
     read(input, expected, |value| match value {
@@ -108,51 +112,62 @@ pub fn names<'de, T: From<String>, D: Deserializer<'de>>(input: D) -> Result<Vec
     })
 }
 
+/// Parses `host:port`, and resolves the host if it is a name.
 pub fn parse_address(text: &str) -> Result<SocketAddr, &'static str> {
     // Of a name with both kinds of address, such as `localhost`, more clients try the IPv4 one.
     let addresses = text.trim().to_socket_addrs().into_iter().flatten();
-    addresses.min_by_key(SocketAddr::is_ipv6).ok_or(AN_ADDRESS)
+    addresses
+        .min_by_key(SocketAddr::is_ipv6)
+        .ok_or(EXPECTED_ADDRESS)
 }
 
+/// Deserializes `host:port`.
 pub fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {
-    read(input, AN_ADDRESS, |text: String| parse_address(&text).ok())
+    read(input, EXPECTED_ADDRESS, |text: String| {
+        parse_address(&text).ok()
+    })
 }
 
+/// Deserializes `host:port` for a key that may be absent.
 pub fn optional_address<'de, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Option<SocketAddr>, D::Error> {
     address(input).map(Some)
 }
 
+/// Deserializes an integer from 1 to `MAX`.
 pub fn count<'de, const MAX: usize, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     let expected = format!("expected a whole number from 1 to {MAX}");
     read(input, &expected, |value: Scalar| {
-        let count = value.spelling().parse().ok();
+        let count = value.into_text().parse().ok();
         count.filter(|count| (1..=MAX).contains(count))
     })
 }
 
+/// Deserializes an integer from 1 to `MAX` for a key that may be absent.
 pub fn optional_count<'de, const MAX: usize, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Option<usize>, D::Error> {
     count::<MAX, D>(input).map(Some)
 }
 
+/// Deserializes a number of seconds, or a duration with a unit.
 pub fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     let expected =
         "expected seconds, or a duration such as \"500ms\", \"10s\" or \"5m\", up to 30 days";
     read(input, expected, |value: Scalar| {
         // Lower case makes a minute of `M`, humantime's month, which would be too long anyway.
-        let text = value.spelling().to_lowercase();
+        let text = value.into_text().to_lowercase();
         let duration = match text.parse() {
             Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
             // jiff's parser takes neither "1.5d" nor "30s 1m".
             Err(_) => humantime::parse_duration(&text).ok(),
         };
-        duration.filter(|duration| *duration <= LONGEST)
+        duration.filter(|duration| *duration <= MAX_DURATION)
     })
 }
 
+/// Deserializes a duration that must not be zero.
 pub fn timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     let duration = duration(input)?;
     if duration < Duration::from_millis(1) {
@@ -161,6 +176,7 @@ pub fn timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error
     Ok(duration)
 }
 
+/// Deserializes a list of IP addresses and CIDR ranges.
 pub fn networks<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
     let network = |text: &str| match text.parse::<IpAddr>() {
         Ok(address) => Some(address.to_canonical().into()),

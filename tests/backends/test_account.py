@@ -11,7 +11,7 @@ import pytest
 from lab.cloud import TOKENS
 from lab.keystone import Keystone
 from lab.process import wait_until
-from support.checks import ROOT, assert_refusal, calls_to, run
+from support.checks import ROOT, assert_rejection, calls_to, run
 from support.scripted import MINE, error_body, validate
 
 STRICT = """\
@@ -55,7 +55,7 @@ def test_a_changed_password_locks_nothing_and_is_taken_up(
     account = set_password(keystone, cloud, account, "changed-password")
     with calls_to(strict) as calls:
         for _ in range(8):
-            assert_refusal(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
+            assert_rejection(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
             gateway.reload()
     assert calls.count(LOGIN) == 1
     assert "refused the credentials" in gateway.logged(level="ERROR")["detail"]
@@ -74,7 +74,7 @@ def test_an_account_without_the_role_causes_no_stream_of_logins(start, keystone,
     gateway = start(keystone, auth=cloud.carol.auth_config())
     with calls_to(keystone) as calls:
         for _ in range(6):
-            assert_refusal(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
+            assert_rejection(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
     assert calls.count(LOGIN) == 2
 
 
@@ -88,7 +88,7 @@ def test_a_refusal_is_asked_of_one_backend_and_never_quotes_the_secret(
         )
     auth = {"username": "u", "password": "the-secret", "project_name": "service"}
     gateway = start(*backends, auth=auth)
-    assert_refusal(gateway.get(MINE, "t"), 503)
+    assert_rejection(gateway.get(MINE, "t"), 503)
     assert sum(len(backend.seen("login")) for backend in backends) == 1
     assert "[hidden]" in gateway.logged(status=503)["detail"]
     assert "the-secret" not in gateway.log.read_text()

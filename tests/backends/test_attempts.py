@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab.cloud import TOKENS
 from lab.process import free_port, unpacked_libraries, wait_until
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 from support.scripted import MINE, error_body, log_in, token_body
 
 AUTH = {"username": "u", "password": "p", "project_name": "service"}
@@ -128,7 +128,7 @@ def test_a_read_whose_connection_breaks_is_sent_again_at_most_twice(cluster, cou
     gateway, nodes = cluster(count)
     for node in nodes:
         node.on["other"] = lambda call: call.reset()
-    assert_refusal(gateway.get("/crash"), 502)
+    assert_rejection(gateway.get("/crash"), 502)
     assert sum(counts(nodes, "other")) == 3
 
 
@@ -139,7 +139,7 @@ def test_the_accounts_login_is_tried_once(cluster, answer):
     gateway, nodes = cluster(3, auth=AUTH)
     for node in nodes:
         node.on["login"] = answer
-    assert_refusal(gateway.get(MINE, "t"), 503)
+    assert_rejection(gateway.get(MINE, "t"), 503)
     assert sum(counts(nodes, "login")) == 1
 
 

@@ -7,7 +7,7 @@ import time
 import pytest
 from lab.cloud import TOKENS
 from lab.process import free_port, unpacked_libraries, wait_until
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 from support.scripted import MINE
 
 QUICK = {"health_interval": "50ms"}
@@ -98,7 +98,7 @@ def test_a_request_that_may_have_had_an_effect_is_sent_once(
         gateway.get("/fills-the-pool")
     for backend in backends:
         backend.on["other"] = lambda call: call.reset()
-    assert_refusal(gateway.request(method, "/once", body=body), 502)
+    assert_rejection(gateway.request(method, "/once", body=body), 502)
     assert [r.target for b in backends for r in b.seen("other")].count("/once") == 1
 
 
@@ -121,7 +121,7 @@ def test_it_starts_while_keystone_is_down_and_recovers(start, new_upstream):
     port = free_port()
     gateway = start(f"http://127.0.0.1:{port}", keystone=QUICK)
     assert gateway.admin.get("/readyz").status == 503
-    assert_refusal(gateway.get("/v3"), 503, "cannot be reached")
+    assert_rejection(gateway.get("/v3"), 503, "cannot be reached")
     new_upstream("127.0.0.1", port)
     assert gateway.get(MINE, "t").status == 200
     gateway.wait_ready()

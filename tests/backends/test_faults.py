@@ -8,7 +8,7 @@ from lab.cloud import LIST
 from lab.keystone import Keystone
 from lab.process import wait_until
 from lab.wire import Http1, head
-from support.checks import assert_refusal, at_once, calls_to, traffic
+from support.checks import assert_rejection, at_once, calls_to, traffic
 from support.scripted import MINE, log_in, token_body, validate, when_released
 
 AUTH = {"username": "u", "password": "p", "project_name": "service"}
@@ -41,7 +41,7 @@ FAULTS = {
 def test_introspection_that(start, upstream, fault, auth):
     upstream.on["validate"], detail = FAULTS[fault]
     gateway = start(upstream, keystone={"introspection_timeout": "1s"}, **auth)
-    assert_refusal(gateway.get(MINE, "t"), 503, "whose token")
+    assert_rejection(gateway.get(MINE, "t"), 503, "whose token")
     assert detail in gateway.logged(reason="introspection_failed")["detail"]
     assert upstream.seen("list") == upstream.seen("other") == []
 
@@ -92,7 +92,7 @@ def test_a_service_token_revoked_mid_run_is_replaced(start, keystone, cloud):
 def test_an_account_without_the_role_gets_503_after_one_retry(start, keystone, cloud):
     gateway = start(keystone, auth=cloud.carol.auth_config())
     with calls_to(keystone) as calls:
-        assert_refusal(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
+        assert_rejection(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
     assert [call.split()[0] for call in calls] == ["POST", "GET", "POST", "GET"]
     assert "may not validate" in gateway.logged(status=503)["detail"]
 
@@ -106,7 +106,7 @@ def test_callers_share_a_failed_login_and_the_next_one_tries_again(start, upstre
     upstream.on["login"] = refuse_when_all_wait
     gateway = start(upstream, auth=AUTH, server={"threads": 1})
     for reply in at_once(10, lambda n: gateway.get(MINE, f"t{n}")):
-        assert_refusal(reply, 503)
+        assert_rejection(reply, 503)
     assert len(upstream.seen("login")) == 1
     upstream.on["login"] = log_in
     assert gateway.get(MINE, "t0").status == 200
@@ -118,9 +118,9 @@ def test_callers_share_a_failed_login_and_the_next_one_tries_again(start, upstre
 def test_a_failed_forward_gets_the_json_shape(start, upstream, fault, status):
     upstream.on["other"] = upstream.on["list"] = FAULTS[fault][0]
     gateway = start(upstream, keystone={"response_timeout": "500ms"})
-    assert_refusal(gateway.get("/v3"), status)
-    assert_refusal(gateway.request("POST", "/v3", body={}), status)
-    assert_refusal(gateway.get(MINE, "t"), 503)
+    assert_rejection(gateway.get("/v3"), status)
+    assert_rejection(gateway.request("POST", "/v3", body={}), status)
+    assert_rejection(gateway.get(MINE, "t"), 503)
 
 
 @pytest.mark.parametrize("version", ["1.1", "2"])

@@ -6,7 +6,7 @@ import threading
 import pytest
 from lab.cloud import TOKENS
 from lab.wire import Http1, Http2, chunked, head
-from support.checks import assert_refusal, calls_to
+from support.checks import assert_rejection, calls_to
 from support.scripted import THEIRS
 
 HOST = ("Host", "k")
@@ -58,8 +58,8 @@ def test_no_body_is_invited_that_would_be_refused(
     with Http1(gateway) as old, Http2(gateway) as new:
         old.send(head(method, target, fields))
         assert old.reader.peek().startswith(b"HTTP/1.1 %d " % status)
-        assert_refusal(old.reply(), status)
-        assert_refusal(new.reply(new.send(method, target, fields, end=False)), status)
+        assert_rejection(old.reply(), status)
+        assert_rejection(new.reply(new.send(method, target, fields, end=False)), status)
         assert not new.invited
 
 
@@ -75,9 +75,9 @@ def test_a_body_of_unknown_length_is_refused_as_it_passes_the_limit(start, upstr
     gateway = start(upstream, https=True, server=LIMIT)
     with Http1(gateway) as old, Http2(gateway) as new:
         old.send(head("PUT", "/", [HOST, CHUNKED]) + b"fffff\r\n" + bytes(1001))
-        assert_refusal(old.reply(), 413, "max_body_bytes")
+        assert_rejection(old.reply(), 413, "max_body_bytes")
         stream = new.send("PUT", "/", [HOST], bytes(1001), end=False)
-        assert_refusal(new.reply(stream), 413)
+        assert_rejection(new.reply(stream), 413)
     assert upstream.seen("other") == []
     assert gateway.logged(status=413)["error"] == "body_too_large"
 

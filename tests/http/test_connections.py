@@ -12,7 +12,7 @@ from lab.gateway import Gateway
 from lab.process import wait_until
 from lab.wire import Http1, Http2, head
 from support.activation import activated, address_of
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 from support.scripted import MINE, when_released
 
 HOST = [("Host", "k")]
@@ -197,10 +197,10 @@ def test_only_keystone_can_keep_a_successor_waiting(upstream, tmp_path, cleanup)
         gateway.signal(signal.SIGTERM)
         time.sleep(5)
         late.send(b"x")
-        assert_refusal(late.reply(), 503, "stopping")
+        assert_rejection(late.reply(), 503, "stopping")
         upstream.released.set()
         assert (slow.result().status, gateway.process.child.wait(20)) == (200, 0)
-        assert_refusal(stalled.reply(), 503, "stopping")
+        assert_rejection(stalled.reply(), 503, "stopping")
     assert len(gateway.lines(message="request")) == 5
 
 
@@ -240,7 +240,7 @@ def test_close_counts_in_any_connection_field(start, upstream):
 def test_a_transfer_coding_is_never_lost(start, upstream, codings):
     coded = CHUNKED.replace(b"chunked", codings) + b"1\r\na\r\n0\r\n\r\n"
     upstream.on["other"] = lambda call: call.send_and_close(coded)
-    assert_refusal(start(upstream).get("/"), 502)
+    assert_rejection(start(upstream).get("/"), 502)
 
 
 @pytest.mark.parametrize("body", [b"", b"body"])

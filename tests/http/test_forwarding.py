@@ -7,7 +7,7 @@ import threading
 import pytest
 from lab.cloud import LIST, TOKENS
 from lab.wire import Http1, chunked, head
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 
 HOST = ("Host", "id.example")
 
@@ -201,5 +201,5 @@ def test_only_a_trusted_proxy_changes_keystones_links(start, keystone, cloud):
         reply = gateway.get(cloud.alice.as_trustor, cloud.alice.token, headers=claims)
         assert reply.json()["links"]["self"] == base + cloud.alice.as_trustor
         refusal = gateway.get(LIST, headers=claims)
-        assert_refusal(refusal, 401)
+        assert_rejection(refusal, 401)
         assert refusal.header("WWW-Authenticate") == f'Keystone uri="{base}/v3"'

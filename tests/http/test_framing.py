@@ -7,7 +7,7 @@ import pytest
 from lab.process import wait_until
 from lab.servers import Uwsgi
 from lab.wire import Http1, Http2, chunked, head
-from support.checks import assert_refusal, calls_to
+from support.checks import assert_rejection, calls_to
 from support.scripted import MINE, THEIRS
 
 HOST = ("Host", "k")
@@ -32,7 +32,7 @@ CHUNKED = ("Transfer-Encoding", "chunked")
 def test_ambiguous_framing_gets_400_and_a_close(gateway, keystone, fields):
     with calls_to(keystone) as calls, Http1(gateway) as connection:
         connection.send(head("POST", "/v3", [HOST, *fields]) + b"0\r\n\r\n" + SMUGGLED)
-        assert_refusal(connection.reply(), 400)
+        assert_rejection(connection.reply(), 400)
         assert connection.rest() == b""
     assert calls == []
 
@@ -56,7 +56,7 @@ def test_what_is_not_http_gets_the_json_shape(start, upstream, request_head, sta
     gateway = start(upstream)
     with Http1(gateway) as connection:
         connection.send(request_head)
-        assert_refusal(connection.reply(), status)
+        assert_rejection(connection.reply(), status)
     assert gateway.logged(status=status)["error"]
 
 
@@ -108,7 +108,7 @@ def test_a_refused_requests_body_is_never_read_as_a_request(start, upstream):
             head("GET", THEIRS, [HOST, TOKEN, ("Content-Length", str(len(body)))])
             + body
         )
-        assert_refusal(connection.reply(), 403)
+        assert_rejection(connection.reply(), 403)
         assert connection.rest() == b""
     assert upstream.seen("other") == []
 
@@ -231,12 +231,12 @@ def test_upgrade_opens_no_tunnel(start, upstream, protocol):
     with Http1(gateway) as connection:
         connection.send(head("GET", "/", [HOST, *upgrade]) + SMUGGLED)
         assert connection.reply().status == 200
-        assert_refusal(connection.reply(), 403)
+        assert_rejection(connection.reply(), 403)
     assert upstream.seen("other")[0].headers["Upgrade"] is None
 
     upstream.on["other"] = lambda call: call.reply(101, b"", upgrade)
     for headers in (upgrade, []):
-        assert_refusal(gateway.get("/", headers=headers), 502)
+        assert_rejection(gateway.get("/", headers=headers), 502)
     assert upstream.seen("list") == []
 
 

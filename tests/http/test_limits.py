@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab.process import wait_until
 from lab.wire import Address, Http1, Http2, head
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 from support.scripted import MINE, validate, when_released
 
 HOST = ("Host", "k")
@@ -21,10 +21,10 @@ def test_size_limits(start, upstream, version):
         return gateway.get(target, token, version=version)
 
     assert get("/" + "a" * 16_383).status == 200
-    assert_refusal(get("/" + "a" * 16_384), 414)
+    assert_rejection(get("/" + "a" * 16_384), 414)
     assert get(token="a" * 65_000).status == 200
-    assert_refusal(get(token="a" * 65_536), 431)
-    assert_refusal(gateway.get("/", headers=[("A", "b")] * 257, version=version), 431)
+    assert_rejection(get(token="a" * 65_536), 431)
+    assert_rejection(gateway.get("/", headers=[("A", "b")] * 257, version=version), 431)
     assert get(MINE, "MII" + "a" * 12_288).status == 200
     assert len(upstream.seen("other")) == 2
 
@@ -32,7 +32,7 @@ def test_size_limits(start, upstream, version):
 def test_an_endless_head_is_refused_before_it_ends(start, upstream):
     with Http1(start(upstream, server={"head_timeout": "1h"})) as connection:
         connection.send(b"GET / HTTP/1.1\r\nA: " + b"a" * 500_000)
-        assert_refusal(connection.reply(), 431)
+        assert_rejection(connection.reply(), 431)
 
 
 def trickle(connection, piece):
@@ -47,7 +47,7 @@ def trickle(connection, piece):
 def test_a_trickled_head_gets_408(start, upstream):
     with Http1(start(upstream, server={"head_timeout": BRIEF})) as connection:
         connection.send(b"GET / HTTP/1.1\r\nA: ")
-        assert_refusal(trickle(connection, b"a"), 408, "head")
+        assert_rejection(trickle(connection, b"a"), 408, "head")
 
 
 @pytest.mark.parametrize("trickles", [True, False])
@@ -62,7 +62,7 @@ def test_a_trickled_head_gets_408(start, upstream):
 def test_a_slow_body_gets_408(start, upstream, framing, piece, trickles):
     with Http1(start(upstream, server={"body_timeout": BRIEF})) as connection:
         connection.send(head("POST", "/", [HOST, framing]))
-        assert_refusal(trickle(connection, piece if trickles else b""), 408, "body")
+        assert_rejection(trickle(connection, piece if trickles else b""), 408, "body")
     assert upstream.seen("other") == []
 
 
@@ -71,7 +71,7 @@ def test_a_slow_http_2_body_gets_408(start, upstream, fields):
     gateway = start(upstream, https=True, server={"body_timeout": BRIEF})
     with Http2(gateway) as connection:
         stream = connection.send("POST", "/", [HOST, *fields], b"a", end=False)
-        assert_refusal(connection.reply(stream), 408)
+        assert_rejection(connection.reply(stream), 408)
 
 
 def test_a_client_that_stops_reading_is_dropped(start, upstream):
@@ -120,7 +120,7 @@ def test_the_cap_on_introspections_spares_other_traffic(start, upstream):
         wait_until(lambda: gateway.metric("cache_misses_total") == 11, "the callers")
         wait_until(lambda: len(upstream.seen("validate")) == 3, "two introspections")
 
-        assert_refusal(gateway.get(MINE, "one-more"), 503, "Too many")
+        assert_rejection(gateway.get(MINE, "one-more"), 503, "Too many")
         assert gateway.get(MINE, "cached").status == 200
         assert gateway.get("/v3").status == 200
         assert len(upstream.seen("validate")) == 3

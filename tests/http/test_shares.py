@@ -10,7 +10,7 @@ from lab.cloud import TOKENS
 from lab.crowd import LARGE, STATES, crowd
 from lab.process import wait_until
 from lab.wire import Http1, head
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 from support.scripted import MINE, validate
 
 HOST = ("Host", "k")
@@ -39,9 +39,9 @@ def test_connections_are_shared(start, upstream, cleanup, version):
     connections(gateway, 20)
     assert gateway.metric("shed_total") == 0
 
-    assert_refusal(gateway.get("/", source=GREEDY, version=version), 503, "the most")
+    assert_rejection(gateway.get("/", source=GREEDY, version=version), 503, "the most")
     assert gateway.get("/", source=OTHER, version=version).status == 200
-    assert_refusal(held[-1].reply(), 503)
+    assert_rejection(held[-1].reply(), 503)
     held[0].send(b"123456789")
     assert held[0].reply().status == 200
     assert gateway.metric("shed_total", resource="connections") == 2
@@ -59,7 +59,7 @@ def test_behind_a_trusted_proxy_the_client_gives_way(start, upstream, cleanup):
         connection.send(head("POST", "/", fields))
         assert connection.reader.peek().startswith(b"HTTP/1.1 100 ")
     assert gateway.get("/", headers={"X-Forwarded-For": "192.0.2.9"}).status == 200
-    assert_refusal(held[greedy[-1]].reply(), 503)
+    assert_rejection(held[greedy[-1]].reply(), 503)
     assert gateway.logged(error="overloaded")["client"] == greedy[-1]
 
 
@@ -119,7 +119,7 @@ def test_introspections_are_shared_and_served_in_turn(start, upstream):
 
         made_up = [ask(f"bad-{number}", GREEDY) for number in range(8)]
         real = ask("real", OTHER)
-        assert_refusal(made_up[-1].result(), 503, "Too many")
+        assert_rejection(made_up[-1].result(), 503, "Too many")
         answers.release(8)
         assert real.result().status == 200
         assert [call.result().status for call in made_up[:-1]] == [401] * 7

@@ -4,7 +4,7 @@ import pytest
 from lab.certificates import Authority
 from lab.cloud import LIST, TOKENS
 from lab.wire import Http2
-from support.checks import assert_refusal
+from support.checks import assert_rejection
 from support.scripted import MINE
 
 
@@ -29,8 +29,8 @@ def test_the_same_rule_and_right_links_behind_tls_and_a_prefix(
         assert body["links"]["self"] == gateway.url + target
         link = f"{gateway.url}/identity{LIST}/{cloud.admin_to_carol}"
         assert [trust["links"]["self"] for trust in body["trusts"]] == [link]
-    assert_refusal(get(f"/identity{cloud.alice.as_trustor}"), 403)
-    assert_refusal(
+    assert_rejection(get(f"/identity{cloud.alice.as_trustor}"), 403)
+    assert_rejection(
         get(f"/identity/v3/./OS-TRUST/trusts?trustor_user_id={admin.id}"), 400
     )
     challenge = get(f"/identity{LIST}", None).header("WWW-Authenticate")
@@ -65,8 +65,8 @@ def test_an_unverified_keystone_gets_nothing(
         url, ca_file = url.replace("127.0.0.1", "localhost"), authority.file
     before = tls_keystone.calls()
     gateway = start(url, keystone={"ca_file": ca_file})
-    assert_refusal(gateway.get("/identity/v3"), 503)
-    assert_refusal(gateway.get(f"/identity{MINE}", "t"), 503)
+    assert_rejection(gateway.get("/identity/v3"), 503)
+    assert_rejection(gateway.get(f"/identity{MINE}", "t"), 503)
     assert tls_keystone.calls() == before
     if wrong == "authority":
         assert "certificate" in gateway.logged(error="no_backend")["detail"]

@@ -16,7 +16,7 @@ from lab.process import (
 )
 from lab.servers import Embedded
 from lab.wire import Address
-from support.checks import ROOT, assert_refusal, line_of, run, trustgate
+from support.checks import ROOT, assert_rejection, line_of, run, trustgate
 from support.kolla import API, EXTERNAL, INTERNAL, render
 
 GLOBALS = ROOT / "conf/kolla/globals.yml"
@@ -148,7 +148,7 @@ def test_the_roll_out_and_the_way_back(
                 and front.authority in own.json()["links"]["self"]
             )
             refusal = front.get(foreign, token, source=CLIENT)
-            assert_refusal(refusal, 403)
+            assert_rejection(refusal, 403)
             assert {
                 line_of(gateway, reply)["client"] for reply in (login, own, refusal)
             } == {CLIENT}

@@ -7,7 +7,7 @@ import pytest
 from lab.cloud import TOKENS
 from lab.gateway import Gateway
 from lab.process import wait_until
-from support.checks import ROOT, assert_refusal, run
+from support.checks import ROOT, assert_rejection, run
 from support.scripted import MINE
 
 SECRET = "/v3/credentials/c"
@@ -30,7 +30,7 @@ def logging_to(upstream, tmp_path, cleanup):
 
 def assert_only_the_record_stops(gateway, healthz):
     wait_until(lambda: gateway.metric("log_writable") == 0, "the gauge")
-    assert_refusal(gateway.get(SECRET, "t"), 503, "must be recorded")
+    assert_rejection(gateway.get(SECRET, "t"), 503, "must be recorded")
     assert gateway.get(MINE, "t").status == 200
     assert gateway.request("POST", TOKENS, body={}).status == 201
     assert [gateway.admin.get(path).status for path in ("/healthz", "/readyz")] == [

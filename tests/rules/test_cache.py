@@ -8,7 +8,7 @@ import pytest
 from lab.cloud import TOKENS
 from lab.keystone import Keystone
 from lab.wire import chunked
-from support.checks import VALIDATION, assert_refusal, at_once, calls_to
+from support.checks import VALIDATION, assert_rejection, at_once, calls_to
 from support.scripted import MINE, token_body
 
 SERVICE_LOGIN = "POST /v3/auth/tokens?nocatalog"
@@ -69,7 +69,7 @@ def test_expiry_ends_an_entry_and_renews_the_service_token(
             assert gateway.get(MINE, cloud.bob.token).status == 403
         assert calls == [SERVICE_LOGIN, VALIDATION]
         time.sleep(1.2)
-        assert_refusal(gateway.get(MINE, token), 401)
+        assert_rejection(gateway.get(MINE, token), 401)
 
 
 def test_a_revocation_that_passes_through_drops_the_entry(either_gateway, cloud):
@@ -81,7 +81,7 @@ def test_a_revocation_that_passes_through_drops_the_entry(either_gateway, cloud)
     )
     assert either_gateway.metric("cache_entries") == 1
     assert either_gateway.request("DELETE", TOKENS, token, subject).status == 204
-    assert_refusal(either_gateway.get(MINE, token), 401)
+    assert_rejection(either_gateway.get(MINE, token), 401)
 
 
 def test_a_token_revoked_elsewhere_gets_no_data_and_is_dropped(either_gateway, cloud):
@@ -90,7 +90,7 @@ def test_a_token_revoked_elsewhere_gets_no_data_and_is_dropped(either_gateway, c
     cloud.revoke(token)
     from_keystone = either_gateway.get(cloud.alice.as_trustor, token)
     assert (from_keystone.status, from_keystone.header("Server")) == (401, "gunicorn")
-    assert_refusal(either_gateway.get(cloud.alice.as_trustor, token), 401)
+    assert_rejection(either_gateway.get(cloud.alice.as_trustor, token), 401)
 
 
 def test_a_revocation_during_introspection_is_not_undone(start, upstream):
@@ -133,7 +133,7 @@ def test_a_login_and_a_list_cost_two_calls(start, keystone, cloud, learns):
         login = gateway.request("POST", TOKENS, body=alice.login_body())
         token = login.header("X-Subject-Token")
         assert gateway.get(alice.as_trustor, token).trust_ids() == [cloud.alice_to_bob]
-        assert_refusal(gateway.get(cloud.bob.as_trustor, token), 403)
+        assert_rejection(gateway.get(cloud.bob.as_trustor, token), 403)
     extra = [] if learns else [VALIDATION]
     assert calls == [f"POST {TOKENS}", *extra, f"GET {alice.as_trustor}"]
     assert (
@@ -196,4 +196,4 @@ def test_no_other_reply_teaches_the_cache(
     upstream.on["login"] = upstream.on["other"] = answer
     gateway = start(upstream)
     assert gateway.request(method, path, body={}).body == body
-    assert_refusal(gateway.get(MINE, SUBJECT[1]), 401)
+    assert_rejection(gateway.get(MINE, SUBJECT[1]), 401)

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 from lab.cloud import LIST, expect
-from support.checks import assert_refusal, calls_to
+from support.checks import assert_rejection, calls_to
 
 CREDENTIALS = "/v3/credentials"
 HOST = {"Host": "k"}
@@ -84,7 +84,7 @@ def test_each_row_for_each_caller_in_each_mode(start, keystone, cloud, world, ru
             if user.id in world.parties[rule]:
                 assert essence(reply) == essence(direct), (name, path)
             elif direct.status == 200:
-                assert_refusal(reply, 403, "only")
+                assert_rejection(reply, 403, "only")
                 stopped.add(name)
             else:
                 assert reply.status == direct.status == 403, (name, path)
@@ -110,7 +110,7 @@ def test_each_exemption_holds_for_its_own_rule_alone(
     for name in RULES:
         statuses = {gateway.get(path, world.admin).status for path in world.paths[name]}
         assert statuses == ({200} if name == rule else {403})
-    assert_refusal(gateway.get(world.owner.as_trustor, world.admin), 403)
+    assert_rejection(gateway.get(world.owner.as_trustor, world.admin), 403)
     for path in world.paths[rule][:3]:
         line = gateway.logged(path=path)
         assert (line["rule"], line["decision"]) == (rule, "exempt")
@@ -120,7 +120,7 @@ def test_each_exemption_holds_for_its_own_rule_alone(
 
     gateway.configure({"policy": exemption, rule: {key: []}})
     gateway.reload()
-    assert_refusal(gateway.get(world.paths[rule][0], world.admin), 403)
+    assert_rejection(gateway.get(world.paths[rule][0], world.admin), 403)
     gateway.configure(both("off"))
     gateway.reload()
     assert gateway.get(world.paths[rule][0], world.admin).status == 200
@@ -139,7 +139,7 @@ def test_an_items_owner_comes_from_the_reply(start, keystone, cloud, world):
     path = f"/v3/users/{cloud.admin.id}/credentials/OS-EC2/{world.key['access']}"
     assert world.key["secret"].encode() in cloud.address.get(path, world.admin).body
     gateway = start(keystone, **both("enforce"))
-    assert_refusal(gateway.get(path, world.admin), 403)
+    assert_rejection(gateway.get(path, world.admin), 403)
     assert gateway.logged(status=403)["owner"] == world.owner.id
 
 
@@ -174,7 +174,7 @@ def test_a_bare_list_is_the_callers_own_page_by_page(start, keystone, cloud, wor
         ]
         assert {credential["id"] for credential in listed} <= set(own)
     repeated = f"{CREDENTIALS}?user_id={admin.id}&user%5Fid={world.owner.id}"
-    assert_refusal(gateway.get(repeated, admin.token), 403)
+    assert_rejection(gateway.get(repeated, admin.token), 403)
 
 
 def test_an_owners_read_costs_one_call_or_one_and_a_lookup(start, keystone, world):
@@ -223,11 +223,11 @@ def test_keystones_404_and_the_token_rows_hold(start, keystone, cloud, world):
         assert (gated.status, gated.body) == (404, direct.body)
         for token in (None, "nonsense"):
             refusal = gateway.request(method, path, token, body=body)
-            assert_refusal(refusal, 401)
+            assert_rejection(refusal, 401)
             assert (
                 refusal.header("WWW-Authenticate") == f'Keystone uri="{gateway.url}/v3"'
             )
-    assert_refusal(gateway.get("/v3/x/../credentials", world.admin), 400)
+    assert_rejection(gateway.get("/v3/x/../credentials", world.admin), 400)
 
 
 def test_a_patch_is_guarded_before_it_is_sent(start, keystone, cloud, world):
@@ -236,7 +236,7 @@ def test_a_patch_is_guarded_before_it_is_sent(start, keystone, cloud, world):
     body = {"credential": {"blob": "changed"}}
     with calls_to(keystone) as calls:
         for method in ("PATCH", "patch"):
-            assert_refusal(gateway.request(method, path, world.admin, body=body), 403)
+            assert_rejection(gateway.request(method, path, world.admin, body=body), 403)
     assert {call.split()[0] for call in calls} == {"GET"}
     reply = gateway.request("PATCH", f"{path}/", world.owner.token, body=body)
     assert reply.json()["credential"]["blob"] == "changed"
@@ -306,7 +306,7 @@ def test_a_success_whose_owner_cannot_be_read_gives_503(start, upstream, answer)
     upstream.on["other"] = answer
     gateway = start(upstream, **both("enforce"))
     for method in ("GET", "PATCH"):
-        assert_refusal(gateway.request(method, f"{CREDENTIALS}/c", "t"), 503)
+        assert_rejection(gateway.request(method, f"{CREDENTIALS}/c", "t"), 503)
     assert {request.method for request in upstream.seen("other")} == {"GET"}
 
 

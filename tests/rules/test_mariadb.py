@@ -11,7 +11,7 @@ import pytest
 from lab.cloud import LIST, expect
 from lab.gateway import FURTHER_RULES
 from lab.wire import Http1, head
-from support.checks import assert_refusal, line_of, trustgate
+from support.checks import assert_rejection, line_of, trustgate
 from support.world import CREDENTIALS, World, items_in
 
 ENFORCE = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
@@ -114,7 +114,7 @@ def test_an_id_in_another_spelling_is_never_ones_own(start, keystone, cloud):
             ("GET", f"/v3/users/{spelled}/credentials/OS-EC2", None),
             ("PATCH", f"/v3/users/{spelled}", {"user": {"note": spelled}}),
         ]:
-            assert_refusal(gateway.request(method, target, admin.token, body=body), 403)
+            assert_rejection(gateway.request(method, target, admin.token, body=body), 403)
             expect(200, cloud.call(method, target, admin.token, body=body))
         (stored,) = keystone.site.query(
             f"SELECT extra FROM user WHERE id = '{alice.id}'"
@@ -187,7 +187,7 @@ def test_a_key_that_changes_hands_during_a_slow_body_is_not_replaced(
         key.pass_to(cloud.alice)
         hers = key.stored(keystone)
         client.send(body)
-        assert_refusal(client.reply(), 403)
+        assert_rejection(client.reply(), 403)
     assert key.stored(keystone) == hers
     line = gateway.logged(status=403)
     assert (line["owner"], line["outcome"]) == (cloud.alice.id, "refused")
@@ -205,7 +205,7 @@ def test_a_lookup_that_is_cached_under_another_spelling_does_not_count(
         "the control: the cache still has the old owner"
     )
 
-    assert_refusal(
+    assert_rejection(
         gateway.request("PATCH", path, cloud.admin.token, body=key.body("his")), 403
     )
     assert key.stored(keystone) == hers

@@ -8,7 +8,7 @@ import pytest
 from lab.cloud import LIST, expect
 from lab.gateway import Gateway
 from lab.process import free_port, wait_until
-from support.checks import assert_refusal, calls_to, faster_clock, line_of, trustgate
+from support.checks import assert_rejection, calls_to, faster_clock, line_of, trustgate
 from support.scripted import MINE, THEIRS, error_body, token_body
 
 CREDENTIALS = "/v3/credentials"
@@ -48,7 +48,7 @@ def test_a_trustees_list_needs_room_in_the_log(keystone, cloud, tmp_path):
             lambda: gateway.get("/") and gateway.metric("log_lines_dropped_total"),
             "a loss",
         )
-        assert_refusal(
+        assert_rejection(
             gateway.get(cloud.bob.as_trustor, token), 503, "must be recorded"
         )
         assert gateway.get(cloud.bob.as_trustor, cloud.bob.token).status == 200
@@ -192,12 +192,12 @@ def test_an_application_credential_may_name_only_the_caller(start, keystone, clo
     line = line_of(gateway, expect(201, post(user.id)))
     assert (line["change"], line["outcome"]) == ("application_credential", "own")
     with calls_to(keystone) as calls:
-        assert_refusal(post(cloud.alice.id), 403)
+        assert_rejection(post(cloud.alice.id), 403)
         for key in ("user_id", "user-id", "user:id"):
             refusal = post(user.id, **{key: cloud.alice.id})
-            assert_refusal(refusal, 403)
+            assert_rejection(refusal, 403)
             assert line_of(gateway, refusal)["owner"] == cloud.alice.id
-        assert_refusal(
+        assert_rejection(
             post(user.id, **{"user_id": user.id, "user-id": cloud.alice.id}), 400
         )
     assert calls == []
@@ -223,14 +223,14 @@ def test_a_write_whose_reply_is_lost_is_unknown_and_invites_no_retry(
         keystone={"response_timeout": "500ms"},
     )
     target = CREDENTIALS if method == "POST" else f"{CREDENTIALS}/c"
-    assert_refusal(gateway.request(method, target, "t", body=credential(user)), status)
+    assert_rejection(gateway.request(method, target, "t", body=credential(user)), status)
     line = gateway.logged(status=status)
     assert (line["outcome"], line["owner"]) == ("unknown", user) and "seq" in line
 
 
 def test_a_write_that_reached_no_backend_changed_nothing(start):
     gateway = start(f"http://127.0.0.1:{free_port()}", takeover=AUDIT)
-    assert_refusal(
+    assert_rejection(
         gateway.request("POST", CREDENTIALS, "t", body=credential("you")), 503
     )
     assert gateway.logged(status=503)["outcome"] == "nothing"

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 from lab.cloud import LIST
-from support.checks import assert_refusal, calls_to
+from support.checks import assert_rejection, calls_to
 from support.scripted import MINE
 
 OWN = {"unfiltered": "own"}
@@ -64,7 +64,7 @@ def test_an_exemption_is_used_logged_and_counted(
         assert cloud.alice_to_bob in gateway.get(target, system_token).trust_ids()
     status = gateway.get(LIST, admin.token).status
     assert status == (200 if exempts_project_scope else 403)
-    assert_refusal(gateway.get(cloud.alice.as_trustor, cloud.bob.token), 403)
+    assert_rejection(gateway.get(cloud.alice.as_trustor, cloud.bob.token), 403)
     assert gateway.logged(decision="exempt", reason=reason)["caller"] == admin.id
     assert (
         gateway.metric("decisions_total", outcome="exempt", reason=reason)
@@ -77,7 +77,7 @@ def test_forward_leaves_an_unfiltered_list_to_keystone(start, keystone, cloud):
     assert cloud.alice_to_bob in gateway.get(LIST, cloud.admin.token).trust_ids()
     refused = gateway.get(LIST, cloud.alice.token)
     assert (refused.status, refused.header("Server")) == (403, "gunicorn")
-    assert_refusal(gateway.get(cloud.alice.as_trustor, cloud.admin.token), 403)
+    assert_rejection(gateway.get(cloud.alice.as_trustor, cloud.admin.token), 403)
 
 
 def test_own_merges_both_lists(start, keystone, cloud):
@@ -118,7 +118,7 @@ def test_own_passes_keystones_refusals_on(start, keystone, cloud):
     assert gateway.get(LIST, token).status == 200
     cloud.revoke(token)
     assert gateway.get(LIST, token).status == 401
-    assert_refusal(gateway.get(LIST, token), 401)
+    assert_rejection(gateway.get(LIST, token), 401)
 
 
 @pytest.mark.parametrize("failing", ["trustor", "trustee"])
@@ -170,4 +170,4 @@ def test_own_has_a_cap(start, upstream):
     upstream.on["list"] = lambda call: call.reply(
         200, b'{"trusts": []}'.ljust(32 * 2**20 + 1)
     )
-    assert_refusal(start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge")
+    assert_rejection(start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge")

@@ -10,7 +10,7 @@ from lab.cloud import LIST
 from lab.gateway import Gateway
 from lab.process import wait_until
 from lab.wire import Http1, head
-from support.checks import assert_refusal, calls_to
+from support.checks import assert_rejection, calls_to
 from support.scripted import MINE, THEIRS
 
 CREDENTIALS = "/v3/credentials"
@@ -229,7 +229,7 @@ def test_a_log_that_cannot_be_written_stops_reads_of_anothers(piped, upstream):
     wait_until(
         lambda: gateway.get("/") and gateway.metric("log_lines_dropped_total"), "a loss"
     )
-    assert_refusal(gateway.get(f"{CREDENTIALS}/c", "t"), 503, "must be recorded")
+    assert_rejection(gateway.get(f"{CREDENTIALS}/c", "t"), 503, "must be recorded")
     assert gateway.get(MINE, "t").status == 200
 
 

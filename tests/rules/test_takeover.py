@@ -9,7 +9,7 @@ from lab.directory import Directory, LdapKeystone
 from lab.keystone import Keystone
 from lab.takeover import FEDERATION, METHODS, Intruder
 from lab.wire import Http1, chunked, head
-from support.checks import assert_refusal, calls_to
+from support.checks import assert_rejection, calls_to
 
 CREDENTIALS = "/v3/credentials"
 ENFORCE = {"mode": "enforce"}
@@ -55,7 +55,7 @@ def test_each_way_in_works_directly_is_recorded_and_is_stopped(
 
     victim = cloud.user()
     written, login = getattr(Intruder(cloud, enforce, victim), way)()
-    assert_refusal(written, 403, "log in as another")
+    assert_rejection(written, 403, "log in as another")
     assert login.status in (401, 404)
     line = enforce.logged(reason="foreign_account", change=change)
     assert line.get("owner") == (
@@ -95,7 +95,7 @@ def test_a_domain_pointed_at_another_ldap_server_is_a_way_in_and_is_stopped(
     enforce, audit = (
         start(keystone, takeover={"mode": m}) for m in ("enforce", "audit")
     )
-    assert_refusal(point_at(forged, enforce), 403, "log in as another")
+    assert_rejection(point_at(forged, enforce), 403, "log in as another")
     assert (user_with("hers"), user_with("the admin's")) == (dana, None)
 
     for way in (direct, audit):
@@ -165,7 +165,7 @@ def test_other_grave_writes_never_reach_keystone(start, keystone, cloud):
             ("PATCH", "/v3/domains/default/config/ldap/url", {}),
             ("DELETE", "/v3/domains/default/config/ldap", None),
         ]:
-            assert_refusal(
+            assert_rejection(
                 gateway.request(method, path, cloud.admin.token, body=body), 403
             )
     assert calls == []
@@ -211,7 +211,7 @@ def test_a_body_that_keystone_reads_in_its_own_way_gets_400(
     reply, *rest = post(
         start(keystone, takeover={**ENFORCE, "exempt_user_ids": [admin.id]})
     )
-    assert_refusal(reply, 400, "standard JSON")
+    assert_rejection(reply, 400, "standard JSON")
     assert rest == ["deny", 0]
     reply, *rest = post(start(keystone, takeover={"mode": "audit"}))
     assert (reply.status, rest) == (201, ["would_deny", 1])
@@ -235,7 +235,7 @@ def test_a_credential_cannot_be_handed_to_another(start, keystone, cloud):
     gateway, admin = start(keystone, credentials=ENFORCE), cloud.user(role="admin")
     path = f"{CREDENTIALS}/{cloud.totp_seed(admin)['id']}"
     body = {"credential": {"blob": "b", "user_id": cloud.alice.id}}
-    assert_refusal(gateway.request("PATCH", path, admin.token, body=body), 403)
+    assert_rejection(gateway.request("PATCH", path, admin.token, body=body), 403)
     assert gateway.logged(reason="foreign_credential")["owner"] == cloud.alice.id
     expect(
         200,

@@ -4,7 +4,7 @@ import pytest
 from lab.cloud import LIST
 from lab.process import free_port
 from lab.wire import Http1, head
-from support.checks import VALIDATION, assert_refusal, calls_to
+from support.checks import VALIDATION, assert_rejection, calls_to
 
 
 def test_own_filters_get_keystones_answer(either_gateway, cloud):
@@ -41,7 +41,7 @@ def test_an_admin_is_held_to_the_rule(either_gateway, cloud, scope):
     ]:
         assert cloud.alice_to_bob in cloud.address.get(target, token).trust_ids()
         reply = either_gateway.get(target, token)
-        assert_refusal(reply, 403, words)
+        assert_rejection(reply, 403, words)
         assert alice.id.encode() not in reply.body
     for query in [
         f"trustor_user_id={admin.id}&trustor_user_id={alice.id}",
@@ -51,7 +51,7 @@ def test_an_admin_is_held_to_the_rule(either_gateway, cloud, scope):
         f"TRUSTOR_USER_ID={admin.id}",
         "trustor_user_id=",
     ]:
-        assert_refusal(either_gateway.get(f"{LIST}?{query}", token), 403)
+        assert_rejection(either_gateway.get(f"{LIST}?{query}", token), 403)
 
 
 def test_a_missing_repeated_or_invalid_token_gets_401(either_gateway, cloud):
@@ -64,7 +64,7 @@ def test_a_missing_repeated_or_invalid_token_gets_401(either_gateway, cloud):
         [token, token],
     ]:
         reply = either_gateway.get(cloud.alice.as_trustor, headers=headers)
-        assert_refusal(reply, 401)
+        assert_rejection(reply, 401)
         assert (
             reply.header("WWW-Authenticate")
             == f'Keystone uri="{either_gateway.url}/v3"'
@@ -73,7 +73,7 @@ def test_a_missing_repeated_or_invalid_token_gets_401(either_gateway, cloud):
 
 def test_with_keystone_down_a_list_gets_503(start):
     gateway = start(f"http://127.0.0.1:{free_port()}")
-    assert_refusal(gateway.get(f"{LIST}?trustor_user_id=me", "token"), 503)
+    assert_rejection(gateway.get(f"{LIST}?trustor_user_id=me", "token"), 503)
 
 
 def test_each_kind_of_token_is_its_user(either_gateway, keystone, cloud):
@@ -90,14 +90,14 @@ def test_each_kind_of_token_is_its_user(either_gateway, keystone, cloud):
             reply = either_gateway.get(user.as_trustor, token)
         assert calls[-1] == f"GET {user.as_trustor}"
         assert reply.status == cloud.address.get(user.as_trustor, token).status
-        assert_refusal(
+        assert_rejection(
             either_gateway.get(cloud.carol.as_trustor, token), 403, "your own"
         )
 
 
 def test_an_impersonating_token_needs_a_service_account(start, keystone, cloud):
     token = cloud.trust_token(cloud.carol, cloud.bob_to_carol)
-    assert_refusal(
+    assert_rejection(
         start(keystone).get(cloud.bob.as_trustor, token), 403, "service account"
     )
 
@@ -110,7 +110,7 @@ def test_an_impersonating_token_needs_a_service_account(start, keystone, cloud):
         assert gateway.get(cloud.bob.as_trustor, token).trust_ids() == [
             cloud.bob_to_carol
         ]
-        assert_refusal(gateway.get(cloud.carol.as_trustee, token), 403, "your own")
+        assert_rejection(gateway.get(cloud.carol.as_trustee, token), 403, "your own")
 
 
 @pytest.mark.parametrize(
@@ -137,7 +137,7 @@ def test_each_spelling_is_judged_and_sent_canonically(
         return gateway.request(method, target, headers={header: admin.token})
 
     with calls_to(keystone) as calls:
-        assert_refusal(ask(cloud.alice), 403)
+        assert_rejection(ask(cloud.alice), 403)
         assert ask(admin).trust_ids() == [cloud.admin_to_carol]
     assert calls == [VALIDATION, f"GET {admin.as_trustor}"]
 
@@ -159,7 +159,7 @@ def test_each_spelling_is_judged_and_sent_canonically(
 def test_an_ambiguous_target_gets_400(gateway, keystone, cloud, target):
     with calls_to(keystone) as calls:
         reply = gateway.get(target.replace("ADMIN", cloud.admin.id), cloud.admin.token)
-    assert_refusal(reply, 400)
+    assert_rejection(reply, 400)
     assert calls == []
 
 
@@ -167,7 +167,7 @@ def test_script_name_opens_no_way_round(start, keystone, cloud):
     gateway = start(keystone, server={"trusted_proxies": ["127.0.0.1"]})
     options = {"token": cloud.admin.token, "headers": {"SCRIPT_NAME": "/x"}}
     assert cloud.alice_to_bob in cloud.address.get(f"/x{LIST}", **options).trust_ids()
-    assert_refusal(gateway.get(f"/x{LIST}", **options), 403)
+    assert_rejection(gateway.get(f"/x{LIST}", **options), 403)
 
 
 def test_exactly_the_checked_token_is_sent(start, upstream):

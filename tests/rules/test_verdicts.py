@@ -2,7 +2,7 @@
 
 import pytest
 from lab.process import wait_until
-from support.checks import VALIDATION, assert_refusal, calls_to
+from support.checks import VALIDATION, assert_rejection, calls_to
 from support.scripted import MINE, error_body, validate
 
 PAGE = [("Content-Type", "text/html")]
@@ -31,7 +31,7 @@ def test_a_trust_that_no_longer_holds_gets_403(
     with calls_to(keystone) as calls:
         for _ in range(3):
             reply = either_gateway.get(trustee.as_trustee, token)
-            assert_refusal(reply, 403, "no longer honours")
+            assert_rejection(reply, 403, "no longer honours")
     assert calls == [VALIDATION]
     either_gateway.logged(reason="token_forbidden")
 
@@ -45,7 +45,7 @@ def test_a_token_whose_user_or_trust_is_gone_gets_401(either_gateway, cloud):
         (f"/v3/users/{user.id}", user.token),
     ]:
         assert cloud.call("DELETE", path, cloud.admin.token).status == 204
-        assert_refusal(either_gateway.get(user.as_trustee, token), 401)
+        assert_rejection(either_gateway.get(user.as_trustee, token), 401)
 
 
 @pytest.mark.parametrize("kind", FOREIGN)
@@ -54,7 +54,7 @@ def test_another_web_server_gives_no_verdict_and_gets_no_traffic(
 ):
     upstream.on = dict.fromkeys(upstream.on, FOREIGN[kind])
     alone = start(upstream)
-    assert_refusal(alone.get(MINE, "t"), 503)
+    assert_rejection(alone.get(MINE, "t"), 503)
     assert alone.metric("cache_entries") == 0
 
     gateway = start(upstream, keystone)
@@ -88,17 +88,17 @@ def test_a_token_that_the_server_will_not_take_gets_its_4xx(either_gateway, clou
     token = "MII" + "a" * 12_288
     status = cloud.address.get(MINE, token).status
     assert status in (400, 431)
-    assert_refusal(either_gateway.get(MINE, token), status, "token")
+    assert_rejection(either_gateway.get(MINE, token), status, "token")
 
 
 def test_a_400_is_about_the_token_only_from_a_backend_that_works(start, upstream):
     upstream.on["validate"] = lambda call: call.reply(400, b"<h1>Too long</h1>", PAGE)
     gateway = start(upstream, keystone={"health_interval": "50ms"})
     gateway.wait_ready()
-    assert_refusal(gateway.get(MINE, "long"), 400, "token")
+    assert_rejection(gateway.get(MINE, "long"), 400, "token")
 
     upstream.on["health"] = upstream.on["other"] = upstream.on["validate"]
     wait_until(lambda: not gateway.metric("backend_healthy"), "the health check")
-    assert_refusal(gateway.get(MINE, "t"), 503)
+    assert_rejection(gateway.get(MINE, "t"), 503)
     upstream.on["validate"] = validate
     assert gateway.get(MINE, "t").status == 200

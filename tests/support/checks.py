@@ -17,7 +17,7 @@ VALIDATION = "GET /v3/auth/tokens?nocatalog"
 REQUEST_ID = re.compile(r"req-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-def assert_refusal(reply, status, words=""):
+def assert_rejection(reply, status, words=""):
     """`reply` is the gateway's own, in the shape of Keystone's."""
     assert reply.status == status, reply
     assert reply.header("Server") is None, "this reply is Keystone's"

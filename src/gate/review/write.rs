@@ -66,7 +66,7 @@ impl Review<'_> {
 
     fn judge_again(&mut self, decided: &Decided, owners: &Owners) -> Result<(), Stop> {
         let verdict = decided.case.ask_policy(owners, decided.write.as_ref());
-        let is_withheld = verdict.enforced_refusal().is_some();
+        let is_withheld = verdict.enforced_rejection().is_some();
         // If the look-up has named another, that one stays the `owner` and this one is in `shown`.
         if let Some(owner) = owners.first()
             && (is_withheld || !matches!(decided.aim, Whose::Others(_)))

@@ -3,14 +3,14 @@ use super::*;
 const PROXY: &str = "10.0.0.1";
 const STRANGER: &str = "203.0.113.9";
 
-fn from(peer: &str, fields: &[(&str, &str)]) -> (Origin, HeaderMap) {
+fn from(peer: &str, fields: &[(&str, &str)]) -> (ClientInfo, HeaderMap) {
     let headers = fields
         .iter()
         .map(|(n, v)| (n.parse().unwrap(), v.parse().unwrap()))
         .collect();
     let proxies = ["10.0.0.0/8".parse().unwrap()];
     (
-        Origin::new(peer.parse().unwrap(), Scheme::Http, &headers, &proxies),
+        ClientInfo::new(peer.parse().unwrap(), Scheme::Http, &headers, &proxies),
         headers,
     )
 }
@@ -50,7 +50,7 @@ fn only_a_proxys_own_headers_are_believed() {
         ("accept", false, false),
     ] {
         let name = HeaderName::from_static(name);
-        let dropped = [PROXY, STRANGER].map(|peer| from(peer, &[]).0.disbelieves(&name));
+        let dropped = [PROXY, STRANGER].map(|peer| from(peer, &[]).0.is_untrusted_header(&name));
         assert_eq!(dropped, [from_proxy, from_stranger], "{name}");
     }
 }
@@ -58,8 +58,8 @@ fn only_a_proxys_own_headers_are_believed() {
 #[test]
 fn the_public_url_holds_only_believed_and_plain_text() {
     let url = |peer, fields: &[_], host| {
-        let (origin, headers) = from(peer, fields);
-        origin.public_url(&headers, host)
+        let (client_info, headers) = from(peer, fields);
+        client_info.public_url(&headers, host)
     };
     let claims = [
         ("x-forwarded-proto", "https"),
@@ -89,8 +89,8 @@ fn each_way_that_a_proxy_states_the_url_is_read_as_keystone_reads_it() {
         (&[("x-forwarded-proto", "http, https")], "https://gate:80"),
     ] {
         let url = |peer| {
-            let (origin, headers) = from(peer, fields);
-            origin.public_url(&headers, "gate:80")
+            let (client_info, headers) = from(peer, fields);
+            client_info.public_url(&headers, "gate:80")
         };
         assert_eq!([url(PROXY), url(STRANGER)], [expected, "http://gate"]);
     }

@@ -1,10 +1,10 @@
 use super::*;
 
-fn body_of(head: &str) -> Result<Option<Framing>, Refusal> {
+fn body_of(head: &str) -> Result<Option<Framing>, Rejection> {
     Ok(parse(head.as_bytes())?.map(|head| head.framing))
 }
 
-fn post(fields: &str) -> Result<Option<Framing>, Refusal> {
+fn post(fields: &str) -> Result<Option<Framing>, Rejection> {
     body_of(&format!("POST / HTTP/1.1\r\n{fields}\r\n\r\n"))
 }
 
@@ -49,10 +49,10 @@ fn any_other_framing_is_ambiguous() {
         "Transfer-Encoding: identity",
         "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked",
     ] {
-        assert_eq!(post(fields), Err(Refusal::AmbiguousFraming), "{fields}");
+        assert_eq!(post(fields), Err(Rejection::AmbiguousFraming), "{fields}");
     }
     let old = "POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n";
-    assert_eq!(body_of(old), Err(Refusal::AmbiguousFraming));
+    assert_eq!(body_of(old), Err(Rejection::AmbiguousFraming));
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn malformed_fields_are_refused() {
         "Host: a\r\nHost: a",
         "Host: a@b",
     ] {
-        assert_eq!(post(fields), Err(Refusal::Malformed), "{fields}");
+        assert_eq!(post(fields), Err(Rejection::Malformed), "{fields}");
     }
 }
 
@@ -77,11 +77,11 @@ fn limits_are_exact_and_hold_before_the_head_is_complete() {
     );
     assert_eq!(
         body_of(&with_target(MAX_TARGET_BYTES + 1)),
-        Err(Refusal::TargetTooLong)
+        Err(Rejection::TargetTooLong)
     );
     assert_eq!(
         body_of(&with_target(20_000)[..19_000]),
-        Err(Refusal::TargetTooLong)
+        Err(Rejection::TargetTooLong)
     );
 
     let of_size = |len: usize| format!("GET / HTTP/1.1\r\nA: {}\r\n\r\n", "a".repeat(len - 23));
@@ -91,11 +91,11 @@ fn limits_are_exact_and_hold_before_the_head_is_complete() {
     );
     assert_eq!(
         body_of(&of_size(MAX_HEAD_BYTES + 1)),
-        Err(Refusal::HeadTooLarge)
+        Err(Rejection::HeadTooLarge)
     );
     assert_eq!(
         body_of(&of_size(80_000)[..70_000]),
-        Err(Refusal::HeadTooLarge)
+        Err(Rejection::HeadTooLarge)
     );
 
     assert_eq!(
@@ -104,6 +104,6 @@ fn limits_are_exact_and_hold_before_the_head_is_complete() {
     );
     assert_eq!(
         post(&["A: b"; MAX_FIELDS + 1].join("\r\n")),
-        Err(Refusal::HeadTooLarge)
+        Err(Rejection::HeadTooLarge)
     );
 }

@@ -6,7 +6,7 @@ const FILTERS: Filters = &[TRUSTOR, TRUSTEE];
 fn list(target: &str) -> Target {
     let path = Path::of(target.as_bytes());
     assert!(
-        path.is("OS-TRUST/trusts") && !path.is_ambiguous(),
+        path.matches("OS-TRUST/trusts") && !path.is_ambiguous(),
         "{target}"
     );
     Target::new(&path, FILTERS)
@@ -71,7 +71,7 @@ fn the_query_is_encoded_again_from_its_pairs() {
 fn a_user_id_stays_text_in_a_filter() {
     let target = list("/a%20b/v3/OS-TRUST/trusts?x=1&trustor_user_id=");
     let filtered = target.filtered_by(TRUSTEE, "a&trustor_user_id=b#");
-    assert_eq!(filtered.path_up(3), "/a%20b");
+    assert_eq!(filtered.parent_path(3), "/a%20b");
     assert_eq!(
         filtered.query(),
         "x=1&trustee_user_id=a%26trustor_user_id%3Db%23"
@@ -90,8 +90,8 @@ fn a_filter_names_a_user_only_after_decoding() {
 
 #[test]
 fn the_token_resource_is_known_under_any_prefix() {
-    assert!(Path::of(b"/identity//v3/auth/%74okens/?nocatalog").is("auth/tokens"));
-    assert!(!Path::of(b"/v3/auth/tokens/OS-PKI/revoked").is("auth/tokens"));
+    assert!(Path::of(b"/identity//v3/auth/%74okens/?nocatalog").matches("auth/tokens"));
+    assert!(!Path::of(b"/v3/auth/tokens/OS-PKI/revoked").matches("auth/tokens"));
 }
 
 #[test]

@@ -1,26 +1,30 @@
-//! Every error that the gateway itself answers with.
+//! The error responses that the gateway generates itself.
 
-/// Declares the table. All text is fixed at compile time, so no message can repeat its input.
-macro_rules! refusals {
+/// Declares [`Rejection`] from a table. All text is fixed at compile time, so no response can echo
+/// a client's input.
+macro_rules! rejections {
     ($($name:ident: $status:literal $title:literal, $reason:literal, $message:literal;)*) => {
+        /// An error response that the gateway sends in place of a reply from Keystone.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-        pub enum Refusal {
+        pub enum Rejection {
             $(#[error($message)] $name,)*
         }
 
-        impl Refusal {
+        impl Rejection {
+            /// Every rejection.
             pub const ALL: &[Self] = &[$(Self::$name,)*];
 
+            /// Returns the HTTP status code.
             pub fn status(self) -> u16 {
                 match self { $(Self::$name => $status,)* }
             }
 
-            /// The name used in logs and metrics.
+            /// Returns the name that is used in logs and metrics.
             pub fn reason(self) -> &'static str {
                 match self { $(Self::$name => $reason,)* }
             }
 
-            /// The reply's body, in the shape of Keystone's errors.
+            /// Returns the response body, in the format of Keystone's errors.
             pub fn body(self) -> &'static str {
                 match self {
                     $(Self::$name => concat!(
@@ -34,7 +38,7 @@ macro_rules! refusals {
     };
 }
 
-refusals! {
+rejections! {
     Malformed: 400 "Bad Request", "malformed_request",
         "The request is not valid HTTP.";
     AmbiguousFraming: 400 "Bad Request", "ambiguous_framing",
@@ -117,14 +121,14 @@ refusals! {
 mod tests {
     use std::collections::HashSet;
 
-    use super::Refusal;
+    use super::Rejection;
 
     #[test]
     fn every_body_has_keystones_shape() {
-        for refusal in Refusal::ALL {
-            let body: serde_json::Value = serde_json::from_str(refusal.body()).unwrap();
-            let status = http::StatusCode::from_u16(refusal.status()).unwrap();
-            assert_eq!(body["error"]["code"], refusal.status());
+        for rejection in Rejection::ALL {
+            let body: serde_json::Value = serde_json::from_str(rejection.body()).unwrap();
+            let status = http::StatusCode::from_u16(rejection.status()).unwrap();
+            assert_eq!(body["error"]["code"], rejection.status());
             assert_eq!(body["error"]["title"], status.canonical_reason().unwrap());
             assert!(body["error"]["message"].as_str().unwrap().ends_with('.'));
         }
@@ -132,10 +136,10 @@ mod tests {
 
     #[test]
     fn reasons_are_distinct() {
-        let reasons: HashSet<_> = Refusal::ALL
+        let reasons: HashSet<_> = Rejection::ALL
             .iter()
-            .map(|refusal| refusal.reason())
+            .map(|rejection| rejection.reason())
             .collect();
-        assert_eq!(reasons.len(), Refusal::ALL.len());
+        assert_eq!(reasons.len(), Rejection::ALL.len());
     }
 }
