@@ -38,10 +38,10 @@ pub use stop::Stop;
 use crate::config::Config;
 use crate::identity::Identities;
 use crate::keystone::{Unidentified, own_list};
+use crate::limiter::Allocation;
 use crate::policy::{Change, Identity, Outcome, Where};
 use crate::request::Rejection;
 use crate::request::token::Token;
-use crate::shares::Claim;
 use crate::telemetry::{METRICS, Record};
 use crate::upstream::{Backend, Call, Fault, Reply, Upstream};
 use case::{Case, Guard, NO_BODY, NO_USERS};
@@ -116,7 +116,7 @@ impl Gate {
     pub async fn screen<'a>(
         &self,
         request: &'a Inbound,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<Screened<'a>, Stop> {
         let next = self.after_head(request, memory, record).await?;
@@ -126,7 +126,7 @@ impl Gate {
     async fn after_head(
         &self,
         request: &Inbound,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<AfterHead, Stop> {
         let policy = self.rules.policy();
@@ -200,7 +200,7 @@ impl Gate {
         &self,
         Screened { request, next }: Screened<'a>,
         mut body: Vec<u8>,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<Permit<'a>, Stop> {
         let standing = match next {
@@ -239,7 +239,7 @@ impl Gate {
     pub async fn send<'a>(
         &self,
         permit: Permit<'a>,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<Unchecked<'a>, Stop> {
         let request = permit.request;
@@ -272,7 +272,7 @@ impl Gate {
             body,
             ..
         }: &Permit<'_>,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<Reply, Fault> {
         let call = Call {
@@ -302,7 +302,7 @@ impl Gate {
             standing,
             mut reply,
         }: Unchecked<'_>,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<Reply, Stop> {
         self.observe(request, &standing, &mut reply, memory).await?;
@@ -323,7 +323,7 @@ impl Gate {
         Ok(reply)
     }
 
-    fn lookup<'a>(&'a self, request: &'a Inbound, memory: &'a Claim) -> Lookup<'a> {
+    fn lookup<'a>(&'a self, request: &'a Inbound, memory: &'a Allocation) -> Lookup<'a> {
         Lookup {
             upstream: &self.upstream,
             request,

@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
 use crate::keystone::{Introspector, TokenDetails, Unidentified};
+use crate::limiter::{Allocation, FairLimiter};
 use crate::policy::Identity;
 use crate::request::token::{Token, TokenKey};
-use crate::shares::{Claim, Shares};
 use crate::telemetry::METRICS;
 use crate::upstream::Fault;
 use crate::util::lock;
@@ -31,9 +31,9 @@ pub struct Identities {
     cache: Cache,
     pending: Mutex<HashMap<TokenKey, Pending>>,
     /// One for each introspection, whether it waits or is at Keystone.
-    places: Arc<Shares>,
+    slots: Arc<FairLimiter>,
     /// Keeps a flood of unknown tokens from taking all of Keystone's workers.
-    turns: Semaphore,
+    permits: Semaphore,
     timeout: Duration,
     introspector: Introspector,
 }
@@ -43,8 +43,8 @@ impl Identities {
         Self {
             cache: Cache::new(&config.cache),
             pending: Mutex::default(),
-            places: Shares::new("introspections", config.keystone.max_introspections),
-            turns: Semaphore::new(config.keystone.max_concurrent_introspections),
+            slots: FairLimiter::new("introspections", config.keystone.max_introspections),
+            permits: Semaphore::new(config.keystone.max_concurrent_introspections),
             timeout: config.keystone.introspection_timeout,
             introspector,
         }
@@ -78,11 +78,11 @@ impl Identities {
         // An introspection may have ended between the first look into the cache and this lock.
         let (sender, pending) = watch::channel(self.cache.get(&key));
         if pending.borrow().is_none() {
-            let place = self.places.claim(client, 1, CancellationToken::new());
-            place.check().or(Err(Unidentified::Busy))?;
+            let slot = self.slots.allocate(client, 1, CancellationToken::new());
+            slot.check().or(Err(Unidentified::Busy))?;
             all_pending.insert(key, pending.clone());
             // A task of its own, so that no caller who hangs up takes the call with them.
-            tokio::spawn(self.clone().introspect(token.clone(), sender, place));
+            tokio::spawn(self.clone().introspect(token.clone(), sender, slot));
         }
         Ok(pending)
     }
@@ -91,11 +91,14 @@ impl Identities {
         self: Arc<Self>,
         token: Token,
         sender: watch::Sender<Option<Answer>>,
-        place: Claim,
+        slot: Allocation,
     ) {
         let started = Instant::now();
         let call = async {
-            let _turn = place.turn(&self.turns).await.or(Err(Unidentified::Busy))?;
+            let _permit = slot
+                .acquire_permit(&self.permits)
+                .await
+                .or(Err(Unidentified::Busy))?;
             self.introspector.introspect(&token).await
         };
         let answer = timeout(self.timeout, call).await;
@@ -105,7 +108,7 @@ impl Identities {
             Err(unidentified) => unidentified.name(),
         };
         METRICS.record_introspection(result, started.elapsed());
-        drop(place);
+        drop(slot);
 
         let key = token.key();
         let mut all_pending = lock(&self.pending);

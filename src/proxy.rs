@@ -26,10 +26,10 @@ pub use downstream::{Arrival, Downstream, Gone, Part, Rejected};
 
 use crate::config::{Config, Cors};
 use crate::gate::{Gate, Inbound, Screened, Stop};
+use crate::limiter::{Allocation, FairLimiter};
 use crate::reply;
 use crate::request::Rejection;
 use crate::request::head::Framing;
-use crate::shares::{Claim, Shares};
 use crate::telemetry::Record;
 use crate::upstream::Reply;
 use body::BodyLimits;
@@ -45,7 +45,7 @@ const FIELD_BYTES: usize = 400;
 
 pub struct Proxy {
     gate: Gate,
-    memory: Arc<Shares>,
+    memory: Arc<FairLimiter>,
     bodies: BodyLimits,
     cors: Cors,
     /// Cancelled from SIGTERM on, when each reply closes its connection.
@@ -58,7 +58,7 @@ impl Proxy {
     pub fn new(
         config: &Config,
         gate: Gate,
-        memory: Arc<Shares>,
+        memory: Arc<FairLimiter>,
         draining: CancellationToken,
         calls: TaskTracker,
     ) -> Self {
@@ -80,14 +80,14 @@ impl Proxy {
         shed: &CancellationToken,
     ) {
         let started = Instant::now();
-        let lost = shed.child_token();
-        let memory = self.claim_memory(arrival, lost.clone());
+        let shed_signal = shed.child_token();
+        let memory = self.allocate_memory(arrival, shed_signal.clone());
         let mut relay = Relay::new(client, arrival, &self.draining);
         let mut record = Record::default();
 
         let outcome = {
             let steps = pin!(self.take_steps(arrival, &mut relay, &memory, &mut record));
-            memory.run_until_lost(steps).await
+            memory.run_until_shed(steps).await
         };
         let stop = match outcome {
             Ok(outcome) => outcome.err(),
@@ -104,7 +104,7 @@ impl Proxy {
             tokio::select! {
                 biased;
                 () = relay.answer(answer) => {}
-                () = after(&lost, SHED_GRACE) => {}
+                () = after(&shed_signal, SHED_GRACE) => {}
             }
         }
         log::write(arrival, record, stop.as_ref(), relay.sent(), started);
@@ -114,7 +114,7 @@ impl Proxy {
         &self,
         arrival: &Arrival,
         relay: &mut Relay<'_, impl Downstream>,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<(), Stop> {
         let request = self.admit(arrival)?;
@@ -152,7 +152,7 @@ impl Proxy {
         &self,
         screened: Screened<'_>,
         body: Vec<u8>,
-        memory: &Claim,
+        memory: &Allocation,
         record: &mut Record,
     ) -> Result<Reply, Stop> {
         let permit = self.gate.judge(screened, body, memory, record).await?;
@@ -174,7 +174,7 @@ impl Proxy {
         Ok(self.calls.token())
     }
 
-    fn claim_memory(&self, arrival: &Arrival, lost: CancellationToken) -> Claim {
+    fn allocate_memory(&self, arrival: &Arrival, shed_signal: CancellationToken) -> Allocation {
         let mut bytes = REQUEST_BYTES;
         if let Ok(request) = arrival {
             // The head is there twice while it is written to Keystone.
@@ -185,7 +185,7 @@ impl Proxy {
             bytes += body::read_buffer_bytes(request.framing);
         }
         self.memory
-            .claim(downstream::client_of(arrival), bytes, lost)
+            .allocate(downstream::client_of(arrival), bytes, shed_signal)
     }
 }
 

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use tokio_util::sync::CancellationToken;
 
 use super::accept::Addresses;
-use crate::shares::{Claim, Shares};
+use crate::limiter::{Allocation, FairLimiter};
 use crate::util::lock;
 
 const KIB: usize = 1024;
@@ -60,8 +60,8 @@ pub struct Connection {
 }
 
 struct Meter {
-    place: Claim,
-    memory: Claim,
+    slot: Allocation,
+    memory: Allocation,
     cost: Cost,
     /// Bytes that may still be buffered. The socket adds to them, and the protocol says what is left.
     input: usize,
@@ -86,14 +86,14 @@ impl Connection {
     pub fn new(
         Addresses { peer, local }: Addresses,
         cost: Cost,
-        places: &Arc<Shares>,
-        memory: &Arc<Shares>,
+        slots: &Arc<FairLimiter>,
+        memory: &Arc<FairLimiter>,
         shed: CancellationToken,
     ) -> Self {
         let peer = peer.ip().to_canonical();
         let meter = Meter {
-            place: places.claim(peer, 1, shed.clone()),
-            memory: memory.claim(peer, cost.base, shed.clone()),
+            slot: slots.allocate(peer, 1, shed.clone()),
+            memory: memory.allocate(peer, cost.base, shed.clone()),
             cost,
             input: 0,
             most_queued_frames: 0,
@@ -150,9 +150,9 @@ impl Connection {
     }
 
     /// Counts a proxy's connection as that of the client whose request it carries.
-    pub fn pass_to(&self, client: IpAddr) {
+    pub fn transfer_to(&self, client: IpAddr) {
         let mut meter = lock(&self.meter);
-        meter.place.pass_to(client);
-        meter.memory.pass_to(client);
+        meter.slot.transfer_to(client);
+        meter.memory.transfer_to(client);
     }
 }

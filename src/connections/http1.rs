@@ -161,7 +161,7 @@ impl Http1 {
         let mut client = Self::new(session);
         client.version = Some(head.version);
         let request = front.inbound(head, target, framing, connection);
-        connection.pass_to(request.client_info.client);
+        connection.transfer_to(request.client_info.client);
         Some((client, Ok(request)))
     }
 

@@ -15,8 +15,8 @@ use super::connection::{self, Connection};
 use super::front::Front;
 use super::socket::Socket;
 use super::{http1, http2};
+use crate::limiter::FairLimiter;
 use crate::proxy::SHED_GRACE;
-use crate::shares::Shares;
 use crate::telemetry::METRICS;
 
 /// A shed connection gets this long for a handshake, a request and its 503.
@@ -27,8 +27,8 @@ const MAX_IN_GRACE: usize = 64;
 pub struct Traffic {
     front: Front,
     acceptor: Option<Acceptor>,
-    places: Arc<Shares>,
-    memory: Arc<Shares>,
+    slots: Arc<FairLimiter>,
+    memory: Arc<FairLimiter>,
     in_grace: Semaphore,
 }
 
@@ -36,11 +36,11 @@ impl Traffic {
     pub fn new(
         front: Front,
         acceptor: Option<Acceptor>,
-        memory: Arc<Shares>,
+        memory: Arc<FairLimiter>,
         connections: usize,
     ) -> Self {
         Self {
-            places: Shares::new("connections", connections),
+            slots: FairLimiter::new("connections", connections),
             front,
             acceptor,
             memory,
@@ -60,7 +60,7 @@ impl Traffic {
             let connection = Arc::new(Connection::new(
                 addresses,
                 cost,
-                &self.places,
+                &self.slots,
                 &self.memory,
                 shed,
             ));
@@ -104,7 +104,7 @@ impl Traffic {
     async fn end_of_grace(&self, connection: &Connection) {
         connection.shed.cancelled().await;
         match self.in_grace.try_acquire() {
-            Ok(_place) => sleep(GRACE).await,
+            Ok(_slot) => sleep(GRACE).await,
             Err(_) => sleep(2 * SHED_GRACE).await,
         }
     }

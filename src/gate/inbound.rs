@@ -8,9 +8,9 @@ use http::uri::Authority;
 use pingora::http::RequestHeader;
 use pingora::http::authority::raw_target_authority;
 
+use crate::limiter::Allocation;
 use crate::request::forwarding::ClientInfo;
 use crate::request::head::Framing;
-use crate::shares::Claim;
 use crate::upstream::Sender;
 
 pub struct Inbound {
@@ -45,7 +45,7 @@ impl Inbound {
         self.head.method.as_str().eq_ignore_ascii_case("HEAD")
     }
 
-    pub fn sender<'a>(&self, memory: &'a Claim) -> Sender<'a> {
+    pub fn sender<'a>(&self, memory: &'a Allocation) -> Sender<'a> {
         Sender::Client {
             address: self.client_info.client,
             memory,

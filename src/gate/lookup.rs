@@ -6,10 +6,10 @@ use super::case::Case;
 use super::decided::Decided;
 use super::outbound::{Canonical, ReplyUse};
 use super::{Inbound, Stop};
+use crate::limiter::Allocation;
 use crate::policy::{Grant, Item, ItemKind, Mode, Outcome, Owners, Where};
 use crate::request::Rejection;
 use crate::request::target::Target;
-use crate::shares::Claim;
 use crate::telemetry::Record;
 use crate::upstream::{Call, Fault, Reply, Resend, Upstream};
 
@@ -20,7 +20,7 @@ const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
 pub struct Lookup<'a> {
     pub upstream: &'a Upstream,
     pub request: &'a Inbound,
-    pub memory: &'a Claim,
+    pub memory: &'a Allocation,
 }
 
 /// Why a look-up gave no item.

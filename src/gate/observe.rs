@@ -7,9 +7,9 @@ use pingora::http::RequestHeader;
 
 use super::{Gate, Inbound, Standing};
 use crate::keystone::TokenDetails;
+use crate::limiter::Allocation;
 use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
-use crate::shares::Claim;
 use crate::upstream::{Fault, MAX_OWN_REPLY_BYTES, Reply};
 
 impl Gate {
@@ -18,7 +18,7 @@ impl Gate {
         request: &Inbound,
         standing: &Standing,
         reply: &mut Reply,
-        memory: &Claim,
+        memory: &Allocation,
     ) -> Result<(), Fault> {
         let head = &request.head;
         let status = reply.head.status;

@@ -103,7 +103,7 @@ impl Review<'_> {
         }
         let body = take(&mut self.reply.body);
         let read = memory
-            .off_thread(move || (owners_of_each(&body), body))
+            .run_blocking(move || (owners_of_each(&body), body))
             .await?;
         let (items, body) = read.ok_or(Rejection::Internal)?;
         self.reply.body = body;

@@ -2,8 +2,8 @@
 
 use pingora::http::ResponseHeader;
 
+use crate::limiter::Shed;
 use crate::request::Rejection;
-use crate::shares::Shed;
 use crate::telemetry::CLIENT_GONE;
 use crate::upstream::Fault;
 

@@ -10,8 +10,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::limiter::Allocation;
 use crate::request::target::{TRUSTEE, TRUSTOR, Target};
-use crate::shares::Claim;
 use crate::upstream::{Call, Fault, Reply, Upstream};
 
 /// For each of the two lists: some 50,000 trusts.
@@ -22,7 +22,7 @@ const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
 pub async fn fetch(
     upstream: &Upstream,
     call: Call<'_>,
-    memory: &Claim,
+    memory: &Allocation,
     head_for: impl Fn(&Target) -> pingora::Result<RequestHeader>,
     target: &Target,
     user_id: &str,
@@ -51,7 +51,7 @@ pub async fn fetch(
     let freed_bytes = first.capacity() + second.capacity() + index_bytes;
     let query = target.query().to_owned();
     let merged = memory
-        .off_thread(move || merge(&first, &second, &query))
+        .run_blocking(move || merge(&first, &second, &query))
         .await?;
     memory.shrink(freed_bytes)?;
 

@@ -8,8 +8,8 @@ use crate::connections::{Certificate, Front, Shutdown, Traffic};
 use crate::gate::{Gate, RulesInForce};
 use crate::identity::Identities;
 use crate::keystone::{HealthCheck, Introspector, ServiceAccount};
+use crate::limiter::FairLimiter;
 use crate::proxy::Proxy;
-use crate::shares::Shares;
 use crate::upstream::Upstream;
 
 pub struct Parts {
@@ -46,7 +46,7 @@ impl Parts {
         let rules = Arc::new(RulesInForce::new(config.policy.clone()));
         let gate = Gate::new(config, rules.clone(), identities.clone(), upstream.clone());
 
-        let memory = Shares::new("memory", config.server.memory_bytes());
+        let memory = FairLimiter::new("memory", config.server.memory_bytes());
         let shutdown = Shutdown::default();
         let proxy = Proxy::new(
             config,

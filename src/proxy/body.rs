@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::Downstream;
 use crate::config;
 use crate::gate::{Inbound, Stop};
+use crate::limiter::Allocation;
 use crate::request::Rejection;
 use crate::request::head::Framing;
-use crate::shares::Claim;
 
 /// The most that pingora's read buffer takes.
 const READ_BUFFER_BYTES: usize = 64 * 1024;
@@ -38,7 +38,7 @@ impl BodyLimits {
         &self,
         client: &mut impl Downstream,
         request: &Inbound,
-        memory: &Claim,
+        memory: &Allocation,
     ) -> Result<Vec<u8>, Stop> {
         let mut body = Vec::new();
         let read = async {

@@ -9,10 +9,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::downstream::{Arrival, Downstream, Gone, Part, request_line, while_client_waits};
 use crate::gate::Stop;
+use crate::limiter::Allocation;
 use crate::reply::{self, REQUEST_ID};
 use crate::request::Rejection;
 use crate::request::probe;
-use crate::shares::Claim;
 use crate::upstream::{Reply, Rest};
 
 /// Parts of up to 64 KiB that are read ahead of a slow client, which frees Keystone's worker.
@@ -48,7 +48,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
     }
 
     /// Passes Keystone's reply on as it comes.
-    pub async fn pass(&mut self, reply: Reply, memory: &Claim) -> Result<(), Stop> {
+    pub async fn pass(&mut self, reply: Reply, memory: &Allocation) -> Result<(), Stop> {
         let Reply {
             mut head,
             body,
@@ -102,7 +102,12 @@ impl<'a, D: Downstream> Relay<'a, D> {
         Ok(has_body)
     }
 
-    async fn stream(&mut self, start: Vec<u8>, mut rest: Rest, memory: &Claim) -> Result<(), Stop> {
+    async fn stream(
+        &mut self,
+        start: Vec<u8>,
+        mut rest: Rest,
+        memory: &Allocation,
+    ) -> Result<(), Stop> {
         let (sender, mut parts) = mpsc::channel(READ_AHEAD);
         let read = async move {
             while let Some(part) = rest.next_part().await? {

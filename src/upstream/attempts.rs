@@ -13,7 +13,7 @@ use super::backends::Backends;
 use super::transport::Transport;
 use super::{Backend, Call, Fault, Reply, Resend, Reuse, Sender};
 use crate::config::{self, ConfigError, Endpoint};
-use crate::shares::Shares;
+use crate::limiter::FairLimiter;
 
 /// A connection to a backend with its session and its TLS state.
 const CONNECTION_BYTES: usize = 24 * 1024;
@@ -26,7 +26,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 pub struct Upstream {
     pub backends: Backends,
     pub transport: Transport,
-    descriptors: Arc<Shares>,
+    descriptors: Arc<FairLimiter>,
 }
 
 impl Upstream {
@@ -35,7 +35,7 @@ impl Upstream {
         Ok(Self {
             backends: Backends::new(config.balance),
             transport: Transport::new(config)?,
-            descriptors: Shares::new("descriptors", descriptors),
+            descriptors: FairLimiter::new("descriptors", descriptors),
         })
     }
 
@@ -115,7 +115,7 @@ impl Upstream {
             // The gateway drops its own call only when its time is over, but a client may leave.
             Sender::Gateway => backend.begin(Ending::Timeout),
             Sender::Client { memory, .. } => {
-                let descriptor = memory.also_claim_one(&self.descriptors)?;
+                let descriptor = memory.allocate_one_from(&self.descriptors)?;
                 backend.begin(Ending::Abandoned).holding(descriptor)
             }
         };

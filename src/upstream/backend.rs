@@ -11,7 +11,7 @@ use strum::VariantArray;
 use super::Fault;
 use super::pool::Pool;
 use crate::config::Endpoint;
-use crate::shares::Claim;
+use crate::limiter::Allocation;
 use crate::util::lock;
 
 /// How long a failed request counts as load. Without that, whoever fails fastest looks idlest.
@@ -72,7 +72,7 @@ pub enum Ending {
 pub struct UnderWay {
     backend: Arc<Backend>,
     pub ending: Ending,
-    descriptor: Option<Claim>,
+    descriptor: Option<Allocation>,
 }
 
 impl Backend {
@@ -152,7 +152,7 @@ impl Ending {
 
 impl UnderWay {
     /// Keeps the claim on a descriptor for as long as the request is under way.
-    pub(super) fn holding(mut self, descriptor: Claim) -> Self {
+    pub(super) fn holding(mut self, descriptor: Allocation) -> Self {
         self.descriptor = Some(descriptor);
         self
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::Fault;
-use crate::shares::Claim;
+use crate::limiter::Allocation;
 
 #[derive(Clone, Copy, Default)]
 pub struct Call<'a> {
@@ -20,7 +20,10 @@ pub enum Sender<'a> {
     #[default]
     Gateway,
     /// A client, whose `memory` pays for the connection and the reply.
-    Client { address: IpAddr, memory: &'a Claim },
+    Client {
+        address: IpAddr,
+        memory: &'a Allocation,
+    },
 }
 
 impl<'a> Sender<'a> {
@@ -31,7 +34,7 @@ impl<'a> Sender<'a> {
         }
     }
 
-    pub(super) fn memory(self) -> Option<&'a Claim> {
+    pub(super) fn memory(self) -> Option<&'a Allocation> {
         match self {
             Self::Gateway => None,
             Self::Client { memory, .. } => Some(memory),

@@ -3,7 +3,7 @@
 use pingora::{Error, ErrorType};
 
 use super::tls_problem;
-use crate::shares::Shed;
+use crate::limiter::Shed;
 
 /// Safe to log: it holds no token and no secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]

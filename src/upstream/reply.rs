@@ -10,8 +10,8 @@ use pingora::protocols::http::v1::client::HttpSession;
 use super::backend::{Ending, UnderWay};
 use super::pool::Lease;
 use super::{Backend, Fault, Sender};
+use crate::limiter::Allocation;
 use crate::request::hop::{has_connection_close, members};
-use crate::shares::Claim;
 
 /// What pingora and TLS buffer of a reply that does not come in one piece.
 const READ_BUFFER_BYTES: usize = 96 * 1024;
@@ -81,7 +81,7 @@ impl Reply {
         Ok(reply)
     }
 
-    async fn read_part(&mut self, memory: Option<&Claim>) -> Result<(), Fault> {
+    async fn read_part(&mut self, memory: Option<&Allocation>) -> Result<(), Fault> {
         if let Some(rest) = &mut self.rest
             && let Some(part) = rest.next_part().await?
         {
@@ -102,7 +102,7 @@ impl Reply {
     pub async fn buffer_body(
         &mut self,
         max_bytes: usize,
-        memory: &Claim,
+        memory: &Allocation,
     ) -> Result<Option<&[u8]>, Fault> {
         loop {
             let least_length = self.least_length();
