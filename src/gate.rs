@@ -43,7 +43,7 @@ use crate::policy::{Change, Identity, Outcome, Where};
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::telemetry::{METRICS, Record};
-use crate::upstream::{Backend, Call, Fault, Reply, Upstream};
+use crate::upstream::{Backend, Reply, SendOptions, Upstream, UpstreamError};
 use case::{Case, Guard, NO_BODY, NO_USERS};
 use decided::Decided;
 use lookup::Lookup;
@@ -250,7 +250,7 @@ impl Gate {
         }
         let started = Instant::now();
         let reply = self.exchange(&permit, memory, record).await;
-        if is_guarded_write && reply.as_ref().is_err_and(Fault::is_unreachable) {
+        if is_guarded_write && reply.as_ref().is_err_and(UpstreamError::is_unreachable) {
             record.note_outcome(Outcome::Nothing);
         }
         let reply = reply?;
@@ -274,12 +274,12 @@ impl Gate {
         }: &Permit<'_>,
         memory: &Allocation,
         record: &mut Record,
-    ) -> Result<Reply, Fault> {
-        let call = Call {
-            sender: request.sender(memory),
+    ) -> Result<Reply, UpstreamError> {
+        let call = SendOptions {
+            initiator: request.initiator(memory),
             body,
-            resend: form.resend(request),
-            avoided: &[],
+            retry_policy: form.retry_policy(request),
+            excluded: &[],
         };
         if let Form::OwnList { list, user_id } = form {
             let head = |target: &_| list.at(target).head(request, body);
@@ -291,7 +291,7 @@ impl Gate {
             record.note_backend(&backend.name);
             form.head(request, body)
         };
-        self.upstream.ask(call, head, Ok).await
+        self.upstream.send_with(call, head, Ok).await
     }
 
     /// Learns from the reply, makes the decision that has waited for it, and notes the outcome.

@@ -18,7 +18,7 @@ use crate::limiter::{Allocation, FairLimiter};
 use crate::policy::Identity;
 use crate::request::token::{Token, TokenKey};
 use crate::telemetry::METRICS;
-use crate::upstream::Fault;
+use crate::upstream::UpstreamError;
 use crate::util::lock;
 use cache::Cache;
 
@@ -61,7 +61,7 @@ impl Identities {
         let answer = pending.wait_for(Option::is_some).await;
         match answer.as_deref() {
             Ok(Some(answer)) => answer.clone(),
-            _ => Err(Fault::Interrupted.into()),
+            _ => Err(UpstreamError::Interrupted.into()),
         }
     }
 
@@ -102,7 +102,7 @@ impl Identities {
             self.introspector.introspect(&token).await
         };
         let answer = timeout(self.timeout, call).await;
-        let answer = answer.unwrap_or(Err(Fault::Timeout.into()));
+        let answer = answer.unwrap_or(Err(UpstreamError::Timeout.into()));
         let result = match &answer {
             Ok(_) => "valid",
             Err(unidentified) => unidentified.name(),

@@ -1,22 +1,22 @@
-//! Carries requests to Keystone's backends: finds their addresses, chooses one, connects, and tries
-//! another where that is safe. It knows HTTP, and nothing of Keystone's API.
+//! The HTTP client for Keystone's backends: DNS discovery, load balancing, connection pooling, TLS
+//! and retries. It knows nothing about Keystone's API.
 
-mod attempts;
 mod backend;
 mod backends;
-mod call;
 mod discovery;
-mod fault;
-mod link;
+mod error;
+mod options;
 mod pool;
 mod reply;
-mod tls_problem;
+mod retry;
+mod stream;
+mod tls_error;
 mod transport;
 
-pub use attempts::Upstream;
 pub use backend::{Backend, Health};
-pub use call::{Call, Resend, Sender};
 pub use discovery::{discover, resolve};
-pub use fault::Fault;
-pub use reply::{Reply, Rest};
-pub use transport::{MAX_OWN_REPLY_BYTES, Reuse, Transport};
+pub use error::UpstreamError;
+pub use options::{Initiator, RetryPolicy, SendOptions};
+pub use reply::{BodyStream, Reply};
+pub use retry::Upstream;
+pub use transport::{MAX_INTERNAL_REPLY_BYTES, Reuse, Transport};

@@ -57,7 +57,7 @@ pub async fn check(
             Ok(_) => "it does not take the account's token. Give all nodes the same Fernet keys, \
                       and an application credential no access rules."
                 .into(),
-            Err(fault) => with_remedy(&fault),
+            Err(error) => with_remedy(&error),
         };
         findings.error(format!("keystone.auth: at {}: {problem}", backend.address));
     }
@@ -78,7 +78,7 @@ fn login_problem(failure: &Failure) -> String {
             "Check the names and the secret, and that the account is enabled, is not locked and \
              has a role on the project. Each refused try counts towards a lock-out."
         }
-        Failure::Call(fault) => return format!("cannot log in: {}", with_remedy(fault)),
+        Failure::Call(error) => return format!("cannot log in: {}", with_remedy(error)),
         _ => "",
     };
     format!("{failure} {remedy}")
@@ -119,9 +119,9 @@ async fn try_token(
         Ok(_) => Err(format!(
             "keystone.auth: the service account cannot validate other users' tokens. {GRANT}"
         )),
-        Err(fault) => Err(format!(
+        Err(error) => Err(format!(
             "cannot validate the token: {}",
-            with_remedy(&fault)
+            with_remedy(&error)
         )),
     }
 }

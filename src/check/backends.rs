@@ -9,7 +9,7 @@ use super::Findings;
 use crate::config;
 use crate::keystone::{AnsweredBy, HealthCheck, IGNORED_PATH, Verdict, validate};
 use crate::request::token::Token;
-use crate::upstream::{Backend, Fault, resolve};
+use crate::upstream::{Backend, UpstreamError, resolve};
 
 /// Gives the backends that work.
 pub async fn check(health: &HealthCheck, findings: &mut Findings) -> Vec<Arc<Backend>> {
@@ -46,14 +46,14 @@ pub async fn check(health: &HealthCheck, findings: &mut Findings) -> Vec<Arc<Bac
 async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(), String> {
     let HealthCheck { config, upstream } = health;
     let version = in_time(config, health.ask_version(backend)).await;
-    version.map_err(|fault| with_remedy(&fault))?;
+    version.map_err(|error| with_remedy(&error))?;
 
     match health.check(backend).await.map(|pass| pass.by) {
         Ok(AnsweredBy::HealthPath) => {}
         Ok(AnsweredBy::VersionOnly) => return Err(format!("{IGNORED_PATH}.")),
-        Err(fault) => {
+        Err(error) => {
             return Err(format!(
-                "its health check fails, so it would get no traffic: {fault}. See whether it is \
+                "its health check fails, so it would get no traffic: {error}. See whether it is \
                  being drained, or set keystone.health_path."
             ));
         }
@@ -63,7 +63,9 @@ async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(),
     upstream.backends.replace(vec![backend.clone()]);
     match in_time(config, validate(upstream, &made_up, &made_up)).await {
         Ok(Verdict::AskerInvalid) => Ok(()),
-        Err(fault @ (Fault::Timeout | Fault::Status(500..))) => Err(with_remedy(&fault)),
+        Err(error @ (UpstreamError::Timeout | UpstreamError::Status(500..))) => {
+            Err(with_remedy(&error))
+        }
         _ => Err(
             "Keystone's 401 for a made-up token does not come back. Let whatever is in front \
                   of it pass GET /v3/auth/tokens and its errors unchanged."
@@ -73,35 +75,37 @@ async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(),
 }
 
 /// Holds a call to the time that it would have while serving.
-pub async fn in_time<T, E: From<Fault>>(
+pub async fn in_time<T, E: From<UpstreamError>>(
     config: &config::Keystone,
     call: impl Future<Output = Result<T, E>>,
 ) -> Result<T, E> {
     let outcome = timeout(config.introspection_timeout, call).await;
-    outcome.unwrap_or(Err(Fault::Timeout.into()))
+    outcome.unwrap_or(Err(UpstreamError::Timeout.into()))
 }
 
-pub fn with_remedy(fault: &Fault) -> String {
-    let remedy = match fault {
-        Fault::Tls { remedy, .. } => remedy,
-        Fault::Connect(_) => {
+pub fn with_remedy(error: &UpstreamError) -> String {
+    let remedy = match error {
+        UpstreamError::Tls { remedy, .. } => remedy,
+        UpstreamError::Connect(_) => {
             "Start Keystone, open the firewall, or mend the port in keystone.urls."
         }
-        Fault::Timeout => "See Keystone's own log, or raise keystone.introspection_timeout.",
-        Fault::Interrupted => {
+        UpstreamError::Timeout => {
+            "See Keystone's own log, or raise keystone.introspection_timeout."
+        }
+        UpstreamError::Interrupted => {
             "If that port has TLS, use https:// in keystone.urls. Else see its log."
         }
-        Fault::Foreign(421) => {
+        UpstreamError::NotKeystone(421) => {
             "Set keystone.tls_server_name to the name of Keystone's virtual host."
         }
-        Fault::Foreign(401 | 403) => {
+        UpstreamError::NotKeystone(401 | 403) => {
             "A server in front of Keystone refuses the gateway. Let it in."
         }
-        Fault::Foreign(_) | Fault::Unreadable | Fault::TooLarge => {
+        UpstreamError::NotKeystone(_) | UpstreamError::Unreadable | UpstreamError::TooLarge => {
             "Check the URL's scheme, port and prefix in keystone.urls: /v3 under it must give \
              Keystone's version document."
         }
         _ => "See Keystone's own log.",
     };
-    format!("{fault}. {remedy}")
+    format!("{error}. {remedy}")
 }

@@ -13,7 +13,7 @@ use crate::keystone::{HealthCheck, fetch, own_request};
 use crate::request::probe;
 use crate::request::target::Target;
 use crate::request::token::Token;
-use crate::upstream::{Backend, Call, Fault, Reuse, Transport, resolve};
+use crate::upstream::{Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
 
 /// A balancer may have Keystone itself among its members, so it gets several turns.
 const PROBES: usize = 8;
@@ -57,7 +57,7 @@ pub async fn check(keystone: &HealthCheck, token: Option<&Token>, findings: &mut
         }
     };
     let transport = &keystone.upstream.transport;
-    transport.trust(keystone.config.roots_with_the_systems());
+    transport.set_roots(keystone.config.roots_with_the_systems());
     for listed in endpoints {
         let mut subject = format!("the {} endpoint", listed.interface);
         if let Some(region) = &listed.region_id {
@@ -79,9 +79,10 @@ async fn identity_endpoints(
         .ok_or("the catalog is read with the service account. Set or mend [keystone.auth].")?;
     let target = Target::under("/v3", ["auth", "catalog"]);
     let reply = in_time(&keystone.config, fetch(&keystone.upstream, token, &target)).await;
-    let catalog = reply.and_then(|reply| Catalog::deserialize(reply).or(Err(Fault::Unreadable)));
+    let catalog =
+        reply.and_then(|reply| Catalog::deserialize(reply).or(Err(UpstreamError::Unreadable)));
     let services = catalog
-        .map_err(|fault| format!("cannot read the catalog: {fault}."))?
+        .map_err(|error| format!("cannot read the catalog: {error}."))?
         .catalog;
 
     let mut endpoints = Vec::new();
@@ -135,7 +136,7 @@ async fn way_to(
         let mut head = own_request(Method::GET, url, GUARDED_PATH)?;
         head.insert_header(&probe::REQUEST_HEADER, &probe::VALUE)?;
         transport
-            .send(&backend, head, Call::default(), Reuse::Never)
+            .send(&backend, head, SendOptions::default(), Reuse::Never)
             .await
     };
 
@@ -146,18 +147,18 @@ async fn way_to(
             Ok(reply) if reply.head.headers.contains_key(&probe::RESPONSE_HEADER) => {}
             // A proxy in front has answered by itself, which says nothing of what is behind it.
             Ok(reply) if matches!(reply.head.status.as_u16(), 300..400 | 502..=504) => {
-                failure = Some(Fault::Status(reply.head.status.as_u16()));
+                failure = Some(UpstreamError::Status(reply.head.status.as_u16()));
             }
             Ok(_) => unmarked += 1,
-            Err(fault) => {
-                failure = Some(fault);
+            Err(error) => {
+                failure = Some(error);
                 break;
             }
         }
     }
     match failure {
         _ if unmarked > 0 => Way::Round(unmarked),
-        Some(fault) => Way::Unknown(fault.to_string()),
+        Some(error) => Way::Unknown(error.to_string()),
         None => Way::Through,
     }
 }

@@ -11,7 +11,7 @@ use pingora::http::authority::raw_target_authority;
 use crate::limiter::Allocation;
 use crate::request::forwarding::ClientInfo;
 use crate::request::head::Framing;
-use crate::upstream::Sender;
+use crate::upstream::Initiator;
 
 pub struct Inbound {
     pub head: RequestHeader,
@@ -45,8 +45,8 @@ impl Inbound {
         self.head.method.as_str().eq_ignore_ascii_case("HEAD")
     }
 
-    pub fn sender<'a>(&self, memory: &'a Allocation) -> Sender<'a> {
-        Sender::Client {
+    pub fn initiator<'a>(&self, memory: &'a Allocation) -> Initiator<'a> {
+        Initiator::Client {
             address: self.client_info.client,
             memory,
         }

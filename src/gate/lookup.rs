@@ -11,7 +11,7 @@ use crate::policy::{Grant, Item, ItemKind, Mode, Outcome, Owners, Where};
 use crate::request::Rejection;
 use crate::request::target::Target;
 use crate::telemetry::Record;
-use crate::upstream::{Call, Fault, Reply, Resend, Upstream};
+use crate::upstream::{Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
 
 /// Far more than Keystone takes in one request by default, and so can have stored.
 const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
@@ -27,12 +27,12 @@ pub struct Lookup<'a> {
 pub enum Miss {
     /// Keystone has refused it, or has no such item. The reply is whole.
     Refused(Box<Reply>),
-    Failed(Fault),
+    Failed(UpstreamError),
 }
 
-impl From<Fault> for Miss {
-    fn from(fault: Fault) -> Self {
-        Self::Failed(fault)
+impl From<UpstreamError> for Miss {
+    fn from(error: UpstreamError) -> Self {
+        Self::Failed(error)
     }
 }
 
@@ -76,10 +76,10 @@ impl Lookup<'_> {
             token: case.token.clone(),
             reply_use: ReplyUse::Inspected,
         };
-        let call = Call {
-            sender: self.request.sender(self.memory),
-            resend: Resend::IfUnhealthy,
-            ..Call::default()
+        let call = SendOptions {
+            initiator: self.request.initiator(self.memory),
+            retry_policy: RetryPolicy::IfUnhealthy,
+            ..SendOptions::default()
         };
         let mut reply = self
             .upstream
@@ -87,17 +87,21 @@ impl Lookup<'_> {
             .await?;
         let whole_body = reply.buffer_body(MAX_ITEM_BYTES, self.memory).await?;
         if whole_body.is_none() {
-            return Err(Fault::TooLarge.into());
+            return Err(UpstreamError::TooLarge.into());
         }
         if reply.head.status.as_u16() >= 400 {
             return Err(Miss::Refused(Box::new(reply)));
         }
         let item = self.item_in(&mut reply, kind).await?;
-        Ok(item.ok_or(Fault::Unreadable)?)
+        Ok(item.ok_or(UpstreamError::Unreadable)?)
     }
 
     /// `None` unless `reply` is one whole item whose owners can be read.
-    pub async fn item_in(self, reply: &mut Reply, kind: &ItemKind) -> Result<Option<Item>, Fault> {
+    pub async fn item_in(
+        self,
+        reply: &mut Reply,
+        kind: &ItemKind,
+    ) -> Result<Option<Item>, UpstreamError> {
         if reply.head.status != StatusCode::OK {
             return Ok(None);
         }
@@ -109,8 +113,8 @@ impl Lookup<'_> {
 impl Miss {
     pub fn decide(self, case: Case, record: &mut Record) -> Result<Decided, Stop> {
         match self {
-            Self::Failed(fault) => {
-                record.note_detail(fault);
+            Self::Failed(error) => {
+                record.note_detail(error);
                 case.rule_without_policy(Err(Rejection::OwnerUnknown), Vec::new())
                     .apply(record)
             }

@@ -10,7 +10,7 @@ use crate::keystone::TokenDetails;
 use crate::limiter::Allocation;
 use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
-use crate::upstream::{Fault, MAX_OWN_REPLY_BYTES, Reply};
+use crate::upstream::{MAX_INTERNAL_REPLY_BYTES, Reply, UpstreamError};
 
 impl Gate {
     pub(super) async fn observe(
@@ -19,7 +19,7 @@ impl Gate {
         standing: &Standing,
         reply: &mut Reply,
         memory: &Allocation,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), UpstreamError> {
         let head = &request.head;
         let status = reply.head.status;
         if status == StatusCode::UNAUTHORIZED
@@ -37,7 +37,7 @@ impl Gate {
         if self.learns_from_logins
             && is_readable_login(head, reply)
             && let Some(token) = Token::from_subject_header(&reply.head.headers)
-            && let Some(body) = reply.buffer_body(MAX_OWN_REPLY_BYTES, memory).await?
+            && let Some(body) = reply.buffer_body(MAX_INTERNAL_REPLY_BYTES, memory).await?
             && let Some(details) = TokenDetails::parse(body)
         {
             self.identities.learn(&token, details);

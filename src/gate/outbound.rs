@@ -10,7 +10,7 @@ use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::Target;
 use crate::request::token::{AUTH_TOKEN, Token, is_token_header_alias};
-use crate::upstream::Resend;
+use crate::upstream::RetryPolicy;
 
 /// What is sent to Keystone for a request that goes on.
 pub enum Form {
@@ -51,7 +51,7 @@ impl Form {
 
     /// A request with a body is never sent again, and so shares no connection either: a server that
     /// left the body unread would take it for the next request.
-    pub fn resend(&self, request: &Inbound) -> Resend {
+    pub fn retry_policy(&self, request: &Inbound) -> RetryPolicy {
         let method = match self {
             Self::AsSent(_) => &request.head.method,
             Self::Canonical(canonical)
@@ -61,12 +61,12 @@ impl Form {
         };
         let has_no_effect = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
         if !has_no_effect || request.framing != Framing::Length(0) {
-            Resend::Never
+            RetryPolicy::Never
         } else if Token::from_request(&request.head.headers).is_ok() {
-            Resend::IfUnhealthy
+            RetryPolicy::IfUnhealthy
         } else {
             // It may be a browser's federation callback, whose code works once.
-            Resend::IfBroken
+            RetryPolicy::IfBroken
         }
     }
 }

@@ -5,7 +5,7 @@ use pingora::http::ResponseHeader;
 use crate::limiter::Shed;
 use crate::request::Rejection;
 use crate::telemetry::CLIENT_GONE;
-use crate::upstream::Fault;
+use crate::upstream::UpstreamError;
 
 pub enum Stop {
     /// The policy's decision. `prefix` is what comes before `/v3`, for the URL in a 401.
@@ -17,7 +17,7 @@ pub enum Stop {
     Refused(Rejection),
     /// Keystone gave no usable reply.
     Failed {
-        fault: Fault,
+        error: UpstreamError,
         rejection: Rejection,
     },
     /// Keystone has refused the look-up for the request, with this reply.
@@ -40,15 +40,15 @@ impl From<Shed> for Stop {
     }
 }
 
-impl From<Fault> for Stop {
-    fn from(fault: Fault) -> Self {
-        let rejection = match fault {
-            Fault::Shed => return Shed.into(),
-            Fault::Timeout => Rejection::UpstreamTimeout,
-            _ if fault.is_unreachable() => Rejection::NoBackend,
+impl From<UpstreamError> for Stop {
+    fn from(error: UpstreamError) -> Self {
+        let rejection = match error {
+            UpstreamError::Shed => return Shed.into(),
+            UpstreamError::Timeout => Rejection::UpstreamTimeout,
+            _ if error.is_unreachable() => Rejection::NoBackend,
             _ => Rejection::UpstreamFailed,
         };
-        Self::Failed { fault, rejection }
+        Self::Failed { error, rejection }
     }
 }
 
@@ -69,11 +69,11 @@ impl Stop {
 
     /// Puts a rule's own refusal in the place of the usual one for Keystone's failure.
     pub fn failing_with(mut self, rules_refusal: Rejection) -> Self {
-        if let Self::Failed { fault, rejection } = &mut self
-            && !fault.is_unreachable()
+        if let Self::Failed { error, rejection } = &mut self
+            && !error.is_unreachable()
         {
-            *rejection = match (fault, rules_refusal) {
-                (Fault::TooLarge, Rejection::ListFailed) => Rejection::ListTooLarge,
+            *rejection = match (error, rules_refusal) {
+                (UpstreamError::TooLarge, Rejection::ListFailed) => Rejection::ListTooLarge,
                 _ => rules_refusal,
             };
         }

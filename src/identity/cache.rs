@@ -125,7 +125,7 @@ fn is_current(identity: &Identity) -> bool {
 mod tests {
     use super::*;
     use crate::request::token::Token;
-    use crate::upstream::Fault;
+    use crate::upstream::UpstreamError;
 
     #[test]
     fn only_keystones_verdicts_on_live_tokens_are_kept() {
@@ -147,7 +147,7 @@ mod tests {
                 true,
             ),
             (Err(Unidentified::Busy), false),
-            (Err(Fault::Timeout.into()), false),
+            (Err(UpstreamError::Timeout.into()), false),
         ] {
             let cache = Cache::new(&config::Caching::default());
             let key = Token::from_static("token").key();

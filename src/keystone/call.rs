@@ -7,13 +7,13 @@ use serde_json::Value;
 
 use crate::config::Endpoint;
 use crate::request::{target::Target, token::Token};
-use crate::upstream::{Call, Fault, Reply, Upstream};
+use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
 
 /// Safe to log: it holds no token and no secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
     #[error(transparent)]
-    Call(#[from] Fault),
+    Call(#[from] UpstreamError),
     #[error("the service account cannot log in: {0}")]
     Login(Box<Failure>),
     #[error("Keystone refused the credentials: {0}")]
@@ -43,16 +43,20 @@ pub fn keystones_error(reply: &Reply) -> Option<String> {
 }
 
 /// Gets the JSON at `target`. It is null if Keystone has no such thing.
-pub async fn fetch(upstream: &Upstream, token: &Token, target: &Target) -> Result<Value, Fault> {
+pub async fn fetch(
+    upstream: &Upstream,
+    token: &Token,
+    target: &Target,
+) -> Result<Value, UpstreamError> {
     let head = |endpoint: &Endpoint| {
         let mut head = own_request(Method::GET, endpoint, target.as_str())?;
         head.insert_header("X-Auth-Token", token.header_value())?;
         Ok(head)
     };
-    let reply = upstream.send(Call::default(), head).await?;
+    let reply = upstream.send(SendOptions::default(), head).await?;
     match reply.head.status.as_u16() {
-        200 => serde_json::from_slice(&reply.body).or(Err(Fault::Unreadable)),
+        200 => serde_json::from_slice(&reply.body).or(Err(UpstreamError::Unreadable)),
         404 => Ok(Value::Null),
-        status => Err(Fault::Status(status)),
+        status => Err(UpstreamError::Status(status)),
     }
 }

@@ -28,7 +28,7 @@ use tokio::time::{sleep, timeout};
 
 use super::call::own_request;
 use crate::config::{self, ConfigError};
-use crate::upstream::{Backend, Call, Fault, Health, Reply, Reuse, Upstream};
+use crate::upstream::{Backend, Health, Reply, Reuse, SendOptions, Upstream, UpstreamError};
 
 /// A check that takes longer makes its backend slow.
 const SLOW_AFTER: Duration = Duration::from_secs(5);
@@ -42,7 +42,7 @@ pub const IGNORED_PATH: &str = "keystone.health_path gets no answer although /v3
     ignore_proxied_requests off; or set health_path = \"/v3\"";
 
 pub struct Pass {
-    /// `Well` or `Slow`.
+    /// `Healthy` or `Slow`.
     pub health: Health,
     pub by: AnsweredBy,
 }
@@ -100,14 +100,14 @@ impl HealthCheck {
                 );
             }
             let health = outcome.map(|pass| pass.health);
-            self.upstream.backends.note_check(&backend, health);
+            self.upstream.backends.record_check(&backend, health);
             sleep(self.config.health_interval).await;
         }
     }
 
-    pub async fn check(&self, backend: &Arc<Backend>) -> Result<Pass, Fault> {
+    pub async fn check(&self, backend: &Arc<Backend>) -> Result<Pass, UpstreamError> {
         let well = |by| Pass {
-            health: Health::Well,
+            health: Health::Healthy,
             by,
         };
         let slow_after = SLOW_AFTER.min(self.config.response_timeout / 2);
@@ -123,13 +123,13 @@ impl HealthCheck {
         let so_far = if was_passing {
             Ok(Health::Slow)
         } else {
-            Err(Fault::Overdue)
+            Err(UpstreamError::Overdue)
         };
-        self.upstream.backends.note_check(backend, so_far);
+        self.upstream.backends.record_check(backend, so_far);
 
         let started = Instant::now();
         let answer = timeout(self.config.response_timeout, self.ask(backend)).await;
-        let by = answer.unwrap_or(Err(Fault::Timeout))?;
+        let by = answer.unwrap_or(Err(UpstreamError::Timeout))?;
         if started.elapsed() <= slow_after {
             Ok(well(by))
         } else {
@@ -158,7 +158,7 @@ impl HealthCheck {
         failing
     }
 
-    async fn ask(&self, backend: &Arc<Backend>) -> Result<AnsweredBy, Fault> {
+    async fn ask(&self, backend: &Arc<Backend>) -> Result<AnsweredBy, UpstreamError> {
         if !self.config.health_path.ends_with("/healthcheck") {
             return self.ask_health_path(backend, Scheme::Real).await;
         }
@@ -166,7 +166,7 @@ impl HealthCheck {
             .ask_health_path(backend, Scheme::MadeUpInXForwardedProto)
             .await
         {
-            Err(fault) if is_exception(&fault) => fault,
+            Err(error) if is_exception(&error) => error,
             answer => return answer,
         };
 
@@ -182,7 +182,7 @@ impl HealthCheck {
             .ask_health_path(backend, Scheme::MadeUpInForwarded)
             .await
         {
-            Err(fault) if is_exception(&fault) => Ok(AnsweredBy::VersionOnly),
+            Err(error) if is_exception(&error) => Ok(AnsweredBy::VersionOnly),
             answer => answer,
         }
     }
@@ -191,8 +191,8 @@ impl HealthCheck {
         &self,
         backend: &Arc<Backend>,
         scheme: Scheme,
-    ) -> Result<AnsweredBy, Fault> {
-        let may_be_foreign = backend.state().may_be_foreign;
+    ) -> Result<AnsweredBy, UpstreamError> {
+        let may_not_be_keystone = backend.state().may_not_be_keystone;
         let request = request(backend, &self.config.health_path, scheme)?;
         // After an exception uWSGI keeps an HTTP/1.1 connection, and so its worker, for seconds.
         let mut as_http_10 = request.clone();
@@ -203,11 +203,11 @@ impl HealthCheck {
         }
 
         if head.status.as_u16() >= 500 {
-            return Err(Fault::Status(head.status.as_u16()));
+            return Err(UpstreamError::Status(head.status.as_u16()));
         }
         let content_type = head.headers.get(CONTENT_TYPE);
         let is_page = content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
-        if !head.status.is_success() || is_page || may_be_foreign {
+        if !head.status.is_success() || is_page || may_not_be_keystone {
             // This is a Keystone whose health check is off, or some other web server.
             self.ask_version(backend).await?;
         }
@@ -215,25 +215,33 @@ impl HealthCheck {
     }
 
     /// Fails unless `/v3` gives Keystone's version document.
-    pub async fn ask_version(&self, backend: &Arc<Backend>) -> Result<Reply, Fault> {
+    pub async fn ask_version(&self, backend: &Arc<Backend>) -> Result<Reply, UpstreamError> {
         self.get_version(backend, Scheme::Real).await
     }
 
-    async fn get_version(&self, backend: &Arc<Backend>, scheme: Scheme) -> Result<Reply, Fault> {
+    async fn get_version(
+        &self,
+        backend: &Arc<Backend>,
+        scheme: Scheme,
+    ) -> Result<Reply, UpstreamError> {
         let reply = self.send(backend, request(backend, "/v3", scheme)?).await?;
         let document: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
         let version = document["version"]["id"].as_str().unwrap_or_default();
         if !reply.head.status.is_success() || !version.starts_with("v3") {
-            return Err(Fault::unexpected(reply.head.status.as_u16()));
+            return Err(UpstreamError::unexpected(reply.head.status.as_u16()));
         }
-        backend.state().may_be_foreign = false;
+        backend.state().may_not_be_keystone = false;
         Ok(reply)
     }
 
-    async fn send(&self, backend: &Arc<Backend>, head: RequestHeader) -> Result<Reply, Fault> {
+    async fn send(
+        &self,
+        backend: &Arc<Backend>,
+        head: RequestHeader,
+    ) -> Result<Reply, UpstreamError> {
         let transport = &self.upstream.transport;
         transport
-            .send(backend, head, Call::default(), Reuse::Never)
+            .send(backend, head, SendOptions::default(), Reuse::Never)
             .await
     }
 }
@@ -249,6 +257,9 @@ fn request(backend: &Backend, path: &str, scheme: Scheme) -> pingora::Result<Req
 }
 
 /// gunicorn and Apache answer a Python exception with 500, and uWSGI hangs up.
-fn is_exception(fault: &Fault) -> bool {
-    matches!(fault, Fault::Status(500) | Fault::Interrupted)
+fn is_exception(error: &UpstreamError) -> bool {
+    matches!(
+        error,
+        UpstreamError::Status(500) | UpstreamError::Interrupted
+    )
 }

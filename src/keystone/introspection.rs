@@ -10,7 +10,7 @@ use super::{Failure, ServiceAccount, TokenDetails};
 use crate::policy::Identity;
 use crate::request::Rejection;
 use crate::request::token::Token;
-use crate::upstream::{Backend, Call, Fault, Health, Reply, Resend, Upstream};
+use crate::upstream::{Backend, Health, Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
 
 /// Keystone's policy names this in its refusals, in every language. Any other 403 is about the
 /// token itself, such as a trust that no longer holds.
@@ -115,7 +115,7 @@ pub async fn validate(
     upstream: &Upstream,
     asker: &Token,
     subject: &Token,
-) -> Result<Verdict, Fault> {
+) -> Result<Verdict, UpstreamError> {
     let head = |backend: &Arc<Backend>| {
         let mut head = own_request(Method::GET, &backend.endpoint, "/v3/auth/tokens?nocatalog")?;
         head.insert_header("X-Auth-Token", asker.header_value())?;
@@ -126,23 +126,26 @@ pub async fn validate(
     };
     let interpret = |reply: Reply| {
         let verdict = verdict_in(&reply);
-        if matches!(verdict, Err(Fault::Foreign(_) | Fault::Unreadable)) {
-            reply.backend.state().may_be_foreign = true;
+        if matches!(
+            verdict,
+            Err(UpstreamError::NotKeystone(_) | UpstreamError::Unreadable)
+        ) {
+            reply.backend.state().may_not_be_keystone = true;
         }
         verdict
     };
-    let call = Call {
-        resend: Resend::IfUnusable,
-        ..Call::default()
+    let call = SendOptions {
+        retry_policy: RetryPolicy::IfUnusable,
+        ..SendOptions::default()
     };
-    upstream.ask(call, head, interpret).await
+    upstream.send_with(call, head, interpret).await
 }
 
-fn verdict_in(reply: &Reply) -> Result<Verdict, Fault> {
+fn verdict_in(reply: &Reply) -> Result<Verdict, UpstreamError> {
     let refused = |rejection| Ok(Verdict::Invalid(rejection));
     let status = reply.head.status.as_u16();
     if status == 200 {
-        let details = TokenDetails::parse(&reply.body).ok_or(Fault::Unreadable)?;
+        let details = TokenDetails::parse(&reply.body).ok_or(UpstreamError::Unreadable)?;
         return Ok(Verdict::Valid(details.identity));
     }
     // A server that passes its health checks and refuses this call objects to the token.
@@ -154,6 +157,6 @@ fn verdict_in(reply: &Reply) -> Result<Verdict, Fault> {
         (404, Some(_)) => refused(Rejection::TokenInvalid),
         (400, _) if takes_other_calls => refused(Rejection::TokenUnreadable),
         (413 | 431, _) if takes_other_calls => refused(Rejection::TokenTooLarge),
-        _ => Err(Fault::unexpected(status)),
+        _ => Err(UpstreamError::unexpected(status)),
     }
 }

@@ -8,7 +8,7 @@ use super::call::{keystones_error, own_request};
 use super::{Failure, HealthCheck, TokenDetails};
 use crate::config::{Credentials, Domain, Endpoint, LoginMethod, Reference, Scope};
 use crate::request::token::Token;
-use crate::upstream::{Call, Fault, Reply};
+use crate::upstream::{Reply, SendOptions, UpstreamError};
 
 const MAX_REASON_CHARS: usize = 300;
 
@@ -27,24 +27,25 @@ pub async fn log_in(health: &HealthCheck, credentials: &Credentials) -> Result<L
         head.insert_header(CONTENT_LENGTH, body.len())?;
         Ok(head)
     };
-    let avoided = &health.backends_to_avoid().await;
-    let call = Call {
+    let excluded = &health.backends_to_avoid().await;
+    let call = SendOptions {
         body: body.as_bytes(),
-        avoided,
-        ..Call::default()
+        excluded,
+        ..SendOptions::default()
     };
     let reply = health.upstream.send(call, head).await?;
     match (reply.head.status.as_u16(), reason(&reply)) {
         (201, _) => Ok(Login {
-            token: Token::from_subject_header(&reply.head.headers).ok_or(Fault::Unreadable)?,
-            details: TokenDetails::parse(&reply.body).ok_or(Fault::Unreadable)?,
+            token: Token::from_subject_header(&reply.head.headers)
+                .ok_or(UpstreamError::Unreadable)?,
+            details: TokenDetails::parse(&reply.body).ok_or(UpstreamError::Unreadable)?,
         }),
         (400..=404, Some(reason)) => {
             let reason = reason.replace(credentials.secret.expose(), "[hidden]");
             let reason = reason.chars().take(MAX_REASON_CHARS).collect();
             Err(Failure::Refused(reason))
         }
-        (status, _) => Err(Fault::unexpected(status).into()),
+        (status, _) => Err(UpstreamError::unexpected(status).into()),
     }
 }
 

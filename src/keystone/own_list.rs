@@ -12,7 +12,7 @@ use serde_json::value::RawValue;
 
 use crate::limiter::Allocation;
 use crate::request::target::{TRUSTEE, TRUSTOR, Target};
-use crate::upstream::{Call, Fault, Reply, Upstream};
+use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
 
 /// For each of the two lists: some 50,000 trusts.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
@@ -21,17 +21,17 @@ const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
 /// Keystone refused one of them.
 pub async fn fetch(
     upstream: &Upstream,
-    call: Call<'_>,
+    call: SendOptions<'_>,
     memory: &Allocation,
     head_for: impl Fn(&Target) -> pingora::Result<RequestHeader>,
     target: &Target,
     user_id: &str,
-) -> Result<Reply, Fault> {
+) -> Result<Reply, UpstreamError> {
     let list_by = async |filter| {
         let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
         let mut reply = upstream.send(call, head).await?;
         if reply.buffer_body(MAX_LIST_BYTES, memory).await?.is_none() {
-            return Err(Fault::TooLarge);
+            return Err(UpstreamError::TooLarge);
         }
         Ok(reply)
     };
@@ -55,7 +55,7 @@ pub async fn fetch(
         .await?;
     memory.shrink(freed_bytes)?;
 
-    reply.body = merged.flatten().ok_or(Fault::Unreadable)?;
+    reply.body = merged.flatten().ok_or(UpstreamError::Unreadable)?;
     reply.head.remove_header(&ETAG);
     reply.head.remove_header(&TRANSFER_ENCODING);
     reply.head.set_content_length(reply.body.len())?;
@@ -63,10 +63,10 @@ pub async fn fetch(
 }
 
 /// Passes an error on. Anything else, a redirect to one of the halves included, is no answer.
-fn failure(reply: Reply) -> Result<Reply, Fault> {
+fn failure(reply: Reply) -> Result<Reply, UpstreamError> {
     match reply.head.status.as_u16() {
         400.. => Ok(reply),
-        status => Err(Fault::Status(status)),
+        status => Err(UpstreamError::Status(status)),
     }
 }
 

@@ -11,7 +11,7 @@ use super::login::Login;
 use super::{Failure, HealthCheck, log_in};
 use crate::config::Credentials;
 use crate::request::token::Token;
-use crate::upstream::Fault;
+use crate::upstream::UpstreamError;
 use crate::util::lock;
 
 /// For a reply that doesn't say. A token that ends sooner costs one refused call.
@@ -195,7 +195,10 @@ impl State {
         {
             return Ok(session.token.clone());
         }
-        let cause = self.failure.clone().unwrap_or(Fault::Timeout.into());
+        let cause = self
+            .failure
+            .clone()
+            .unwrap_or(UpstreamError::Timeout.into());
         Err(Failure::Login(cause.into()))
     }
 

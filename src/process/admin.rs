@@ -108,10 +108,10 @@ impl Admin {
             let name = backend.name.as_str();
             let gauge = METRICS.backend_healthy.with_label_values(&[name]);
             gauge.set(backends.is_healthy(&backend).into());
-            for (ending, count) in backend.state().endings() {
+            for (result, count) in backend.state().results() {
                 let counter = METRICS
                     .backend_requests
-                    .with_label_values(&[name, ending.into()]);
+                    .with_label_values(&[name, result.into()]);
                 counter.inc_by(count);
             }
         }

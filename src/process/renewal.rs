@@ -41,7 +41,7 @@ impl Renewal {
             .as_ref()
             .map(Certificate::load)
             .transpose()?;
-        self.upstream.transport.trust(config.keystone.roots()?);
+        self.upstream.transport.set_roots(config.keystone.roots()?);
         if let Some(current) = &self.certificate
             && let Some(newer) = newer
         {
@@ -59,7 +59,7 @@ impl Renewal {
         }
         if config.keystone.ca_file.is_some() {
             let roots = config.keystone.roots();
-            let has_changed = roots.map(|roots| self.upstream.transport.trust(roots));
+            let has_changed = roots.map(|roots| self.upstream.transport.set_roots(roots));
             self.ca_file.report(has_changed);
         }
     }

@@ -26,8 +26,8 @@ pub fn write(
         Err(rejected) if rejected.rejection == Rejection::Malformed => RequestLine::default(),
         _ => request_line(arrival),
     };
-    if let Some(Stop::Failed { fault, .. }) = stop {
-        record.note_detail(fault);
+    if let Some(Stop::Failed { error, .. }) = stop {
+        record.note_detail(error);
     }
     let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
     let access = Access {

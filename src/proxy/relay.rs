@@ -13,7 +13,7 @@ use crate::limiter::Allocation;
 use crate::reply::{self, REQUEST_ID};
 use crate::request::Rejection;
 use crate::request::probe;
-use crate::upstream::{Reply, Rest};
+use crate::upstream::{BodyStream, Reply};
 
 /// Parts of up to 64 KiB that are read ahead of a slow client, which frees Keystone's worker.
 const READ_AHEAD: usize = 16;
@@ -52,7 +52,7 @@ impl<'a, D: Downstream> Relay<'a, D> {
         let Reply {
             mut head,
             body,
-            rest,
+            remaining,
             ..
         } = reply;
         reply::adapt(&mut head).or(Err(Rejection::Internal))?;
@@ -60,9 +60,9 @@ impl<'a, D: Downstream> Relay<'a, D> {
         if !has_body {
             return Ok(());
         }
-        match rest {
+        match remaining {
             // Boxed, so that a rare and large future is not part of every request's.
-            Some(rest) => Box::pin(self.stream(body, rest, memory)).await,
+            Some(remaining) => Box::pin(self.stream(body, remaining, memory)).await,
             None => Ok(self.client.write(&body, Part::Last).await?),
         }
     }
@@ -105,16 +105,16 @@ impl<'a, D: Downstream> Relay<'a, D> {
     async fn stream(
         &mut self,
         start: Vec<u8>,
-        mut rest: Rest,
+        mut remaining: BodyStream,
         memory: &Allocation,
     ) -> Result<(), Stop> {
         let (sender, mut parts) = mpsc::channel(READ_AHEAD);
         let read = async move {
-            while let Some(part) = rest.next_part().await? {
+            while let Some(part) = remaining.next_part().await? {
                 memory.grow(part.len())?;
                 sender.send(part.to_vec()).await.or(Err(Gone))?;
             }
-            rest.release().await;
+            remaining.release().await;
             Ok::<_, Stop>(())
         };
         let write = async {

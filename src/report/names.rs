@@ -11,7 +11,7 @@ use crate::config::Openrc;
 use crate::keystone::{HealthCheck, fetch, log_in};
 use crate::request::target::Target;
 use crate::request::token::Token;
-use crate::upstream::{Backend, Fault, resolve};
+use crate::upstream::{Backend, UpstreamError, resolve};
 
 /// A failure is only a warning, since the report is still right with ids.
 pub fn look_up(openrc: Openrc, in_rows: impl Iterator<Item = User>, users: &mut Users) {
@@ -68,7 +68,7 @@ impl Session {
     }
 
     /// `name@Domain`, or `None` for a user who has been deleted.
-    async fn name_of(&mut self, id: &str) -> Result<Option<String>, Fault> {
+    async fn name_of(&mut self, id: &str) -> Result<Option<String>, UpstreamError> {
         let target = Target::under("/v3", ["users", id]);
         let found = fetch(&self.keystone.upstream, &self.token, &target).await?;
         let (Some(name), Some(domain_id)) = (

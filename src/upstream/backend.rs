@@ -1,4 +1,4 @@
-//! One address of one URL, with its health and its load.
+//! A single backend, with its health and load.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
@@ -8,74 +8,79 @@ use std::time::{Duration, Instant};
 use rustls::client::Resumption;
 use strum::VariantArray;
 
-use super::Fault;
+use super::UpstreamError;
 use super::pool::Pool;
 use crate::config::Endpoint;
 use crate::limiter::Allocation;
 use crate::util::lock;
 
-/// How long a failed request counts as load. Without that, whoever fails fastest looks idlest.
-const FAILURE_WEIGHS_FOR: Duration = Duration::from_secs(10);
+/// How long a failed request counts as load. Without this penalty, the backend that fails fastest
+/// would look least loaded.
+const FAILURE_PENALTY_DURATION: Duration = Duration::from_secs(10);
 
+/// One resolved address of one of `keystone.urls`.
 pub struct Backend {
     pub endpoint: Endpoint,
     pub address: SocketAddr,
     /// The address as text, for logs and metrics.
     pub name: String,
-    /// No other backend could resume these.
+    /// The TLS session cache, which is only useful for this backend.
     pub(super) tls_sessions: Resumption,
-    /// For clients' requests.
+    /// Idle connections for clients' requests.
     pub(super) client_pool: Arc<Pool>,
-    /// For the gateway's own calls. No client has written to these connections, so none can have
-    /// left a reply on one that would pass for the answer to such a call.
-    pub(super) own_pool: Arc<Pool>,
+    /// Idle connections for the gateway's own requests. They are kept apart so that a client cannot
+    /// smuggle a request whose reply would be taken for an introspection result.
+    pub(super) internal_pool: Arc<Pool>,
     state: Mutex<State>,
 }
 
-/// What the health checks say. A worse health is the greater one.
+/// A backend's state according to its health checks, ordered from best to worst.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Health {
-    Well,
+    Healthy,
     Slow,
     #[default]
     Unchecked,
     Failing,
 }
 
+/// The mutable state of a backend.
 #[derive(Default)]
 pub struct State {
     pub health: Health,
-    /// It has given a reply that is not like Keystone's, and no version document since.
-    pub may_be_foreign: bool,
-    pub(super) failed_check: Option<Fault>,
+    /// Set after a reply that does not look like Keystone's, until the backend serves Keystone's
+    /// version document again.
+    pub may_not_be_keystone: bool,
+    pub(super) failed_check: Option<UpstreamError>,
     pub(super) is_logged_unhealthy: bool,
-    /// When it was last chosen, by the count of choices.
-    pub(super) last_turn: u64,
-    under_way: usize,
+    /// The value of the selection counter when this backend was last chosen.
+    pub(super) last_chosen: u64,
+    in_flight: usize,
     failures: VecDeque<Instant>,
-    endings: BTreeMap<Ending, u64>,
+    results: BTreeMap<AttemptResult, u64>,
 }
 
-/// How a request ended at a backend, with its name in the metrics.
+/// How one attempt at a backend ended. The variant's name is a metric label.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, VariantArray)]
 #[strum(serialize_all = "lowercase")]
-pub enum Ending {
+pub enum AttemptResult {
     Ok,
-    /// Through no fault of the backend's.
+    /// The attempt was cancelled for a reason that is not the backend's fault.
     Abandoned,
     Error,
     Broken,
     Timeout,
 }
 
-/// Counts a request at its backend until it is dropped, and then counts its ending.
-pub struct UnderWay {
+/// A guard that counts a request as load on its backend, and records its result when dropped.
+pub struct InFlight {
     backend: Arc<Backend>,
-    pub ending: Ending,
+    pub result: AttemptResult,
     descriptor: Option<Allocation>,
 }
 
 impl Backend {
+    /// Creates a backend whose health has not been checked yet.
     pub fn new(endpoint: &Endpoint, address: SocketAddr) -> Arc<Self> {
         Arc::new(Self {
             endpoint: endpoint.clone(),
@@ -83,57 +88,62 @@ impl Backend {
             name: address.to_string(),
             tls_sessions: Resumption::default(),
             client_pool: Arc::default(),
-            own_pool: Arc::default(),
+            internal_pool: Arc::default(),
             state: Mutex::default(),
         })
     }
 
+    /// Locks the backend's mutable state.
     pub fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
     }
 
-    /// `if_dropped` is the ending that counts unless another is set.
-    pub(super) fn begin(self: &Arc<Self>, if_dropped: Ending) -> UnderWay {
-        self.state().under_way += 1;
-        UnderWay {
+    /// Starts an attempt. `if_dropped` is recorded as its result unless another is set.
+    pub(super) fn begin(self: &Arc<Self>, if_dropped: AttemptResult) -> InFlight {
+        self.state().in_flight += 1;
+        InFlight {
             backend: self.clone(),
-            ending: if_dropped,
+            result: if_dropped,
             descriptor: None,
         }
     }
 }
 
 impl State {
-    /// A check that passes gives `Well` or `Slow`.
-    pub(super) fn note_check(&mut self, outcome: Result<Health, Fault>) {
-        // One failure leaves a healthy backend healthy, unless the check has had all its time.
+    /// Updates the health from a check's result. A passing check is `Healthy` or `Slow`.
+    pub(super) fn record_check(&mut self, outcome: Result<Health, UpstreamError>) {
+        // A healthy backend survives one failed check, unless that check timed out.
         let is_first_failure = self.health <= Health::Slow && self.failed_check.is_none();
         self.health = match &outcome {
             Ok(health) => *health,
-            Err(fault) if is_first_failure && *fault != Fault::Timeout => self.health,
+            Err(error) if is_first_failure && *error != UpstreamError::Timeout => self.health,
             Err(_) => Health::Failing,
         };
         self.failed_check = outcome.err();
     }
 
-    /// The requests under way, and those that have failed lately.
+    /// Returns the number of requests in flight plus the number of recent failures.
     pub(super) fn load(&mut self) -> usize {
         while let Some(oldest) = self.failures.front()
-            && oldest.elapsed() > FAILURE_WEIGHS_FOR
+            && oldest.elapsed() > FAILURE_PENALTY_DURATION
         {
             self.failures.pop_front();
         }
-        self.under_way + self.failures.len()
+        self.in_flight + self.failures.len()
     }
 
-    /// How many requests have ended in each way.
-    pub fn endings(&self) -> Vec<(Ending, u64)> {
-        let with_count = |ending| (ending, self.endings.get(&ending).copied().unwrap_or(0));
-        Ending::VARIANTS.iter().copied().map(with_count).collect()
+    /// Returns the number of attempts that have ended with each result.
+    pub fn results(&self) -> Vec<(AttemptResult, u64)> {
+        let with_count = |result| (result, self.results.get(&result).copied().unwrap_or(0));
+        AttemptResult::VARIANTS
+            .iter()
+            .copied()
+            .map(with_count)
+            .collect()
     }
 }
 
-impl Ending {
+impl AttemptResult {
     pub(super) fn of_status(status: u16) -> Self {
         match status {
             500 | 502..=504 => Self::Error,
@@ -141,31 +151,31 @@ impl Ending {
         }
     }
 
-    pub(super) fn of_fault(fault: &Fault) -> Self {
-        match fault {
-            Fault::Stale | Fault::Shed => Self::Abandoned,
-            Fault::Timeout | Fault::Unhealthy => Self::Timeout,
+    pub(super) fn of_error(error: &UpstreamError) -> Self {
+        match error {
+            UpstreamError::Stale | UpstreamError::Shed => Self::Abandoned,
+            UpstreamError::Timeout | UpstreamError::Unhealthy => Self::Timeout,
             _ => Self::Broken,
         }
     }
 }
 
-impl UnderWay {
-    /// Keeps the claim on a descriptor for as long as the request is under way.
+impl InFlight {
+    /// Keeps a file descriptor allocated for as long as the request is in flight.
     pub(super) fn holding(mut self, descriptor: Allocation) -> Self {
         self.descriptor = Some(descriptor);
         self
     }
 }
 
-impl Drop for UnderWay {
+impl Drop for InFlight {
     fn drop(&mut self) {
         let mut state = self.backend.state();
-        state.under_way -= 1;
-        *state.endings.entry(self.ending).or_default() += 1;
+        state.in_flight -= 1;
+        *state.results.entry(self.result).or_default() += 1;
         if matches!(
-            self.ending,
-            Ending::Error | Ending::Broken | Ending::Timeout
+            self.result,
+            AttemptResult::Error | AttemptResult::Broken | AttemptResult::Timeout
         ) {
             state.failures.push_back(Instant::now());
         }
@@ -178,20 +188,20 @@ mod tests {
 
     #[test]
     fn it_takes_two_failed_checks_in_a_row_or_one_timeout() {
-        let pass = Ok(Health::Well);
-        let fail = Err(Fault::Status(503));
-        let timeout = Err(Fault::Timeout);
+        let pass = Ok(Health::Healthy);
+        let fail = Err(UpstreamError::Status(503));
+        let timeout = Err(UpstreamError::Timeout);
         for (outcomes, expected) in [
             (&[][..], Health::Unchecked),
             (&[&fail], Health::Failing),
-            (&[&pass, &fail, &pass, &fail], Health::Well),
+            (&[&pass, &fail, &pass, &fail], Health::Healthy),
             (&[&pass, &fail, &fail], Health::Failing),
             (&[&pass, &timeout], Health::Failing),
-            (&[&fail, &fail, &pass], Health::Well),
+            (&[&fail, &fail, &pass], Health::Healthy),
         ] {
             let mut state = State::default();
             for &outcome in outcomes {
-                state.note_check(outcome.clone());
+                state.record_check(outcome.clone());
             }
             assert_eq!(state.health, expected, "{outcomes:?}");
         }
@@ -201,11 +211,11 @@ mod tests {
     fn a_failure_is_load_for_a_while_and_an_answer_is_none() {
         let backend = Backend::new(&"http://k".parse().unwrap(), ([127, 0, 0, 1], 1).into());
         for status in [200, 404, 501, 500, 502, 503, 504] {
-            drop(backend.begin(Ending::of_status(status)));
+            drop(backend.begin(AttemptResult::of_status(status)));
         }
-        let _under_way = backend.begin(Ending::Ok);
+        let _in_flight = backend.begin(AttemptResult::Ok);
         assert_eq!(backend.state().load(), 5);
-        backend.state().failures[0] -= FAILURE_WEIGHS_FOR + Duration::from_secs(1);
+        backend.state().failures[0] -= FAILURE_PENALTY_DURATION + Duration::from_secs(1);
         assert_eq!(backend.state().load(), 4);
     }
 }

@@ -1,4 +1,4 @@
-//! The set of backends, and the choice among them.
+//! Load balancing over the current set of backends.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -8,23 +8,24 @@ use arc_swap::ArcSwap;
 use pingora_ketama::{Bucket, Continuum};
 use tracing::{info, warn};
 
-use super::{Backend, Fault, Health};
+use super::{Backend, Health, UpstreamError};
 use crate::config::Balance;
 
-/// How far to walk the hash ring for a backend that will do.
+/// How far to walk the hash ring in search of a healthy backend.
 const MAX_RING_STEPS: usize = 64;
 
+/// The load balancer.
 pub struct Backends {
     balance: Balance,
     members: ArcSwap<Members>,
-    /// Counts the choices, so that equal backends take turns.
+    /// Counts selections, so that equally loaded backends are used round-robin.
     choices: AtomicU64,
 }
 
 #[derive(Default)]
 struct Members {
     all: Vec<Arc<Backend>>,
-    /// For `balance = "source"`.
+    /// The consistent hash ring, if `balance` is `"source"`.
     ring: Option<Continuum>,
 }
 
@@ -37,10 +38,12 @@ impl Backends {
         }
     }
 
+    /// Returns the current backends.
     pub fn all(&self) -> Vec<Arc<Backend>> {
         self.members.load().all.clone()
     }
 
+    /// Replaces the set of backends.
     pub fn replace(&self, all: Vec<Arc<Backend>>) {
         let ring = match self.balance {
             Balance::Source => Some(ring_of(&all)),
@@ -49,8 +52,8 @@ impl Backends {
         self.members.store(Arc::new(Members { all, ring }));
     }
 
-    /// The best backend for `client` that is not in `tried`. An unhealthy one is the last resort:
-    /// it may be back before its next check.
+    /// Returns the best backend for `client` that is not in `tried`. An unhealthy backend is the
+    /// last resort, because it may have recovered since its last check.
     pub(super) fn choose(
         &self,
         client: Option<IpAddr>,
@@ -60,13 +63,13 @@ impl Backends {
         let untried = || members.all.iter().filter(|b| !tried.contains(&b.address));
         let mut chosen = untried().min_by_key(|backend| {
             let mut state = backend.state();
-            (state.health, state.load(), state.last_turn)
+            (state.health, state.load(), state.last_chosen)
         })?;
 
         if let Some(ring) = &members.ring
             && let Some(client) = client
         {
-            // The first on the client's way round the ring that is as healthy as any.
+            // Take the first backend on the ring that is as healthy as the best one.
             let best_health = chosen.state().health;
             let if_as_healthy = |address: &SocketAddr| {
                 untried().find(|b| b.address == *address && b.state().health <= best_health)
@@ -76,28 +79,30 @@ impl Backends {
                 .take(MAX_RING_STEPS);
             chosen = walk.find_map(if_as_healthy).unwrap_or(chosen);
         }
-        chosen.state().last_turn = self.choices.fetch_add(1, Ordering::Relaxed);
+        chosen.state().last_chosen = self.choices.fetch_add(1, Ordering::Relaxed);
         Some(chosen.clone())
     }
 
-    /// Slow is unhealthy only beside a backend that is not: a slow cloud is better than none.
+    /// Returns whether `backend` should get traffic. A slow backend counts as healthy if no other
+    /// is faster, because a slow Keystone is better than none.
     pub fn is_healthy(&self, backend: &Backend) -> bool {
         let health = backend.state().health;
         health <= Health::Slow && self.all().iter().all(|b| b.state().health >= health)
     }
 
+    /// Returns whether at least one backend is healthy.
     pub fn any_is_healthy(&self) -> bool {
         self.all().iter().any(|backend| self.is_healthy(backend))
     }
 
-    /// Whether `backend` has become unhealthy while one that is not in `tried` is healthy.
+    /// Returns whether `backend` is unhealthy while a backend that is not in `tried` is healthy.
     pub(super) fn has_healthier_than(&self, backend: &Backend, tried: &[SocketAddr]) -> bool {
-        let will_do = |b: &Arc<Backend>| !tried.contains(&b.address) && self.is_healthy(b);
-        self.why_unhealthy(backend).is_some() && self.all().iter().any(will_do)
+        let is_alternative = |b: &Arc<Backend>| !tried.contains(&b.address) && self.is_healthy(b);
+        self.unhealthy_reason(backend).is_some() && self.all().iter().any(is_alternative)
     }
 
-    /// `None` for a backend that is healthy, or has not been checked yet.
-    fn why_unhealthy(&self, backend: &Backend) -> Option<Fault> {
+    /// Returns why `backend` is unhealthy, or `None` if it is healthy or not checked yet.
+    fn unhealthy_reason(&self, backend: &Backend) -> Option<UpstreamError> {
         if self.is_healthy(backend) {
             return None;
         }
@@ -105,22 +110,22 @@ impl Backends {
         if state.health == Health::Unchecked {
             return None;
         }
-        Some(state.failed_check.clone().unwrap_or(Fault::Overdue))
+        Some(state.failed_check.clone().unwrap_or(UpstreamError::Overdue))
     }
 
-    /// Takes in a check's outcome, and logs whose health has changed with it.
-    pub fn note_check(&self, backend: &Backend, outcome: Result<Health, Fault>) {
-        backend.state().note_check(outcome);
+    /// Records the result of a health check, and logs each backend whose health has changed.
+    pub fn record_check(&self, backend: &Backend, outcome: Result<Health, UpstreamError>) {
+        backend.state().record_check(outcome);
         for backend in self.all() {
-            let fault = self.why_unhealthy(&backend);
+            let error = self.unhealthy_reason(&backend);
             let mut state = backend.state();
-            if fault.is_some() == state.is_logged_unhealthy {
+            if error.is_some() == state.is_logged_unhealthy {
                 continue;
             }
-            state.is_logged_unhealthy = fault.is_some();
-            match fault {
-                Some(fault) => {
-                    warn!(backend = backend.name, detail = %fault, "backend is unhealthy")
+            state.is_logged_unhealthy = error.is_some();
+            match error {
+                Some(error) => {
+                    warn!(backend = backend.name, detail = %error, "backend is unhealthy")
                 }
                 None => info!(backend = backend.name, "backend is healthy"),
             }

@@ -1,4 +1,4 @@
-//! Turns the configured URLs into backends, and keeps that set current as DNS changes.
+//! DNS-based discovery, which turns the configured URLs into backends and keeps them up to date.
 
 use std::collections::HashMap;
 use std::io;
@@ -18,15 +18,16 @@ use crate::config::{self, Endpoint};
 
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Resolves the host of `endpoint` to its addresses.
 pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let lookup = tokio::net::lookup_host((endpoint.host.as_str(), endpoint.port));
     Ok(timeout(LOOKUP_TIMEOUT, lookup).await??.collect())
 }
 
-/// One of `keystone.urls`, and what is known of its host name.
-struct Name<'a> {
+/// One of `keystone.urls`, with the state of its DNS lookups.
+struct DnsName<'a> {
     url: &'a Endpoint,
-    /// From the last look-up that worked: a DNS outage must not take the backends down with it.
+    /// The result of the last successful lookup, so that a DNS outage does not remove the backends.
     addresses: Vec<SocketAddr>,
     last_lookup: Lookup,
 }
@@ -34,18 +35,20 @@ struct Name<'a> {
 #[derive(PartialEq)]
 enum Lookup {
     NotYet,
-    Worked,
+    Succeeded,
     Failed,
 }
 
-/// A backend, and the task that checks it and sweeps its pools until this is dropped.
+/// A backend and its maintenance task, which is aborted when this is dropped.
 struct Watched {
     backend: Arc<Backend>,
     _task: AbortOnDropHandle<((), ())>,
 }
 
-/// Runs `watch` for each backend while it is one. Each name and each backend goes at its own pace,
-/// so that a hung one delays no other. `all_looked_up` fires when every name has had a look-up.
+/// Keeps the backends of `upstream` up to date, and runs `watch` for each backend while it exists.
+///
+/// Names and backends are handled concurrently, so a hung one delays no other. `all_looked_up` is
+/// cancelled once every name has been looked up.
 pub async fn discover<F: Future<Output = ()> + Send + 'static>(
     config: config::Keystone,
     upstream: Arc<Upstream>,
@@ -58,21 +61,21 @@ pub async fn discover<F: Future<Output = ()> + Send + 'static>(
         (index, resolve(&urls[index]).await)
     };
     let start_watching = |backend: Arc<Backend>| {
-        let care = join(watch(backend.clone()), pool::sweep(backend.clone()));
+        let tasks = join(watch(backend.clone()), pool::sweep(backend.clone()));
         Watched {
             backend,
-            _task: AbortOnDropHandle::new(tokio::spawn(care)),
+            _task: AbortOnDropHandle::new(tokio::spawn(tasks)),
         }
     };
 
-    let mut names: Vec<_> = urls.iter().map(Name::new).collect();
+    let mut names: Vec<_> = urls.iter().map(DnsName::new).collect();
     let mut watched: HashMap<SocketAddr, Watched> = HashMap::new();
     let mut lookups = FuturesUnordered::new();
     for index in 0..urls.len() {
         lookups.push(look_up(index, Duration::ZERO));
     }
     while let Some((index, outcome)) = lookups.next().await {
-        names[index].note_lookup(outcome);
+        names[index].record_lookup(outcome);
         watched.retain(|address, _| names.iter().any(|name| name.addresses.contains(address)));
 
         let mut all: Vec<Arc<Backend>> = Vec::new();
@@ -94,7 +97,7 @@ pub async fn discover<F: Future<Output = ()> + Send + 'static>(
     }
 }
 
-impl<'a> Name<'a> {
+impl<'a> DnsName<'a> {
     fn new(url: &'a Endpoint) -> Self {
         Self {
             url,
@@ -103,11 +106,11 @@ impl<'a> Name<'a> {
         }
     }
 
-    fn note_lookup(&mut self, outcome: io::Result<Vec<SocketAddr>>) {
+    fn record_lookup(&mut self, outcome: io::Result<Vec<SocketAddr>>) {
         match outcome {
             Ok(addresses) => {
                 self.addresses = addresses;
-                self.last_lookup = Lookup::Worked;
+                self.last_lookup = Lookup::Succeeded;
             }
             Err(error) => {
                 if self.last_lookup != Lookup::Failed {

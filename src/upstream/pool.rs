@@ -1,4 +1,4 @@
-//! Keeps idle connections to one backend, for half a second at most.
+//! A pool of idle connections to one backend.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -11,11 +11,13 @@ use super::Backend;
 use crate::util::lock;
 
 const CAPACITY: usize = 256;
-/// Under uWSGI a connection holds a worker for as long as it is open, busy or idle, and new ones
-/// wait. So it is the age that is limited, which under load still saves nearly every connect.
+/// The maximum age of a pooled connection. Under uWSGI an open connection occupies a worker even
+/// while it is idle, so the limit is on age and not on idle time. Under load, nearly every request
+/// still reuses a connection.
 const MAX_AGE: Duration = Duration::from_millis(500);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
+/// The idle connections to one backend.
 #[derive(Default)]
 pub struct Pool {
     /// The most recently used is the last.
@@ -27,14 +29,14 @@ struct Idle {
     opened: Instant,
 }
 
-/// A connection's way back into its pool.
+/// The right to return a connection to its pool.
 pub struct Lease {
     pool: Arc<Pool>,
     opened: Instant,
 }
 
 impl Pool {
-    /// The most recently used connection that is still good.
+    /// Removes and returns the most recently used connection that is still usable.
     pub fn take(self: &Arc<Self>) -> Option<(Stream, Lease)> {
         loop {
             let mut idle = lock(&self.idle).pop()?;
@@ -44,6 +46,7 @@ impl Pool {
         }
     }
 
+    /// Creates the lease for a new connection.
     pub fn lease(self: &Arc<Self>, opened: Instant) -> Lease {
         Lease {
             pool: self.clone(),
@@ -51,14 +54,15 @@ impl Pool {
         }
     }
 
-    /// Closes an idle connection, and tells whether there was one.
+    /// Closes one idle connection. Returns whether there was one.
     pub fn close_one(&self) -> bool {
         lock(&self.idle).pop().is_some()
     }
 }
 
 impl Lease {
-    pub fn give_back(self, stream: Stream) {
+    /// Returns `stream` to the pool, or closes it if the pool is full.
+    pub fn release(self, stream: Stream) {
         let mut idle = lock(&self.pool.idle);
         if idle.len() < CAPACITY {
             idle.push(Idle {
@@ -71,22 +75,22 @@ impl Lease {
 
 impl Idle {
     fn is_usable(&mut self) -> bool {
-        self.opened.elapsed() < MAX_AGE && self.is_silent()
+        self.opened.elapsed() < MAX_AGE && self.has_no_input()
     }
 
-    /// The connection's end spoils it, and so do bytes that nobody has asked for.
-    fn is_silent(&mut self) -> bool {
+    /// Returns false if the backend has closed the connection or sent unsolicited bytes.
+    fn has_no_input(&mut self) -> bool {
         let mut byte = [0];
         let read = tokio::task::unconstrained(self.stream.read(&mut byte));
         read.now_or_never().is_none()
     }
 }
 
-/// Closes the backend's idle connections as they grow old or break.
+/// Periodically closes the backend's idle connections that are too old or broken.
 pub async fn sweep(backend: Arc<Backend>) {
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
-        for pool in [&backend.client_pool, &backend.own_pool] {
+        for pool in [&backend.client_pool, &backend.internal_pool] {
             lock(&pool.idle).retain_mut(Idle::is_usable);
         }
     }

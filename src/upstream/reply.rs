@@ -1,4 +1,4 @@
-//! A reply from a backend, as far as it has been read.
+//! Replies from a backend, which can be buffered or streamed.
 
 use std::sync::Arc;
 
@@ -7,52 +7,53 @@ use http::{HeaderMap, Method, StatusCode};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::v1::client::HttpSession;
 
-use super::backend::{Ending, UnderWay};
+use super::backend::{AttemptResult, InFlight};
 use super::pool::Lease;
-use super::{Backend, Fault, Sender};
+use super::{Backend, Initiator, UpstreamError};
 use crate::limiter::Allocation;
 use crate::request::hop::{has_connection_close, members};
 
-/// What pingora and TLS buffer of a reply that does not come in one piece.
+/// The estimated size of pingora's and rustls's buffers while a reply is streamed.
 const READ_BUFFER_BYTES: usize = 96 * 1024;
 
+/// A backend's reply, as far as it has been read.
 pub struct Reply {
     pub backend: Arc<Backend>,
     pub head: Box<ResponseHeader>,
-    /// The whole body, or its start if there is a `rest`.
+    /// The whole body, or its beginning if `remaining` is set.
     pub body: Vec<u8>,
-    pub rest: Option<Rest>,
+    pub remaining: Option<BodyStream>,
 }
 
-/// The part of a body that is still to be read. Dropping it closes the connection,
-/// and [`Rest::release`] keeps that for another request.
-pub struct Rest {
+/// The unread part of a reply's body. Dropping it closes the connection, and
+/// [`BodyStream::release`] returns the connection to its pool.
+pub struct BodyStream {
     session: Box<HttpSession>,
     lease: Option<Lease>,
-    pub(super) under_way: Option<UnderWay>,
+    pub(super) in_flight: Option<InFlight>,
 }
 
 impl Reply {
-    /// Waits for the final head and the first of the body. Up to there, a failure can still get
-    /// another backend or a proper error.
+    /// Reads the final head and the first part of the body. Until then, a failure can still be
+    /// retried or turned into an error response.
     pub(super) async fn begin(
         backend: &Arc<Backend>,
         mut session: Box<HttpSession>,
         mut lease: Option<Lease>,
-        sender: Sender<'_>,
+        initiator: Initiator<'_>,
         method: &Method,
-    ) -> Result<Self, Fault> {
+    ) -> Result<Self, UpstreamError> {
         let head = loop {
             let head = session.read_resp_header_parts().await?;
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
-                return Err(Fault::Unreadable);
+                return Err(UpstreamError::Unreadable);
             }
             if !head.status.is_informational() {
                 break head;
             }
         };
         if !has_known_coding(&head.headers) {
-            return Err(Fault::Unreadable);
+            return Err(UpstreamError::Unreadable);
         }
         // pingora reads only the first `Connection` field.
         if has_connection_close(&head.headers) {
@@ -62,28 +63,28 @@ impl Reply {
             backend: backend.clone(),
             head,
             body: Vec::new(),
-            rest: Some(Rest {
+            remaining: Some(BodyStream {
                 session,
                 lease,
-                under_way: None,
+                in_flight: None,
             }),
         };
         // Some servers take `head` for HEAD, and pingora would wait for a body.
         if method != Method::HEAD && method.as_str().eq_ignore_ascii_case("HEAD") {
-            reply.rest = None;
+            reply.remaining = None;
         }
-        reply.read_part(sender.memory()).await?;
-        if let Some(memory) = sender.memory()
-            && reply.rest.is_some()
+        reply.read_part(initiator.memory()).await?;
+        if let Some(memory) = initiator.memory()
+            && reply.remaining.is_some()
         {
             memory.grow(READ_BUFFER_BYTES)?;
         }
         Ok(reply)
     }
 
-    async fn read_part(&mut self, memory: Option<&Allocation>) -> Result<(), Fault> {
-        if let Some(rest) = &mut self.rest
-            && let Some(part) = rest.next_part().await?
+    async fn read_part(&mut self, memory: Option<&Allocation>) -> Result<(), UpstreamError> {
+        if let Some(remaining) = &mut self.remaining
+            && let Some(part) = remaining.next_part().await?
         {
             if let Some(memory) = memory {
                 let length = self.body.len() + part.len();
@@ -91,52 +92,56 @@ impl Reply {
             }
             self.body.extend_from_slice(part);
         }
-        if let Some(rest) = self.rest.take_if(|rest| rest.session.is_body_done()) {
-            rest.release().await;
+        if let Some(remaining) = self
+            .remaining
+            .take_if(|remaining| remaining.session.is_body_done())
+        {
+            remaining.release().await;
         }
         Ok(())
     }
 
-    /// Reads the whole body of a client's reply, or gives `None` if it is over `max_bytes`. Either
-    /// way the reply can still be passed on.
+    /// Buffers the whole body and returns it, or returns `None` if it exceeds `max_bytes`. In both
+    /// cases the reply can still be forwarded.
     pub async fn buffer_body(
         &mut self,
         max_bytes: usize,
         memory: &Allocation,
-    ) -> Result<Option<&[u8]>, Fault> {
+    ) -> Result<Option<&[u8]>, UpstreamError> {
         loop {
-            let least_length = self.least_length();
-            if least_length > max_bytes {
+            let min_length = self.min_length();
+            if min_length > max_bytes {
                 return Ok(None);
             }
-            if self.rest.is_none() {
+            if self.remaining.is_none() {
                 return Ok(Some(&self.body));
             }
-            memory.reserve(&mut self.body, least_length)?;
+            memory.reserve(&mut self.body, min_length)?;
             self.read_part(Some(memory)).await?;
         }
     }
 
-    /// Reads the whole body of a reply to the gateway's own call, for which no client pays.
-    pub(super) async fn collect(mut self, max_bytes: usize) -> Result<Self, Fault> {
-        while self.least_length() <= max_bytes {
-            if self.rest.is_none() {
+    /// Buffers the whole body of a reply to the gateway's own request.
+    pub(super) async fn collect(mut self, max_bytes: usize) -> Result<Self, UpstreamError> {
+        while self.min_length() <= max_bytes {
+            if self.remaining.is_none() {
                 return Ok(self);
             }
-            self.read_part(Sender::Gateway.memory()).await?;
+            self.read_part(Initiator::Gateway.memory()).await?;
         }
-        Err(Fault::TooLarge)
+        Err(UpstreamError::TooLarge)
     }
 
-    /// What has come of the body, or what the head announces if that is more.
-    fn least_length(&self) -> usize {
+    /// Returns the larger of the announced length and the length read so far.
+    fn min_length(&self) -> usize {
         let announced = self.head.headers.get(CONTENT_LENGTH);
         let announced = announced.and_then(|length| length.to_str().ok()?.parse().ok());
         self.body.len().max(announced.unwrap_or(0))
     }
 }
 
-/// pingora undoes one `chunked`, and would pass any other transfer coding on as if it were none.
+/// Returns whether the transfer coding is absent or `chunked`. pingora would forward any other
+/// coding without decoding it.
 fn has_known_coding(headers: &HeaderMap) -> bool {
     let mut codings = members(headers.get_all(TRANSFER_ENCODING));
     match codings.next() {
@@ -145,12 +150,16 @@ fn has_known_coding(headers: &HeaderMap) -> bool {
     }
 }
 
-impl Rest {
-    /// The next part, which may be empty, until the end.
-    pub async fn next_part(&mut self) -> Result<Option<&[u8]>, Fault> {
-        let part = self.session.read_body_ref().await.map_err(Fault::from);
-        if let (Err(fault), Some(under_way)) = (&part, &mut self.under_way) {
-            under_way.ending = Ending::of_fault(fault);
+impl BodyStream {
+    /// Returns the next part of the body, which may be empty, or `None` at the end.
+    pub async fn next_part(&mut self) -> Result<Option<&[u8]>, UpstreamError> {
+        let part = self
+            .session
+            .read_body_ref()
+            .await
+            .map_err(UpstreamError::from);
+        if let (Err(error), Some(in_flight)) = (&part, &mut self.in_flight) {
+            in_flight.result = AttemptResult::of_error(error);
         }
         part
     }
@@ -162,7 +171,7 @@ impl Rest {
             && self.session.will_keepalive()
             && let Some(stream) = self.session.reuse().await
         {
-            lease.give_back(stream);
+            lease.release(stream);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Sends one request to one backend, with pingora's TLS and HTTP client.
+//! A single attempt to send a request to a backend, using pingora's TLS and HTTP/1 client.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,15 +13,16 @@ use pingora::protocols::tls::client::handshake;
 use pingora::tls::{ClientConfig, RootCertStore};
 use tokio::time::timeout;
 
-use super::link::Link;
 use super::pool::Lease;
-use super::{Backend, Call, Fault, Reply, Sender, tls_problem};
+use super::stream::BackendStream;
+use super::{Backend, Initiator, Reply, SendOptions, UpstreamError, tls_error};
 use crate::config::{self, ConfigError};
 use crate::util::stream::crypto_provider;
 
-/// For a reply that the gateway reads for itself: room for the catalog of a large cloud.
-pub const MAX_OWN_REPLY_BYTES: usize = 1024 * 1024;
+/// The size limit for replies to the gateway's own requests. It fits the catalog of a large cloud.
+pub const MAX_INTERNAL_REPLY_BYTES: usize = 1024 * 1024;
 
+/// Opens connections to backends and sends requests over them.
 pub struct Transport {
     tls: ArcSwap<Tls>,
     connect_timeout: Duration,
@@ -33,7 +34,7 @@ struct Tls {
     config: ClientConfig,
 }
 
-/// Whether a request shares its connection with others.
+/// Whether a request may use a pooled connection.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reuse {
     Pooled,
@@ -48,6 +49,7 @@ struct Connection {
 }
 
 impl Transport {
+    /// Creates a transport, and loads the CA certificates that `config` names.
     pub fn new(config: &config::Keystone) -> Result<Self, ConfigError> {
         Ok(Self {
             tls: ArcSwap::from_pointee(Tls::new(config.roots()?)),
@@ -56,9 +58,9 @@ impl Transport {
         })
     }
 
-    /// Verifies backends against `roots` from now on, and tells whether they differ from the old.
-    /// rustls resumes no session that other roots have verified.
-    pub fn trust(&self, roots: RootCertStore) -> bool {
+    /// Replaces the trusted CA certificates, and returns whether they changed. rustls does not
+    /// resume sessions that were verified against other roots.
+    pub fn set_roots(&self, roots: RootCertStore) -> bool {
         if roots.roots == self.tls.load().roots.roots {
             return false;
         }
@@ -66,13 +68,14 @@ impl Transport {
         true
     }
 
+    /// Sends one request to `backend`, without retries.
     pub async fn send(
         &self,
         backend: &Arc<Backend>,
         mut head: RequestHeader,
-        call: Call<'_>,
+        options: SendOptions<'_>,
         reuse: Reuse,
-    ) -> Result<Reply, Fault> {
+    ) -> Result<Reply, UpstreamError> {
         if reuse == Reuse::Never {
             head.insert_header(CONNECTION, HeaderValue::from_static("close"))?;
         }
@@ -80,7 +83,7 @@ impl Transport {
             stream,
             lease,
             was_idle,
-        } = self.connection(backend, call.sender, reuse).await?;
+        } = self.connection(backend, options.initiator, reuse).await?;
         let mut session = Box::new(HttpSession::new(stream));
         session.read_timeout = Some(self.response_timeout);
         session.write_timeout = Some(self.response_timeout);
@@ -89,31 +92,35 @@ impl Transport {
             let method = head.method.clone();
             session.write_request_header(Box::new(head)).await?;
             // A server may refuse a body and close without reading it. Its reply is still there.
-            match session.write_body(call.body).await.map_err(Fault::from) {
-                Ok(_) | Err(Fault::Interrupted) => {}
-                Err(fault) => return Err(fault),
+            match session
+                .write_body(options.body)
+                .await
+                .map_err(UpstreamError::from)
+            {
+                Ok(_) | Err(UpstreamError::Interrupted) => {}
+                Err(error) => return Err(error),
             }
-            Reply::begin(backend, session, lease, call.sender, &method).await
+            Reply::begin(backend, session, lease, options.initiator, &method).await
         };
         let reply = match exchange.await {
-            Err(Fault::Interrupted) if was_idle => return Err(Fault::Stale),
+            Err(UpstreamError::Interrupted) if was_idle => return Err(UpstreamError::Stale),
             outcome => outcome?,
         };
-        match call.sender {
-            Sender::Gateway => reply.collect(MAX_OWN_REPLY_BYTES).await,
-            Sender::Client { .. } => Ok(reply),
+        match options.initiator {
+            Initiator::Gateway => reply.collect(MAX_INTERNAL_REPLY_BYTES).await,
+            Initiator::Client { .. } => Ok(reply),
         }
     }
 
     async fn connection(
         &self,
         backend: &Backend,
-        sender: Sender<'_>,
+        initiator: Initiator<'_>,
         reuse: Reuse,
-    ) -> Result<Connection, Fault> {
-        let pool = match sender {
-            Sender::Gateway => &backend.own_pool,
-            Sender::Client { .. } => &backend.client_pool,
+    ) -> Result<Connection, UpstreamError> {
+        let pool = match initiator {
+            Initiator::Gateway => &backend.internal_pool,
+            Initiator::Client { .. } => &backend.client_pool,
         };
         let mut lease = None;
         if reuse == Reuse::Pooled {
@@ -129,11 +136,13 @@ impl Transport {
             // Under uWSGI an idle connection may hold the very worker that the new one needs.
             let has_closed_one = backend.client_pool.close_one();
             if !has_closed_one {
-                backend.own_pool.close_one();
+                backend.internal_pool.close_one();
             }
         }
         let Ok(stream) = timeout(self.connect_timeout, self.connect(backend)).await else {
-            return Err(Fault::Connect("no answer within connect_timeout".into()));
+            return Err(UpstreamError::Connect(
+                "no answer within connect_timeout".into(),
+            ));
         };
         Ok(Connection {
             stream: stream?,
@@ -142,20 +151,20 @@ impl Transport {
         })
     }
 
-    async fn connect(&self, backend: &Backend) -> Result<Stream, Fault> {
-        let link = Link::connect(backend.address).await;
-        let link = link.map_err(|error| Fault::Connect(error.to_string().into()))?;
+    async fn connect(&self, backend: &Backend) -> Result<Stream, UpstreamError> {
+        let stream = BackendStream::connect(backend.address).await;
+        let stream = stream.map_err(|error| UpstreamError::Connect(error.to_string().into()))?;
         if !backend.endpoint.is_tls {
-            return Ok(Box::new(link));
+            return Ok(Box::new(stream));
         }
         let mut config = self.tls.load().config.clone();
         config.resumption = backend.tls_sessions.clone();
         let connector = Arc::new(config).into();
         // Boxed, so that its large future is not part of every request's.
-        match Box::pin(handshake(&connector, &backend.endpoint.server_name, link)).await {
+        match Box::pin(handshake(&connector, &backend.endpoint.server_name, stream)).await {
             Ok(stream) => Ok(Box::new(stream)),
             // No HTTP has been sent or read yet, so the error holds no token.
-            Err(error) => Err(tls_problem::explain(&error.to_string())),
+            Err(error) => Err(tls_error::explain(&error.to_string())),
         }
     }
 }

@@ -9,7 +9,7 @@ use crate::gate::{Stop, case};
 use crate::policy::body::BlobTrust;
 use crate::policy::{Grant, Mode, Outcome, Owners, TRUST};
 use crate::request::target::Target;
-use crate::upstream::Fault;
+use crate::upstream::UpstreamError;
 
 impl Review<'_> {
     pub(super) async fn write(&mut self, decided: Decided) -> Result<(), Stop> {
@@ -42,7 +42,7 @@ impl Review<'_> {
         let Some(item) = self.lookup.item_in(self.reply, kind).await? else {
             let is_exempt = matches!(decided.verdict.ruling, Ok(Grant::Exempt(_)));
             if case.guard.mode == Mode::Enforce && !is_exempt {
-                return Err(Fault::Unreadable.into());
+                return Err(UpstreamError::Unreadable.into());
             }
             return Ok(());
         };

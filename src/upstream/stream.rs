@@ -1,5 +1,4 @@
-//! A TCP connection to a backend. A request is always followed by waiting for its reply, so what is
-//! written goes out when reading begins: a head and a small body leave in one packet.
+//! A buffered TCP stream to a backend.
 
 use std::io;
 use std::net::SocketAddr;
@@ -13,17 +12,19 @@ use tokio::net::TcpStream;
 use crate::util::stream::poll_write_out;
 
 const MAX_UNSENT_BYTES: usize = 8 * 1024;
-/// A log-in's head and body.
+/// The initial buffer size, which fits the head and body of a log-in.
 const USUAL_BYTES: usize = 1024;
 
-pub struct Link {
+/// A TCP stream that holds writes back until the first read, so that a head and a small body leave
+/// in one packet. That is safe because every request is followed by reading its reply.
+pub struct BackendStream {
     tcp: TcpStream,
     unsent: BytesMut,
 }
 
-crate::util::stream::pingora_stream!(Link);
+crate::util::stream::pingora_stream!(BackendStream);
 
-impl Link {
+impl BackendStream {
     pub async fn connect(address: SocketAddr) -> io::Result<Self> {
         Ok(Self {
             tcp: TcpStream::connect(address).await?,
@@ -36,7 +37,7 @@ impl Link {
     }
 }
 
-impl AsyncRead for Link {
+impl AsyncRead for BackendStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -50,7 +51,7 @@ impl AsyncRead for Link {
     }
 }
 
-impl AsyncWrite for Link {
+impl AsyncWrite for BackendStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -1,13 +1,14 @@
-//! The ways a request to a backend fails.
+//! The errors that a request to a backend can end with.
 
 use pingora::{Error, ErrorType};
 
-use super::tls_problem;
+use super::tls_error;
 use crate::limiter::Shed;
 
-/// Safe to log: it holds no token and no secret.
+/// The reason why a backend gave no usable reply. It is safe to log, because it holds no token and
+/// no secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Fault {
+pub enum UpstreamError {
     #[error("no backend's name resolves to an address")]
     NoAddress,
     #[error("cannot connect: {0}")]
@@ -28,7 +29,7 @@ pub enum Fault {
     #[error("the reply's status is {0}")]
     Status(u16),
     #[error("the reply is not Keystone's (status {0})")]
-    Foreign(u16),
+    NotKeystone(u16),
     #[error("its health check is overdue")]
     Overdue,
     #[error("the reply is too large")]
@@ -41,27 +42,27 @@ pub enum Fault {
     Shed,
 }
 
-impl Fault {
-    /// Whether it failed before anything was sent.
+impl UpstreamError {
+    /// Returns whether the request failed before anything was sent.
     pub fn is_unreachable(&self) -> bool {
         matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls { .. })
     }
 
-    /// For a reply that is not the one asked for.
+    /// Returns the error for a reply with an unexpected `status`.
     pub fn unexpected(status: u16) -> Self {
         match status {
             429 | 500.. => Self::Status(status),
-            _ => Self::Foreign(status),
+            _ => Self::NotKeystone(status),
         }
     }
 }
 
-/// For an error on an open connection. Only its kind is kept: pingora's text can quote a head,
-/// tokens included.
-impl From<Box<Error>> for Fault {
+/// Converts an error on an open connection. Only its kind is kept, because pingora's message can
+/// quote a request head, including its tokens.
+impl From<Box<Error>> for UpstreamError {
     fn from(error: Box<Error>) -> Self {
-        if let Some(fault) = tls_problem::after_handshake(&error) {
-            return fault;
+        if let Some(error) = tls_error::after_handshake(&error) {
+            return error;
         }
         match error.etype() {
             ErrorType::ReadTimedout | ErrorType::WriteTimedout => Self::Timeout,
@@ -73,7 +74,7 @@ impl From<Box<Error>> for Fault {
     }
 }
 
-impl From<Shed> for Fault {
+impl From<Shed> for UpstreamError {
     fn from(_: Shed) -> Self {
         Self::Shed
     }
