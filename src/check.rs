@@ -14,7 +14,7 @@ use std::process::ExitCode;
 
 use crate::config::{Config, ConfigError, Source};
 use crate::connections::Certificate;
-use crate::keystone::HealthCheck;
+use crate::keystone::HealthChecker;
 use findings::Findings;
 
 #[derive(clap::Args)]
@@ -59,7 +59,7 @@ async fn check_all(
     options: &Options,
     findings: &mut Findings,
 ) -> Result<(), ConfigError> {
-    let health = HealthCheck::for_own_calls(&config.keystone)?;
+    let health = HealthChecker::standalone(&config.keystone)?;
     findings.ok("the configuration is valid");
     rules::check(&config.policy, findings);
     if options.offline {

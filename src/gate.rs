@@ -36,8 +36,8 @@ pub use rules_in_force::RulesInForce;
 pub use stop::Stop;
 
 use crate::config::Config;
-use crate::identity::Identities;
-use crate::keystone::{Unidentified, own_list};
+use crate::identity::IdentityResolver;
+use crate::keystone::{IntrospectionError, merged_list};
 use crate::limiter::Allocation;
 use crate::policy::{Change, Identity, Outcome, Where};
 use crate::request::Rejection;
@@ -53,7 +53,7 @@ use whose::Whose;
 
 pub struct Gate {
     rules: Arc<RulesInForce>,
-    identities: Arc<Identities>,
+    identities: Arc<IdentityResolver>,
     upstream: Arc<Upstream>,
     learns_from_logins: bool,
 }
@@ -101,7 +101,7 @@ impl Gate {
     pub fn new(
         config: &Config,
         rules: Arc<RulesInForce>,
-        identities: Arc<Identities>,
+        identities: Arc<IdentityResolver>,
         upstream: Arc<Upstream>,
     ) -> Self {
         Self {
@@ -183,11 +183,11 @@ impl Gate {
                 record.note_caller(&caller);
                 Ok((token, caller))
             }
-            Err(unidentified) => {
-                if let Unidentified::Failed(failure) = &unidentified {
+            Err(error) => {
+                if let IntrospectionError::Failed(failure) = &error {
                     record.note_detail(failure);
                 }
-                Err(unidentified.rejection())
+                Err(error.rejection())
             }
         }
     }
@@ -283,7 +283,8 @@ impl Gate {
         };
         if let Form::OwnList { list, user_id } = form {
             let head = |target: &_| list.at(target).head(request, body);
-            let merged = own_list::fetch(&self.upstream, call, memory, head, &list.target, user_id);
+            let merged =
+                merged_list::fetch(&self.upstream, call, memory, head, &list.target, user_id);
             // Boxed here and elsewhere, so that a rare and large future is not part of every request's.
             return Box::pin(merged).await;
         }

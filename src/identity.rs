@@ -1,5 +1,5 @@
-//! Finds out whose token it is. The answer comes from the cache, or else from one call to Keystone,
-//! which all who ask about that token meanwhile share.
+//! Resolves tokens to identities, from the cache or by introspection. Concurrent requests with the
+//! same token share one introspection.
 
 pub(crate) mod cache;
 
@@ -13,7 +13,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Config;
-use crate::keystone::{Introspector, TokenDetails, Unidentified};
+use crate::keystone::{IntrospectionError, Introspector, TokenDetails};
 use crate::limiter::{Allocation, FairLimiter};
 use crate::policy::Identity;
 use crate::request::token::{Token, TokenKey};
@@ -22,23 +22,27 @@ use crate::upstream::UpstreamError;
 use crate::util::lock;
 use cache::Cache;
 
-pub type Answer = Result<Identity, Unidentified>;
+/// A token's identity, or the reason why it is not known.
+pub type IntrospectionResult = Result<Identity, IntrospectionError>;
 
-/// An introspection under way. Its channel holds `None` until the answer is in.
-type Pending = watch::Receiver<Option<Answer>>;
+/// An introspection in progress. The channel holds `None` until the result is available.
+type Pending = watch::Receiver<Option<IntrospectionResult>>;
 
-pub struct Identities {
+/// The token cache, together with the introspections that fill it.
+pub struct IdentityResolver {
     cache: Cache,
     pending: Mutex<HashMap<TokenKey, Pending>>,
-    /// One for each introspection, whether it waits or is at Keystone.
+    /// One slot for each introspection, whether it is queued or in flight.
     slots: Arc<FairLimiter>,
-    /// Keeps a flood of unknown tokens from taking all of Keystone's workers.
+    /// Limits the introspections in flight, so that a flood of unknown tokens cannot occupy all of
+    /// Keystone's workers.
     permits: Semaphore,
     timeout: Duration,
     introspector: Introspector,
 }
 
-impl Identities {
+impl IdentityResolver {
+    /// Creates a resolver with an empty cache.
     pub fn new(config: &Config, introspector: Introspector) -> Self {
         Self {
             cache: Cache::new(&config.cache),
@@ -50,17 +54,18 @@ impl Identities {
         }
     }
 
-    pub async fn identify(self: &Arc<Self>, token: &Token, client: IpAddr) -> Answer {
+    /// Returns the identity of `token`. An introspection is charged to `client`.
+    pub async fn identify(self: &Arc<Self>, token: &Token, client: IpAddr) -> IntrospectionResult {
         let key = token.key();
-        if let Some(answer) = self.cache.get(&key) {
+        if let Some(result) = self.cache.get(&key) {
             METRICS.cache_hits.inc();
-            return answer;
+            return result;
         }
         METRICS.cache_misses.inc();
         let mut pending = self.join_or_start(key, token, client)?;
-        let answer = pending.wait_for(Option::is_some).await;
-        match answer.as_deref() {
-            Ok(Some(answer)) => answer.clone(),
+        let result = pending.wait_for(Option::is_some).await;
+        match result.as_deref() {
+            Ok(Some(result)) => result.clone(),
             _ => Err(UpstreamError::Interrupted.into()),
         }
     }
@@ -70,18 +75,18 @@ impl Identities {
         key: TokenKey,
         token: &Token,
         client: IpAddr,
-    ) -> Result<Pending, Unidentified> {
+    ) -> Result<Pending, IntrospectionError> {
         let mut all_pending = lock(&self.pending);
         if let Some(pending) = all_pending.get(&key) {
             return Ok(pending.clone());
         }
-        // An introspection may have ended between the first look into the cache and this lock.
+        // An introspection may have finished between the first cache lookup and this lock.
         let (sender, pending) = watch::channel(self.cache.get(&key));
         if pending.borrow().is_none() {
             let slot = self.slots.allocate(client, 1, CancellationToken::new());
-            slot.check().or(Err(Unidentified::Busy))?;
+            slot.check().or(Err(IntrospectionError::Busy))?;
             all_pending.insert(key, pending.clone());
-            // A task of its own, so that no caller who hangs up takes the call with them.
+            // The introspection has its own task, so that it survives if this caller disconnects.
             tokio::spawn(self.clone().introspect(token.clone(), sender, slot));
         }
         Ok(pending)
@@ -90,7 +95,7 @@ impl Identities {
     async fn introspect(
         self: Arc<Self>,
         token: Token,
-        sender: watch::Sender<Option<Answer>>,
+        sender: watch::Sender<Option<IntrospectionResult>>,
         slot: Allocation,
     ) {
         let started = Instant::now();
@@ -98,40 +103,40 @@ impl Identities {
             let _permit = slot
                 .acquire_permit(&self.permits)
                 .await
-                .or(Err(Unidentified::Busy))?;
+                .or(Err(IntrospectionError::Busy))?;
             self.introspector.introspect(&token).await
         };
-        let answer = timeout(self.timeout, call).await;
-        let answer = answer.unwrap_or(Err(UpstreamError::Timeout.into()));
-        let result = match &answer {
+        let result = timeout(self.timeout, call).await;
+        let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
+        let label = match &result {
             Ok(_) => "valid",
-            Err(unidentified) => unidentified.name(),
+            Err(error) => error.name(),
         };
-        METRICS.record_introspection(result, started.elapsed());
+        METRICS.record_introspection(label, started.elapsed());
         drop(slot);
 
         let key = token.key();
         let mut all_pending = lock(&self.pending);
-        // If the token was revoked meanwhile, `forget` has taken this call off the list.
+        // If the token was revoked in the meantime, `invalidate` has removed this introspection.
         let is_this_call = |pending: &Pending| pending.same_channel(&sender.subscribe());
         if all_pending.get(&key).is_some_and(is_this_call) {
             all_pending.remove(&key);
-            self.cache.put(key, answer.clone());
+            self.cache.put(key, result.clone());
         }
-        sender.send_replace(Some(answer));
+        sender.send_replace(Some(result));
     }
 
-    /// Drops all that is known, or about to be known, of a token that is no longer valid.
-    pub fn forget(&self, token: &Token) {
+    /// Removes a token from the cache, and discards the result of any introspection in progress.
+    pub fn invalidate(&self, token: &Token) {
         let key = token.key();
         let mut all_pending = lock(&self.pending);
         all_pending.remove(&key);
         self.cache.remove(&key);
     }
 
-    /// Caches the token of a complete log-in reply, which saves its introspection.
+    /// Caches the token from a log-in reply, which saves its introspection.
     pub fn learn(&self, token: &Token, details: TokenDetails) {
-        // Introspection would refuse this token, and an answer must not depend on the cache.
+        // Introspection would reject this token, and a decision must not depend on the cache.
         if details.identity.actor().is_some() && self.introspector.account.is_none() {
             return;
         }
@@ -139,6 +144,7 @@ impl Identities {
         METRICS.cache_learned.inc();
     }
 
+    /// Returns the number of cached tokens, valid or not.
     pub fn cached_count(&self) -> u64 {
         self.cache.count()
     }

@@ -1,17 +1,17 @@
-//! The calls that the gateway makes to Keystone for itself: health checks, introspection, the service
-//! account's log-in, and the two lists that make up a caller's own trusts.
+//! The gateway's own requests to Keystone's API: health checks, token introspection, the service
+//! account's log-in, and the merged list of a caller's trusts.
 
-mod call;
+mod client;
 mod health;
 mod introspection;
 mod login;
-pub mod own_list;
+pub mod merged_list;
 mod service_account;
 mod token_reply;
 
-pub use call::{Failure, fetch, own_request};
-pub use health::{AnsweredBy, HealthCheck, IGNORED_PATH};
-pub use introspection::{Introspector, Unidentified, Verdict, validate};
+pub use client::{KeystoneError, build_request, fetch};
+pub use health::{AnsweredBy, HEALTH_PATH_IGNORED, HealthChecker};
+pub use introspection::{IntrospectionError, Introspector, Validation, validate};
 pub use login::log_in;
 pub use service_account::ServiceAccount;
 pub use token_reply::TokenDetails;

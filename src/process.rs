@@ -88,7 +88,7 @@ async fn serve(
     tokio::spawn(discover(
         config.keystone.clone(),
         parts.upstream.clone(),
-        move |backend| health.clone().repeat(backend),
+        move |backend| health.clone().run(backend),
         all_looked_up.clone(),
     ));
     tracing::info!(

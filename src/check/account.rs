@@ -8,7 +8,7 @@ use http::HeaderValue;
 use super::Findings;
 use super::backends::{in_time, with_remedy};
 use crate::config::{self, Credentials, Secret};
-use crate::keystone::{Failure, HealthCheck, Verdict, log_in, validate};
+use crate::keystone::{HealthChecker, KeystoneError, Validation, log_in, validate};
 use crate::policy::{Identity, Role};
 use crate::request::token::Token;
 use crate::upstream::{Backend, Upstream};
@@ -18,13 +18,13 @@ const GRANT: &str =
 
 /// Gives the account's token, if it could log in.
 pub async fn check(
-    health: &HealthCheck,
+    health: &HealthChecker,
     credentials: &Credentials,
     backends: &[Arc<Backend>],
     token_file: Option<&Path>,
     findings: &mut Findings,
 ) -> Option<Token> {
-    let HealthCheck { config, upstream } = health;
+    let HealthChecker { config, upstream } = health;
     upstream.backends.replace(backends.to_vec());
     let login = match in_time(config, log_in(health, credentials)).await {
         Ok(login) => login,
@@ -52,8 +52,10 @@ pub async fn check(
     for backend in backends {
         upstream.backends.replace(vec![backend.clone()]);
         let problem = match in_time(config, validate(upstream, &token, &token)).await {
-            Ok(Verdict::Valid(_)) => continue,
-            Ok(Verdict::AskerForbidden) => format!("the account may validate no token. {GRANT}"),
+            Ok(Validation::Valid(_)) => continue,
+            Ok(Validation::AuthTokenForbidden) => {
+                format!("the account may validate no token. {GRANT}")
+            }
             Ok(_) => "it does not take the account's token. Give all nodes the same Fernet keys, \
                       and an application credential no access rules."
                 .into(),
@@ -64,21 +66,21 @@ pub async fn check(
     Some(token)
 }
 
-fn login_problem(failure: &Failure) -> String {
+fn login_problem(failure: &KeystoneError) -> String {
     let remedy = match failure {
-        Failure::Refused(reason) if reason.contains("password is expired") => {
+        KeystoneError::Refused(reason) if reason.contains("password is expired") => {
             "Let it never expire with: openstack user set --ignore-password-expiry \
              --ignore-change-password-upon-first-use USER"
         }
-        Failure::Refused(reason) if reason.contains("multi-factor") => {
+        KeystoneError::Refused(reason) if reason.contains("multi-factor") => {
             "Take them off with: openstack user set --disable-multi-factor-auth USER"
         }
         // Keystone gives one message for all of these.
-        Failure::Refused(_) => {
+        KeystoneError::Refused(_) => {
             "Check the names and the secret, and that the account is enabled, is not locked and \
              has a role on the project. Each refused try counts towards a lock-out."
         }
-        Failure::Call(error) => return format!("cannot log in: {}", with_remedy(error)),
+        KeystoneError::Upstream(error) => return format!("cannot log in: {}", with_remedy(error)),
         _ => "",
     };
     format!("{failure} {remedy}")
@@ -107,13 +109,13 @@ async fn try_token(
     let token = HeaderValue::from_str(text.expose().trim())
         .or(Err("--token-file: expected one token on one line"))?;
     match in_time(config, validate(upstream, own, &Token::new(token))).await {
-        Ok(Verdict::Valid(subject)) if subject.user_id != account.user_id => {
+        Ok(Validation::Valid(subject)) if subject.user_id != account.user_id => {
             Ok("it validates another user's token")
         }
-        Ok(Verdict::Valid(_)) => Err(
+        Ok(Validation::Valid(_)) => Err(
             "--token-file: that is the service account's own token. Give another user's.".into(),
         ),
-        Ok(Verdict::Invalid(_)) => {
+        Ok(Validation::Invalid(_)) => {
             Err("--token-file: Keystone calls the token invalid. Issue a new one.".into())
         }
         Ok(_) => Err(format!(

@@ -7,12 +7,12 @@ use tokio::time::timeout;
 
 use super::Findings;
 use crate::config;
-use crate::keystone::{AnsweredBy, HealthCheck, IGNORED_PATH, Verdict, validate};
+use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, HealthChecker, Validation, validate};
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
 
 /// Gives the backends that work.
-pub async fn check(health: &HealthCheck, findings: &mut Findings) -> Vec<Arc<Backend>> {
+pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<Backend>> {
     let mut working = Vec::new();
     for endpoint in &health.config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
@@ -43,14 +43,14 @@ pub async fn check(health: &HealthCheck, findings: &mut Findings) -> Vec<Arc<Bac
     working
 }
 
-async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(), String> {
-    let HealthCheck { config, upstream } = health;
-    let version = in_time(config, health.ask_version(backend)).await;
+async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(), String> {
+    let HealthChecker { config, upstream } = health;
+    let version = in_time(config, health.probe_version(backend)).await;
     version.map_err(|error| with_remedy(&error))?;
 
     match health.check(backend).await.map(|pass| pass.by) {
         Ok(AnsweredBy::HealthPath) => {}
-        Ok(AnsweredBy::VersionOnly) => return Err(format!("{IGNORED_PATH}.")),
+        Ok(AnsweredBy::VersionOnly) => return Err(format!("{HEALTH_PATH_IGNORED}.")),
         Err(error) => {
             return Err(format!(
                 "its health check fails, so it would get no traffic: {error}. See whether it is \
@@ -59,10 +59,10 @@ async fn try_backend(health: &HealthCheck, backend: &Arc<Backend>) -> Result<(),
         }
     }
 
-    let made_up = Token::new(HeaderValue::from_static("trustgate-check"));
+    let invalid_token = Token::new(HeaderValue::from_static("trustgate-check"));
     upstream.backends.replace(vec![backend.clone()]);
-    match in_time(config, validate(upstream, &made_up, &made_up)).await {
-        Ok(Verdict::AskerInvalid) => Ok(()),
+    match in_time(config, validate(upstream, &invalid_token, &invalid_token)).await {
+        Ok(Validation::AuthTokenInvalid) => Ok(()),
         Err(error @ (UpstreamError::Timeout | UpstreamError::Status(500..))) => {
             Err(with_remedy(&error))
         }

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use super::Findings;
 use super::backends::in_time;
 use crate::config::{self, Endpoint};
-use crate::keystone::{HealthCheck, fetch, own_request};
+use crate::keystone::{HealthChecker, build_request, fetch};
 use crate::request::probe;
 use crate::request::target::Target;
 use crate::request::token::Token;
@@ -48,7 +48,7 @@ enum Way {
 }
 
 /// `token` is the service account's. It goes to `keystone.urls` for the catalog, and nowhere else.
-pub async fn check(keystone: &HealthCheck, token: Option<&Token>, findings: &mut Findings) {
+pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &mut Findings) {
     let endpoints = match identity_endpoints(keystone, token).await {
         Ok(endpoints) => endpoints,
         Err(problem) => {
@@ -72,7 +72,7 @@ pub async fn check(keystone: &HealthCheck, token: Option<&Token>, findings: &mut
 }
 
 async fn identity_endpoints(
-    keystone: &HealthCheck,
+    keystone: &HealthChecker,
     token: Option<&Token>,
 ) -> Result<Vec<Listed>, String> {
     let token = token
@@ -97,7 +97,12 @@ async fn identity_endpoints(
     Ok(endpoints)
 }
 
-async fn check_url(subject: &str, url: &Endpoint, keystone: &HealthCheck, findings: &mut Findings) {
+async fn check_url(
+    subject: &str,
+    url: &Endpoint,
+    keystone: &HealthChecker,
+    findings: &mut Findings,
+) {
     const REMEDY: &str = "Run this check where clients of that endpoint are.";
     let addresses = match resolve(url).await {
         Ok(addresses) => addresses,
@@ -133,7 +138,7 @@ async fn way_to(
 ) -> Way {
     let backend = Backend::new(url, address);
     let send_probe = async || {
-        let mut head = own_request(Method::GET, url, GUARDED_PATH)?;
+        let mut head = build_request(Method::GET, url, GUARDED_PATH)?;
         head.insert_header(&probe::REQUEST_HEADER, &probe::VALUE)?;
         transport
             .send(&backend, head, SendOptions::default(), Reuse::Never)

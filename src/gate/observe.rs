@@ -26,13 +26,13 @@ impl Gate {
             && standing.has_caller()
             && let Ok(token) = Token::from_request(&head.headers)
         {
-            self.identities.forget(&token);
+            self.identities.invalidate(&token);
         }
         if status.is_success()
             && is_revocation(head)
             && let Some(token) = Token::from_subject_header(&head.headers)
         {
-            self.identities.forget(&token);
+            self.identities.invalidate(&token);
         }
         if self.learns_from_logins
             && is_readable_login(head, reply)

@@ -1,13 +1,13 @@
-//! Remembers Keystone's answers about tokens.
+//! The cache of introspection results.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use moka::policy::EvictionPolicy;
 
-use super::Answer;
+use super::IntrospectionResult;
 use crate::config;
-use crate::keystone::Unidentified;
+use crate::keystone::IntrospectionError;
 use crate::policy::Identity;
 use crate::request::Rejection;
 use crate::request::token::TokenKey;
@@ -18,24 +18,27 @@ const MAX_SHARED_USERS: u64 = 10_000;
 
 type Table<T> = moka::sync::Cache<TokenKey, T>;
 
+/// A bounded cache of valid and rejected tokens.
 pub struct Cache {
     valid: Table<Entry>,
-    /// Apart and smaller: anyone can make up tokens, and they must not push real ones out.
+    /// The negative cache. It is separate, because anyone can invent tokens and those must not
+    /// evict valid ones.
     refused: Table<Rejection>,
-    /// The part of an `Entry` that tokens with the same user, scope and roles share.
+    /// Interns the part of an `Entry` that tokens with the same user, scope and roles share.
     users: moka::sync::Cache<Arc<Identity>, Arc<Identity>>,
 }
 
-/// A valid token. A user has many, so they share all that is the same for each.
+/// A valid token, in a compact form.
 #[derive(Clone)]
 struct Entry {
     user: Arc<Identity>,
     audit_id: Option<[u8; AUDIT_ID_BYTES]>,
-    /// In seconds since 1970.
+    /// The expiry time, in seconds since the Unix epoch.
     expires_at: u64,
 }
 
 impl Cache {
+    /// Creates an empty cache.
     pub fn new(config: &config::Caching) -> Self {
         Self {
             valid: table(config.max_entries, config.ttl),
@@ -47,21 +50,23 @@ impl Cache {
         }
     }
 
-    pub fn get(&self, key: &TokenKey) -> Option<Answer> {
+    /// Returns the cached result for a token, unless the token has expired.
+    pub fn get(&self, key: &TokenKey) -> Option<IntrospectionResult> {
         if let Some(identity) = self.valid.get(key).map(Entry::unpack)
             && is_current(&identity)
         {
             return Some(Ok(identity));
         }
         let rejection = self.refused.get(key)?;
-        Some(Err(Unidentified::Refused(rejection)))
+        Some(Err(IntrospectionError::Refused(rejection)))
     }
 
-    pub fn put(&self, key: TokenKey, answer: Answer) {
-        match answer {
+    /// Caches a result. Temporary failures and expired tokens are ignored.
+    pub fn put(&self, key: TokenKey, result: IntrospectionResult) {
+        match result {
             Ok(identity) if is_current(&identity) => self.valid.insert(key, self.pack(identity)),
-            Err(Unidentified::Refused(rejection)) => self.refused.insert(key, rejection),
-            Ok(_) | Err(Unidentified::Busy | Unidentified::Failed(_)) => {}
+            Err(IntrospectionError::Refused(rejection)) => self.refused.insert(key, rejection),
+            Ok(_) | Err(IntrospectionError::Busy | IntrospectionError::Failed(_)) => {}
         }
     }
 
@@ -83,11 +88,13 @@ impl Cache {
         }
     }
 
+    /// Removes a token.
     pub fn remove(&self, key: &TokenKey) {
         self.valid.invalidate(key);
         self.refused.invalidate(key);
     }
 
+    /// Returns the number of cached tokens, valid or not.
     pub fn count(&self) -> u64 {
         self.valid.run_pending_tasks();
         self.refused.run_pending_tasks();
@@ -107,7 +114,8 @@ impl Entry {
 }
 
 fn table<T: Clone + Send + Sync + 'static>(capacity: usize, ttl: Duration) -> Table<T> {
-    // moka's default policy would turn new tokens away from a full cache, and those are in use.
+    // moka's default policy would refuse new entries when the cache is full, but new tokens are the
+    // ones in use.
     Table::builder()
         .eviction_policy(EvictionPolicy::lru())
         .max_capacity(capacity as u64)
@@ -137,22 +145,25 @@ mod tests {
                 ..Identity::default()
             })
         };
-        for (answer, is_kept) in [
+        for (result, is_kept) in [
             (expiring(in_year(2999)), true),
             (expiring(in_year(2000)), false),
             (expiring(None), false),
-            (Err(Unidentified::Refused(Rejection::TokenInvalid)), true),
             (
-                Err(Unidentified::Refused(Rejection::CannotSelfValidate)),
+                Err(IntrospectionError::Refused(Rejection::TokenInvalid)),
                 true,
             ),
-            (Err(Unidentified::Busy), false),
+            (
+                Err(IntrospectionError::Refused(Rejection::CannotSelfValidate)),
+                true,
+            ),
+            (Err(IntrospectionError::Busy), false),
             (Err(UpstreamError::Timeout.into()), false),
         ] {
             let cache = Cache::new(&config::Caching::default());
             let key = Token::from_static("token").key();
-            cache.put(key, answer.clone());
-            assert_eq!(cache.get(&key), is_kept.then_some(answer));
+            cache.put(key, result.clone());
+            assert_eq!(cache.get(&key), is_kept.then_some(result));
             assert_eq!(cache.get(&Token::from_static("token=").key()), None);
             cache.remove(&key);
             assert_eq!(cache.get(&key), None);

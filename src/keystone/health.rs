@@ -1,4 +1,4 @@
-//! Asks a backend whether it is well, without making it sick. No check depends on an earlier one.
+//! Active health checks. They are stateless, and avoid a request that can deadlock Keystone.
 //!
 //! ```text
 //! GET health_path
@@ -26,55 +26,60 @@ use pingora::http::RequestHeader;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
-use super::call::own_request;
+use super::client::build_request;
 use crate::config::{self, ConfigError};
 use crate::upstream::{Backend, Health, Reply, Reuse, SendOptions, Upstream, UpstreamError};
 
 /// A check that takes longer makes its backend slow.
 const SLOW_AFTER: Duration = Duration::from_secs(5);
-/// A backend that is not stuck answers a check within this.
-const PROMPTLY: Duration = Duration::from_millis(500);
-/// After so many checks in a row that only `/v3` has answered, the log says so.
-const IGNORED_IN_A_ROW: u64 = 3;
+/// A backend that is not stuck answers a probe within this time.
+const QUICK_PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+/// An error is logged after this many consecutive checks that only `/v3` answered.
+const IGNORED_CHECKS_TO_LOG: u64 = 3;
 
-pub const IGNORED_PATH: &str = "keystone.health_path gets no answer although /v3 does. In \
+/// The advice for a Keystone that ignores the gateway's health checks.
+pub const HEALTH_PATH_IGNORED: &str = "keystone.health_path gets no answer although /v3 does. In \
     Keystone's [healthcheck], add the gateway to allowed_source_ranges or turn \
     ignore_proxied_requests off; or set health_path = \"/v3\"";
 
-pub struct Pass {
-    /// `Healthy` or `Slow`.
+/// The result of a health check that passed.
+pub struct PassedCheck {
+    /// Either `Healthy` or `Slow`.
     pub health: Health,
     pub by: AnsweredBy,
 }
 
+/// The path that answered a health check.
 #[derive(Clone, Copy, PartialEq)]
 pub enum AnsweredBy {
     HealthPath,
-    /// Only `/v3` has answered, so the node cannot be drained.
+    /// Only `/v3` answered, so the operator cannot drain the node through its health check.
     VersionOnly,
 }
 
-/// The scheme that a check claims to have.
+/// The URL scheme that a probe claims in its forwarding headers.
 ///
-/// oslo's health check sends a request that it is set to ignore to its own server again, and again,
-/// until every worker waits for the next. With a made-up scheme that sending fails at once.
+/// If oslo's health check middleware is configured to ignore a request, it proxies the request to
+/// its own server, recursively, until every worker is waiting. A fake scheme makes that fail at
+/// once.
 #[derive(Clone, Copy)]
 enum Scheme {
     Real,
     /// Always takes effect, but `ignore_proxied_requests` ignores a request that has it.
-    MadeUpInXForwardedProto,
+    FakeInXForwardedProto,
     /// Is not ignored, but takes effect only where Keystone parses proxy headers.
-    MadeUpInForwarded,
+    FakeInForwarded,
 }
 
-pub struct HealthCheck {
+/// Runs health checks against backends.
+pub struct HealthChecker {
     pub upstream: Arc<Upstream>,
     pub config: config::Keystone,
 }
 
-impl HealthCheck {
-    /// For a command that forwards no client's request. It starts with no backends.
-    pub fn for_own_calls(config: &config::Keystone) -> Result<Self, ConfigError> {
+impl HealthChecker {
+    /// Creates a checker and a client with no backends, for commands that serve no traffic.
+    pub fn standalone(config: &config::Keystone) -> Result<Self, ConfigError> {
         let descriptors_for_clients = 0;
         Ok(Self {
             upstream: Arc::new(Upstream::new(config, descriptors_for_clients)?),
@@ -82,40 +87,41 @@ impl HealthCheck {
         })
     }
 
-    /// Checks `backend` every `health_interval`, until this is dropped.
-    pub async fn repeat(self: Arc<Self>, backend: Arc<Backend>) {
+    /// Checks `backend` every `health_interval`, until the future is dropped.
+    pub async fn run(self: Arc<Self>, backend: Arc<Backend>) {
         let mut ignored_in_a_row = 0;
         loop {
             let outcome = self.check(&backend).await;
-            if matches!(&outcome, Ok(pass) if pass.by == AnsweredBy::VersionOnly) {
+            if matches!(&outcome, Ok(passed) if passed.by == AnsweredBy::VersionOnly) {
                 ignored_in_a_row += 1;
             } else {
                 ignored_in_a_row = 0;
             }
-            if ignored_in_a_row == IGNORED_IN_A_ROW {
+            if ignored_in_a_row == IGNORED_CHECKS_TO_LOG {
                 tracing::error!(
                     backend = backend.name,
-                    detail = IGNORED_PATH,
+                    detail = HEALTH_PATH_IGNORED,
                     "checking health by /v3 alone"
                 );
             }
-            let health = outcome.map(|pass| pass.health);
+            let health = outcome.map(|passed| passed.health);
             self.upstream.backends.record_check(&backend, health);
             sleep(self.config.health_interval).await;
         }
     }
 
-    pub async fn check(&self, backend: &Arc<Backend>) -> Result<Pass, UpstreamError> {
-        let well = |by| Pass {
+    /// Checks `backend` once.
+    pub async fn check(&self, backend: &Arc<Backend>) -> Result<PassedCheck, UpstreamError> {
+        let healthy = |by| PassedCheck {
             health: Health::Healthy,
             by,
         };
         let slow_after = SLOW_AFTER.min(self.config.response_timeout / 2);
-        if let Ok(answer) = timeout(slow_after, self.ask(backend)).await {
-            return answer.map(well);
+        if let Ok(answer) = timeout(slow_after, self.probe(backend)).await {
+            return answer.map(healthy);
         }
-        if let Ok(Ok(_)) = timeout(PROMPTLY, self.ask_version(backend)).await {
-            return Ok(well(AnsweredBy::VersionOnly));
+        if let Ok(Ok(_)) = timeout(QUICK_PROBE_TIMEOUT, self.probe_version(backend)).await {
+            return Ok(healthy(AnsweredBy::VersionOnly));
         }
 
         // The second try may take a minute, and requests should go elsewhere meanwhile.
@@ -128,24 +134,24 @@ impl HealthCheck {
         self.upstream.backends.record_check(backend, so_far);
 
         let started = Instant::now();
-        let answer = timeout(self.config.response_timeout, self.ask(backend)).await;
+        let answer = timeout(self.config.response_timeout, self.probe(backend)).await;
         let by = answer.unwrap_or(Err(UpstreamError::Timeout))?;
         if started.elapsed() <= slow_after {
-            Ok(well(by))
+            Ok(healthy(by))
         } else {
-            Ok(Pass {
+            Ok(PassedCheck {
                 health: Health::Slow,
                 by,
             })
         }
     }
 
-    /// The backends that do not pass a check right now. If that is all of them, it gives none.
+    /// Returns the backends that fail a quick probe. If all of them fail, it returns none.
     pub async fn backends_to_avoid(&self) -> Vec<SocketAddr> {
         let all = self.upstream.backends.all();
         let checks = all
             .iter()
-            .map(|backend| timeout(PROMPTLY, self.ask(backend)));
+            .map(|backend| timeout(QUICK_PROBE_TIMEOUT, self.probe(backend)));
         let mut failing = Vec::new();
         for (backend, answer) in all.iter().zip(join_all(checks).await) {
             if !matches!(answer, Ok(Ok(_))) {
@@ -158,28 +164,27 @@ impl HealthCheck {
         failing
     }
 
-    async fn ask(&self, backend: &Arc<Backend>) -> Result<AnsweredBy, UpstreamError> {
+    async fn probe(&self, backend: &Arc<Backend>) -> Result<AnsweredBy, UpstreamError> {
         if !self.config.health_path.ends_with("/healthcheck") {
-            return self.ask_health_path(backend, Scheme::Real).await;
+            return self.probe_health_path(backend, Scheme::Real).await;
         }
         let exception = match self
-            .ask_health_path(backend, Scheme::MadeUpInXForwardedProto)
+            .probe_health_path(backend, Scheme::FakeInXForwardedProto)
             .await
         {
             Err(error) if is_exception(&error) => error,
             answer => return answer,
         };
 
-        let Ok(version) = self.get_version(backend, Scheme::MadeUpInForwarded).await else {
+        let Ok(version) = self.get_version(backend, Scheme::FakeInForwarded).await else {
             return Err(exception);
         };
-        let links_have_made_up_scheme =
-            memchr::memmem::find(&version.body, b"\"probe://").is_some();
-        if !links_have_made_up_scheme {
+        let links_have_fake_scheme = memchr::memmem::find(&version.body, b"\"probe://").is_some();
+        if !links_have_fake_scheme {
             return Ok(AnsweredBy::VersionOnly);
         }
         match self
-            .ask_health_path(backend, Scheme::MadeUpInForwarded)
+            .probe_health_path(backend, Scheme::FakeInForwarded)
             .await
         {
             Err(error) if is_exception(&error) => Ok(AnsweredBy::VersionOnly),
@@ -187,7 +192,7 @@ impl HealthCheck {
         }
     }
 
-    async fn ask_health_path(
+    async fn probe_health_path(
         &self,
         backend: &Arc<Backend>,
         scheme: Scheme,
@@ -209,13 +214,13 @@ impl HealthCheck {
         let is_page = content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
         if !head.status.is_success() || is_page || may_not_be_keystone {
             // This is a Keystone whose health check is off, or some other web server.
-            self.ask_version(backend).await?;
+            self.probe_version(backend).await?;
         }
         Ok(AnsweredBy::HealthPath)
     }
 
-    /// Fails unless `/v3` gives Keystone's version document.
-    pub async fn ask_version(&self, backend: &Arc<Backend>) -> Result<Reply, UpstreamError> {
+    /// Fails unless `/v3` returns Keystone's version document.
+    pub async fn probe_version(&self, backend: &Arc<Backend>) -> Result<Reply, UpstreamError> {
         self.get_version(backend, Scheme::Real).await
     }
 
@@ -247,16 +252,17 @@ impl HealthCheck {
 }
 
 fn request(backend: &Backend, path: &str, scheme: Scheme) -> pingora::Result<RequestHeader> {
-    let mut head = own_request(Method::GET, &backend.endpoint, path)?;
+    let mut head = build_request(Method::GET, &backend.endpoint, path)?;
     match scheme {
         Scheme::Real => {}
-        Scheme::MadeUpInXForwardedProto => head.insert_header("X-Forwarded-Proto", "probe")?,
-        Scheme::MadeUpInForwarded => head.insert_header("Forwarded", "proto=probe")?,
+        Scheme::FakeInXForwardedProto => head.insert_header("X-Forwarded-Proto", "probe")?,
+        Scheme::FakeInForwarded => head.insert_header("Forwarded", "proto=probe")?,
     }
     Ok(head)
 }
 
-/// gunicorn and Apache answer a Python exception with 500, and uWSGI hangs up.
+/// Returns whether `error` looks like a Python exception. gunicorn and Apache answer one with 500,
+/// and uWSGI closes the connection.
 fn is_exception(error: &UpstreamError) -> bool {
     matches!(
         error,

@@ -1,36 +1,39 @@
-//! Asks Keystone whose token it is. Only Keystone's own word is a verdict.
+//! Token introspection, which asks Keystone whom a token belongs to. Only a reply that is
+//! recognizably Keystone's can declare a token valid or invalid.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
 
-use super::call::{keystones_error, own_request};
-use super::{Failure, ServiceAccount, TokenDetails};
+use super::client::{build_request, error_message};
+use super::{KeystoneError, ServiceAccount, TokenDetails};
 use crate::policy::Identity;
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::upstream::{Backend, Health, Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
 
-/// Keystone's policy names this in its refusals, in every language. Any other 403 is about the
-/// token itself, such as a trust that no longer holds.
+/// Keystone's policy denials contain this name in every language. Any other 403 is about the
+/// subject token, such as one whose trust is no longer valid.
 const POLICY_ACTION: &str = "identity:validate_token";
 
-/// A change of password revokes by whole seconds, so a token of that second is born revoked.
+/// A password change revokes tokens by whole seconds, so a token issued in that second is invalid.
 const PAUSE_AFTER_INVALID: Duration = Duration::from_secs(1);
-/// The account lacks its role, and no log-in mends that.
+/// The service account lacks its role, which a new log-in does not fix.
 const PAUSE_AFTER_FORBIDDEN: Duration = Duration::from_secs(10);
 
-/// Why a token's user is not known.
+/// The reason why a token's user is not known.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Unidentified {
-    /// A verdict that asking again would not change.
+pub enum IntrospectionError {
+    /// Keystone rejected the token. The result can be cached.
     Refused(Rejection),
+    /// Too many introspections are waiting.
     Busy,
-    Failed(Failure),
+    Failed(KeystoneError),
 }
 
-impl Unidentified {
+impl IntrospectionError {
+    /// Returns the error response for the client.
     pub fn rejection(&self) -> Rejection {
         match self {
             Self::Refused(rejection) => *rejection,
@@ -39,7 +42,7 @@ impl Unidentified {
         }
     }
 
-    /// The name in the metrics.
+    /// Returns the label that is used in the metrics.
     pub fn name(&self) -> &'static str {
         match self {
             Self::Refused(Rejection::CannotSelfValidate) => "cannot_self_validate",
@@ -49,114 +52,120 @@ impl Unidentified {
     }
 }
 
-impl<T: Into<Failure>> From<T> for Unidentified {
+impl<T: Into<KeystoneError>> From<T> for IntrospectionError {
     fn from(failure: T) -> Self {
         Self::Failed(failure.into())
     }
 }
 
-/// What Keystone says when one token, the asker, asks about another, the subject.
-pub enum Verdict {
+/// Keystone's answer when the auth token is used to validate the subject token.
+pub enum Validation {
     Valid(Identity),
     Invalid(Rejection),
-    AskerInvalid,
-    AskerForbidden,
+    AuthTokenInvalid,
+    AuthTokenForbidden,
 }
 
+/// Validates tokens, using the service account if there is one.
 pub struct Introspector {
     pub upstream: Arc<Upstream>,
     pub account: Option<Arc<ServiceAccount>>,
 }
 
 impl Introspector {
-    pub async fn introspect(&self, subject: &Token) -> Result<Identity, Unidentified> {
-        let verdict = match &self.account {
+    /// Returns the identity of `subject`. Without a service account, the token validates itself.
+    pub async fn introspect(&self, subject: &Token) -> Result<Identity, IntrospectionError> {
+        let validation = match &self.account {
             Some(account) => self.validate_as(account, subject).await?,
             None => validate(&self.upstream, subject, subject).await?,
         };
-        let rejection = match verdict {
-            Verdict::Valid(identity) => return Ok(identity),
-            Verdict::Invalid(rejection) => rejection,
-            Verdict::AskerInvalid => Rejection::TokenInvalid,
-            Verdict::AskerForbidden => Rejection::CannotSelfValidate,
+        let rejection = match validation {
+            Validation::Valid(identity) => return Ok(identity),
+            Validation::Invalid(rejection) => rejection,
+            Validation::AuthTokenInvalid => Rejection::TokenInvalid,
+            Validation::AuthTokenForbidden => Rejection::CannotSelfValidate,
         };
-        Err(Unidentified::Refused(rejection))
+        Err(IntrospectionError::Refused(rejection))
     }
 
-    /// If Keystone refuses the account's token, it tries once more with a new one.
+    /// Validates `subject` with the service account. If Keystone rejects the account's token, it
+    /// retries once with a new token.
     async fn validate_as(
         &self,
         account: &Arc<ServiceAccount>,
         subject: &Token,
-    ) -> Result<Verdict, Failure> {
+    ) -> Result<Validation, KeystoneError> {
         let token = account.token().await?;
-        let verdict = validate(&self.upstream, &token, subject).await?;
-        if matches!(verdict, Verdict::Valid(_) | Verdict::Invalid(_)) {
-            return Ok(verdict);
+        let validation = validate(&self.upstream, &token, subject).await?;
+        if matches!(validation, Validation::Valid(_) | Validation::Invalid(_)) {
+            return Ok(validation);
         }
 
         account.discard(&token);
         let token = account.token().await?;
         match validate(&self.upstream, &token, subject).await? {
-            Verdict::AskerInvalid => {
-                account.keep_for(PAUSE_AFTER_INVALID);
-                Err(Failure::AccountRefused(401))
+            Validation::AuthTokenInvalid => {
+                account.suspend_renewal(PAUSE_AFTER_INVALID);
+                Err(KeystoneError::AccountRefused(401))
             }
-            Verdict::AskerForbidden => {
-                account.keep_for(PAUSE_AFTER_FORBIDDEN);
-                Err(Failure::AccountRefused(403))
+            Validation::AuthTokenForbidden => {
+                account.suspend_renewal(PAUSE_AFTER_FORBIDDEN);
+                Err(KeystoneError::AccountRefused(403))
             }
-            verdict => Ok(verdict),
+            validation => Ok(validation),
         }
     }
 }
 
+/// Asks Keystone to validate `subject`, authenticating with `auth_token`.
 pub async fn validate(
     upstream: &Upstream,
-    asker: &Token,
+    auth_token: &Token,
     subject: &Token,
-) -> Result<Verdict, UpstreamError> {
+) -> Result<Validation, UpstreamError> {
     let head = |backend: &Arc<Backend>| {
-        let mut head = own_request(Method::GET, &backend.endpoint, "/v3/auth/tokens?nocatalog")?;
-        head.insert_header("X-Auth-Token", asker.header_value())?;
+        let mut head = build_request(Method::GET, &backend.endpoint, "/v3/auth/tokens?nocatalog")?;
+        head.insert_header("X-Auth-Token", auth_token.header_value())?;
         head.insert_header("X-Subject-Token", subject.header_value())?;
         // Without this, Keystone calls a token with access rules invalid.
         head.insert_header("OpenStack-Identity-Access-Rules", "1.0")?;
         Ok(head)
     };
     let interpret = |reply: Reply| {
-        let verdict = verdict_in(&reply);
+        let validation = parse_validation(&reply);
         if matches!(
-            verdict,
+            validation,
             Err(UpstreamError::NotKeystone(_) | UpstreamError::Unreadable)
         ) {
             reply.backend.state().may_not_be_keystone = true;
         }
-        verdict
+        validation
     };
-    let call = SendOptions {
+    let options = SendOptions {
         retry_policy: RetryPolicy::IfUnusable,
         ..SendOptions::default()
     };
-    upstream.send_with(call, head, interpret).await
+    upstream.send_with(options, head, interpret).await
 }
 
-fn verdict_in(reply: &Reply) -> Result<Verdict, UpstreamError> {
-    let refused = |rejection| Ok(Verdict::Invalid(rejection));
+fn parse_validation(reply: &Reply) -> Result<Validation, UpstreamError> {
+    let refused = |rejection| Ok(Validation::Invalid(rejection));
     let status = reply.head.status.as_u16();
     if status == 200 {
         let details = TokenDetails::parse(&reply.body).ok_or(UpstreamError::Unreadable)?;
-        return Ok(Verdict::Valid(details.identity));
+        return Ok(Validation::Valid(details.identity));
     }
-    // A server that passes its health checks and refuses this call objects to the token.
-    let takes_other_calls = reply.backend.state().health != Health::Failing;
-    match (status, keystones_error(reply)) {
-        (401, Some(_)) => Ok(Verdict::AskerInvalid),
-        (403, Some(message)) if message.contains(POLICY_ACTION) => Ok(Verdict::AskerForbidden),
+    // If a healthy server rejects the request, it must be rejecting the token.
+    let is_serving = reply.backend.state().health != Health::Failing;
+    match (status, error_message(reply)) {
+        (401, Some(_)) => Ok(Validation::AuthTokenInvalid),
+        (403, Some(message)) if message.contains(POLICY_ACTION) => {
+            Ok(Validation::AuthTokenForbidden)
+        }
         (403, Some(_)) => refused(Rejection::TokenForbidden),
         (404, Some(_)) => refused(Rejection::TokenInvalid),
-        (400, _) if takes_other_calls => refused(Rejection::TokenUnreadable),
-        (413 | 431, _) if takes_other_calls => refused(Rejection::TokenTooLarge),
+        (400, _) if is_serving => refused(Rejection::TokenUnreadable),
+        (413 | 431, _) if is_serving => refused(Rejection::TokenTooLarge),
         _ => Err(UpstreamError::unexpected(status)),
     }
 }

@@ -1,39 +1,46 @@
-//! Logs the service account in.
+//! Password and application credential authentication.
 
 use http::Method;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use serde_json::{Value, json};
 
-use super::call::{keystones_error, own_request};
-use super::{Failure, HealthCheck, TokenDetails};
+use super::client::{build_request, error_message};
+use super::{HealthChecker, KeystoneError, TokenDetails};
 use crate::config::{Credentials, Domain, Endpoint, LoginMethod, Reference, Scope};
 use crate::request::token::Token;
 use crate::upstream::{Reply, SendOptions, UpstreamError};
 
 const MAX_REASON_CHARS: usize = 300;
 
+/// The result of a successful log-in.
 pub struct Login {
     pub token: Token,
     pub details: TokenDetails,
 }
 
-/// Tries only once, since Keystone counts each try towards a lock-out. All new tokens may be waiting
-/// for that try, so it avoids a backend that has hung since its last check.
-pub async fn log_in(health: &HealthCheck, credentials: &Credentials) -> Result<Login, Failure> {
+/// Authenticates with `credentials` and returns the new token.
+///
+/// It makes one attempt, because Keystone counts each failure towards a lockout. Every
+/// introspection may be waiting for that attempt, so backends are probed first and hung ones are
+/// avoided.
+pub async fn log_in(
+    health: &HealthChecker,
+    credentials: &Credentials,
+) -> Result<Login, KeystoneError> {
     let body = login_body(credentials).to_string();
     let head = |endpoint: &Endpoint| {
-        let mut head = own_request(Method::POST, endpoint, "/v3/auth/tokens?nocatalog")?;
+        let mut head = build_request(Method::POST, endpoint, "/v3/auth/tokens?nocatalog")?;
         head.insert_header(CONTENT_TYPE, "application/json")?;
         head.insert_header(CONTENT_LENGTH, body.len())?;
         Ok(head)
     };
     let excluded = &health.backends_to_avoid().await;
-    let call = SendOptions {
+    let options = SendOptions {
         body: body.as_bytes(),
         excluded,
         ..SendOptions::default()
     };
-    let reply = health.upstream.send(call, head).await?;
+    let reply = health.upstream.send(options, head).await?;
     match (reply.head.status.as_u16(), reason(&reply)) {
         (201, _) => Ok(Login {
             token: Token::from_subject_header(&reply.head.headers)
@@ -43,7 +50,7 @@ pub async fn log_in(health: &HealthCheck, credentials: &Credentials) -> Result<L
         (400..=404, Some(reason)) => {
             let reason = reason.replace(credentials.secret.expose(), "[hidden]");
             let reason = reason.chars().take(MAX_REASON_CHARS).collect();
-            Err(Failure::Refused(reason))
+            Err(KeystoneError::Refused(reason))
         }
         (status, _) => Err(UpstreamError::unexpected(status).into()),
     }
@@ -53,7 +60,7 @@ fn reason(reply: &Reply) -> Option<String> {
     if reply.head.headers.contains_key("openstack-auth-receipt") {
         return Some("The account has rules for multi-factor authentication.".into());
     }
-    let message = keystones_error(reply)?;
+    let message = error_message(reply)?;
     // The message for a malformed request quotes the secret, in escapes that no search would find.
     if reply.head.status == 400 {
         return Some("A name or the secret has a form that Keystone does not take.".into());

@@ -1,4 +1,4 @@
-//! Keeps the gateway's own token fresh, and never locks its account.
+//! The service account's token, which is renewed on demand with a backoff that avoids a lockout.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -8,24 +8,25 @@ use tokio::time::timeout_at;
 use tokio_util::sync::CancellationToken;
 
 use super::login::Login;
-use super::{Failure, HealthCheck, log_in};
+use super::{HealthChecker, KeystoneError, log_in};
 use crate::config::Credentials;
 use crate::request::token::Token;
 use crate::upstream::UpstreamError;
 use crate::util::lock;
 
-/// For a reply that doesn't say. A token that ends sooner costs one refused call.
+/// The lifetime of a token whose reply states none. If it expires sooner, one request is retried.
 const ASSUMED_LIFETIME: Duration = Duration::from_secs(300);
 const RENEW_AT_SHARE_OF_LIFETIME: f64 = 0.8;
-/// Keystone counts each refused log-in towards a lock that may never end.
-const FIRST_PAUSE: Duration = Duration::from_secs(2 * 60);
-const PAUSE_GROWTH: u32 = 4;
-const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
-/// Once a renewal has taken this long, the old token serves beside it.
+/// Keystone counts each failed log-in towards a lockout, which can be permanent.
+const INITIAL_BACKOFF: Duration = Duration::from_secs(2 * 60);
+const BACKOFF_FACTOR: u32 = 4;
+const MAX_BACKOFF: Duration = Duration::from_secs(24 * 3600);
+/// How long a request waits for a renewal before it uses the old token.
 const RENEWAL_WAIT: Duration = Duration::from_secs(1);
 
+/// The account with which the gateway validates other users' tokens.
 pub struct ServiceAccount {
-    health: Arc<HealthCheck>,
+    health: Arc<HealthChecker>,
     state: Mutex<State>,
 }
 
@@ -34,7 +35,7 @@ struct State {
     session: Option<Session>,
     pending_login: Option<PendingLogin>,
     /// Why the last log-in failed, if it did.
-    failure: Option<Failure>,
+    failure: Option<KeystoneError>,
     backoff: Option<Backoff>,
 }
 
@@ -43,18 +44,18 @@ struct Session {
     credentials: Credentials,
     renew_at: Instant,
     expires_at: Instant,
-    /// Until then the token stays, even if Keystone refuses it.
+    /// The token is not discarded before this time, even if Keystone rejects it.
     keep_until: Instant,
 }
 
-/// A log-in under way, whose outcome all callers share.
+/// A log-in in progress, whose result all callers share.
 #[derive(Clone)]
 struct PendingLogin {
     started: Instant,
     ended: CancellationToken,
 }
 
-/// Credentials that Keystone has refused, and that are not sent again for a while.
+/// Credentials that Keystone has rejected, and the time for which they are not tried again.
 struct Backoff {
     credentials: Credentials,
     refused_at: Instant,
@@ -62,20 +63,21 @@ struct Backoff {
 }
 
 impl ServiceAccount {
-    pub fn new(credentials: Credentials, health: Arc<HealthCheck>) -> Self {
+    /// Creates the account. It logs in when its token is first needed.
+    pub fn new(credentials: Credentials, health: Arc<HealthChecker>) -> Self {
         Self {
             health,
             state: Mutex::new(State::new(credentials)),
         }
     }
 
-    /// If they differ, the next introspection logs in with them.
+    /// Replaces the credentials. If they differ, the next introspection logs in with them.
     pub fn set_credentials(&self, credentials: Credentials) {
         lock(&self.state).credentials = credentials;
     }
 
-    /// The current token, after a log-in if one is due.
-    pub async fn token(self: &Arc<Self>) -> Result<Token, Failure> {
+    /// Returns the current token, logging in first if necessary.
+    pub async fn token(self: &Arc<Self>) -> Result<Token, KeystoneError> {
         if let Some(login) = self.start_login_if_due() {
             let _ = timeout_at(
                 (login.started + RENEWAL_WAIT).into(),
@@ -90,7 +92,7 @@ impl ServiceAccount {
         lock(&self.state).token()
     }
 
-    /// Gives up a token that Keystone has refused, unless it has been replaced already.
+    /// Discards a token that Keystone has rejected, unless it has already been replaced.
     pub fn discard(&self, refused: &Token) {
         let mut state = lock(&self.state);
         if let Some(session) = &state.session
@@ -101,8 +103,9 @@ impl ServiceAccount {
         }
     }
 
-    /// Keystone has refused a token's replacement too, so another log-in would not help for now.
-    pub fn keep_for(&self, pause: Duration) {
+    /// Keeps the current token for `pause`. It is used when a new token was rejected too, so
+    /// another log-in would not help.
+    pub fn suspend_renewal(&self, pause: Duration) {
         let now = Instant::now();
         if let Some(session) = &mut lock(&self.state).session
             && now >= session.keep_until
@@ -111,7 +114,7 @@ impl ServiceAccount {
         }
     }
 
-    /// Gives the log-in that is under way, if there is one.
+    /// Starts a log-in if the token needs renewal, and returns the log-in in progress, if any.
     fn start_login_if_due(self: &Arc<Self>) -> Option<PendingLogin> {
         let mut state = lock(&self.state);
         let now = Instant::now();
@@ -120,14 +123,14 @@ impl ServiceAccount {
                 started: now,
                 ended: CancellationToken::new(),
             });
-            // A task of its own, so that the outcome counts even if no caller waits that long.
+            // The log-in has its own task, so that it completes even if every caller times out.
             tokio::spawn(self.clone().renew());
         }
         state.pending_login.clone()
     }
 
     async fn renew(self: Arc<Self>) {
-        let credentials = self.read_credentials_again().await;
+        let credentials = self.reload_credentials().await;
         let is_backing_off = lock(&self.state).is_backing_off(&credentials, Instant::now());
         if !is_backing_off {
             self.log_in(credentials).await;
@@ -137,14 +140,15 @@ impl ServiceAccount {
         }
     }
 
-    /// The secret's file may be on a mount that hangs, so it is read on another thread, unlocked.
-    async fn read_credentials_again(&self) -> Credentials {
+    /// Reads the secret's file again. That happens on another thread and without the lock, because
+    /// the file may be on a mount that hangs.
+    async fn reload_credentials(&self) -> Credentials {
         let before = lock(&self.state).credentials.clone();
         let to_read = before.clone();
         let read = spawn_blocking(move || to_read.read_again()).await;
 
         let mut state = lock(&self.state);
-        // Those of a reload meanwhile are newer still.
+        // Credentials that a reload has set in the meantime take precedence.
         if let Ok(read) = read
             && state.credentials == before
         {
@@ -164,7 +168,7 @@ impl ServiceAccount {
                 state.backoff = None;
             }
             Err(failure) => {
-                if matches!(failure, Failure::Refused(_)) {
+                if matches!(failure, KeystoneError::Refused(_)) {
                     let pause = state.back_off(credentials, started);
                     tracing::error!(
                         detail = %failure,
@@ -189,7 +193,7 @@ impl State {
         }
     }
 
-    fn token(&self) -> Result<Token, Failure> {
+    fn token(&self) -> Result<Token, KeystoneError> {
         if let Some(session) = &self.session
             && Instant::now() < session.expires_at
         {
@@ -199,7 +203,7 @@ impl State {
             .failure
             .clone()
             .unwrap_or(UpstreamError::Timeout.into());
-        Err(Failure::Login(cause.into()))
+        Err(KeystoneError::Login(cause.into()))
     }
 
     fn has_fresh_token(&self, now: Instant) -> bool {
@@ -216,13 +220,14 @@ impl State {
         backoff.credentials == *credentials && now < backoff.refused_at + backoff.pause
     }
 
-    /// Gives the pause, which grows each time that the same credentials are refused.
+    /// Starts a backoff and returns its length, which grows each time the same credentials are
+    /// rejected.
     fn back_off(&mut self, credentials: Credentials, refused_at: Instant) -> Duration {
         let pause = match &self.backoff {
             Some(last) if last.credentials == credentials => {
-                LONGEST_PAUSE.min(last.pause * PAUSE_GROWTH)
+                MAX_BACKOFF.min(last.pause * BACKOFF_FACTOR)
             }
-            _ => FIRST_PAUSE,
+            _ => INITIAL_BACKOFF,
         };
         self.backoff = Some(Backoff {
             credentials,
@@ -268,6 +273,6 @@ mod tests {
             now += pause;
             assert!(!state.is_backing_off(&old, now));
         }
-        assert_eq!(state.back_off(new, now), FIRST_PAUSE);
+        assert_eq!(state.back_off(new, now), INITIAL_BACKOFF);
     }
 }

@@ -1,4 +1,4 @@
-//! Reads the body that Keystone gives for a log-in and for a validation.
+//! Parsing of the token document that Keystone returns for a log-in or a validation.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -10,10 +10,11 @@ use serde::{Deserialize, Deserializer};
 
 use crate::policy::{Identity, Role, TrustScope};
 
+/// The parts of a token document that the gateway uses.
 #[derive(Debug)]
 pub struct TokenDetails {
     pub identity: Identity,
-    /// From `issued_at` to `expires_at`, so that the gateway's own clock plays no part.
+    /// The time from `issued_at` to `expires_at`, which does not depend on the gateway's clock.
     pub lifetime: Option<Duration>,
 }
 
@@ -61,7 +62,7 @@ struct Trust {
     trustee_user: Option<User>,
 }
 
-/// A `T` from a JSON object only. On its own, serde also fills a struct from an array.
+/// A `T` that must be a JSON object. By default serde also accepts an array for a struct.
 struct Object<T>(T);
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
@@ -85,7 +86,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
 }
 
 impl TokenDetails {
-    /// `None` unless `body` names a user.
+    /// Parses a token document. Returns `None` unless it names a user.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let Object(document): Object<Document> = serde_json::from_slice(body).ok()?;
         let Object(token) = document.token;

@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::parts::Parts;
 use crate::connections::{Certificate, accept};
-use crate::identity::Identities;
+use crate::identity::IdentityResolver;
 use crate::telemetry::{METRICS, SINK};
 use crate::upstream::Upstream;
 use crate::util::lock;
@@ -24,7 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Admin {
     upstream: Arc<Upstream>,
-    identities: Arc<Identities>,
+    identities: Arc<IdentityResolver>,
     certificate: Option<Arc<Certificate>>,
     draining: CancellationToken,
 }

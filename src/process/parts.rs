@@ -6,8 +6,8 @@ use super::descriptors::Descriptors;
 use crate::config::{Config, ConfigError};
 use crate::connections::{Certificate, Front, Shutdown, Traffic};
 use crate::gate::{Gate, RulesInForce};
-use crate::identity::Identities;
-use crate::keystone::{HealthCheck, Introspector, ServiceAccount};
+use crate::identity::IdentityResolver;
+use crate::keystone::{HealthChecker, Introspector, ServiceAccount};
 use crate::limiter::FairLimiter;
 use crate::proxy::Proxy;
 use crate::upstream::Upstream;
@@ -15,9 +15,9 @@ use crate::upstream::Upstream;
 pub struct Parts {
     pub certificate: Option<Arc<Certificate>>,
     pub upstream: Arc<Upstream>,
-    pub health: Arc<HealthCheck>,
+    pub health: Arc<HealthChecker>,
     pub account: Option<Arc<ServiceAccount>>,
-    pub identities: Arc<Identities>,
+    pub identities: Arc<IdentityResolver>,
     pub rules: Arc<RulesInForce>,
     pub traffic: Arc<Traffic>,
     pub shutdown: Shutdown,
@@ -32,7 +32,7 @@ impl Parts {
         };
 
         let upstream = Arc::new(Upstream::new(&config.keystone, descriptors.to_keystone)?);
-        let health = Arc::new(HealthCheck {
+        let health = Arc::new(HealthChecker {
             upstream: upstream.clone(),
             config: config.keystone.clone(),
         });
@@ -42,7 +42,7 @@ impl Parts {
             upstream: upstream.clone(),
             account: account.clone(),
         };
-        let identities = Arc::new(Identities::new(config, introspector));
+        let identities = Arc::new(IdentityResolver::new(config, introspector));
         let rules = Arc::new(RulesInForce::new(config.policy.clone()));
         let gate = Gate::new(config, rules.clone(), identities.clone(), upstream.clone());
 

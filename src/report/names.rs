@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::say;
 use super::users::{User, Users};
 use crate::config::Openrc;
-use crate::keystone::{HealthCheck, fetch, log_in};
+use crate::keystone::{HealthChecker, fetch, log_in};
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
@@ -43,7 +43,7 @@ fn look_up_all(
 }
 
 struct Session {
-    keystone: HealthCheck,
+    keystone: HealthChecker,
     token: Token,
     /// By their ids.
     domain_names: HashMap<String, String>,
@@ -51,7 +51,7 @@ struct Session {
 
 impl Session {
     async fn open(openrc: &Openrc) -> Result<Self, Box<dyn Error>> {
-        let keystone = HealthCheck::for_own_calls(&openrc.keystone)?;
+        let keystone = HealthChecker::standalone(&openrc.keystone)?;
         let mut backends = Vec::new();
         for url in &openrc.keystone.urls {
             for address in resolve(url).await? {

@@ -1,4 +1,4 @@
-//! What the gateway's own calls have in common.
+//! Helpers that the gateway's own requests to Keystone share.
 
 use http::Method;
 use http::header::{ACCEPT, HOST, USER_AGENT};
@@ -9,21 +9,22 @@ use crate::config::Endpoint;
 use crate::request::{target::Target, token::Token};
 use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
 
-/// Safe to log: it holds no token and no secret.
+/// The reason why one of the gateway's own requests failed. It is safe to log, because it holds no
+/// token and no secret.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
-pub enum Failure {
+pub enum KeystoneError {
     #[error(transparent)]
-    Call(#[from] UpstreamError),
+    Upstream(#[from] UpstreamError),
     #[error("the service account cannot log in: {0}")]
-    Login(Box<Failure>),
+    Login(Box<KeystoneError>),
     #[error("Keystone refused the credentials: {0}")]
     Refused(String),
     #[error("the service account may not validate this token (status {0})")]
     AccountRefused(u16),
 }
 
-/// The head of a request for `path` under the URL's prefix.
-pub fn own_request(method: Method, to: &Endpoint, path: &str) -> pingora::Result<RequestHeader> {
+/// Builds the head of a request for `path` under the endpoint's prefix.
+pub fn build_request(method: Method, to: &Endpoint, path: &str) -> pingora::Result<RequestHeader> {
     let mut head = RequestHeader::build(method, [&to.prefix, path].concat().as_bytes(), None)?;
     head.insert_header(HOST, &to.own_host)?;
     head.insert_header(ACCEPT, "application/json")?;
@@ -31,8 +32,9 @@ pub fn own_request(method: Method, to: &Endpoint, path: &str) -> pingora::Result
     Ok(head)
 }
 
-/// The message of an error in Keystone's own shape, which no web server's page has.
-pub fn keystones_error(reply: &Reply) -> Option<String> {
+/// Returns the message of a Keystone error response, or `None` if the reply has another format,
+/// such as a web server's error page.
+pub fn error_message(reply: &Reply) -> Option<String> {
     let body: Value = serde_json::from_slice(&reply.body).ok()?;
     let error = &body["error"];
     let is_keystones = error["code"] == reply.head.status.as_u16() && error["title"].is_string();
@@ -42,14 +44,14 @@ pub fn keystones_error(reply: &Reply) -> Option<String> {
     error["message"].as_str().map(str::to_owned)
 }
 
-/// Gets the JSON at `target`. It is null if Keystone has no such thing.
+/// Gets the JSON document at `target`. A 404 is returned as `null`.
 pub async fn fetch(
     upstream: &Upstream,
     token: &Token,
     target: &Target,
 ) -> Result<Value, UpstreamError> {
     let head = |endpoint: &Endpoint| {
-        let mut head = own_request(Method::GET, endpoint, target.as_str())?;
+        let mut head = build_request(Method::GET, endpoint, target.as_str())?;
         head.insert_header("X-Auth-Token", token.header_value())?;
         Ok(head)
     };

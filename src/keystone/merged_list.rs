@@ -1,4 +1,4 @@
-//! Answers a list without a filter with the trusts that the caller is a party to.
+//! The merged list for `unfiltered = "own"`: the trusts of which the caller is trustor or trustee.
 
 use std::collections::{BTreeMap, HashSet};
 use std::mem::take;
@@ -14,14 +14,14 @@ use crate::limiter::Allocation;
 use crate::request::target::{TRUSTEE, TRUSTOR, Target};
 use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
 
-/// For each of the two lists: some 50,000 trusts.
+/// The size limit for each of the two lists, which is about 50,000 trusts.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
 
-/// Asks for both of the user's lists at once. Gives the merged reply, or the reply in which
-/// Keystone refused one of them.
+/// Fetches both of the user's lists concurrently, and returns the merged reply. If Keystone refuses
+/// either list, that reply is returned.
 pub async fn fetch(
     upstream: &Upstream,
-    call: SendOptions<'_>,
+    options: SendOptions<'_>,
     memory: &Allocation,
     head_for: impl Fn(&Target) -> pingora::Result<RequestHeader>,
     target: &Target,
@@ -29,7 +29,7 @@ pub async fn fetch(
 ) -> Result<Reply, UpstreamError> {
     let list_by = async |filter| {
         let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
-        let mut reply = upstream.send(call, head).await?;
+        let mut reply = upstream.send(options, head).await?;
         if reply.buffer_body(MAX_LIST_BYTES, memory).await?.is_none() {
             return Err(UpstreamError::TooLarge);
         }
@@ -62,7 +62,8 @@ pub async fn fetch(
     Ok(reply)
 }
 
-/// Passes an error on. Anything else, a redirect to one of the halves included, is no answer.
+/// Forwards Keystone's error response. Any other status, including a redirect, is an upstream
+/// error.
 fn failure(reply: Reply) -> Result<Reply, UpstreamError> {
     match reply.head.status.as_u16() {
         400.. => Ok(reply),
@@ -70,7 +71,7 @@ fn failure(reply: Reply) -> Result<Reply, UpstreamError> {
     }
 }
 
-/// A list whose values stay slices of Keystone's text: no field is lost and none is copied.
+/// A list response whose values borrow Keystone's JSON text, so no field is lost or copied.
 #[derive(Serialize)]
 struct List<'a> {
     trusts: Vec<&'a RawValue>,
@@ -99,7 +100,8 @@ impl<'a> List<'a> {
     }
 }
 
-/// Joins two list bodies into the one for `query`, or gives `None` if either is no whole list.
+/// Merges two list bodies into the reply for `query`. Returns `None` unless both are complete
+/// lists.
 fn merge(first: &[u8], second: &[u8], query: &str) -> Option<Vec<u8>> {
     #[derive(Deserialize)]
     struct Trust {
