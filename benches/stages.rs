@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{Facts, Policy, Token, TokenDetails, cache, head};
+use trustgate::harness::{Policy, PolicyInput, Token, TokenDetails, cache, head};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -26,7 +26,7 @@ fn login_reply(endpoints: usize) -> Vec<u8> {
 fn stages(criterion: &mut Criterion) {
     let list = format!("/v3/OS-TRUST/trusts?trustor_user_id={USER}");
     let policy = Policy::default();
-    let classify = |target: &str| policy.guard("GET", black_box(target.as_bytes()));
+    let classify = |target: &str| policy.match_route("GET", black_box(target.as_bytes()));
     let request = format!(
         "GET {list} HTTP/1.1\r\nHost: k\r\nX-Auth-Token: {:0183}\r\n\r\n",
         0
@@ -56,9 +56,9 @@ fn stages(criterion: &mut Criterion) {
         b.iter(|| cache.get(&in_turn.next().unwrap().key()).unwrap())
     });
 
-    let guarded = classify(&list).unwrap();
-    let (rule, resource) = (guarded.rule, guarded.resource.unwrap());
-    let facts = Facts {
+    let matched = classify(&list).unwrap();
+    let (rule, resource) = (matched.rule, matched.resource.unwrap());
+    let input = PolicyInput {
         policy: &policy,
         rule,
         resource: &resource,
@@ -67,7 +67,7 @@ fn stages(criterion: &mut Criterion) {
         write: None,
     };
     criterion.bench_function("decide", |b| {
-        b.iter(|| black_box(&facts).decide().ruling.unwrap())
+        b.iter(|| black_box(&input).evaluate().result.unwrap())
     });
 }
 

@@ -39,7 +39,7 @@ use crate::config::Config;
 use crate::identity::IdentityResolver;
 use crate::keystone::{IntrospectionError, merged_list};
 use crate::limiter::Allocation;
-use crate::policy::{Change, Identity, Outcome, Where};
+use crate::policy::{ChangeSource, Identity, Outcome, OwnerSource};
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::telemetry::{METRICS, Record};
@@ -130,17 +130,18 @@ impl Gate {
         record: &mut Record,
     ) -> Result<AfterHead, Stop> {
         let policy = self.rules.policy();
-        let Some(guarded) = policy.guard(request.head.method.as_str(), &request.target) else {
+        let Some(matched) = policy.match_route(request.head.method.as_str(), &request.target)
+        else {
             return Ok(AfterHead::Ready(Standing::Unguarded));
         };
         let guard = Guard {
-            rule: guarded.rule,
-            mode: guarded.mode,
+            rule: matched.rule,
+            mode: matched.mode,
         };
         record.note_rule(guard.rule.name);
         record.note_outcome(Outcome::Nothing);
 
-        let resource = match guarded.resource {
+        let resource = match matched.resource {
             Ok(resource) => resource,
             Err(rejection) => {
                 case::apply(guard.verdict(Err(rejection)), record)?;
@@ -281,7 +282,7 @@ impl Gate {
             retry_policy: form.retry_policy(request),
             excluded: &[],
         };
-        if let Form::OwnList { list, user_id } = form {
+        if let Form::MergedList { list, user_id } = form {
             let head = |target: &_| list.at(target).head(request, body);
             let merged =
                 merged_list::fetch(&self.upstream, call, memory, head, &list.target, user_id);
@@ -340,7 +341,7 @@ async fn decide_or_wait(
     record: &mut Record,
 ) -> Result<AfterHead, Stop> {
     let route = case.resource.route;
-    if let Change::InBody(_) = route.change {
+    if let ChangeSource::InBody(_) = route.change {
         // The body may never come, and the line should say whom the request aimed at.
         if let Some(owner) = case.owners_in_path().first()
             && *owner != case.caller.user_id
@@ -349,7 +350,7 @@ async fn decide_or_wait(
         }
         return Ok(AfterHead::NeedsBody(case));
     }
-    if route.owners == Where::InReply {
+    if route.owners == OwnerSource::InReply {
         return Ok(AfterHead::Ready(Standing::NeedsReply(case)));
     }
     let decided = lookup.decide(case, NO_BODY, record).await?;
@@ -362,7 +363,7 @@ impl Screened<'_> {
     pub fn refusal_on_failure(&self) -> Option<Rejection> {
         match &self.next {
             AfterHead::Ready(standing) if self.request.is_read() => {
-                Some(standing.guard()?.rule.failed)
+                Some(standing.guard()?.rule.upstream_failure)
             }
             _ => None,
         }

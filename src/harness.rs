@@ -2,7 +2,7 @@
 
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
-pub use crate::policy::{Facts, Identity, Policy, RuleName, body};
+pub use crate::policy::{Identity, Policy, PolicyInput, RuleName, body};
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
 pub use crate::request::{head, target};

@@ -1,21 +1,22 @@
-//! The rules: which requests each one guards, and whom it lets through. Nothing here does I/O.
+//! The authorization policy: which requests each rule guards, and whom it allows. Nothing in this
+//! module does I/O.
 //!
-//! `rules.rs` has them side by side in one table, and is the place to start reading.
+//! Start reading at the table in `rules.rs`.
 
 pub mod body;
-mod caller;
 mod decision;
+mod identity;
 mod items;
 mod matching;
 mod rules;
 mod settings;
 
-pub use body::{ChangeKind, Write};
-pub use caller::{Identity, Role, TrustScope};
-pub use decision::{Decision, Grant, Outcome, Reason, Verdict};
+pub use body::{ChangeKind, WriteRequest};
+pub use decision::{AllowReason, Decision, Outcome, Reason, Verdict};
+pub use identity::{Identity, Role, TrustScope};
 pub use items::{Item, ItemKind, Owners, owners_of_each};
 pub use matching::Resource;
-pub use rules::{Change, Facts, Rule, RuleName, TRUST, Where};
+pub use rules::{ChangeSource, OwnerSource, PolicyInput, Rule, RuleName, TRUST};
 pub use settings::{Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
 
 #[cfg(test)]

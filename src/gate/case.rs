@@ -6,8 +6,8 @@ use super::Stop;
 use super::decided::Decided;
 use super::outbound::{Canonical, Form, ReplyUse};
 use crate::policy::{
-    Change, Facts, Grant, Identity, Mode, Outcome, Owners, Policy, Resource, Rule, Verdict, Where,
-    Write,
+    AllowReason, ChangeSource, Identity, Mode, Outcome, OwnerSource, Owners, Policy, PolicyInput,
+    Resource, Rule, Verdict, WriteRequest,
 };
 use crate::request::Rejection;
 use crate::request::token::Token;
@@ -46,11 +46,11 @@ pub fn apply(verdict: Verdict, record: &mut Record) -> Result<(), Stop> {
 }
 
 impl Guard {
-    pub fn verdict(self, ruling: Result<Grant, Rejection>) -> Verdict {
+    pub fn verdict(self, result: Result<AllowReason, Rejection>) -> Verdict {
         Verdict {
             rule: self.rule.name,
             mode: self.mode,
-            ruling,
+            result,
         }
     }
 
@@ -78,7 +78,7 @@ impl Case {
     /// It is empty unless the route has its owner in the path.
     pub fn owners_in_path(&self) -> Owners {
         match self.resource.route.owners {
-            Where::InPath(up) => self.resource.target.segment(up).into_iter().collect(),
+            OwnerSource::InPath(up) => self.resource.target.segment(up).into_iter().collect(),
             _ => Vec::new(),
         }
     }
@@ -86,9 +86,9 @@ impl Case {
     /// Reads `body` if the route's change is in it, and has the policy decide.
     pub fn decide(self, owners: Owners, body: &[u8]) -> Decided {
         let write = match self.resource.route.change {
-            Change::Nothing => None,
-            Change::Always(kind) => Some(Write::new(kind)),
-            Change::InBody(read) => match read(body) {
+            ChangeSource::Nothing => None,
+            ChangeSource::Always(kind) => Some(WriteRequest::new(kind)),
+            ChangeSource::InBody(read) => match read(body) {
                 Some(write) => Some(write),
                 None => return self.rule_without_policy(Err(Rejection::AmbiguousBody), owners),
             },
@@ -98,14 +98,18 @@ impl Case {
     }
 
     /// For a request that lacks something which the policy would need.
-    pub fn rule_without_policy(self, ruling: Result<Grant, Rejection>, owners: Owners) -> Decided {
-        let verdict = self.guard.verdict(ruling);
+    pub fn rule_without_policy(
+        self,
+        result: Result<AllowReason, Rejection>,
+        owners: Owners,
+    ) -> Decided {
+        let verdict = self.guard.verdict(result);
         let write = None;
         Decided::new(self, owners, write, verdict)
     }
 
-    pub fn ask_policy(&self, owners: &[String], write: Option<&Write>) -> Verdict {
-        let facts = Facts {
+    pub fn ask_policy(&self, owners: &[String], write: Option<&WriteRequest>) -> Verdict {
+        let input = PolicyInput {
             policy: &self.policy,
             rule: self.guard.rule,
             resource: &self.resource,
@@ -113,7 +117,7 @@ impl Case {
             owners,
             write,
         };
-        facts.decide()
+        input.evaluate()
     }
 
     pub fn form(&self, reply_use: ReplyUse) -> Form {

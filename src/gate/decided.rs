@@ -5,7 +5,9 @@ use super::Stop;
 use super::case::{self, Case};
 use super::outbound::{Form, ReplyUse};
 use super::whose::{Whose, whose};
-use crate::policy::{Change, Grant, Mode, Outcome, Owners, RuleName, Verdict, Where, Write};
+use crate::policy::{
+    AllowReason, ChangeSource, Mode, Outcome, OwnerSource, Owners, RuleName, Verdict, WriteRequest,
+};
 use crate::request::target::USER_ID;
 use crate::telemetry::Record;
 
@@ -14,14 +16,14 @@ pub struct Decided {
     /// The item's owners. It is empty if the route has none, or they are not known.
     pub owners: Owners,
     /// `None` for a read, and for a write whose body was not read.
-    pub write: Option<Write>,
+    pub write: Option<WriteRequest>,
     pub verdict: Verdict,
     /// Whose items the request names.
     pub aim: Whose,
 }
 
 impl Decided {
-    pub fn new(case: Case, owners: Owners, write: Option<Write>, verdict: Verdict) -> Self {
+    pub fn new(case: Case, owners: Owners, write: Option<WriteRequest>, verdict: Verdict) -> Self {
         let items = named_items(&case, &owners, write.as_ref(), verdict);
         let aim = whose(Some(&case.caller), items.as_deref());
         Self {
@@ -53,10 +55,10 @@ impl Decided {
     /// Whether a read can give nothing but the asker's own, so that its reply need not be read.
     /// `sent_target` is the client's spelling.
     pub fn is_held_to_own(&self, sent_target: &[u8]) -> bool {
-        let is_held_to_its_aim = match self.verdict.ruling {
-            Ok(Grant::Owner) => true,
+        let is_held_to_its_aim = match self.verdict.result {
+            Ok(AllowReason::Owner) => true,
             // Audit mode sends the client's spelling, in which Keystone may not find the filter.
-            Ok(Grant::OwnFilter) => {
+            Ok(AllowReason::OwnFilter) => {
                 self.verdict.mode == Mode::Enforce
                     || self.case.resource.target.as_str().as_bytes() == sent_target
             }
@@ -77,8 +79,8 @@ impl Decided {
             return case.form(reply_use);
         }
         let user_id = &case.caller.user_id;
-        if self.verdict.ruling == Ok(Grant::OwnList) {
-            return Form::OwnList {
+        if self.verdict.result == Ok(AllowReason::MergedList) {
+            return Form::MergedList {
                 list: case.canonical(ReplyUse::Inspected),
                 user_id: user_id.clone(),
             };
@@ -110,7 +112,7 @@ impl Decided {
 fn named_items(
     case: &Case,
     owners: &Owners,
-    write: Option<&Write>,
+    write: Option<&WriteRequest>,
     verdict: Verdict,
 ) -> Option<Vec<Owners>> {
     let Case {
@@ -118,9 +120,11 @@ fn named_items(
     } = case;
     let mut items = Vec::new();
     match resource.route.owners {
-        Where::Nowhere => {}
-        Where::InFilters if adds_a_filter(verdict) => items.push(vec![caller.user_id.clone()]),
-        Where::InFilters => {
+        OwnerSource::Nowhere => {}
+        OwnerSource::InFilters if adds_a_filter(verdict) => {
+            items.push(vec![caller.user_id.clone()])
+        }
+        OwnerSource::InFilters => {
             for user in resource.target.filtered_users() {
                 items.push(vec![user.clone()]);
             }
@@ -132,7 +136,7 @@ fn named_items(
         Some(write) if write.names_another_trust(caller) => return None,
         Some(write) => items.extend(write.user_id.clone().map(|user| vec![user])),
         // A body that could not be read may name anybody.
-        None if matches!(resource.route.change, Change::InBody(_)) => return None,
+        None if matches!(resource.route.change, ChangeSource::InBody(_)) => return None,
         None => {}
     }
     if items.is_empty() {
@@ -143,5 +147,9 @@ fn named_items(
 
 /// Whether the gateway adds the caller's id to a list that has no filter.
 fn adds_a_filter(verdict: Verdict) -> bool {
-    verdict.mode == Mode::Enforce && matches!(verdict.ruling, Ok(Grant::OwnList | Grant::Narrowed))
+    verdict.mode == Mode::Enforce
+        && matches!(
+            verdict.result,
+            Ok(AllowReason::MergedList | AllowReason::Narrowed)
+        )
 }

@@ -7,7 +7,7 @@ use super::decided::Decided;
 use super::outbound::{Canonical, ReplyUse};
 use super::{Inbound, Stop};
 use crate::limiter::Allocation;
-use crate::policy::{Grant, Item, ItemKind, Mode, Outcome, Owners, Where};
+use crate::policy::{AllowReason, Item, ItemKind, Mode, Outcome, OwnerSource, Owners};
 use crate::request::Rejection;
 use crate::request::target::Target;
 use crate::telemetry::Record;
@@ -45,7 +45,7 @@ impl Lookup<'_> {
         record: &mut Record,
     ) -> Result<Decided, Stop> {
         let owners = match case.resource.route.owners {
-            Where::InLookup(up) => {
+            OwnerSource::InLookup(up) => {
                 let target = case.resource.target.parent(up);
                 Box::pin(self.owners(&case, target)).await
             }
@@ -119,7 +119,8 @@ impl Miss {
                     .apply(record)
             }
             Self::Refused(reply) => {
-                let decided = case.rule_without_policy(Ok(Grant::KeystoneRefused), Vec::new());
+                let decided =
+                    case.rule_without_policy(Ok(AllowReason::KeystoneRefused), Vec::new());
                 let decided = decided.apply(record)?;
                 if decided.verdict.mode == Mode::Audit {
                     return Ok(decided);

@@ -17,7 +17,7 @@ pub enum Form {
     AsSent(ReplyUse),
     Canonical(Canonical),
     /// The two lists that make up the trusts of `user_id`, in the place of `list`.
-    OwnList {
+    MergedList {
         list: Canonical,
         user_id: String,
     },
@@ -43,7 +43,7 @@ impl Form {
         match self {
             Self::AsSent(reply_use) => as_sent(request, body, *reply_use),
             Self::Canonical(canonical)
-            | Self::OwnList {
+            | Self::MergedList {
                 list: canonical, ..
             } => canonical.head(request, body),
         }
@@ -55,7 +55,7 @@ impl Form {
         let method = match self {
             Self::AsSent(_) => &request.head.method,
             Self::Canonical(canonical)
-            | Self::OwnList {
+            | Self::MergedList {
                 list: canonical, ..
             } => canonical.method,
         };

@@ -11,7 +11,9 @@ use super::case::{Case, Guard, NO_BODY};
 use super::decided::Decided;
 use super::lookup::Lookup;
 use super::whose::{Whose, whose};
-use crate::policy::{Decision, Grant, Identity, Mode, Outcome, Owners, Reason, owners_of_each};
+use crate::policy::{
+    AllowReason, Decision, Identity, Mode, Outcome, Owners, Reason, owners_of_each,
+};
 use crate::request::Rejection;
 use crate::telemetry::Record;
 use crate::upstream::Reply;
@@ -34,7 +36,7 @@ impl Review<'_> {
 
     async fn decide_by_reply(&mut self, case: Case) -> Result<Decided, Stop> {
         if self.status() >= 400 {
-            let decided = case.rule_without_policy(Ok(Grant::KeystoneRefused), Vec::new());
+            let decided = case.rule_without_policy(Ok(AllowReason::KeystoneRefused), Vec::new());
             return decided.apply(self.record);
         }
         let kind = &case.guard.rule.item;
@@ -54,7 +56,7 @@ impl Review<'_> {
     }
 
     pub async fn decided(mut self, decided: Decided) -> Result<(), Stop> {
-        if decided.verdict.ruling == Ok(Grant::KeystoneRefused) && self.status() < 400 {
+        if decided.verdict.result == Ok(AllowReason::KeystoneRefused) && self.status() < 400 {
             // Keystone has refused the look-up and served the request, which enforce mode never sends.
             self.record
                 .note_decision(Decision::WouldDeny, Reason::KeystoneRefused);

@@ -6,7 +6,7 @@ use super::case::{Case, Guard};
 use super::decided::Decided;
 use super::outbound::{Form, ReplyUse};
 use super::whose::{Whose, whose};
-use crate::policy::{Identity, Owners, Policy, RuleName, TrustScope, Where};
+use crate::policy::{Identity, OwnerSource, Owners, Policy, RuleName, TrustScope};
 use crate::request::token::Token;
 
 /// The item's owner is alice, and the exempt user is audrey.
@@ -51,24 +51,24 @@ fn decide(policy: &str, caller_name: &str, request: &str) -> Decided {
     let policy: Arc<Policy> = Arc::new(toml::from_str(policy).unwrap());
     let mut words = request.splitn(3, ' ');
     let method = words.next().unwrap();
-    let guarded = policy
-        .guard(method, words.next().unwrap().as_bytes())
+    let matched = policy
+        .match_route(method, words.next().unwrap().as_bytes())
         .unwrap();
     let case = Case {
         policy,
         guard: Guard {
-            rule: guarded.rule,
-            mode: guarded.mode,
+            rule: matched.rule,
+            mode: matched.mode,
         },
-        resource: guarded.resource.unwrap(),
+        resource: matched.resource.unwrap(),
         token: Token::from_static("token"),
         caller: caller(caller_name),
     };
     let owners = match (case.resource.route.owners, case.guard.rule.name) {
-        (Where::InLookup(_) | Where::InReply, RuleName::SingleTrust) => {
+        (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {
             vec!["alice".into(), "carol".into()]
         }
-        (Where::InLookup(_) | Where::InReply, _) => vec!["alice".into()],
+        (OwnerSource::InLookup(_) | OwnerSource::InReply, _) => vec!["alice".into()],
         _ => case.owners_in_path(),
     };
     case.decide(owners, words.next().unwrap_or_default().as_bytes())
@@ -80,7 +80,7 @@ fn summary(mode: &str, caller_name: &str, request: &str) -> String {
     let sent_target = request.split(' ').nth(1).unwrap();
     let reply_use = match decided.form(sent_target.as_bytes()) {
         Form::AsSent(reply_use) if mode == "audit" => reply_use,
-        Form::Canonical(sent) | Form::OwnList { list: sent, .. } if mode == "enforce" => {
+        Form::Canonical(sent) | Form::MergedList { list: sent, .. } if mode == "enforce" => {
             sent.reply_use
         }
         _ => panic!("{mode} mode sends {request} in the other mode's form"),

@@ -1,7 +1,8 @@
-//! Reads what a guarded write would do, or gives `None` if Keystone could read it in another way.
+//! Parsers for the bodies of guarded writes. Each returns `None` if Keystone could interpret the
+//! body differently.
 //!
-//! Python's parser takes UTF-16, a byte-order mark and more than the standard does, and keeps the
-//! last of a repeated key. Keystone then rewrites `-` and `:` in a key as `_`.
+//! Python's JSON parser accepts UTF-16, a byte-order mark and non-standard syntax, and keeps the
+//! last of a repeated key. Keystone then rewrites `-` and `:` in keys to `_`.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -12,9 +13,9 @@ use serde_json::value::RawValue;
 
 use super::Identity;
 
-/// Far more than any real object has. It bounds the memory that reading one takes.
+/// The limit on an object's keys, which bounds the memory needed to parse it.
 const MAX_KEYS: usize = 1000;
-/// The keys of a user that open no way into the account.
+/// The attributes of a user that cannot be used to take over the account.
 const HARMLESS: [&str; 5] = [
     "enabled",
     "email",
@@ -23,7 +24,7 @@ const HARMLESS: [&str; 5] = [
     "id",
 ];
 
-/// What a write changes. The log has this name for it, and never a part of its body.
+/// The kind of change that a write makes. It is logged in place of the body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum ChangeKind {
@@ -33,35 +34,37 @@ pub enum ChangeKind {
     Federated,
     Options,
     Name,
-    /// Any other key of a user that is not known to be harmless.
+    /// Any other attribute of a user that is not known to be harmless.
     Attribute,
-    /// Only harmless keys of a user.
+    /// Only harmless attributes of a user.
     Profile,
     Mapping,
     Protocol,
     DomainConfig,
 }
 
+/// The parts of a write request that the policy needs.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Write {
+pub struct WriteRequest {
     pub kind: ChangeKind,
-    /// The user whom a credential is to belong to.
+    /// The user who is to own the credential.
     pub user_id: Option<String>,
     pub trust: BlobTrust,
-    /// The id that a user is to have.
+    /// The id that the body gives the user.
     pub id: Option<String>,
 }
 
-/// The trust that a credential's blob names. As an EC2 key, it gives tokens of that trust.
+/// The trust that a credential's blob names. An EC2 key with a trust yields tokens for that trust.
 #[derive(Clone, Debug, PartialEq)]
 pub enum BlobTrust {
     None,
     Id(String),
-    /// Keystone might find one where the gateway cannot.
+    /// The gateway cannot parse the blob, but Keystone might find a trust in it.
     Unreadable,
 }
 
-impl Write {
+impl WriteRequest {
+    /// Creates a write that names no user and no trust.
     pub fn new(kind: ChangeKind) -> Self {
         Self {
             kind,
@@ -71,13 +74,15 @@ impl Write {
         }
     }
 
+    /// Returns whether the body assigns the item to a user other than the caller.
     pub fn names_another_user(&self, caller: &Identity) -> bool {
         self.user_id
             .as_ref()
             .is_some_and(|id| *id != caller.user_id)
     }
 
-    /// Whether it names a trust other than the one that the caller's token is scoped to.
+    /// Returns whether the body names a trust other than the one that the caller's token is scoped
+    /// to.
     pub fn names_another_trust(&self, caller: &Identity) -> bool {
         match &self.trust {
             BlobTrust::None => false,
@@ -87,10 +92,11 @@ impl Write {
     }
 }
 
-pub fn new_credential(body: &[u8]) -> Option<Write> {
+/// Parses the body of `POST /v3/credentials`.
+pub fn new_credential(body: &[u8]) -> Option<WriteRequest> {
     let credential = Object::under("credential", body)?;
     let mut write = credential_write(&credential)?;
-    // Only an EC2 key gets the id by which a log-in finds it.
+    // Only a credential of type EC2 can be found by its access key at log-in.
     if let Some(kind) = credential.text("type")?
         && !kind.eq_ignore_ascii_case("ec2")
     {
@@ -102,24 +108,28 @@ pub fn new_credential(body: &[u8]) -> Option<Write> {
     Some(write)
 }
 
-/// The blob counts whatever the `type` is. Keystone 22 lets a key's type be changed, then its blob's
-/// trust, and then its type again.
-pub fn changed_credential(body: &[u8]) -> Option<Write> {
+/// Parses the body of `PATCH /v3/credentials/{id}`.
+///
+/// The blob is checked whatever the `type` is. On Keystone 22 a client can change the type, then
+/// the trust in the blob, and then change the type back.
+pub fn changed_credential(body: &[u8]) -> Option<WriteRequest> {
     credential_write(&Object::under("credential", body)?)
 }
 
-pub fn new_application_credential(body: &[u8]) -> Option<Write> {
+/// Parses the body of `POST /v3/users/{id}/application_credentials`.
+pub fn new_application_credential(body: &[u8]) -> Option<WriteRequest> {
     let credential = Object::under("application_credential", body)?;
-    Some(Write {
+    Some(WriteRequest {
         user_id: credential.text("user_id")?,
-        ..Write::new(ChangeKind::ApplicationCredential)
+        ..WriteRequest::new(ChangeKind::ApplicationCredential)
     })
 }
 
-pub fn changed_user(body: &[u8]) -> Option<Write> {
+/// Parses the body of `PATCH /v3/users/{id}`.
+pub fn changed_user(body: &[u8]) -> Option<WriteRequest> {
     let user = Object::under("user", body)?;
     let sets = |key: &str| user.0.contains_key(key);
-    let gravest = if sets("password") {
+    let most_severe = if sets("password") {
         ChangeKind::Password
     } else if sets("federated") {
         ChangeKind::Federated
@@ -132,22 +142,23 @@ pub fn changed_user(body: &[u8]) -> Option<Write> {
     } else {
         ChangeKind::Attribute
     };
-    Some(Write {
+    Some(WriteRequest {
         id: user.text("id")?,
-        ..Write::new(gravest)
+        ..WriteRequest::new(most_severe)
     })
 }
 
-fn credential_write(credential: &Object) -> Option<Write> {
+fn credential_write(credential: &Object) -> Option<WriteRequest> {
     let blob = credential.text("blob")?.unwrap_or_default();
-    Some(Write {
+    Some(WriteRequest {
         user_id: credential.text("user_id")?,
         trust: trust_in(&blob),
-        ..Write::new(ChangeKind::Credential)
+        ..WriteRequest::new(ChangeKind::Credential)
     })
 }
 
-/// A blob is any text. If it is JSON, Python reads it as leniently as it does the body.
+/// Finds the trust in a blob. A blob can be any text, and Keystone parses it as leniently as the
+/// body.
 fn trust_in(blob: &str) -> BlobTrust {
     let Ok(object) = serde_json::from_str::<Object>(blob) else {
         // However lenient, a parser finds the key only where it is spelled out or escaped.
@@ -164,7 +175,7 @@ fn trust_in(blob: &str) -> BlobTrust {
     }
 }
 
-/// A JSON object of which no two keys are one to Keystone.
+/// A JSON object whose keys are still distinct after Keystone has rewritten them.
 struct Object<'a>(BTreeMap<String, Field<'a>>);
 
 struct Field<'a> {
@@ -183,7 +194,8 @@ impl<'a> Object<'a> {
         serde_json::from_str(field.value.get()).ok()
     }
 
-    /// `None` unless the value is a string, null or absent.
+    /// Returns the value of `key`. The outer `None` means that it is neither a string, null nor
+    /// absent.
     fn text(&self, key: &str) -> Option<Option<String>> {
         let json = self.0.get(key).map_or("null", |field| field.value.get());
         serde_json::from_str(json).ok()

@@ -1,4 +1,4 @@
-//! What a rule can decide, and the words for it that the log, the metrics and the reports share.
+//! The results of evaluating a rule, and their names in the log, the metrics and the reports.
 
 use std::str::FromStr;
 
@@ -8,33 +8,34 @@ use strum::{Display, EnumString, IntoStaticStr};
 use super::{Mode, RuleName};
 use crate::request::Rejection;
 
-/// A rule's answer to a request.
+/// The result of evaluating one rule for one request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Verdict {
     pub rule: RuleName,
     pub mode: Mode,
-    pub ruling: Result<Grant, Rejection>,
+    pub result: Result<AllowReason, Rejection>,
 }
 
-/// Why a request may go on.
+/// The reason why a request is allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Grant {
+pub enum AllowReason {
     Exempt(Exemption),
     /// Every filter names the caller.
     OwnFilter,
     Owner,
-    /// A change to another user that opens no way into their account.
+    /// The request changes another user in a way that cannot take over the account.
     Harmless,
     /// The list has no filter, and Keystone's own policy decides.
     Unfiltered,
     /// The list has no filter, and is answered with the caller's own trusts.
-    OwnList,
+    MergedList,
     /// The list has no filter, and gets one with the caller's id.
     Narrowed,
-    /// Keystone shows the caller no such item, and its answer stands.
+    /// Keystone does not show the item to the caller, so its own error is returned.
     KeystoneRefused,
 }
 
+/// The setting that exempts a caller from a rule.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exemption {
     User,
@@ -43,7 +44,7 @@ pub enum Exemption {
     KeyReader,
 }
 
-/// What the gateway did with a request, or in audit mode would have done.
+/// The log's `decision`: what the gateway did, or in audit mode would have done.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Display, EnumString, IntoStaticStr,
 )]
@@ -60,7 +61,7 @@ pub enum Decision {
     WouldDeny,
 }
 
-/// Why that was the decision.
+/// The log's `reason`, which explains the decision.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
     OwnFilter,
@@ -72,7 +73,8 @@ pub enum Reason {
     Refused(Rejection),
 }
 
-/// What came of a request for other users' items. A graver outcome is the lesser one.
+/// The log's `outcome`: the effect of a request on other users' items, ordered from most to least
+/// severe.
 #[derive(
     Clone,
     Copy,
@@ -92,45 +94,47 @@ pub enum Reason {
 pub enum Outcome {
     Changed,
     Shown,
-    /// Something of another's may have been changed or shown.
+    /// Another user's items may have been changed or shown.
     Unknown,
     Refused,
     Nothing,
-    /// The request touched only the items of whoever really asked.
+    /// The request touched only the items of the user who made it.
     Own,
 }
 
 impl Verdict {
+    /// Returns the decision to log.
     pub fn decision(&self) -> Decision {
-        let is_trial = self.mode == Mode::Audit;
-        match self.ruling {
-            Err(_) if is_trial => Decision::WouldDeny,
+        let is_dry_run = self.mode == Mode::Audit;
+        match self.result {
+            Err(_) if is_dry_run => Decision::WouldDeny,
             Err(_) => Decision::Deny,
-            Ok(Grant::OwnList) if is_trial => Decision::WouldMerge,
-            Ok(Grant::OwnList) => Decision::Merge,
-            Ok(Grant::Narrowed) if is_trial => Decision::WouldNarrow,
-            Ok(Grant::Narrowed) => Decision::Narrow,
-            Ok(Grant::Exempt(_)) => Decision::Exempt,
+            Ok(AllowReason::MergedList) if is_dry_run => Decision::WouldMerge,
+            Ok(AllowReason::MergedList) => Decision::Merge,
+            Ok(AllowReason::Narrowed) if is_dry_run => Decision::WouldNarrow,
+            Ok(AllowReason::Narrowed) => Decision::Narrow,
+            Ok(AllowReason::Exempt(_)) => Decision::Exempt,
             Ok(_) => Decision::Allow,
         }
     }
 
+    /// Returns the reason to log.
     pub fn reason(&self) -> Reason {
-        match self.ruling {
-            Ok(Grant::OwnFilter) => Reason::OwnFilter,
-            Ok(Grant::Owner) => Reason::Owner,
-            Ok(Grant::Harmless) => Reason::Harmless,
-            Ok(Grant::KeystoneRefused) => Reason::KeystoneRefused,
-            Ok(Grant::Exempt(exemption)) => Reason::Exempt(exemption),
-            Ok(Grant::Unfiltered | Grant::OwnList | Grant::Narrowed)
+        match self.result {
+            Ok(AllowReason::OwnFilter) => Reason::OwnFilter,
+            Ok(AllowReason::Owner) => Reason::Owner,
+            Ok(AllowReason::Harmless) => Reason::Harmless,
+            Ok(AllowReason::KeystoneRefused) => Reason::KeystoneRefused,
+            Ok(AllowReason::Exempt(exemption)) => Reason::Exempt(exemption),
+            Ok(AllowReason::Unfiltered | AllowReason::MergedList | AllowReason::Narrowed)
             | Err(Rejection::Unfiltered) => Reason::Unfiltered,
             Err(rejection) => Reason::Refused(rejection),
         }
     }
 
-    /// The refusal that the client gets. In audit mode there is none.
+    /// Returns the error response for the client. In audit mode there is none.
     pub fn enforced_rejection(&self) -> Option<Rejection> {
-        match self.ruling {
+        match self.result {
             Err(rejection) if self.mode == Mode::Enforce => Some(rejection),
             _ => None,
         }
@@ -138,13 +142,13 @@ impl Verdict {
 }
 
 impl RuleName {
-    /// Every ruling that a request under this rule can get, for metrics that start at 0.
-    pub fn rulings(self) -> impl Iterator<Item = Result<Grant, Rejection>> {
+    /// Returns every result that this rule can give, so that their metrics can start at 0.
+    pub fn possible_results(self) -> impl Iterator<Item = Result<AllowReason, Rejection>> {
         use Rejection::*;
         let of_any_rule = [
-            Ok(Grant::Exempt(Exemption::User)),
-            Ok(Grant::Exempt(Exemption::Role)),
-            Ok(Grant::Exempt(Exemption::SystemRole)),
+            Ok(AllowReason::Exempt(Exemption::User)),
+            Ok(AllowReason::Exempt(Exemption::Role)),
+            Ok(AllowReason::Exempt(Exemption::SystemRole)),
             Err(AmbiguousTarget),
             Err(TokenMissing),
             Err(TokenRepeated),
@@ -158,31 +162,31 @@ impl RuleName {
         ];
         let of_this_rule: &[_] = match self {
             Self::TrustList => &[
-                Ok(Grant::OwnFilter),
-                Ok(Grant::Unfiltered),
-                Ok(Grant::OwnList),
+                Ok(AllowReason::OwnFilter),
+                Ok(AllowReason::Unfiltered),
+                Ok(AllowReason::MergedList),
                 Err(Unfiltered),
                 Err(ForeignFilter),
             ],
             Self::SingleTrust => &[
-                Ok(Grant::Owner),
-                Ok(Grant::KeystoneRefused),
+                Ok(AllowReason::Owner),
+                Ok(AllowReason::KeystoneRefused),
                 Err(OwnerUnknown),
                 Err(ForeignTrust),
             ],
             Self::Credentials => &[
-                Ok(Grant::Owner),
-                Ok(Grant::OwnFilter),
-                Ok(Grant::Narrowed),
-                Ok(Grant::KeystoneRefused),
-                Ok(Grant::Exempt(Exemption::KeyReader)),
+                Ok(AllowReason::Owner),
+                Ok(AllowReason::OwnFilter),
+                Ok(AllowReason::Narrowed),
+                Ok(AllowReason::KeystoneRefused),
+                Ok(AllowReason::Exempt(Exemption::KeyReader)),
                 Err(OwnerUnknown),
                 Err(AmbiguousBody),
                 Err(ForeignCredential),
             ],
             Self::Takeover => &[
-                Ok(Grant::Owner),
-                Ok(Grant::Harmless),
+                Ok(AllowReason::Owner),
+                Ok(AllowReason::Harmless),
                 Err(AmbiguousBody),
                 Err(ForeignAccount),
             ],
@@ -192,8 +196,8 @@ impl RuleName {
 }
 
 impl Decision {
-    /// Whether enforce mode would have treated the request differently.
-    pub fn is_foretold(self) -> bool {
+    /// Returns whether this is a `would_*` decision, which enforce mode would have acted on.
+    pub fn is_dry_run(self) -> bool {
         matches!(self, Self::WouldMerge | Self::WouldNarrow | Self::WouldDeny)
     }
 }
@@ -211,6 +215,7 @@ impl Reason {
         Self::Exempt(Exemption::KeyReader),
     ];
 
+    /// Returns the name that is used in the log and the metrics.
     pub fn name(self) -> &'static str {
         match self {
             Self::OwnFilter => "own_filter",
@@ -239,7 +244,7 @@ impl FromStr for Reason {
 }
 
 impl Outcome {
-    /// For a reply that is no success, and so holds no item and has changed none.
+    /// Returns the outcome of an error response, which shows and changes nothing.
     pub fn of_failure(status: u16) -> Self {
         match status {
             404 => Self::Nothing,
@@ -248,7 +253,7 @@ impl Outcome {
         }
     }
 
-    /// Whether something of another's was, or may have been, changed or shown.
+    /// Returns whether another user's items were, or may have been, changed or shown.
     pub fn took_effect(self) -> bool {
         matches!(self, Self::Changed | Self::Shown | Self::Unknown)
     }

@@ -1,4 +1,4 @@
-//! Reads from Keystone's replies whose items they hold.
+//! Extraction of item owners from Keystone's replies. An item is a trust or a credential.
 
 use std::collections::BTreeMap;
 
@@ -8,20 +8,21 @@ use serde_json::value::RawValue;
 /// The ids of one item's owners: a credential's user, or a trust's trustor and trustee.
 pub type Owners = Vec<String>;
 
-/// Where a reply for one trust or credential has it, and its owners.
+/// The JSON keys under which a reply has an item and its owners.
 pub struct ItemKind {
     pub object: &'static str,
     pub owner_fields: &'static [&'static str],
 }
 
+/// The id and the owners of one item.
 pub struct Item {
-    /// An EC2 key has none when it is fetched by its access key.
+    /// The item's id. An EC2 key that is fetched by its access key has none.
     pub id: Option<String>,
     pub owners: Owners,
 }
 
 impl ItemKind {
-    /// `None` if any owner cannot be read.
+    /// Parses a reply that holds one item. Returns `None` if any owner is missing.
     pub fn read(&self, reply: &[u8]) -> Option<Item> {
         type Object<'a> = BTreeMap<String, &'a RawValue>;
         let document: Object = serde_json::from_slice(reply).ok()?;
@@ -39,7 +40,7 @@ impl ItemKind {
     }
 }
 
-/// An odd target may have led to any of these, whichever rule it fell under.
+/// A reply with items of any kind. An ambiguous target can reach another rule's route.
 #[derive(Deserialize)]
 struct AnyItems {
     trust: Option<Trust>,
@@ -59,7 +60,7 @@ struct Credential {
     user_id: String,
 }
 
-/// The owners of each trust and credential in `reply`, or `None` if that cannot be told.
+/// Returns the owners of each trust and credential in `reply`, or `None` if it cannot be parsed.
 pub fn owners_of_each(reply: &[u8]) -> Option<Vec<Owners>> {
     let reply: AnyItems = serde_json::from_slice(reply).ok()?;
     let trusts = reply.trusts.or(reply.trust.map(|one| vec![one]));

@@ -1,4 +1,4 @@
-//! Finds the rule and the route that a request falls under.
+//! Route matching, which finds the rule and route that guard a request.
 
 use http::Method;
 
@@ -8,46 +8,46 @@ use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::request::target::Target;
 
-/// A request that a rule guards.
-pub struct Guarded {
+/// The rule that guards a request, and the resource that the request is for.
+pub struct RouteMatch {
     pub rule: &'static Rule,
     pub mode: Mode,
-    /// It is an error if servers read the target in different ways.
+    /// The resource, or an error if web servers interpret the target in different ways.
     pub resource: Result<Resource, Rejection>,
 }
 
-/// What a guarded request asks for.
+/// The route, method and canonical target of a guarded request.
 pub struct Resource {
     pub route: &'static Route,
-    /// In its usual letter case.
+    /// The method in upper case.
     pub method: &'static Method,
     pub target: Target,
 }
 
 impl Policy {
-    /// Finds the rule for a request, among those that are on.
-    pub fn guard(&self, method: &str, target: &[u8]) -> Option<Guarded> {
+    /// Matches a request against the enabled rules. Returns `None` if no rule guards it.
+    pub fn match_route(&self, method: &str, target: &[u8]) -> Option<RouteMatch> {
         let path = Path::of(target);
         let is_candidate =
-            |rule: &&Rule| self.mode(rule.name) != Mode::Off && rule.may_concern(method, &path);
+            |rule: &&Rule| self.mode(rule.name) != Mode::Off && rule.may_match(method, &path);
 
-        let mut strictest: Option<Guarded> = None;
+        let mut strictest: Option<RouteMatch> = None;
         for rule in RULES.iter().filter(is_candidate) {
             let mode = self.mode(rule.name);
             let is_ambiguous = path.is_ambiguous();
             if !is_ambiguous && let Some(resource) = rule.resource(method, &path) {
                 let resource = Ok(resource);
-                return Some(Guarded {
+                return Some(RouteMatch {
                     rule,
                     mode,
                     resource,
                 });
             }
-            // A server might take the target for any such rule's, so the strictest one gets it.
+            // An ambiguous target could reach any of these rules, so the strictest one applies.
             let is_stricter = strictest.as_ref().is_none_or(|other| mode > other.mode);
-            if is_stricter && (is_ambiguous || rule.could_be_reached_by(method, &path)) {
+            if is_stricter && (is_ambiguous || rule.may_match_after_normalization(method, &path)) {
                 let resource = Err(Rejection::AmbiguousTarget);
-                strictest = Some(Guarded {
+                strictest = Some(RouteMatch {
                     rule,
                     mode,
                     resource,
@@ -59,14 +59,18 @@ impl Policy {
 }
 
 impl Rule {
-    fn may_concern(&self, method: &str, path: &Path) -> bool {
-        // A rule for writes has marks as common as `users`, so it leaves other methods alone.
+    fn may_match(&self, method: &str, path: &Path) -> bool {
+        // A rule for writes has keywords as common as `users`, so it must ignore other methods.
         let takes_method = self.shows_items
             || self
                 .routes
                 .iter()
                 .any(|route| route.method(method).is_some());
-        takes_method && self.marks.iter().any(|mark| path.contains(mark))
+        takes_method
+            && self
+                .path_keywords
+                .iter()
+                .any(|keyword| path.contains(keyword))
     }
 
     fn resource(&'static self, sent_method: &str, path: &Path) -> Option<Resource> {
@@ -85,7 +89,7 @@ impl Rule {
         None
     }
 
-    fn could_be_reached_by(&self, method: &str, path: &Path) -> bool {
+    fn may_match_after_normalization(&self, method: &str, path: &Path) -> bool {
         let could_be =
             |route: &Route| route.method(method).is_some() && path.may_normalize_to(route.path);
         self.routes.iter().any(could_be)
@@ -93,7 +97,8 @@ impl Rule {
 }
 
 impl Route {
-    /// Some servers take a method in any letter case.
+    /// Returns the route's method that matches `sent`. Some servers accept a method in any letter
+    /// case.
     fn method(&self, sent: &str) -> Option<&'static Method> {
         let is_sent = |known: &&Method| known.as_str().eq_ignore_ascii_case(sent);
         self.methods.iter().find(is_sent)
@@ -101,7 +106,7 @@ impl Route {
 }
 
 impl Resource {
-    /// What comes before `/v3`, such as `/identity`.
+    /// Returns the part of the path before `/v3`, such as `/identity`.
     pub fn prefix(&self) -> &str {
         let segments_after_v3 = self.route.path.split('/').count();
         self.target.parent_path(segments_after_v3 + 1)

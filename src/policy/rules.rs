@@ -1,43 +1,45 @@
-//! The rules: which requests each guards, and whom it lets through.
+//! The rule table, and the functions that decide each route.
 
 use http::Method;
 use serde::Serialize;
 
 use super::body::{
-    ChangeKind, Write, changed_credential, changed_user, new_application_credential, new_credential,
+    ChangeKind, WriteRequest, changed_credential, changed_user, new_application_credential,
+    new_credential,
 };
-use super::decision::{Exemption, Grant, Verdict};
+use super::decision::{AllowReason, Exemption, Verdict};
 use super::settings::{Mode, Policy, Unfiltered};
 use super::{Identity, ItemKind, Resource};
 use crate::request::Rejection;
 use crate::request::target::{Filters, TRUSTEE, TRUSTOR, USER_ID};
-use Change::{Always, InBody, Nothing};
 use ChangeKind::{Credential, DomainConfig, Mapping, Protocol};
-use Where::{InFilters, InLookup, InPath, InReply, Nowhere};
+use ChangeSource::{Always, InBody, Nothing};
+use OwnerSource::{InFilters, InLookup, InPath, InReply, Nowhere};
 
-/// Each route has its methods, its path, where its owners are named, what it changes, and who passes.
+/// All rules. Each route lists its methods, its path, the source of its owners, what it changes,
+/// and the function that decides it.
 #[rustfmt::skip]
 pub static RULES: [Rule; 4] = [
     Rule {
         name: RuleName::TrustList,
-        marks: &["OS-TRUST"],
+        path_keywords: &["OS-TRUST"],
         filters: &[TRUSTOR, TRUSTEE],
         item: TRUST,
         shows_items: true,
-        foreign: Rejection::ForeignFilter,
-        failed: Rejection::ListFailed,
+        not_owner: Rejection::ForeignFilter,
+        upstream_failure: Rejection::ListFailed,
         routes: &[
             route(READ,  "OS-TRUST/trusts",              InFilters,   Nothing, own_trusts),
         ],
     },
     Rule {
         name: RuleName::SingleTrust,
-        marks: &["OS-TRUST"],
+        path_keywords: &["OS-TRUST"],
         filters: &[],
         item: TRUST,
         shows_items: true,
-        foreign: Rejection::ForeignTrust,
-        failed: Rejection::ReadFailed,
+        not_owner: Rejection::ForeignTrust,
+        upstream_failure: Rejection::ReadFailed,
         routes: &[
             route(READ,  "OS-TRUST/trusts/*",            InReply,     Nothing, owner),
             route(READ,  "OS-TRUST/trusts/*/roles",      InLookup(1), Nothing, owner),
@@ -46,12 +48,12 @@ pub static RULES: [Rule; 4] = [
     },
     Rule {
         name: RuleName::Credentials,
-        marks: &["credentials"],
+        path_keywords: &["credentials"],
         filters: &[USER_ID],
         item: CREDENTIAL,
         shows_items: true,
-        foreign: Rejection::ForeignCredential,
-        failed: Rejection::ReadFailed,
+        not_owner: Rejection::ForeignCredential,
+        upstream_failure: Rejection::ReadFailed,
         routes: &[
             route(READ,  "users/*/credentials/OS-EC2",   InPath(2),   Nothing, owner),
             route(READ,  "users/*/credentials/OS-EC2/*", InReply,     Nothing, owner_or_key_reader),
@@ -63,14 +65,14 @@ pub static RULES: [Rule; 4] = [
     },
     Rule {
         name: RuleName::Takeover,
-        marks: &["credentials", "users", "OS-FEDERATION", "domains"],
+        path_keywords: &["credentials", "users", "OS-FEDERATION", "domains"],
         filters: &[],
         item: CREDENTIAL,
         shows_items: false,
-        foreign: Rejection::ForeignAccount,
-        failed: Rejection::ReadFailed,
+        not_owner: Rejection::ForeignAccount,
+        upstream_failure: Rejection::ReadFailed,
         routes: &[
-            route(POST,  "credentials",                  Nowhere,     InBody(new_credential),  opens_own_account),
+            route(POST,  "credentials",                  Nowhere,     InBody(new_credential),  creates_own_credential),
             route(POST,  "users/*/credentials/OS-EC2",   InPath(2),   Always(Credential),      owner),
             route(POST,  "users/*/application_credentials",
                                                          InPath(1),   InBody(new_application_credential), stays_with_owner),
@@ -85,6 +87,7 @@ pub static RULES: [Rule; 4] = [
     },
 ];
 
+/// The JSON keys of a trust.
 pub const TRUST: ItemKind = ItemKind {
     object: "trust",
     owner_fields: &[TRUSTOR, TRUSTEE],
@@ -100,8 +103,8 @@ const PATCH: &[Method] = &[Method::PATCH];
 const SET: &[Method] = &[Method::PUT, Method::PATCH];
 const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
 
-/// A rule's name in the config file, the log, the metrics and the reports. The order is the
-/// alphabet's, in which the log lists them.
+/// A rule's name in the config file, the log, the metrics and the reports. The variants are in
+/// alphabetical order, which is their order in the log.
 #[derive(
     Clone,
     Copy,
@@ -127,96 +130,102 @@ pub enum RuleName {
 }
 
 impl RuleName {
-    /// Its table in the config file.
+    /// Returns the name of the rule's table in the config file.
     pub fn section(self) -> String {
         match self {
             Self::TrustList => "policy".into(),
-            further => format!("policy.{further}"),
+            optional => format!("policy.{optional}"),
         }
     }
 }
 
+/// A group of routes that share a mode and exemptions.
 pub struct Rule {
     pub name: RuleName,
-    /// Every spelling of its paths holds one of these, however a server reads it.
-    pub(super) marks: &'static [&'static str],
+    /// Every spelling of the rule's paths contains one of these words.
+    pub(super) path_keywords: &'static [&'static str],
     pub(super) filters: Filters,
     pub item: ItemKind,
     /// Whether the rule guards what replies show, and not only what requests change.
     pub shows_items: bool,
-    /// The refusal for a caller who asks for another's.
-    pub(super) foreign: Rejection,
-    /// The refusal for a read to which Keystone gives no usable reply.
-    pub failed: Rejection,
+    /// The error response for a caller who does not own the item.
+    pub(super) not_owner: Rejection,
+    /// The error response for a read to which Keystone gives no usable reply.
+    pub upstream_failure: Rejection,
     pub(super) routes: &'static [Route],
 }
 
+/// One guarded operation of Keystone's API.
 pub struct Route {
     pub(super) methods: &'static [Method],
-    /// What follows `/v3/`, with `*` for any one segment.
+    /// The path after `/v3/`, in which `*` matches one segment.
     pub(super) path: &'static str,
-    pub owners: Where,
-    pub change: Change,
-    decide: fn(&Facts) -> Result<Grant, Rejection>,
+    pub owners: OwnerSource,
+    pub change: ChangeSource,
+    evaluate: fn(&PolicyInput) -> Result<AllowReason, Rejection>,
 }
 
-/// Where the owners of what a request asks for are named.
+/// Where the owners of the requested item are found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Where {
-    /// What the request makes or changes has no owner yet, or never has one.
+pub enum OwnerSource {
+    /// The item has no owner, or does not exist yet.
     Nowhere,
+    /// In the query's user filters.
     InFilters,
-    /// In the path's segment before the last so many.
+    /// In this path segment, counted from the end.
     InPath(usize),
+    /// In Keystone's reply to the request.
     InReply,
-    /// In the item that is so many segments up, which is fetched first.
+    /// In the item whose path is this many segments shorter, which the gateway fetches first.
     InLookup(usize),
 }
 
-/// What a request changes.
+/// How the change that a request makes is determined.
 #[derive(Clone, Copy)]
-pub enum Change {
+pub enum ChangeSource {
+    /// The request is a read.
     Nothing,
-    /// This kind of thing, whatever its body says.
+    /// The route always makes this kind of change.
     Always(ChangeKind),
-    /// What this function reads from its body.
-    InBody(fn(&[u8]) -> Option<Write>),
+    /// This function parses the change from the body.
+    InBody(fn(&[u8]) -> Option<WriteRequest>),
 }
 
-/// All that a decision may go by.
-pub struct Facts<'a> {
+/// Everything that a decision may depend on.
+pub struct PolicyInput<'a> {
     pub policy: &'a Policy,
     pub rule: &'a Rule,
     pub resource: &'a Resource,
     pub caller: &'a Identity,
-    /// The item's owners, from the path, a look-up or the reply. It is empty if they are not known.
+    /// The item's owners, from the path, a lookup or the reply. It is empty if they are not known.
     pub owners: &'a [String],
-    pub write: Option<&'a Write>,
+    pub write: Option<&'a WriteRequest>,
 }
 
-impl Facts<'_> {
-    pub fn decide(&self) -> Verdict {
+impl PolicyInput<'_> {
+    /// Evaluates the rule's exemptions and then the route's function.
+    pub fn evaluate(&self) -> Verdict {
         let settings = self.policy.settings(self.rule.name);
-        let ruling = match settings.exemption(self.caller) {
-            Some(exemption) => Ok(Grant::Exempt(exemption)),
-            None => (self.resource.route.decide)(self),
+        let result = match settings.exemption(self.caller) {
+            Some(exemption) => Ok(AllowReason::Exempt(exemption)),
+            None => (self.resource.route.evaluate)(self),
         };
-        // A trust in a blob is a way into an account, so `takeover` has a say under any rule's route.
-        if ruling.is_ok() && self.names_another_trust() {
+        // A trust in a blob gives access to an account, so `takeover` applies on any rule's route.
+        if result.is_ok() && self.names_another_trust() {
             let takeover = self.policy.settings(RuleName::Takeover);
             if takeover.mode != Mode::Off && takeover.exemption(self.caller).is_none() {
                 return Verdict {
                     rule: RuleName::Takeover,
-                    // A route that is only audited stops nothing.
+                    // A route in audit mode never denies a request.
                     mode: takeover.mode.min(settings.mode),
-                    ruling: Err(Rejection::ForeignAccount),
+                    result: Err(Rejection::ForeignAccount),
                 };
             }
         }
         Verdict {
             rule: self.rule.name,
             mode: settings.mode,
-            ruling,
+            result,
         }
     }
 
@@ -238,92 +247,93 @@ impl Facts<'_> {
 const fn route(
     methods: &'static [Method],
     path: &'static str,
-    owners: Where,
-    change: Change,
-    decide: fn(&Facts) -> Result<Grant, Rejection>,
+    owners: OwnerSource,
+    change: ChangeSource,
+    evaluate: fn(&PolicyInput) -> Result<AllowReason, Rejection>,
 ) -> Route {
     Route {
         methods,
         path,
         owners,
         change,
-        decide,
+        evaluate,
     }
 }
 
-fn own_trusts(facts: &Facts) -> Result<Grant, Rejection> {
-    if is_filtered_by_caller(facts)? {
-        return Ok(Grant::OwnFilter);
+fn own_trusts(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    if is_filtered_by_caller(input)? {
+        return Ok(AllowReason::OwnFilter);
     }
-    match facts.policy.unfiltered {
+    match input.policy.unfiltered {
         Unfiltered::Deny => Err(Rejection::Unfiltered),
-        Unfiltered::Own => Ok(Grant::OwnList),
-        Unfiltered::Forward => Ok(Grant::Unfiltered),
+        Unfiltered::Own => Ok(AllowReason::MergedList),
+        Unfiltered::Forward => Ok(AllowReason::Unfiltered),
     }
 }
 
-fn own_credentials(facts: &Facts) -> Result<Grant, Rejection> {
-    if is_filtered_by_caller(facts)? {
-        Ok(Grant::OwnFilter)
+fn own_credentials(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    if is_filtered_by_caller(input)? {
+        Ok(AllowReason::OwnFilter)
     } else {
-        Ok(Grant::Narrowed)
+        Ok(AllowReason::Narrowed)
     }
 }
 
-fn owner(facts: &Facts) -> Result<Grant, Rejection> {
-    if facts.is_owner() {
-        Ok(Grant::Owner)
+fn owner(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    if input.is_owner() {
+        Ok(AllowReason::Owner)
     } else {
-        Err(facts.rule.foreign)
+        Err(input.rule.not_owner)
     }
 }
 
-fn owner_or_key_reader(facts: &Facts) -> Result<Grant, Rejection> {
-    let readers = &facts.policy.credentials.ec2_key_readers;
-    if !facts.is_owner() && readers.contains(&facts.caller.user_id) {
-        return Ok(Grant::Exempt(Exemption::KeyReader));
+fn owner_or_key_reader(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    let readers = &input.policy.credentials.ec2_key_readers;
+    if !input.is_owner() && readers.contains(&input.caller.user_id) {
+        return Ok(AllowReason::Exempt(Exemption::KeyReader));
     }
-    owner(facts)
+    owner(input)
 }
 
-/// The caller is the owner, and the body hands the item to nobody else.
-fn stays_with_owner(facts: &Facts) -> Result<Grant, Rejection> {
-    if facts.names_another_user() {
-        return Err(facts.rule.foreign);
+/// Allows the owner, unless the body assigns the item to another user.
+fn stays_with_owner(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    if input.names_another_user() {
+        return Err(input.rule.not_owner);
     }
-    owner(facts)
+    owner(input)
 }
 
-fn opens_own_account(facts: &Facts) -> Result<Grant, Rejection> {
-    let user_id = facts.write.and_then(|write| write.user_id.as_ref());
-    if user_id != Some(&facts.caller.user_id) || facts.names_another_trust() {
-        return Err(facts.rule.foreign);
+fn creates_own_credential(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    let user_id = input.write.and_then(|write| write.user_id.as_ref());
+    if user_id != Some(&input.caller.user_id) || input.names_another_trust() {
+        return Err(input.rule.not_owner);
     }
-    Ok(Grant::Owner)
+    Ok(AllowReason::Owner)
 }
 
-fn owner_or_harmless(facts: &Facts) -> Result<Grant, Rejection> {
-    let is_harmless = |write: &Write| {
-        let keeps_id = write.id.iter().all(|id| facts.owners.contains(id));
+fn owner_or_harmless(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    let is_harmless = |write: &WriteRequest| {
+        let keeps_id = write.id.iter().all(|id| input.owners.contains(id));
         write.kind == ChangeKind::Profile && keeps_id
     };
-    if !facts.is_owner() && facts.write.is_some_and(is_harmless) {
-        return Ok(Grant::Harmless);
+    if !input.is_owner() && input.write.is_some_and(is_harmless) {
+        return Ok(AllowReason::Harmless);
     }
-    owner(facts)
+    owner(input)
 }
 
-/// A mapping, a protocol or a domain's config can let any person log in as any user.
-fn nobody(facts: &Facts) -> Result<Grant, Rejection> {
-    Err(facts.rule.foreign)
+/// Denies every caller. A mapping, a protocol or a domain's config can let anyone log in as any
+/// user.
+fn nobody(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    Err(input.rule.not_owner)
 }
 
-/// Refuses a filter that names anyone but the caller, and tells whether there is one at all.
-fn is_filtered_by_caller(facts: &Facts) -> Result<bool, Rejection> {
+/// Returns whether the request has a user filter, and denies it if any filter names another user.
+fn is_filtered_by_caller(input: &PolicyInput) -> Result<bool, Rejection> {
     let mut is_filtered = false;
-    for user_id in facts.resource.target.filtered_users() {
-        if *user_id != facts.caller.user_id {
-            return Err(facts.rule.foreign);
+    for user_id in input.resource.target.filtered_users() {
+        if *user_id != input.caller.user_id {
+            return Err(input.rule.not_owner);
         }
         is_filtered = true;
     }

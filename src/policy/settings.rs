@@ -1,4 +1,4 @@
-//! `[policy]` and its tables: each rule's mode and exemptions, as the config file has them.
+//! The `[policy]` section of the config file: each rule's mode and exemptions.
 
 use std::collections::BTreeMap;
 
@@ -9,10 +9,11 @@ use super::decision::Exemption;
 use super::{Identity, Role, RuleName};
 use crate::util::values;
 
-/// Declares a table with the keys that every rule has, and its own. serde cannot both share fields
-/// and refuse unknown keys.
+/// Declares a config table with the keys that every rule has, plus its own. serde's `flatten`
+/// cannot be combined with `deny_unknown_fields`.
 macro_rules! rule_table {
     ($name:ident, $read_mode:literal, $mode:expr, { $($(#[$attribute:meta])* $key:ident: $type:ty,)* }) => {
+        /// The settings of one rule, as they are written in the config file.
         #[derive(Clone, Debug, Deserialize, PartialEq)]
         #[serde(default, deny_unknown_fields, expecting = "a table")]
         pub struct $name {
@@ -54,20 +55,21 @@ macro_rules! rule_table {
     };
 }
 
-rule_table!(Policy, "mode_that_is_on", Mode::Enforce, {
+rule_table!(Policy, "enabled_mode", Mode::Enforce, {
     #[serde(deserialize_with = "values::keyword")]
     unfiltered: Unfiltered,
-    single_trust: FurtherRule,
-    credentials: StoredSecrets,
-    takeover: FurtherRule,
+    single_trust: OptionalRuleTable,
+    credentials: CredentialsTable,
+    takeover: OptionalRuleTable,
 });
-rule_table!(FurtherRule, "values::keyword", Mode::Off, {});
-rule_table!(StoredSecrets, "values::keyword", Mode::Off, {
+rule_table!(OptionalRuleTable, "values::keyword", Mode::Off, {});
+rule_table!(CredentialsTable, "values::keyword", Mode::Off, {
     #[serde(deserialize_with = "values::list")]
     ec2_key_readers: Vec<String>,
 });
 
 impl Policy {
+    /// Returns the settings of one rule.
     pub fn settings(&self, rule: RuleName) -> RuleSettings<'_> {
         match rule {
             RuleName::TrustList => RuleSettings {
@@ -83,17 +85,19 @@ impl Policy {
         }
     }
 
+    /// Returns the mode of one rule.
     pub fn mode(&self, rule: RuleName) -> Mode {
         self.settings(rule).mode
     }
 
+    /// Returns the settings of every rule.
     pub fn in_force(&self) -> BTreeMap<RuleName, RuleSettings<'_>> {
         let with_settings = |&rule| (rule, self.settings(rule));
         RuleName::VARIANTS.iter().map(with_settings).collect()
     }
 }
 
-/// A stricter mode is the greater one.
+/// A rule's mode, ordered from least to most strict.
 #[derive(
     Clone,
     Copy,
@@ -112,26 +116,27 @@ impl Policy {
 #[strum(serialize_all = "lowercase")]
 pub enum Mode {
     Off,
-    /// Decide, log and count, but forward everything unchanged.
+    /// Evaluate, log and count, but forward every request unchanged.
     Audit,
     Enforce,
 }
 
-/// The list's rule cannot be turned off.
-fn mode_that_is_on<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error> {
+/// Deserializes the mode of `trust_list`, which cannot be turned off.
+fn enabled_mode<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error> {
     #[derive(Deserialize)]
     #[serde(rename_all = "lowercase")]
-    enum On {
+    enum Enabled {
         Enforce,
         Audit,
     }
 
     Ok(match values::keyword(input)? {
-        On::Enforce => Mode::Enforce,
-        On::Audit => Mode::Audit,
+        Enabled::Enforce => Mode::Enforce,
+        Enabled::Audit => Mode::Audit,
     })
 }
 
+/// What happens to a list of trusts that has no user filter.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
 pub enum Unfiltered {
@@ -141,7 +146,7 @@ pub enum Unfiltered {
     Forward,
 }
 
-/// One rule's settings, with the keys of the config file.
+/// A view of one rule's settings. It serializes with the keys of the config file.
 #[derive(Serialize)]
 pub struct RuleSettings<'a> {
     pub mode: Mode,
@@ -168,7 +173,8 @@ impl RuleSettings<'_> {
     }
 }
 
-/// Keystone makes ids of 32 hex digits, and of 64 for users from LDAP or federation.
+/// Returns whether `text` has the form of an id that Keystone generates: 32 hex digits, or 64 for
+/// users from LDAP or federation.
 pub fn looks_like_id(text: &str) -> bool {
     let is_digit = |byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f');
     matches!(text.len(), 32 | 64) && text.bytes().all(is_digit)

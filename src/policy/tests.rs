@@ -9,9 +9,9 @@ const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce
 
 /// The canonical target under the default policy, if the request is guarded.
 fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Rejection> {
-    let guarded = Policy::default().guard(method, target);
-    guarded
-        .map(|guarded| Ok(guarded.resource?.target))
+    let matched = Policy::default().match_route(method, target);
+    matched
+        .map(|matched| Ok(matched.resource?.target))
         .transpose()
 }
 
@@ -20,27 +20,27 @@ fn judge(
     caller: &Identity,
     request: &str,
     owners: &[&str],
-) -> Result<Grant, Rejection> {
+) -> Result<AllowReason, Rejection> {
     let policy: Policy = toml::from_str(policy).unwrap();
     let mut words = request.splitn(3, ' ');
     let (method, target) = (words.next().unwrap(), words.next().unwrap());
-    let guarded = policy.guard(method, target.as_bytes()).unwrap();
-    let resource = &guarded.resource?;
+    let matched = policy.match_route(method, target.as_bytes()).unwrap();
+    let resource = &matched.resource?;
     let write = match (resource.route.change, words.next()) {
-        (Change::InBody(read), Some(body)) => Some(read(body.as_bytes()).unwrap()),
+        (ChangeSource::InBody(read), Some(body)) => Some(read(body.as_bytes()).unwrap()),
         _ => None,
     };
     let owners: Vec<_> = owners.iter().map(ToString::to_string).collect();
-    Facts {
+    PolicyInput {
         policy: &policy,
-        rule: guarded.rule,
+        rule: matched.rule,
         resource,
         caller,
         owners: &owners,
         write: write.as_ref(),
     }
-    .decide()
-    .ruling
+    .evaluate()
+    .result
 }
 
 fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
@@ -55,19 +55,22 @@ fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
     }
 }
 
-fn decide(policy: &str, caller: &Identity, query: &str) -> Result<Grant, Rejection> {
+fn evaluate(policy: &str, caller: &Identity, query: &str) -> Result<AllowReason, Rejection> {
     judge(policy, caller, &format!("GET {LIST_PATH}?{query}"), &[])
 }
 
 #[test]
 fn a_filter_may_name_only_the_caller_even_an_admin() {
     for (query, expected) in [
-        ("trustor_user_id=me", Ok(Grant::OwnFilter)),
+        ("trustor_user_id=me", Ok(AllowReason::OwnFilter)),
         (
             "trustee_user_id=me&trustor_user_id=me&x=you",
-            Ok(Grant::OwnFilter),
+            Ok(AllowReason::OwnFilter),
         ),
-        ("trustor_user_id=&trustee_user_id=me", Ok(Grant::OwnFilter)),
+        (
+            "trustor_user_id=&trustee_user_id=me",
+            Ok(AllowReason::OwnFilter),
+        ),
         ("trustor_user_id=you", Err(Rejection::ForeignFilter)),
         (
             "trustor_user_id=me&trustee_user_id=you",
@@ -84,7 +87,7 @@ fn a_filter_may_name_only_the_caller_even_an_admin() {
         ("", Err(Rejection::Unfiltered)),
     ] {
         assert_eq!(
-            decide("", &me(&["admin"], true), query),
+            evaluate("", &me(&["admin"], true), query),
             expected,
             "{query}"
         );
@@ -96,17 +99,17 @@ fn the_unfiltered_setting_applies_only_without_a_filter() {
     let caller = me(&[], false);
     for (value, expected) in [
         ("deny", Err(Rejection::Unfiltered)),
-        ("own", Ok(Grant::OwnList)),
-        ("forward", Ok(Grant::Unfiltered)),
+        ("own", Ok(AllowReason::MergedList)),
+        ("forward", Ok(AllowReason::Unfiltered)),
     ] {
         let policy = format!("unfiltered = '{value}'");
-        assert_eq!(decide(&policy, &caller, "x=1"), expected);
+        assert_eq!(evaluate(&policy, &caller, "x=1"), expected);
         assert_eq!(
-            decide(&policy, &caller, "trustor_user_id=me"),
-            Ok(Grant::OwnFilter)
+            evaluate(&policy, &caller, "trustor_user_id=me"),
+            Ok(AllowReason::OwnFilter)
         );
         assert_eq!(
-            decide(&policy, &caller, "trustor_user_id=you"),
+            evaluate(&policy, &caller, "trustor_user_id=you"),
             Err(Rejection::ForeignFilter)
         );
     }
@@ -127,12 +130,16 @@ fn exemptions_match_ids_exactly_and_roles_without_case() {
         ),
         ("exempt_system_roles = ['prüfer']", false, None),
     ] {
-        let grant = decide(
+        let allow_reason = evaluate(
             policy,
             &me(&["Prüfer"], is_system_scoped),
             "trustor_user_id=you",
         );
-        assert_eq!(grant.ok(), expected.map(Grant::Exempt), "{policy}");
+        assert_eq!(
+            allow_reason.ok(),
+            expected.map(AllowReason::Exempt),
+            "{policy}"
+        );
     }
 }
 
@@ -156,7 +163,7 @@ fn a_query_passes_exactly_when_it_names_the_caller_and_nobody_else() {
         };
         let expected = (named("me") || named("%6De")) && !named("you");
         assert_eq!(
-            decide("", &me(&[], false), &query).is_ok(),
+            evaluate("", &me(&[], false), &query).is_ok(),
             expected,
             "{query}"
         );
@@ -246,44 +253,52 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
         (
             "head /v3/OS-TRUST/trusts/t/",
             "single_trust",
-            Where::InReply,
+            OwnerSource::InReply,
         ),
         (
             "GET /v3/OS-TRUST/trusts/t//roles",
             "single_trust",
-            Where::InLookup(1),
+            OwnerSource::InLookup(1),
         ),
         (
             "GET /v3/OS-TRUST/trusts/t/roles/r",
             "single_trust",
-            Where::InLookup(2),
+            OwnerSource::InLookup(2),
         ),
         (
             "GET /v3/%63redentials?user_id=u",
             "credentials",
-            Where::InFilters,
+            OwnerSource::InFilters,
         ),
-        ("GET /v3/credentials%2Fc", "credentials", Where::InReply),
-        ("Patch /v3/credentials/c", "credentials", Where::InLookup(0)),
+        (
+            "GET /v3/credentials%2Fc",
+            "credentials",
+            OwnerSource::InReply,
+        ),
+        (
+            "Patch /v3/credentials/c",
+            "credentials",
+            OwnerSource::InLookup(0),
+        ),
         (
             "GET /v3/users/v3/credentials/OS-EC2",
             "credentials",
-            Where::InPath(2),
+            OwnerSource::InPath(2),
         ),
         (
             "GET /v3/users/u/credentials/OS-EC2/a",
             "credentials",
-            Where::InReply,
+            OwnerSource::InReply,
         ),
     ] {
         let (method, target) = request.split_once(' ').unwrap();
         for (start, prefix) in [("", ""), ("/id", "/id"), ("http://k", "")] {
             let target = format!("{start}{target}");
             assert_eq!(classify(method, target.as_bytes()).ok().flatten(), None);
-            let guarded = all_on.guard(method, target.as_bytes()).unwrap();
-            let resource = guarded.resource.unwrap();
+            let matched = all_on.match_route(method, target.as_bytes()).unwrap();
+            let resource = matched.resource.unwrap();
             let found = (
-                guarded.rule.name.into(),
+                matched.rule.name.into(),
                 resource.route.owners,
                 resource.prefix(),
             );
@@ -297,7 +312,7 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
         ("GET", "http://k/v3/users/u/application_credentials"),
     ] {
         assert!(
-            all_on.guard(method, target.as_bytes()).is_none(),
+            all_on.match_route(method, target.as_bytes()).is_none(),
             "{target}"
         );
     }
@@ -315,8 +330,8 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
         ("/v3/credentials%", "credentials"),
         ("http://v3/users/u/credentials/OS-EC2", "credentials"),
     ] {
-        let guarded = policy.guard("GET", target.as_bytes()).unwrap();
-        let found = (guarded.rule.name.into(), guarded.resource.err());
+        let matched = policy.match_route("GET", target.as_bytes()).unwrap();
+        let found = (matched.rule.name.into(), matched.resource.err());
         assert_eq!(found, (rule, Some(Rejection::AmbiguousTarget)), "{target}");
     }
 }
@@ -324,7 +339,7 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
 #[test]
 fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
     let policy = format!("exempt_user_ids = ['me']\n{ALL_ON}credentials.ec2_key_readers = ['me']");
-    let (key, foreign) = (
+    let (key, not_owner) = (
         "GET /v3/users/me/credentials/OS-EC2/a",
         Err(Rejection::ForeignCredential),
     );
@@ -332,24 +347,28 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
         (
             "GET /v3/OS-TRUST/trusts/t",
             &["you", "me"][..],
-            Ok(Grant::Owner),
+            Ok(AllowReason::Owner),
         ),
         (
             "GET /v3/OS-TRUST/trusts/t",
             &["you", "ME"],
             Err(Rejection::ForeignTrust),
         ),
-        ("GET /v3/credentials?user_id=me", &[], Ok(Grant::OwnFilter)),
-        ("GET /v3/credentials?user_id=me&user_id=you", &[], foreign),
+        (
+            "GET /v3/credentials?user_id=me",
+            &[],
+            Ok(AllowReason::OwnFilter),
+        ),
+        ("GET /v3/credentials?user_id=me&user_id=you", &[], not_owner),
         (
             "GET /v3/credentials?user_id=&user_id__in=me",
             &[],
-            Ok(Grant::Narrowed),
+            Ok(AllowReason::Narrowed),
         ),
-        ("GET /v3/credentials/c", &["you"], foreign),
-        ("GET /v3/users/you/credentials/OS-EC2", &["you"], foreign),
-        (key, &["you"], Ok(Grant::Exempt(Exemption::KeyReader))),
-        (key, &["me"], Ok(Grant::Owner)),
+        ("GET /v3/credentials/c", &["you"], not_owner),
+        ("GET /v3/users/you/credentials/OS-EC2", &["you"], not_owner),
+        (key, &["you"], Ok(AllowReason::Exempt(Exemption::KeyReader))),
+        (key, &["me"], Ok(AllowReason::Owner)),
     ] {
         assert_eq!(
             judge(&policy, &me(&["admin"], true), request, owners),
@@ -399,31 +418,35 @@ fn takeover_passes_only_what_opens_the_callers_own_account() {
     let post = |user, trust| format!("POST /v3/credentials {}", credential(user, trust));
     let patch = |user, trust| format!("PATCH /v3/credentials/c {}", credential(user, trust));
     let user = |fields| format!(r#"PATCH /v3/users/u {{"user": {{{fields}}}}}"#);
-    let (own, foreign) = (Ok(Grant::Owner), Err(Rejection::ForeignAccount));
+    let (own, not_owner) = (Ok(AllowReason::Owner), Err(Rejection::ForeignAccount));
     for (request, owners, expected) in [
         (post("me", ""), &[][..], own),
         (post("me", "own"), &[], own),
-        (post("me", "other"), &[], foreign),
-        (post("you", ""), &[], foreign),
+        (post("me", "other"), &[], not_owner),
+        (post("you", ""), &[], not_owner),
         (patch("me", "own"), &["me"], own),
-        (patch("me", "other"), &["me"], foreign),
+        (patch("me", "other"), &["me"], not_owner),
         (patch("you", ""), &["me"], Err(Rejection::ForeignCredential)),
         (patch("me", ""), &["you"], Err(Rejection::ForeignCredential)),
         (user(r#""password": "p""#), &["me"], own),
-        (user(r#""password": "p""#), &["you"], foreign),
+        (user(r#""password": "p""#), &["you"], not_owner),
         (
             user(r#""id": "you", "enabled": true"#),
             &["you"],
-            Ok(Grant::Harmless),
+            Ok(AllowReason::Harmless),
         ),
-        (user(r#""id": "me""#), &["you"], foreign),
+        (user(r#""id": "me""#), &["you"], not_owner),
         (
             "post /v3/users/you/credentials/OS-EC2".into(),
             &["you"],
-            foreign,
+            not_owner,
         ),
-        ("PUT /v3/OS-FEDERATION/mappings/m".into(), &[], foreign),
-        ("DELETE /v3/domains/d/config/ldap/url".into(), &[], foreign),
+        ("PUT /v3/OS-FEDERATION/mappings/m".into(), &[], not_owner),
+        (
+            "DELETE /v3/domains/d/config/ldap/url".into(),
+            &[],
+            not_owner,
+        ),
     ] {
         assert_eq!(
             judge(&policy, &caller, &request, owners),
@@ -449,7 +472,7 @@ fn takeover_leaves_reads_and_other_writes_alone() {
         ("PUT", "/idv3/domains/d/config", true),
     ] {
         assert_eq!(
-            policy.guard(method, target.as_bytes()).is_some(),
+            policy.match_route(method, target.as_bytes()).is_some(),
             is_guarded,
             "{target}"
         );

@@ -42,7 +42,7 @@ enum List {
 
 impl Rollout {
     pub fn note(&mut self, request: &Request, users: &mut Users) {
-        let Some(decision) = request.decision.filter(|decision| decision.is_foretold()) else {
+        let Some(decision) = request.decision.filter(|decision| decision.is_dry_run()) else {
             return;
         };
         if request.status >= 400 || (decision != Decision::WouldDeny && would_lose_nothing(request))

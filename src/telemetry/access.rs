@@ -77,7 +77,7 @@ impl Access<'_> {
             // A try without a valid token is no row. Anybody could fill the log with those.
             Some(outcome) => outcome.took_effect() || record.caller.is_some(),
         };
-        let for_rollout = record.decision.is_some_and(Decision::is_foretold) && self.status < 400;
+        let for_rollout = record.decision.is_some_and(Decision::is_dry_run) && self.status < 400;
         for_access || for_rollout
     }
 

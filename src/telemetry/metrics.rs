@@ -11,7 +11,7 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::policy::{Decision, Grant, Mode, Reason, RuleName, Verdict};
+use crate::policy::{AllowReason, Decision, Mode, Reason, RuleName, Verdict};
 use crate::request::Rejection;
 
 pub static METRICS: LazyLock<Metrics> =
@@ -157,8 +157,10 @@ impl Metrics {
         }
         self.errors.with_label_values(&[CLIENT_GONE]);
         for &rejection in Rejection::ALL {
-            let is_decision =
-                |rule: &RuleName| rule.rulings().any(|ruling| ruling == Err(rejection));
+            let is_decision = |rule: &RuleName| {
+                rule.possible_results()
+                    .any(|result| result == Err(rejection))
+            };
             if !RuleName::VARIANTS.iter().any(is_decision) {
                 self.errors.with_label_values(&[rejection.reason()]);
             }
@@ -167,12 +169,12 @@ impl Metrics {
 
     /// For both modes, so that a reload from one to the other finds its series there.
     fn start_decisions_at_zero(&self, rule: RuleName) {
-        for ruling in rule.rulings() {
+        for result in rule.possible_results() {
             for mode in [Mode::Audit, Mode::Enforce] {
-                let verdict = Verdict { rule, mode, ruling };
+                let verdict = Verdict { rule, mode, result };
                 self.decisions(rule, verdict.decision(), verdict.reason());
             }
-            if ruling == Ok(Grant::KeystoneRefused) {
+            if result == Ok(AllowReason::KeystoneRefused) {
                 self.decisions(rule, Decision::WouldDeny, Reason::KeystoneRefused);
             }
         }

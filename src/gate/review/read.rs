@@ -5,7 +5,7 @@ use crate::gate::Stop;
 use crate::gate::case::{Guard, NO_USERS};
 use crate::gate::decided::Decided;
 use crate::gate::whose::{Whose, whose};
-use crate::policy::{Outcome, Where};
+use crate::policy::{Outcome, OwnerSource};
 
 impl Review<'_> {
     pub(super) async fn read(&mut self, decided: &Decided) -> Result<(), Stop> {
@@ -29,7 +29,7 @@ impl Review<'_> {
         };
         let shown = match case.resource.route.owners {
             // A trust's roles do not name its parties, but the look-up has.
-            Where::InLookup(_) if !is_head => aim.clone(),
+            OwnerSource::InLookup(_) if !is_head => aim.clone(),
             _ => whose(Some(&case.caller), self.items().await?.as_deref()),
         };
         self.show(case.guard, shown, if_none_is_shown)

@@ -7,7 +7,7 @@ use crate::gate::decided::Decided;
 use crate::gate::whose::{Whose, whose};
 use crate::gate::{Stop, case};
 use crate::policy::body::BlobTrust;
-use crate::policy::{Grant, Mode, Outcome, Owners, TRUST};
+use crate::policy::{AllowReason, Mode, Outcome, Owners, TRUST};
 use crate::request::target::Target;
 use crate::upstream::UpstreamError;
 
@@ -40,7 +40,7 @@ impl Review<'_> {
         let case = &decided.case;
         let kind = &case.guard.rule.item;
         let Some(item) = self.lookup.item_in(self.reply, kind).await? else {
-            let is_exempt = matches!(decided.verdict.ruling, Ok(Grant::Exempt(_)));
+            let is_exempt = matches!(decided.verdict.result, Ok(AllowReason::Exempt(_)));
             if case.guard.mode == Mode::Enforce && !is_exempt {
                 return Err(UpstreamError::Unreadable.into());
             }
@@ -73,9 +73,8 @@ impl Review<'_> {
         {
             self.record.note_owner(owner);
         }
-        let was_passed =
-            matches!(decided.verdict.ruling, Ok(grant) if grant != Grant::KeystoneRefused);
-        if was_passed && verdict.ruling.is_err() {
+        let was_passed = matches!(decided.verdict.result, Ok(allow_reason) if allow_reason != AllowReason::KeystoneRefused);
+        if was_passed && verdict.result.is_err() {
             case::apply(verdict, self.record)?;
         }
         Ok(())

@@ -75,19 +75,19 @@ fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
 }
 
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
-    assert!(TAKEOVER.guard("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
-    match DEFAULT.guard("GET", sent) {
-        Some(guarded) => assert_eq!(guarded.rule.name, RuleName::TrustList),
+    assert!(TAKEOVER.match_route("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
+    match DEFAULT.match_route("GET", sent) {
+        Some(matched) => assert_eq!(matched.rule.name, RuleName::TrustList),
         None => assert!(!may_reach(sent, GUARDED[0].1)),
     }
-    let Some(guarded) = ALL_ON.guard("GET", sent) else {
+    let Some(matched) = ALL_ON.match_route("GET", sent) else {
         return assert!(!GUARDED.iter().any(|(_, paths, _)| may_reach(sent, paths)));
     };
-    let Ok(resource) = guarded.resource else {
+    let Ok(resource) = matched.resource else {
         return;
     };
     let (_, paths, names) = (GUARDED.iter())
-        .find(|(name, ..)| *name == guarded.rule.name.to_string())
+        .find(|(name, ..)| *name == matched.rule.name.to_string())
         .unwrap();
     let target = resource.target;
     let canonical = target.as_str().as_bytes();
@@ -97,7 +97,7 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
             .all(|&byte| byte.is_ascii_graphic() && byte != b'#')
     );
     assert!(may_reach(canonical, paths));
-    let again = ALL_ON.guard("GET", canonical).unwrap().resource.unwrap();
+    let again = ALL_ON.match_route("GET", canonical).unwrap().resource.unwrap();
     assert!(again.target == target && std::ptr::eq(again.route, resource.route));
 
     let asked = filters(sent, names);

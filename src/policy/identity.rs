@@ -1,20 +1,21 @@
-//! Who a token is: its user, its roles, and the trust that it is scoped to.
+//! The identity behind a token: its user, roles and scope.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-/// An identity holds no decision, so a new policy applies to cached tokens at once.
+/// The authenticated user of a token. It holds no decision, so a reloaded policy applies to cached
+/// tokens immediately.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Identity {
     pub user_id: String,
-    /// `name@Domain`.
+    /// The user's name, as `name@Domain`.
     pub name: Option<Arc<str>>,
     pub trust: Option<Arc<TrustScope>>,
     pub roles: Arc<[Role]>,
     pub is_system_scoped: bool,
-    /// Names the token in logs, here and in Keystone, without giving it away.
+    /// Identifies the token in the gateway's and Keystone's logs without revealing it.
     pub audit_id: Option<Box<str>>,
     pub expires_at: Option<SystemTime>,
 }
@@ -23,31 +24,34 @@ pub struct Identity {
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct TrustScope {
     pub id: String,
-    /// With impersonation, the trustee: the token's user is the trustor, but it is not who asks.
+    /// The trustee, if the trust uses impersonation. The token's user is then the trustor.
     pub actor: Option<String>,
 }
 
 impl Identity {
-    /// The trustee who really asks, if the token impersonates its user.
+    /// Returns the trustee who makes the request, if the token impersonates its user.
     pub fn actor(&self) -> Option<&str> {
         self.trust.as_ref()?.actor.as_deref()
     }
 
+    /// Returns the trust that the token is scoped to.
     pub fn trust_id(&self) -> Option<&str> {
         Some(&self.trust.as_ref()?.id)
     }
 
+    /// Returns whether the token has at least one of `roles`.
     pub fn has_any_role(&self, roles: &[Role]) -> bool {
         roles.iter().any(|role| self.roles.contains(role))
     }
 }
 
-/// A role's name. Names compare without case, as in Keystone's policy.
+/// A role's name. Names are case-insensitive, as in Keystone's policy.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
 #[serde(from = "String")]
 pub struct Role(Box<str>);
 
 impl Role {
+    /// Returns the name in lower case.
     pub fn name(&self) -> &str {
         &self.0
     }
