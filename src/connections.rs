@@ -1,24 +1,22 @@
-//! Clients' connections: accepts them, does TLS, and runs the HTTP/1 or HTTP/2 loop that hands each
-//! request to the proxy.
+//! Downstream connections: accepting them, terminating TLS, and the HTTP/1 and HTTP/2 loops that
+//! pass each request to the proxy.
 //!
-//! The listener and the loops are the gateway's own. pingora's `Server` cannot bound a head's size
-//! or its total time, hides `Content-Length` beside `Transfer-Encoding`, and on SIGTERM waits for a
-//! fixed time whether or not requests are left.
+//! docs/development.md explains why the gateway does not use pingora's `Server` for this.
 
 mod accept;
-mod admission;
 mod client_stream;
 mod connection;
+mod context;
 mod frames;
-mod front;
+mod head_check;
 mod http1;
 mod http2;
 mod http2_body;
+mod listener;
 mod socket;
 mod tls;
-mod traffic;
 
 pub use accept::{ListenError, accept, bind};
-pub use front::{Front, Shutdown};
+pub use context::{ServerContext, Shutdown};
+pub use listener::Listener;
 pub use tls::Certificate;
-pub use traffic::Traffic;

@@ -1,13 +1,13 @@
-//! The life of the serving process: its start, signals, reloads, the admin port and its shutdown.
+//! The server process: start-up, signals, reloads, the admin listener and graceful shutdown.
 
 mod admin;
+mod components;
 mod descriptors;
 mod drain;
-mod parts;
 mod reload;
-mod renewal;
 mod signals;
 mod systemd;
+mod tls_reload;
 
 use std::io;
 use std::time::Duration;
@@ -23,10 +23,11 @@ use crate::connections::{ListenError, bind};
 use crate::telemetry;
 use crate::upstream::{Upstream, discover};
 use admin::Admin;
+use components::Components;
 use drain::SocketOwner;
-use parts::Parts;
 use reload::Reloader;
 
+/// The reason why the gateway could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
@@ -34,18 +35,18 @@ pub enum StartError {
     #[error(transparent)]
     Listen(#[from] ListenError),
     #[error("cannot use a passed socket: {0}")]
-    Passed(io::Error),
+    SocketActivation(io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
 
-/// Serves until it is told to stop, and then until the requests under way are done.
+/// Serves until a signal stops the gateway, and then waits for the requests in flight.
 pub fn run(source: &Source) -> Result<(), StartError> {
     let config = source.load()?;
-    let passed = systemd::passed_listeners().map_err(StartError::Passed)?;
+    let activated = systemd::activated_listeners().map_err(StartError::SocketActivation)?;
     let log = telemetry::start_logging(config.server.log_format)?;
     let runtime = runtime(config.server.threads)?;
-    let outcome = runtime.block_on(serve(source, config, passed));
+    let outcome = runtime.block_on(serve(source, config, activated));
     runtime.shutdown_background();
     log.flush();
     outcome
@@ -63,14 +64,14 @@ fn runtime(threads: usize) -> io::Result<Runtime> {
 async fn serve(
     source: &Source,
     config: Config,
-    passed: Vec<std::net::TcpListener>,
+    activated: Vec<std::net::TcpListener>,
 ) -> Result<(), StartError> {
     let stop = signals::stop()?;
     let hangup = signals::hangup()?;
-    let parts = Parts::new(&config).map_err(|error| error.in_file(source))?;
+    let components = Components::new(&config).map_err(|error| error.in_file(source))?;
 
     let mut listeners = Vec::new();
-    for listener in passed {
+    for listener in activated {
         listeners.push(TcpListener::from_std(listener)?);
     }
     let mut socket_owner = SocketOwner::ServiceManager;
@@ -84,10 +85,10 @@ async fn serve(
     };
 
     let all_looked_up = CancellationToken::new();
-    let health = parts.health.clone();
+    let health = components.health.clone();
     tokio::spawn(discover(
         config.keystone.clone(),
-        parts.upstream.clone(),
+        components.upstream.clone(),
         move |backend| health.clone().run(backend),
         all_looked_up.clone(),
     ));
@@ -99,35 +100,42 @@ async fn serve(
         version = env!("CARGO_PKG_VERSION"),
         "listening",
     );
-    parts.rules.announce();
-    tokio::spawn(parts.rules.clone().keep_announcing());
+    components.rules.announce();
+    tokio::spawn(components.rules.clone().keep_announcing());
     if let Some(listener) = admin_listener {
-        tokio::spawn(Admin::new(&parts).serve(listener));
+        tokio::spawn(Admin::new(&components).serve(listener));
     }
-    tokio::spawn(Reloader::new(source, &config, &parts).run(hangup));
+    tokio::spawn(Reloader::new(source, &config, &components).run(hangup));
 
-    wait_for_backends(&parts.upstream, &all_looked_up).await;
+    wait_for_backends(&components.upstream, &all_looked_up).await;
     let mut accepting = JoinSet::new();
-    for listener in listeners {
-        accepting.spawn(parts.traffic.clone().serve(listener));
+    for socket in listeners {
+        accepting.spawn(components.listener.clone().serve(socket));
     }
 
     systemd::notify("READY=1");
     stop.await;
     systemd::notify("STOPPING=1");
-    drain::run(&parts.shutdown, &config.server, accepting, socket_owner).await;
+    drain::run(
+        &components.shutdown,
+        &config.server,
+        accepting,
+        socket_owner,
+    )
+    .await;
     Ok(())
 }
 
-/// Clients wait in the listener's queue until there is a backend to send them to, or none to be had.
+/// Waits until a backend is healthy or every name has been looked up. Until then, clients wait in
+/// the listen queue.
 async fn wait_for_backends(upstream: &Upstream, all_looked_up: &CancellationToken) {
-    const LOOK_INTERVAL: Duration = Duration::from_millis(10);
+    const POLL_INTERVAL: Duration = Duration::from_millis(10);
     while !all_looked_up.is_cancelled() && !upstream.backends.any_is_healthy() {
-        let _ = timeout(LOOK_INTERVAL, all_looked_up.cancelled()).await;
+        let _ = timeout(POLL_INTERVAL, all_looked_up.cancelled()).await;
     }
 }
 
-/// The addresses that are really listened on, which differ from the config's for port 0.
+/// Returns the bound addresses, which differ from the configured ones if the port is 0.
 fn addresses(listeners: &[TcpListener]) -> Option<String> {
     if listeners.is_empty() {
         return None;

@@ -13,7 +13,7 @@
 mod body;
 mod downstream;
 mod log;
-mod relay;
+mod reply_writer;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
-pub use downstream::{Arrival, Downstream, Gone, Part, Rejected};
+pub use downstream::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
 
 use crate::config::{Config, Cors};
 use crate::gate::{Gate, Inbound, Screened, Stop};
@@ -33,28 +33,31 @@ use crate::request::head::Framing;
 use crate::telemetry::Record;
 use crate::upstream::Reply;
 use body::BodyLimits;
-use downstream::while_client_waits;
-use relay::Relay;
+use downstream::until_client_closes;
+use reply_writer::ReplyWriter;
 
-/// How long a request that has lost its memory may take over its 503.
+/// How long a shed request may take to send its 503.
 pub const SHED_GRACE: Duration = Duration::from_millis(20);
-/// The memory of a request's future and sessions.
+/// The estimated memory of a request's future and sessions.
 const REQUEST_BYTES: usize = 8 * 1024;
-/// The memory of one field's entries in the header maps, apart from its text.
+/// The estimated memory of one header field, excluding its text.
 const FIELD_BYTES: usize = 400;
 
+/// The request handler that both protocols share.
 pub struct Proxy {
     gate: Gate,
     memory: Arc<FairLimiter>,
     bodies: BodyLimits,
     cors: Cors,
-    /// Cancelled from SIGTERM on, when each reply closes its connection.
+    /// Cancelled at SIGTERM. From then on, each reply closes its connection.
     draining: CancellationToken,
-    /// The requests that wait for Keystone. Closed when a successor is to have the next.
+    /// The requests that are waiting for Keystone. It is closed when the next process is to take
+    /// over.
     calls: TaskTracker,
 }
 
 impl Proxy {
+    /// Creates the handler.
     pub fn new(
         config: &Config,
         gate: Gate,
@@ -72,21 +75,21 @@ impl Proxy {
         }
     }
 
-    /// Serves one request. `shed` is cancelled if its connection has to give way.
+    /// Serves and logs one request. `shed` is cancelled if its connection is shed.
     pub async fn serve(
         &self,
         client: &mut impl Downstream,
-        arrival: &Arrival,
+        parsed: &ParsedHead,
         shed: &CancellationToken,
     ) {
         let started = Instant::now();
         let shed_signal = shed.child_token();
-        let memory = self.allocate_memory(arrival, shed_signal.clone());
-        let mut relay = Relay::new(client, arrival, &self.draining);
+        let memory = self.allocate_memory(parsed, shed_signal.clone());
+        let mut writer = ReplyWriter::new(client, parsed, &self.draining);
         let mut record = Record::default();
 
         let outcome = {
-            let steps = pin!(self.take_steps(arrival, &mut relay, &memory, &mut record));
+            let steps = pin!(self.handle(parsed, &mut writer, &memory, &mut record));
             memory.run_until_shed(steps).await
         };
         let stop = match outcome {
@@ -97,58 +100,61 @@ impl Proxy {
 
         record.count_decision();
         if let Some(stop) = &stop {
-            let answer = reply::to_stop(stop, arrival.as_ref().ok(), &self.cors);
+            let local_reply = reply::local_reply(stop, parsed.as_ref().ok(), &self.cors);
             if stop.error().is_some() {
-                relay.client.close_after_reply();
+                writer.client.close_after_reply();
             }
             tokio::select! {
                 biased;
-                () = relay.answer(answer) => {}
+                () = writer.send_local_reply(local_reply) => {}
                 () = after(&shed_signal, SHED_GRACE) => {}
             }
         }
-        log::write(arrival, record, stop.as_ref(), relay.sent(), started);
+        log::write(parsed, record, stop.as_ref(), writer.sent(), started);
     }
 
-    async fn take_steps(
+    async fn handle(
         &self,
-        arrival: &Arrival,
-        relay: &mut Relay<'_, impl Downstream>,
+        parsed: &ParsedHead,
+        writer: &mut ReplyWriter<'_, impl Downstream>,
         memory: &Allocation,
         record: &mut Record,
     ) -> Result<(), Stop> {
-        let request = self.admit(arrival)?;
-        let mut call = self.begin_call()?;
+        let request = self.admit(parsed)?;
+        let mut call = self.track_upstream_request()?;
         let screened = {
             let screen = pin!(self.gate.screen(request, memory, record));
-            while_client_waits(relay.client, screen).await??
+            until_client_closes(writer.client, screen).await??
         };
 
         let mut body = Vec::new();
         if request.framing != Framing::Length(0) {
-            // It is now the client that is waited for, and no successor is to wait for that.
+            // A restart waits for Keystone, but must not wait for a slow client's body.
             drop(call);
-            body = self.bodies.read(relay.client, request, memory).await?;
-            call = self.begin_call()?;
+            body = self.bodies.read(writer.client, request, memory).await?;
+            call = self.track_upstream_request()?;
         }
 
         let refusal_on_failure = screened.refusal_on_failure();
-        let in_rules_words = |stop: Stop| match refusal_on_failure {
+        let map_upstream_error = |stop: Stop| match refusal_on_failure {
             Some(rejection) => stop.failing_with(rejection),
             None => stop,
         };
         let reply = {
-            let exchange = pin!(self.ask_keystone(screened, body, memory, record));
-            while_client_waits(relay.client, exchange)
+            let exchange = pin!(self.forward(screened, body, memory, record));
+            until_client_closes(writer.client, exchange)
                 .await?
-                .map_err(in_rules_words)?
+                .map_err(map_upstream_error)?
         };
         drop(call);
         record.count_decision();
-        relay.pass(reply, memory).await.map_err(in_rules_words)
+        writer
+            .forward(reply, memory)
+            .await
+            .map_err(map_upstream_error)
     }
 
-    async fn ask_keystone(
+    async fn forward(
         &self,
         screened: Screened<'_>,
         body: Vec<u8>,
@@ -160,23 +166,23 @@ impl Proxy {
         self.gate.check(unchecked, memory, record).await
     }
 
-    fn admit<'a>(&self, arrival: &'a Arrival) -> Result<&'a Inbound, Rejection> {
-        let request = arrival.as_ref().map_err(|rejected| rejected.rejection)?;
+    fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a Inbound, Rejection> {
+        let request = parsed.as_ref().map_err(|rejected| rejected.rejection)?;
         self.bodies.check(request.framing)?;
         Ok(request)
     }
 
-    /// Counts the request as one that waits for Keystone, until the result is dropped.
-    fn begin_call(&self) -> Result<TaskTrackerToken, Rejection> {
+    /// Counts the request as waiting for Keystone, until the returned token is dropped.
+    fn track_upstream_request(&self) -> Result<TaskTrackerToken, Rejection> {
         if self.calls.is_closed() {
             return Err(Rejection::Stopping);
         }
         Ok(self.calls.token())
     }
 
-    fn allocate_memory(&self, arrival: &Arrival, shed_signal: CancellationToken) -> Allocation {
+    fn allocate_memory(&self, parsed: &ParsedHead, shed_signal: CancellationToken) -> Allocation {
         let mut bytes = REQUEST_BYTES;
-        if let Ok(request) = arrival {
+        if let Ok(request) = parsed {
             // The head is there twice while it is written to Keystone.
             for (name, value) in &request.head.headers {
                 bytes += FIELD_BYTES + 2 * (name.as_str().len() + value.len());
@@ -185,11 +191,11 @@ impl Proxy {
             bytes += body::read_buffer_bytes(request.framing);
         }
         self.memory
-            .allocate(downstream::client_of(arrival), bytes, shed_signal)
+            .allocate(downstream::client_address(parsed), bytes, shed_signal)
     }
 }
 
-/// Ends `delay` after `event`.
+/// Completes `delay` after `event` is cancelled.
 pub async fn after(event: &CancellationToken, delay: Duration) {
     event.cancelled().await;
     tokio::time::sleep(delay).await;

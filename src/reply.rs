@@ -1,4 +1,4 @@
-//! Builds the heads of the gateway's own replies, and finishes Keystone's.
+//! Response heads: the gateway's own error responses, and the changes that it makes to Keystone's.
 
 mod cors;
 pub mod vary;
@@ -16,9 +16,10 @@ use crate::gate::{Inbound, Stop};
 use crate::request::Rejection;
 use crate::request::hop;
 
+/// The header in which Keystone and the gateway return a request's id.
 pub static REQUEST_ID: HeaderName = HeaderName::from_static("x-openstack-request-id");
 static KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
-/// What is the same in the head of each refusal of a kind.
+/// The fixed part of each rejection's head.
 static HEADS: LazyLock<BTreeMap<Rejection, ResponseHeader>> = LazyLock::new(|| {
     let with_head = |&rejection| {
         (
@@ -29,8 +30,8 @@ static HEADS: LazyLock<BTreeMap<Rejection, ResponseHeader>> = LazyLock::new(|| {
     Rejection::ALL.iter().map(with_head).collect()
 });
 
-/// The head and the body for a request that has left its path, if there is anyone to answer.
-pub fn to_stop<'a>(
+/// Returns the head and body for an aborted request, or `None` if the client is gone.
+pub fn local_reply<'a>(
     stop: &'a Stop,
     request: Option<&Inbound>,
     cors: &Cors,
@@ -40,7 +41,7 @@ pub fn to_stop<'a>(
         Stop::Refused(rejection) | Stop::Failed { rejection, .. } => (*rejection, ""),
         Stop::Answered { head, body } => {
             let mut head = head.clone();
-            adapt(&mut head).ok()?;
+            prepare_for_client(&mut head).ok()?;
             return Some((head, body));
         }
         Stop::ClientGone => return None,
@@ -49,14 +50,14 @@ pub fn to_stop<'a>(
     head.insert_header(&REQUEST_ID, new_request_id()).ok()?;
     if let Some(request) = request {
         if rejection.status() == 401 {
-            say_where_to_log_in(&mut head, request, prefix).ok()?;
+            add_www_authenticate(&mut head, request, prefix).ok()?;
         }
         cors::allow(&mut head, &request.head.headers, cors).ok()?;
     }
     Some((head, rejection.body().as_bytes()))
 }
 
-fn say_where_to_log_in(head: &mut ResponseHeader, request: &Inbound, prefix: &str) -> Result<()> {
+fn add_www_authenticate(head: &mut ResponseHeader, request: &Inbound, prefix: &str) -> Result<()> {
     let url = request
         .client_info
         .public_url(&request.head.headers, &request.host());
@@ -79,18 +80,17 @@ fn head_of(rejection: Rejection) -> Result<ResponseHeader> {
     Ok(head)
 }
 
-/// An id in the form of Keystone's.
+/// Generates a request id in Keystone's format.
 pub fn new_request_id() -> String {
     let uuid = uuid::Builder::from_random_bytes(fastrand::u128(..).to_le_bytes()).into_uuid();
     format!("req-{uuid}")
 }
 
-/// Makes the head of Keystone's reply fit for the client.
-pub fn adapt(head: &mut ResponseHeader) -> Result<()> {
+/// Adds `Vary` to the head of Keystone's reply, and removes its hop-by-hop headers.
+pub fn prepare_for_client(head: &mut ResponseHeader) -> Result<()> {
     if let Some(vary) = vary::with_token(&head.headers) {
         head.insert_header("Vary", vary)?;
     }
-    // What describes the connection to Keystone does not hold for the client's.
     for name in hop::connection_options(&head.headers) {
         head.remove_header(&name);
     }

@@ -1,4 +1,4 @@
-//! Opens listening sockets, and accepts connections on them.
+//! Binding of listening sockets, and the accept loop's error handling.
 
 use std::io;
 use std::net::SocketAddr;
@@ -7,9 +7,10 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 const BACKLOG: u32 = 4096;
-/// Lets descriptors come free after a failed accept.
+/// The wait after a failed accept, during which file descriptors can become free.
 const PAUSE: Duration = Duration::from_millis(100);
 
+/// The error for an address that cannot be bound.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address} ({key}): {cause}")]
 pub struct ListenError {
@@ -18,6 +19,7 @@ pub struct ListenError {
     pub cause: io::Error,
 }
 
+/// Binds and listens on `address`. `key` is its name in the config file, for the error message.
 pub fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, ListenError> {
     let listen = || {
         let socket = match address {
@@ -38,13 +40,14 @@ pub fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, Liste
     })
 }
 
+/// The two ends of an accepted connection.
 #[derive(Clone, Copy)]
 pub struct Addresses {
     pub peer: SocketAddr,
     pub local: SocketAddr,
 }
 
-/// Waits for the next connection. A failure is logged, and it tries again.
+/// Waits for the next connection. A failed accept is logged and retried.
 pub async fn accept(listener: &TcpListener) -> (TcpStream, Addresses) {
     loop {
         match try_accept(listener).await {

@@ -1,7 +1,7 @@
-//! An HTTP/1 client's connection, as pingora gets to see it: one request at a time.
+//! A wrapper that shows pingora one HTTP/1 request at a time.
 //!
-//! Reads end at the admitted request's last byte, so a pipelined request stays here until its own
-//! head has been checked. An idle connection keeps no buffer.
+//! Reads stop at the last byte of the current request, so a pipelined request stays buffered until
+//! its own head has been validated. An idle connection holds no buffer.
 
 use std::future::poll_fn;
 use std::io;
@@ -18,14 +18,15 @@ use crate::util::stream::poll_write_out;
 
 const READ_BYTES: usize = 8 * 1024;
 const USUAL_REPLY_BYTES: usize = 4 * 1024;
-/// One TLS record.
+/// The size of one TLS record.
 const MAX_UNSENT_BYTES: usize = 16 * 1024;
 
+/// An HTTP/1 client's stream, with the input that pingora has not seen yet.
 pub struct ClientStream {
     stream: Stream,
     /// Read from the client and not yet given to pingora.
     pub input: BytesMut,
-    /// What pingora may still read.
+    /// The part of the current body that pingora may still read.
     body: Framing,
     /// A reply's head, held back to share a packet and a system call with its body.
     unsent: BytesMut,
@@ -45,7 +46,7 @@ impl ClientStream {
         }
     }
 
-    /// Reads more into `input` and gives the new bytes, or `None` if the client has left.
+    /// Reads more into `input` and returns the new bytes, or `None` if the client has closed.
     pub async fn fill(&mut self) -> Option<&[u8]> {
         let before = self.input.len();
         let read = poll_fn(|cx| {
@@ -62,7 +63,7 @@ impl ClientStream {
         Some(&self.input[before..])
     }
 
-    /// Takes a checked head out of `input`, with its buffer, and lets its body through.
+    /// Removes a validated head from `input` and returns it. pingora may then read its body.
     pub fn admit(&mut self, head_len: usize, body: Framing) -> BytesMut {
         self.body = body;
         self.next_write_is_head = true;
@@ -71,7 +72,7 @@ impl ClientStream {
         replace(&mut self.input, rest)
     }
 
-    /// Whether the last request was read to its very end.
+    /// Returns whether the last request was read completely.
     pub fn is_between_requests(&self) -> bool {
         self.body == Framing::Length(0)
     }

@@ -1,5 +1,5 @@
-//! Tells a connection what `h2` holds of its input that no request pays for. `h2` does not say, so this
-//! follows the frames' headers on their way in.
+//! Estimates how much input `h2` buffers outside of any request. `h2` does not report that, so this
+//! module scans the frame headers as they are read.
 //!
 //! | What `h2` holds | Until |
 //! |---|---|
@@ -26,10 +26,11 @@ const PUSH_PROMISE: u8 = 5;
 const CONTINUATION: u8 = 9;
 const END_HEADERS: u8 = 4;
 
+/// An HTTP/2 stream wrapper that reports buffered input to its connection.
 pub struct Metered<'a> {
     stream: Stream,
     connection: &'a Connection,
-    frames: Frames,
+    frames: FrameScanner,
 }
 
 impl<'a> Metered<'a> {
@@ -37,7 +38,7 @@ impl<'a> Metered<'a> {
         Self {
             stream,
             connection,
-            frames: Frames::new(),
+            frames: FrameScanner::new(),
         }
     }
 }
@@ -57,10 +58,10 @@ impl AsyncRead for Metered<'_> {
             self.frames.data_in_burst = 0;
             return Poll::Pending;
         }
-        let unfinished = self.frames.pass(&buffer.filled()[before..]);
-        self.connection.note_buffered(unfinished);
+        let unfinished = self.frames.scan(&buffer.filled()[before..]);
+        self.connection.set_buffered_input(unfinished);
         self.connection
-            .note_queued_frames(self.frames.data_in_burst);
+            .record_queued_frames(self.frames.data_in_burst);
         Poll::Ready(Ok(()))
     }
 }
@@ -83,10 +84,10 @@ impl AsyncWrite for Metered<'_> {
     }
 }
 
-/// Follows the boundaries of the frames that a client sends, and nothing else of them.
+/// Tracks the boundaries of a client's frames, without parsing their payloads.
 #[derive(Default)]
-struct Frames {
-    /// As much of the next frame's header as has come.
+struct FrameScanner {
+    /// The bytes of the next frame header that have been read so far.
     header: Vec<u8>,
     payload_left: usize,
     /// The last frame began or continued a block of fields, and did not end it.
@@ -95,7 +96,7 @@ struct Frames {
     data_in_burst: usize,
 }
 
-impl Frames {
+impl FrameScanner {
     fn new() -> Self {
         Self {
             payload_left: PREFACE_BYTES,
@@ -103,8 +104,8 @@ impl Frames {
         }
     }
 
-    /// Gives the number of bytes since the last point at which no frame and no block was open.
-    fn pass(&mut self, mut bytes: &[u8]) -> usize {
+    /// Scans `bytes`, and returns how many bytes belong to an unfinished frame or field block.
+    fn scan(&mut self, mut bytes: &[u8]) -> usize {
         while !bytes.is_empty() {
             let taken = if self.payload_left > 0 {
                 self.take_payload(bytes)
@@ -175,8 +176,8 @@ mod tests {
         ] {
             let input = [&[0; PREFACE_BYTES], &request[..], end].concat();
             for size in (0..50).map(|_| rng.usize(1..200)).chain([1, input.len()]) {
-                let mut frames = Frames::new();
-                let last = input.chunks(size).fold(0, |_, part| frames.pass(part));
+                let mut frames = FrameScanner::new();
+                let last = input.chunks(size).fold(0, |_, part| frames.scan(part));
                 assert_eq!(last, expected, "in parts of {size}");
                 assert_eq!(frames.data_in_burst, 1);
             }
@@ -186,13 +187,13 @@ mod tests {
     #[test]
     fn a_frame_of_any_type_counts_until_its_last_byte() {
         for kind in 0..=u8::MAX {
-            let mut frames = Frames::new();
-            frames.pass(&[0; PREFACE_BYTES]);
+            let mut frames = FrameScanner::new();
+            frames.scan(&[0; PREFACE_BYTES]);
             assert_eq!(
-                frames.pass(&[0, 0, 2, kind, END_HEADERS, 0, 0, 0, 1, 7]),
+                frames.scan(&[0, 0, 2, kind, END_HEADERS, 0, 0, 0, 1, 7]),
                 10
             );
-            assert_eq!(frames.pass(&[7]), 0);
+            assert_eq!(frames.scan(&[7]), 0);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Serves an HTTP/1 connection: checks each head, and then lets pingora read the request.
+//! The HTTP/1 connection loop. Each head is validated before pingora reads the request.
 
 use std::mem::{replace, take};
 use std::pin::pin;
@@ -12,27 +12,28 @@ use pingora::protocols::Stream;
 use pingora::protocols::http::v1::server::HttpSession;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::admission::{self, CheckedHead};
 use super::client_stream::ClientStream;
 use super::connection::Connection;
-use super::front::Front;
+use super::context::ServerContext;
+use super::head_check::{self, CheckedHead};
 use crate::gate::Stop;
-use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected};
+use crate::proxy::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
 use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 use crate::request::hop::has_connection_close;
 
-pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
+/// Serves requests on an HTTP/1 connection until it closes.
+pub async fn serve(stream: Stream, connection: &Connection, context: &ServerContext) {
     let mut stream = Box::new(ClientStream::new(stream));
-    let mut idle_timer = pin!(sleep(front.settings.head_timeout));
-    let mut closing = pin!(front.closing());
+    let mut idle_timer = pin!(sleep(context.settings.head_timeout));
+    let mut closing = pin!(context.closing());
     let mut is_new = true;
     loop {
-        connection.note_buffered(stream.input.len());
+        connection.set_buffered_input(stream.input.len());
         let has_request = tokio::select! {
             biased;
             arrived = await_request(&mut stream) => arrived.is_ok(),
-            // A new client is about to ask, and gets its 503. An idle one expects no reply.
+            // A new connection is about to send a request, and gets 503. An idle one is closed.
             () = connection.shed.cancelled() => is_new,
             () = &mut idle_timer => false,
             () = &mut closing => false,
@@ -41,19 +42,19 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
             return;
         }
         // Boxed, so that an idle connection does not carry a request's size.
-        match Box::pin(serve_request(stream, connection, front)).await {
+        match Box::pin(serve_request(stream, connection, context)).await {
             Some(reusable) => stream = reusable,
             None => return,
         }
         is_new = false;
         idle_timer
             .as_mut()
-            .reset(Instant::now() + front.settings.idle_timeout);
+            .reset(Instant::now() + context.settings.idle_timeout);
     }
 }
 
 /// Waits for a request's first byte. Blank lines before it do not count.
-async fn await_request(stream: &mut ClientStream) -> Result<(), Gone> {
+async fn await_request(stream: &mut ClientStream) -> Result<(), ClientGone> {
     loop {
         let input = stream.input.iter();
         let blank = input.take_while(|byte| matches!(byte, b'\r' | b'\n'));
@@ -61,31 +62,31 @@ async fn await_request(stream: &mut ClientStream) -> Result<(), Gone> {
         if !stream.input.is_empty() {
             return Ok(());
         }
-        stream.fill().await.ok_or(Gone)?;
+        stream.fill().await.ok_or(ClientGone)?;
     }
 }
 
-/// Gives the stream back if it can carry another request.
+/// Serves one request, and returns the stream if it can be reused.
 async fn serve_request(
     mut stream: Box<ClientStream>,
     connection: &Connection,
-    front: &Front,
+    context: &ServerContext,
 ) -> Option<Box<ClientStream>> {
-    let checked = match admission::check(&mut stream.input).transpose() {
+    let checked = match head_check::check(&mut stream.input).transpose() {
         Some(checked) => checked,
         None => tokio::select! {
-            checked = timeout(front.settings.head_timeout, finish_head(&mut stream)) => {
+            checked = timeout(context.settings.head_timeout, finish_head(&mut stream)) => {
                 checked.unwrap_or(Some(Err(Rejection::SlowHead)))?
             }
             () = connection.shed.cancelled() => Err(Rejection::Overloaded),
         },
     };
-    let (mut client, arrival) = Http1::open(stream, checked, connection, front).await?;
-    front
+    let (mut client, parsed) = Http1::open(stream, checked, connection, context).await?;
+    context
         .proxy
-        .serve(&mut client, &arrival, &connection.shed)
+        .serve(&mut client, &parsed, &connection.shed)
         .await;
-    drop(arrival);
+    drop(parsed);
 
     if !client.is_reply_complete {
         // Over TLS, an orderly close would make a broken reply look whole.
@@ -99,13 +100,13 @@ async fn serve_request(
     Some(stream)
 }
 
-/// Reads the rest of a head that came in parts. Gives `None` if the client leaves.
+/// Reads the rest of an incomplete head. Returns `None` if the client closes the connection.
 async fn finish_head(stream: &mut ClientStream) -> Option<Result<CheckedHead, Rejection>> {
     loop {
         // Parsing again at every byte of a trickled head would take quadratic time.
         let ends_a_line = stream.fill().await?.contains(&b'\n');
         if (ends_a_line || stream.input.len() > MAX_HEAD_BYTES)
-            && let Some(checked) = admission::check(&mut stream.input).transpose()
+            && let Some(checked) = head_check::check(&mut stream.input).transpose()
         {
             return Some(checked);
         }
@@ -124,14 +125,14 @@ impl Http1 {
         mut stream: Box<ClientStream>,
         checked: Result<CheckedHead, Rejection>,
         connection: &Connection,
-        front: &Front,
-    ) -> Option<(Self, Arrival)> {
+        context: &ServerContext,
+    ) -> Option<(Self, ParsedHead)> {
         let CheckedHead { len, framing } = match checked {
             Ok(checked) => checked,
             Err(rejection) => {
                 let input = take(&mut stream.input).freeze();
                 let line = head::request_line(&input);
-                let rejected = Rejected {
+                let rejected = RejectedHead {
                     rejection,
                     client: connection.peer,
                     method: input.slice_ref(line.method),
@@ -160,7 +161,7 @@ impl Http1 {
 
         let mut client = Self::new(session);
         client.version = Some(head.version);
-        let request = front.inbound(head, target, framing, connection);
+        let request = context.inbound_request(head, target, framing, connection);
         connection.transfer_to(request.client_info.client);
         Some((client, Ok(request)))
     }
@@ -175,12 +176,15 @@ impl Http1 {
 }
 
 impl Downstream for Http1 {
-    async fn invite_body(&mut self) -> Result<(), Gone> {
+    async fn send_continue(&mut self) -> Result<(), ClientGone> {
         if self.version == Some(Version::HTTP_11) {
             // pingora would take this for a reply that leaves the body unread, and close.
             self.session
                 .set_close_on_response_before_downstream_finish(false);
-            self.session.write_continue_response().await.or(Err(Gone))?;
+            self.session
+                .write_continue_response()
+                .await
+                .or(Err(ClientGone))?;
             self.session
                 .set_close_on_response_before_downstream_finish(true);
         }
@@ -195,8 +199,9 @@ impl Downstream for Http1 {
         })
     }
 
-    /// A client that has left looks like one that has only closed its own half, and is waiting.
-    async fn departure(&mut self) {
+    /// Never completes. A closed HTTP/1 connection cannot be told apart from a half-closed one
+    /// whose client still waits for the reply.
+    async fn closed(&mut self) {
         std::future::pending().await
     }
 
@@ -208,13 +213,13 @@ impl Downstream for Http1 {
         &mut self,
         mut head: Box<ResponseHeader>,
         has_body: bool,
-    ) -> Result<(), Gone> {
+    ) -> Result<(), ClientGone> {
         if self.version != Some(Version::HTTP_11) {
             head.remove_header(&TRANSFER_ENCODING);
         } else if has_body && !head.headers.contains_key(CONTENT_LENGTH) {
             // Lets the client keep its connection, and tell a whole reply from a broken one.
             head.insert_header(TRANSFER_ENCODING, "chunked")
-                .or(Err(Gone))?;
+                .or(Err(ClientGone))?;
         }
         if !has_body && self.version.is_some() {
             // The real head has moved out, and pingora goes by the method to leave a body out.
@@ -223,18 +228,18 @@ impl Downstream for Http1 {
         self.session
             .write_response_header(head)
             .await
-            .or(Err(Gone))?;
+            .or(Err(ClientGone))?;
         self.is_reply_complete = !has_body;
         Ok(())
     }
 
-    async fn write(&mut self, bytes: &[u8], part: Part) -> Result<(), Gone> {
+    async fn write(&mut self, bytes: &[u8], part: Part) -> Result<(), ClientGone> {
         // An empty chunk would end the body.
         if !bytes.is_empty() {
-            self.session.write_body(bytes).await.or(Err(Gone))?;
+            self.session.write_body(bytes).await.or(Err(ClientGone))?;
         }
         if part == Part::Last {
-            self.session.finish_body().await.or(Err(Gone))?;
+            self.session.finish_body().await.or(Err(ClientGone))?;
             self.is_reply_complete = true;
         }
         Ok(())

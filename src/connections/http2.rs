@@ -1,5 +1,5 @@
-//! Serves an HTTP/2 connection. pingora opens it, but its session for a stream cannot send
-//! `100 Continue`, so the streams are used as its `h2` library gives them.
+//! The HTTP/2 connection loop. It uses `h2` directly, because pingora's HTTP/2 session cannot send
+//! `100 Continue`.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -22,30 +22,31 @@ use tokio::time::sleep;
 use tokio::time::timeout;
 
 use super::connection::Connection;
+use super::context::ServerContext;
 use super::frames::Metered;
-use super::front::Front;
 use super::http2_body::IncomingBody;
 use crate::gate::Stop;
-use crate::proxy::{Arrival, Downstream, Gone, Part, Rejected, after};
+use crate::proxy::{ClientGone, Downstream, ParsedHead, Part, RejectedHead, after};
 use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 
-/// Above the gateway's own limit, so that a head just over that gets the usual JSON reply.
+/// This is above the gateway's own limit, so that a head just over that limit gets a JSON error.
 const MAX_HEADER_LIST_BYTES: u32 = 2 * MAX_HEAD_BYTES as u32;
-/// Streams that a client may open and reset in one burst, before it is sent away for it.
+/// The number of streams that a client may open and reset in one burst before it gets GOAWAY.
 const MAX_RESETS_AT_ONCE: usize = 1000;
-/// `h2` charges each small DATA frame up to 256 bytes of this until it is read, and sends the client
-/// away when it is used up. Its default allows some 130 frames in one burst, and this 4,100.
+/// `h2` charges each unread small DATA frame up to 256 bytes of this budget, and sends GOAWAY when
+/// it is exhausted. The default allows about 130 frames in one burst, and this value 4,100.
 const SMALL_FRAME_BUDGET: usize = 1024 * 1024;
-/// A frame's worth, which is also all that a stream may leave queued.
+/// The size of one frame, which is also the limit on a stream's queued output.
 const FRAME_BYTES: usize = 16 * 1024;
-/// How long an idle connection gets to take in its last frames after GOAWAY.
+/// The minimum time for which a connection stays open after GOAWAY.
 const GOAWAY_GRACE: Duration = Duration::from_millis(300);
-/// After GOAWAY, replies may still be in the sockets' buffers, and a client's WINDOW_UPDATE to a
-/// closed socket would destroy them. A client shows that it has read all by answering a PING. It
-/// gets as long for that as it would take at so many bytes a second.
+/// The assumed speed of a slow client, in bytes per second. After GOAWAY, replies may still be in
+/// the socket buffers, and a WINDOW_UPDATE to a closed socket would reset the connection and
+/// discard them. The connection therefore stays open until the client answers a PING, or has had
+/// time to read everything at this speed.
 const SLOW_READER_RATE: u64 = 16 * 1024;
-/// How long a new connection that has to give way gets to ask for its 503.
+/// How long a new connection that is shed may take to send the request that gets 503.
 const NEW_WHEN_SHED_GRACE: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -54,31 +55,32 @@ enum Phase {
     New,
     Open,
     /// GOAWAY has been sent.
-    Leaving,
+    Draining,
 }
 
-/// The replies that a client has been sent, and may still be reading.
-struct Replies {
+/// The replies that have been sent, and that the client may still be reading.
+struct SentReplies {
     bytes: u64,
     last_at: Instant,
 }
 
-pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
-    connection.note_http2();
+/// Serves the streams of an HTTP/2 connection until it closes.
+pub async fn serve(stream: Stream, connection: &Connection, context: &ServerContext) {
+    connection.switch_to_http2();
     let mut options = default_h2_options();
     options.max_header_list_size(MAX_HEADER_LIST_BYTES);
     options.max_send_buffer_size(FRAME_BYTES);
     options.max_pending_accept_reset_streams(MAX_RESETS_AT_ONCE);
     options.data_frame_budget(SMALL_FRAME_BUDGET);
     let handshake = options.handshake(Metered::new(stream, connection));
-    let Some(mut streams) = front.limit_handshake(handshake).await else {
+    let Some(mut streams) = context.with_handshake_timeout(handshake).await else {
         return;
     };
 
     let mut requests = FuturesUnordered::new();
-    let mut closing = pin!(front.closing());
+    let mut closing = pin!(context.closing());
     let mut phase = Phase::New;
-    let mut replies = Replies {
+    let mut replies = SentReplies {
         bytes: 0,
         last_at: Instant::now(),
     };
@@ -86,17 +88,17 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
     // client that keeps opening new ones gets it sooner.
     loop {
         let is_idle = requests.is_empty();
-        let is_staying = phase != Phase::Leaving;
+        let accepts_streams = phase != Phase::Draining;
         let idle_limit = match phase {
-            Phase::New => front.settings.head_timeout,
-            Phase::Open => front.settings.idle_timeout,
-            Phase::Leaving => replies.time_to_read(front.settings.send_timeout),
+            Phase::New => context.settings.head_timeout,
+            Phase::Open => context.settings.idle_timeout,
+            Phase::Draining => replies.time_to_read(context.settings.send_timeout),
         };
         let shed_grace = match phase {
             Phase::New => NEW_WHEN_SHED_GRACE,
-            Phase::Open | Phase::Leaving => Duration::ZERO,
+            Phase::Open | Phase::Draining => Duration::ZERO,
         };
-        let must_leave = tokio::select! {
+        let must_close = tokio::select! {
             biased;
             Some(bytes) = requests.next() => {
                 replies.bytes += bytes;
@@ -106,21 +108,21 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
             // This branch also writes, and finished replies are to go out before GOAWAY.
             accepted = streams.accept() => {
                 let Some(Ok((request, respond))) = accepted else { break };
-                requests.push(serve_request(request, respond, connection, front));
+                requests.push(serve_request(request, respond, connection, context));
                 if phase == Phase::New {
                     phase = Phase::Open;
                 }
-                !is_idle && is_staying && front.shutdown.closing.is_cancelled()
+                !is_idle && accepts_streams && context.shutdown.closing.is_cancelled()
             }
             () = sleep(idle_limit), if is_idle => true,
-            () = &mut closing, if is_idle && is_staying => true,
-            () = after(&connection.shed, shed_grace), if is_idle && is_staying => true,
+            () = &mut closing, if is_idle && accepts_streams => true,
+            () = after(&connection.shed, shed_grace), if is_idle && accepts_streams => true,
         };
-        if must_leave {
-            if phase == Phase::Leaving {
+        if must_close {
+            if phase == Phase::Draining {
                 break;
             }
-            phase = Phase::Leaving;
+            phase = Phase::Draining;
             streams.graceful_shutdown();
         }
     }
@@ -129,8 +131,8 @@ pub async fn serve(stream: Stream, connection: &Connection, front: &Front) {
     while requests.next().await.is_some() {}
 }
 
-impl Replies {
-    /// How much longer a slow client may need for them.
+impl SentReplies {
+    /// Returns how much longer a slow client may need to read the replies.
     fn time_to_read(&self, send_timeout: Duration) -> Duration {
         let in_all = Duration::from_secs(self.bytes / SLOW_READER_RATE).min(send_timeout);
         in_all
@@ -139,42 +141,42 @@ impl Replies {
     }
 }
 
-/// Gives the size of the reply's body.
+/// Serves one stream, and returns the size of the reply's body.
 async fn serve_request(
     request: Request<RecvStream>,
     respond: SendResponse<Bytes>,
     connection: &Connection,
-    front: &Front,
+    context: &ServerContext,
 ) -> u64 {
     let (head, body) = request.into_parts();
     let framing = head::framing_of_http2(&head.headers, body.is_end_stream());
-    let arrival = arrival_of(head.into(), framing, connection, front);
+    let parsed = parse_head(head.into(), framing, connection, context);
     let mut client = Http2 {
         body: IncomingBody::new(body),
         respond,
         reply: None,
         sent: 0,
-        send_timeout: front.settings.send_timeout,
+        send_timeout: context.settings.send_timeout,
     };
-    front
+    context
         .proxy
-        .serve(&mut client, &arrival, &connection.shed)
+        .serve(&mut client, &parsed, &connection.shed)
         .await;
     client.sent
 }
 
-/// A head that is rejected is dropped here, since no claim will pay for it.
-fn arrival_of(
+/// Validates a head. A rejected head is dropped here, because its memory is not accounted.
+fn parse_head(
     head: RequestHeader,
     framing: Framing,
     connection: &Connection,
-    front: &Front,
-) -> Arrival {
+    context: &ServerContext,
+) -> ParsedHead {
     let target = Bytes::copy_from_slice(head.raw_path());
-    let request = front.inbound(head, target, framing, connection);
+    let request = context.inbound_request(head, target, framing, connection);
     match check(&request.head) {
         Ok(()) => Ok(request),
-        Err(rejection) => Err(Rejected {
+        Err(rejection) => Err(RejectedHead {
             rejection,
             client: request.client_info.client,
             method: Bytes::copy_from_slice(request.head.method.as_str().as_bytes()),
@@ -196,7 +198,7 @@ fn check(head: &RequestHeader) -> Result<(), Rejection> {
     Ok(())
 }
 
-/// Dropping it before the reply's end resets the stream.
+/// One HTTP/2 stream. Dropping it before the end of the reply resets the stream.
 struct Http2 {
     body: IncomingBody,
     respond: SendResponse<Bytes>,
@@ -206,17 +208,17 @@ struct Http2 {
 }
 
 impl Downstream for Http2 {
-    async fn invite_body(&mut self) -> Result<(), Gone> {
-        let mut invitation = Response::new(());
-        *invitation.status_mut() = StatusCode::CONTINUE;
-        self.respond.send_informational(invitation).or(Err(Gone))
+    async fn send_continue(&mut self) -> Result<(), ClientGone> {
+        let mut interim = Response::new(());
+        *interim.status_mut() = StatusCode::CONTINUE;
+        self.respond.send_informational(interim).or(Err(ClientGone))
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
         Ok(self.body.read().await?)
     }
 
-    async fn departure(&mut self) {
+    async fn closed(&mut self) {
         let reset = poll_fn(|cx| {
             self.body.drain(cx);
             match &mut self.reply {
@@ -230,24 +232,32 @@ impl Downstream for Http2 {
 
     fn close_after_reply(&mut self) {}
 
-    async fn write_head(&mut self, head: Box<ResponseHeader>, has_body: bool) -> Result<(), Gone> {
+    async fn write_head(
+        &mut self,
+        head: Box<ResponseHeader>,
+        has_body: bool,
+    ) -> Result<(), ClientGone> {
         let mut head = Response::from_parts((*head).into(), ());
         let proxy_connection = HeaderName::from_static("proxy-connection");
         for name in [CONNECTION, TE, TRANSFER_ENCODING, UPGRADE, proxy_connection] {
             head.headers_mut().remove(name);
         }
         head.headers_mut().insert(DATE, get_cached_date());
-        self.reply = Some(self.respond.send_response(head, !has_body).or(Err(Gone))?);
+        self.reply = Some(
+            self.respond
+                .send_response(head, !has_body)
+                .or(Err(ClientGone))?,
+        );
         Ok(())
     }
 
-    async fn write(&mut self, mut bytes: &[u8], part: Part) -> Result<(), Gone> {
-        let reply = self.reply.as_mut().ok_or(Gone)?;
+    async fn write(&mut self, mut bytes: &[u8], part: Part) -> Result<(), ClientGone> {
+        let reply = self.reply.as_mut().ok_or(ClientGone)?;
         self.sent += bytes.len() as u64;
         let is_last = part == Part::Last;
         // Peers take empty frames for a flood, so only the end of a stream may be one.
         if bytes.is_empty() && is_last {
-            return reply.send_data(Bytes::new(), is_last).or(Err(Gone));
+            return reply.send_data(Bytes::new(), is_last).or(Err(ClientGone));
         }
         while !bytes.is_empty() {
             reply.reserve_capacity(bytes.len().min(FRAME_BYTES));
@@ -257,7 +267,7 @@ impl Downstream for Http2 {
                     reply.poll_capacity(cx)
                 });
                 let Ok(Some(Ok(_))) = timeout(self.send_timeout, more).await else {
-                    return Err(Gone);
+                    return Err(ClientGone);
                 };
             }
             let (frame, rest) = bytes.split_at(bytes.len().min(reply.capacity()));
@@ -265,7 +275,7 @@ impl Downstream for Http2 {
             // A copy, since a slice left in the queue would keep a whole list alive.
             reply
                 .send_data(Bytes::copy_from_slice(frame), ends_stream)
-                .or(Err(Gone))?;
+                .or(Err(ClientGone))?;
             bytes = rest;
         }
         Ok(())

@@ -1,8 +1,8 @@
-//! Takes a request's body out of `h2` as it comes, whether or not it is wanted yet.
+//! Eager reading of an HTTP/2 request body.
 //!
-//! What `h2` queues for a stream is in nobody's share of the memory, and can be far larger than it
-//! was on the wire: a frame of one byte keeps a whole read buffer alive, and trailers are decoded.
-//! Here the bytes are copied together, and the trailers are dropped.
+//! Data that `h2` queues for a stream is not accounted, and can be much larger than it was on the
+//! wire: a one-byte frame keeps a whole read buffer alive, and trailers are decoded. This module
+//! copies the data into one buffer and drops the trailers.
 
 use std::future::poll_fn;
 use std::mem::take;
@@ -11,11 +11,12 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use h2::RecvStream;
 
-use crate::proxy::Gone;
+use crate::proxy::ClientGone;
 
+/// The body of an HTTP/2 request.
 pub struct IncomingBody {
     stream: RecvStream,
-    /// No more than the stream's window, which opens again only when this is read.
+    /// This is bounded by the flow-control window, which is only released when the data is read.
     unread: Vec<u8>,
     state: State,
 }
@@ -36,7 +37,7 @@ impl IncomingBody {
         }
     }
 
-    /// Call it wherever the request waits. The task is woken when more comes.
+    /// Moves all queued data out of `h2`. Call it wherever the request waits.
     pub fn drain(&mut self, cx: &mut Context<'_>) {
         while self.state == State::Open {
             match self.stream.poll_data(cx) {
@@ -51,18 +52,18 @@ impl IncomingBody {
         }
     }
 
-    /// All that has come since the last call, until the end.
-    pub async fn read(&mut self) -> Result<Option<Bytes>, Gone> {
-        let has_news = poll_fn(|cx| {
+    /// Returns the data received since the last call, or `None` at the end of the body.
+    pub async fn read(&mut self) -> Result<Option<Bytes>, ClientGone> {
+        let is_readable = poll_fn(|cx| {
             self.drain(cx);
             if self.state == State::Open && self.unread.is_empty() {
                 return Poll::Pending;
             }
             Poll::Ready(())
         });
-        has_news.await;
+        is_readable.await;
         if self.state == State::Broken {
-            return Err(Gone);
+            return Err(ClientGone);
         }
         if self.unread.is_empty() {
             return Ok(None);
@@ -70,7 +71,7 @@ impl IncomingBody {
         self.stream
             .flow_control()
             .release_capacity(self.unread.len())
-            .or(Err(Gone))?;
+            .or(Err(ClientGone))?;
         Ok(Some(take(&mut self.unread).into()))
     }
 }

@@ -1,5 +1,4 @@
-//! A client's TCP socket, below TLS and HTTP. Reads are metered, writes have a timeout, and closing
-//! does not lose the last reply.
+//! The TCP socket of a client connection, below TLS and HTTP.
 
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
@@ -14,15 +13,16 @@ use tokio::time::{Sleep, sleep};
 
 use super::connection::Connection;
 
-/// Closing with input unread sends a reset, which can destroy a reply that the client has not
-/// read yet. So input is discarded for this long, or until the client closes.
+/// How long input is discarded before the socket closes. Closing with unread input sends a reset,
+/// which can discard a reply that the client has not read yet.
 const LINGER: Duration = Duration::from_millis(700);
 
+/// A TCP stream with accounted reads, a write timeout and a lingering close.
 pub struct Socket {
     tcp: TcpStream,
     connection: Arc<Connection>,
     send_timeout: Duration,
-    /// Runs while a write is blocked.
+    /// The write timeout, which runs while a write is blocked.
     stall: Option<Pin<Box<Sleep>>>,
     linger: Option<Pin<Box<Sleep>>>,
 }
@@ -53,7 +53,7 @@ impl AsyncRead for Socket {
         }
         let before = buffer.filled().len();
         ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
-        self.connection.note_input(buffer.filled().len() - before);
+        self.connection.add_input(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }
@@ -81,12 +81,12 @@ impl AsyncWrite for Socket {
         };
         if written.is_ready() {
             if this.stall.take().is_some() {
-                this.connection.note_unblocked();
+                this.connection.clear_write_blocked();
             }
             return written;
         }
         if this.stall.is_none() {
-            this.connection.note_blocked();
+            this.connection.set_write_blocked();
         }
         let stall = this
             .stall

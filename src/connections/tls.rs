@@ -1,4 +1,4 @@
-//! The listener's certificate, which can be replaced while connections stay open.
+//! TLS termination, with a certificate that can be replaced at run time.
 
 use std::fmt::Display;
 use std::path::Path;
@@ -18,9 +18,11 @@ use crate::util::stream::crypto_provider;
 const UNSUPPORTED_KEY: &str = "the key must be RSA of 2048 to 8192 bits, ECDSA on the named curve \
     P-256, P-384 or P-521, or Ed25519. Other curves, Ed448 and RSA-PSS keys are not supported";
 
+/// The listener's certificate chain and private key.
 pub struct Certificate(ArcSwap<CertifiedKey>);
 
 impl Certificate {
+    /// Reads the chain and the key, and checks that they match.
     pub fn load(files: &Tls) -> Result<Self, ConfigError> {
         let bad_chain = |problem: &dyn Display| unusable("cert_file", &files.cert_file, problem);
         let bad_key = |problem: &dyn Display| unusable("key_file", &files.key_file, problem);
@@ -52,19 +54,21 @@ impl Certificate {
         }
     }
 
-    /// Tells whether `newer` differs from the certificate that it replaces.
+    /// Uses `newer` for new connections, and returns whether it differs from the old certificate.
     pub fn replace_with(&self, newer: Self) -> bool {
         let newer = newer.0.into_inner();
         let older = self.0.swap(newer.clone());
         older.cert != newer.cert
     }
 
+    /// Returns the validity period of the server's certificate.
     pub fn validity(&self) -> Option<Validity> {
         let current = self.0.load();
         let (_, leaf) = parse_x509_certificate(current.cert.first()?).ok()?;
         Some(leaf.validity().clone())
     }
 
+    /// Returns a TLS acceptor that always presents the current certificate.
     pub fn acceptor(self: Arc<Self>) -> Acceptor {
         let mut config = ServerConfig::builder_with_provider(crypto_provider())
             .with_safe_default_protocol_versions()

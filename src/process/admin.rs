@@ -1,4 +1,4 @@
-//! The management port: `/healthz`, `/readyz` and `/metrics`.
+//! The admin listener, which serves `/healthz`, `/readyz` and `/metrics`.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -12,16 +12,17 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::parts::Parts;
+use super::components::Components;
 use crate::connections::{Certificate, accept};
 use crate::identity::IdentityResolver;
 use crate::telemetry::{METRICS, SINK};
 use crate::upstream::Upstream;
 use crate::util::lock;
 
-/// For the whole of a connection, which carries one request.
+/// The time limit for a connection, which carries one request.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
+/// The request handler of the admin listener.
 pub struct Admin {
     upstream: Arc<Upstream>,
     identities: Arc<IdentityResolver>,
@@ -30,12 +31,12 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub fn new(parts: &Parts) -> Arc<Self> {
+    pub fn new(components: &Components) -> Arc<Self> {
         Arc::new(Self {
-            upstream: parts.upstream.clone(),
-            identities: parts.identities.clone(),
-            certificate: parts.certificate.clone(),
-            draining: parts.shutdown.draining.clone(),
+            upstream: components.upstream.clone(),
+            identities: components.identities.clone(),
+            certificate: components.certificate.clone(),
+            draining: components.shutdown.draining.clone(),
         })
     }
 
@@ -99,7 +100,7 @@ impl Admin {
         }
     }
 
-    /// Starts from nothing, so that an address which has left DNS leaves the metrics too.
+    /// Rebuilds the per-backend metrics, so that an address that has left DNS disappears from them.
     fn record_backends(&self) {
         METRICS.backend_healthy.reset();
         METRICS.backend_requests.reset();

@@ -1,17 +1,17 @@
-//! Divides the process's file descriptors, so that no flood leaves it without any.
+//! The budget for file descriptors, which keeps a flood from exhausting them.
 
-/// The most that is kept back from clients' connections.
+/// The maximum number of descriptors that client connections may not use.
 const MAX_RESERVE: usize = 8192;
 
-/// How many connections may be open. The rest of the descriptors are for the gateway's own calls.
-pub struct Descriptors {
+/// The limits on open connections. The remaining descriptors are for the gateway's own use.
+pub struct DescriptorBudget {
     pub from_clients: usize,
-    /// For clients' requests.
+    /// The limit on backend connections for clients' requests.
     pub to_keystone: usize,
 }
 
-impl Descriptors {
-    /// First raises the soft limit to the hard one.
+impl DescriptorBudget {
+    /// Raises the soft limit on descriptors to the hard limit, and divides them.
     pub fn divide(max_connections: usize) -> Self {
         let total = rlimit::increase_nofile_limit(u64::MAX).map_or(usize::MAX, |n| n as usize);
         let limit = total - MAX_RESERVE.min(total / 2);

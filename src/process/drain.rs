@@ -1,4 +1,4 @@
-//! Shuts the gateway down: stops accepting, and gives the requests under way time to finish.
+//! Graceful shutdown, which stops accepting connections and lets the requests in flight finish.
 
 use std::future::pending;
 use std::time::Duration;
@@ -9,18 +9,20 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use crate::config;
 use crate::connections::Shutdown;
 
-/// How long slow clients may keep a successor waiting.
+/// How long slow clients may delay the next process during a socket-activated restart.
 const HANDOVER: Duration = Duration::from_millis(3500);
-/// For writing replies that are ready.
+/// The time allowed for writing replies that are ready.
 const REPLY_GRACE: Duration = Duration::from_millis(300);
 
+/// The process that owns the listening socket.
 #[derive(Clone, Copy)]
 pub enum SocketOwner {
     Gateway,
-    /// New connections wait in its socket for a successor, which starts when this process has ended.
+    /// systemd keeps the socket open, and new connections wait in it until the next process starts.
     ServiceManager,
 }
 
+/// Drains the connections, and logs how the gateway stopped.
 pub async fn run(
     shutdown: &Shutdown,
     settings: &config::Server,
@@ -46,7 +48,7 @@ pub async fn run(
     }
 
     shutdown.closing.cancel();
-    let successor_is_due = async {
+    let handover_is_due = async {
         match socket_owner {
             SocketOwner::Gateway => pending().await,
             SocketOwner::ServiceManager => only_slow_clients_are_left(shutdown, started).await,
@@ -55,7 +57,7 @@ pub async fn run(
     let all_have_finished = tokio::select! {
         biased;
         () = shutdown.connections.wait() => true,
-        () = successor_is_due => false,
+        () = handover_is_due => false,
         () = sleep(settings.drain_timeout) => false,
     };
     if all_have_finished {
@@ -74,7 +76,7 @@ pub async fn run(
     );
 }
 
-/// Ends when the time for a handover is up, and no request waits for Keystone any more.
+/// Completes when the handover time is over and no request is waiting for Keystone.
 async fn only_slow_clients_are_left(shutdown: &Shutdown, started: Instant) {
     sleep_until(started + HANDOVER).await;
     shutdown.calls.close();

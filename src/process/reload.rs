@@ -1,4 +1,4 @@
-//! Reloads the config file on SIGHUP, and looks at the TLS files in between.
+//! Config reloads on SIGHUP, and polling of the TLS files between them.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,32 +7,36 @@ use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::parts::Parts;
-use super::renewal::Renewal;
+use super::components::Components;
+use super::tls_reload::TlsReloader;
 use crate::config::{Config, ConfigError, Source};
 use crate::gate::RulesInForce;
 use crate::keystone::ServiceAccount;
 use crate::telemetry::METRICS;
 
-const LOOK_INTERVAL: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
+/// The task that applies changes in the config file and the TLS files.
 pub struct Reloader {
     source: Source,
     /// The config that the gateway started with, and the TLS files of the last reload.
     running: Config,
     rules: Arc<RulesInForce>,
     account: Option<Arc<ServiceAccount>>,
-    renewal: Renewal,
+    tls_reload: TlsReloader,
 }
 
 impl Reloader {
-    pub fn new(source: &Source, running: &Config, parts: &Parts) -> Self {
+    pub fn new(source: &Source, running: &Config, components: &Components) -> Self {
         Self {
             source: source.clone(),
             running: running.clone(),
-            rules: parts.rules.clone(),
-            account: parts.account.clone(),
-            renewal: Renewal::new(parts.certificate.clone(), parts.upstream.clone()),
+            rules: components.rules.clone(),
+            account: components.account.clone(),
+            tls_reload: TlsReloader::new(
+                components.certificate.clone(),
+                components.upstream.clone(),
+            ),
         }
     }
 
@@ -44,14 +48,14 @@ impl Reloader {
                 if is_signalled {
                     report(self.reload());
                 }
-                self.renewal.look(&self.running);
+                self.tls_reload.poll(&self.running);
                 self
             };
             match spawn_blocking(read_files).await {
                 Ok(reloader) => self = reloader,
                 Err(_) => return,
             }
-            is_signalled = timeout(LOOK_INTERVAL, hangup.recv()).await.is_ok();
+            is_signalled = timeout(POLL_INTERVAL, hangup.recv()).await.is_ok();
         }
     }
 
@@ -63,8 +67,8 @@ impl Reloader {
         if next.server.tls.is_some() && file.server.tls.is_some() {
             next.server.tls.clone_from(&file.server.tls);
         }
-        self.renewal
-            .switch_to(&next)
+        self.tls_reload
+            .apply(&next)
             .map_err(|error| error.in_file(&self.source))?;
         self.running = next;
 
@@ -90,11 +94,11 @@ fn report(outcome: Result<(), ConfigError>) {
 }
 
 fn warn_of_unapplied_changes(running: &Config, file: &Config) {
-    let account_came_or_went = file.credentials.is_some() != running.credentials.is_some();
+    let account_added_or_removed = file.credentials.is_some() != running.credentials.is_some();
     for (section, differs) in [
         ("server", file.server != running.server),
         ("keystone", file.keystone != running.keystone),
-        ("keystone.auth", account_came_or_went),
+        ("keystone.auth", account_added_or_removed),
         ("cors", file.cors != running.cors),
         ("cache", file.cache != running.cache),
     ] {

@@ -1,12 +1,13 @@
-//! The signals that operators and their tools send.
+//! Signal handlers.
 
 use std::io;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// Ends at a signal to stop. SIGQUIT is nginx's graceful one.
+/// Returns a future that completes on SIGTERM, SIGINT or SIGQUIT, which is nginx's graceful stop.
 pub fn stop() -> io::Result<impl Future<Output = ()>> {
-    // Log rotation sends these, and a handler stays installed when its stream is dropped.
+    // Ignore the signals that log rotation scripts send. A handler stays installed when its stream
+    // is dropped.
     drop(signal(SignalKind::user_defined1())?);
     drop(signal(SignalKind::user_defined2())?);
     let mut terminate = signal(SignalKind::terminate())?;
@@ -21,6 +22,7 @@ pub fn stop() -> io::Result<impl Future<Output = ()>> {
     })
 }
 
+/// Returns the stream of SIGHUP signals.
 pub fn hangup() -> io::Result<Signal> {
     signal(SignalKind::hangup())
 }

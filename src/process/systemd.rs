@@ -1,4 +1,4 @@
-//! Socket activation and status messages. Without a service manager, neither does anything.
+//! systemd's socket activation and readiness notification. Both do nothing without systemd.
 
 use std::io;
 use std::net::TcpListener;
@@ -9,13 +9,13 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use listenfd::ListenFd;
 use socket2::SockRef;
 
-/// The listeners that the manager has passed. Call it before there is a second thread, since it
-/// changes the environment.
-pub fn passed_listeners() -> io::Result<Vec<TcpListener>> {
-    let mut passed = ListenFd::from_env();
-    let count = passed.len();
+/// Returns the listening sockets that systemd has passed. It changes the environment, so call it
+/// before starting a second thread.
+pub fn activated_listeners() -> io::Result<Vec<TcpListener>> {
+    let mut activated = ListenFd::from_env();
+    let count = activated.len();
     let take = |index| {
-        let listener = passed.take_tcp_listener(index)?;
+        let listener = activated.take_tcp_listener(index)?;
         let listener = listener.ok_or(io::ErrorKind::NotFound)?;
         if !SockRef::from(&listener).is_listener()? {
             return Err(io::Error::other("it does not listen; use Accept=no"));

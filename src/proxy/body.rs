@@ -1,4 +1,4 @@
-//! Reads a request's whole body, so that a slow client ties up none of Keystone's few workers.
+//! Request body buffering, which keeps a slow client from occupying one of Keystone's few workers.
 
 use std::time::Duration;
 
@@ -9,9 +9,10 @@ use crate::limiter::Allocation;
 use crate::request::Rejection;
 use crate::request::head::Framing;
 
-/// The most that pingora's read buffer takes.
+/// The maximum size of pingora's read buffer.
 const READ_BUFFER_BYTES: usize = 64 * 1024;
 
+/// The size and time limits for request bodies.
 pub struct BodyLimits {
     max_bytes: usize,
     timeout: Duration,
@@ -25,6 +26,7 @@ impl BodyLimits {
         }
     }
 
+    /// Rejects a body whose announced length is over the limit.
     pub fn check(&self, framing: Framing) -> Result<(), Rejection> {
         match framing {
             Framing::Length(length) if length > self.max_bytes as u64 => {
@@ -34,6 +36,7 @@ impl BodyLimits {
         }
     }
 
+    /// Reads the whole body, sending `100 Continue` first if the client expects it.
     pub async fn read(
         &self,
         client: &mut impl Downstream,
@@ -43,7 +46,7 @@ impl BodyLimits {
         let mut body = Vec::new();
         let read = async {
             if request.expects_continue() {
-                client.invite_body().await?;
+                client.send_continue().await?;
             }
             while let Some(part) = client.read().await? {
                 let length = body.len() + part.len();
@@ -59,7 +62,7 @@ impl BodyLimits {
     }
 }
 
-/// What the protocol may buffer of a body before it is asked for.
+/// Returns how much of a body the protocol layer may buffer before it is read.
 pub fn read_buffer_bytes(framing: Framing) -> usize {
     match framing {
         Framing::Length(length) => length.min(READ_BUFFER_BYTES as u64) as usize,

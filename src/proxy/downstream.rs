@@ -1,4 +1,4 @@
-//! What the path needs from a client, whichever protocol it speaks.
+//! The interface between the proxy and a client, which HTTP/1 and HTTP/2 both implement.
 
 use std::net::IpAddr;
 use std::pin::Pin;
@@ -10,25 +10,28 @@ use crate::gate::{Inbound, Stop};
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
 
-pub type Arrival = Result<Inbound, Rejected>;
+/// A valid request, or what is known about an invalid one.
+pub type ParsedHead = Result<Inbound, RejectedHead>;
 
-/// A head that its protocol could not take.
-pub struct Rejected {
+/// A head that the protocol layer rejected.
+pub struct RejectedHead {
     pub rejection: Rejection,
     pub client: IpAddr,
     pub method: Bytes,
     pub target: Bytes,
 }
 
-pub fn client_of(arrival: &Arrival) -> IpAddr {
-    match arrival {
+/// Returns the client's IP address.
+pub fn client_address(parsed: &ParsedHead) -> IpAddr {
+    match parsed {
         Ok(request) => request.client_info.client,
         Err(rejected) => rejected.client,
     }
 }
 
-pub fn request_line(arrival: &Arrival) -> RequestLine<'_> {
-    match arrival {
+/// Returns the method and the target, as they were sent.
+pub fn request_line(parsed: &ParsedHead) -> RequestLine<'_> {
+    match parsed {
         Ok(request) => RequestLine {
             method: request.head.method.as_str().as_bytes(),
             target: &request.target,
@@ -40,11 +43,11 @@ pub fn request_line(arrival: &Arrival) -> RequestLine<'_> {
     }
 }
 
-/// The client has left, or has stopped reading.
-pub struct Gone;
+/// The error for a client that has disconnected or stopped reading.
+pub struct ClientGone;
 
-impl From<Gone> for Stop {
-    fn from(_: Gone) -> Self {
+impl From<ClientGone> for Stop {
+    fn from(_: ClientGone) -> Self {
         Self::ClientGone
     }
 }
@@ -56,32 +59,39 @@ pub enum Part {
     Last,
 }
 
+/// The client side of one request.
 pub trait Downstream {
     /// Sends `100 Continue`.
-    async fn invite_body(&mut self) -> Result<(), Gone>;
+    async fn send_continue(&mut self) -> Result<(), ClientGone>;
 
-    /// The next part of the request's body, until its end.
+    /// Returns the next part of the request body, or `None` at its end.
     async fn read(&mut self) -> Result<Option<Bytes>, Stop>;
 
-    /// Ends when the client has said that it wants no reply.
-    async fn departure(&mut self);
+    /// Completes when the client has cancelled the request.
+    async fn closed(&mut self);
 
+    /// Disables keep-alive for this connection.
     fn close_after_reply(&mut self);
 
-    /// Without a body, this is the whole reply.
-    async fn write_head(&mut self, head: Box<ResponseHeader>, has_body: bool) -> Result<(), Gone>;
+    /// Writes the reply's head. If there is no body, this completes the reply.
+    async fn write_head(
+        &mut self,
+        head: Box<ResponseHeader>,
+        has_body: bool,
+    ) -> Result<(), ClientGone>;
 
-    async fn write(&mut self, bytes: &[u8], part: Part) -> Result<(), Gone>;
+    /// Writes a part of the reply's body.
+    async fn write(&mut self, bytes: &[u8], part: Part) -> Result<(), ClientGone>;
 }
 
-/// Runs `step` for as long as `client` wants its outcome.
-pub async fn while_client_waits<T>(
+/// Runs `step`, and cancels it if the client cancels the request.
+pub async fn until_client_closes<T>(
     client: &mut impl Downstream,
     step: Pin<&mut impl Future<Output = T>>,
-) -> Result<T, Gone> {
+) -> Result<T, ClientGone> {
     tokio::select! {
         biased;
-        () = client.departure() => Err(Gone),
+        () = client.closed() => Err(ClientGone),
         outcome = step => Ok(outcome),
     }
 }

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use super::downstream::{Arrival, client_of, request_line};
-use super::relay::Sent;
+use super::downstream::{ParsedHead, client_address, request_line};
+use super::reply_writer::Sent;
 use crate::gate::Stop;
 use crate::reply::new_request_id;
 use crate::request::Rejection;
@@ -15,23 +15,23 @@ use crate::telemetry::{Access, Record};
 const NO_REPLY: u16 = 499;
 
 pub fn write(
-    arrival: &Arrival,
+    parsed: &ParsedHead,
     mut record: Record,
     stop: Option<&Stop>,
     sent: Option<&Sent>,
     started: Instant,
 ) {
-    let RequestLine { method, target } = match arrival {
+    let RequestLine { method, target } = match parsed {
         // What did not parse could be anything, a secret included.
         Err(rejected) if rejected.rejection == Rejection::Malformed => RequestLine::default(),
-        _ => request_line(arrival),
+        _ => request_line(parsed),
     };
     if let Some(Stop::Failed { error, .. }) = stop {
         record.note_detail(error);
     }
     let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
     let access = Access {
-        client: client_of(arrival),
+        client: client_address(parsed),
         method,
         path: path::encoded(target),
         status: sent.map_or(NO_REPLY, |sent| sent.status.as_u16()),

@@ -1,4 +1,4 @@
-//! Lists `X-Auth-Token` in `Vary` exactly once.
+//! The `Vary` header, which must list `X-Auth-Token` exactly once.
 
 use http::header::VARY;
 use http::{HeaderMap, HeaderValue};
@@ -8,7 +8,8 @@ use crate::request::hop::members;
 const TOKEN: &str = "X-Auth-Token";
 pub static TOKEN_ONLY: HeaderValue = HeaderValue::from_static(TOKEN);
 
-/// The one `Vary` value to put in place of those in `headers`, or `None` if they will do.
+/// Returns the value that replaces the `Vary` fields in `headers`, or `None` if they need no
+/// change.
 pub fn with_token(headers: &HeaderMap) -> Option<HeaderValue> {
     let is_token = |name: &&[u8]| name.eq_ignore_ascii_case(TOKEN.as_bytes());
     let names = || members(headers.get_all(VARY));

@@ -1,4 +1,4 @@
-//! Writes a reply to the client, whether it is Keystone's or the gateway's own.
+//! Writing of replies to the client, both Keystone's and the gateway's own.
 
 use std::pin::pin;
 
@@ -7,7 +7,9 @@ use pingora::http::ResponseHeader;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::downstream::{Arrival, Downstream, Gone, Part, request_line, while_client_waits};
+use super::downstream::{
+    ClientGone, Downstream, ParsedHead, Part, request_line, until_client_closes,
+};
 use crate::gate::Stop;
 use crate::limiter::Allocation;
 use crate::reply::{self, REQUEST_ID};
@@ -15,10 +17,12 @@ use crate::request::Rejection;
 use crate::request::probe;
 use crate::upstream::{BodyStream, Reply};
 
-/// Parts of up to 64 KiB that are read ahead of a slow client, which frees Keystone's worker.
+/// The number of parts, of up to 64 KiB each, that are read ahead of a slow client. That frees
+/// Keystone's worker sooner.
 const READ_AHEAD: usize = 16;
 
-pub struct Relay<'a, D> {
+/// Writes at most one reply for a request, and remembers its status.
+pub struct ReplyWriter<'a, D> {
     pub client: &'a mut D,
     method: &'a [u8],
     is_probe: bool,
@@ -26,18 +30,18 @@ pub struct Relay<'a, D> {
     sent: Option<Sent>,
 }
 
-/// The head that the client got.
+/// The details of the head that was sent, for the log.
 pub struct Sent {
     pub status: StatusCode,
     pub request_id: Option<HeaderValue>,
 }
 
-impl<'a, D: Downstream> Relay<'a, D> {
-    pub fn new(client: &'a mut D, arrival: &'a Arrival, draining: &'a CancellationToken) -> Self {
+impl<'a, D: Downstream> ReplyWriter<'a, D> {
+    pub fn new(client: &'a mut D, parsed: &'a ParsedHead, draining: &'a CancellationToken) -> Self {
         Self {
             client,
-            method: request_line(arrival).method,
-            is_probe: matches!(arrival, Ok(request) if request.head.headers.contains_key(&probe::REQUEST_HEADER)),
+            method: request_line(parsed).method,
+            is_probe: matches!(parsed, Ok(request) if request.head.headers.contains_key(&probe::REQUEST_HEADER)),
             draining,
             sent: None,
         }
@@ -47,16 +51,16 @@ impl<'a, D: Downstream> Relay<'a, D> {
         self.sent.as_ref()
     }
 
-    /// Passes Keystone's reply on as it comes.
-    pub async fn pass(&mut self, reply: Reply, memory: &Allocation) -> Result<(), Stop> {
+    /// Streams Keystone's reply to the client.
+    pub async fn forward(&mut self, reply: Reply, memory: &Allocation) -> Result<(), Stop> {
         let Reply {
             mut head,
             body,
             remaining,
             ..
         } = reply;
-        reply::adapt(&mut head).or(Err(Rejection::Internal))?;
-        let has_body = self.begin(head).await?;
+        reply::prepare_for_client(&mut head).or(Err(Rejection::Internal))?;
+        let has_body = self.write_head(head).await?;
         if !has_body {
             return Ok(());
         }
@@ -67,25 +71,25 @@ impl<'a, D: Downstream> Relay<'a, D> {
         }
     }
 
-    /// Gives the reply for a request that has left its path, unless another has begun.
-    pub async fn answer(&mut self, answer: Option<(Box<ResponseHeader>, &[u8])>) {
+    /// Sends the gateway's own reply, unless another reply has already begun.
+    pub async fn send_local_reply(&mut self, reply: Option<(Box<ResponseHeader>, &[u8])>) {
         if self.sent.is_some() {
             return;
         }
-        if let Some((head, body)) = answer
-            && let Ok(has_body) = self.begin(head).await
+        if let Some((head, body)) = reply
+            && let Ok(has_body) = self.write_head(head).await
             && has_body
         {
-            // The log line has the refusal, whether or not the client stays for it.
+            // The rejection is logged whether or not the client receives it.
             let _ = self.client.write(body, Part::Last).await;
         }
     }
 
-    /// Writes the head, and tells whether a body is to follow.
-    async fn begin(&mut self, mut head: Box<ResponseHeader>) -> Result<bool, Gone> {
+    /// Writes the head, and returns whether a body must follow.
+    async fn write_head(&mut self, mut head: Box<ResponseHeader>) -> Result<bool, ClientGone> {
         if self.is_probe {
             head.insert_header(&probe::RESPONSE_HEADER, &probe::VALUE)
-                .or(Err(Gone))?;
+                .or(Err(ClientGone))?;
         }
         let is_head = self.method.eq_ignore_ascii_case(b"HEAD");
         // The client may not agree that a reply to `head` has no body.
@@ -112,14 +116,14 @@ impl<'a, D: Downstream> Relay<'a, D> {
         let read = async move {
             while let Some(part) = remaining.next_part().await? {
                 memory.grow(part.len())?;
-                sender.send(part.to_vec()).await.or(Err(Gone))?;
+                sender.send(part.to_vec()).await.or(Err(ClientGone))?;
             }
             remaining.release().await;
             Ok::<_, Stop>(())
         };
         let write = async {
             self.client.write(&start, Part::NotLast).await?;
-            while let Some(part) = while_client_waits(self.client, pin!(parts.recv())).await? {
+            while let Some(part) = until_client_closes(self.client, pin!(parts.recv())).await? {
                 self.client.write(&part, Part::NotLast).await?;
                 memory.shrink(part.len())?;
             }

@@ -1,4 +1,4 @@
-//! Accepts clients' connections, and hands each to its protocol's loop.
+//! The accept loop, which passes each connection to the loop for its protocol.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,43 +12,45 @@ use tokio::time::sleep;
 
 use super::accept::accept;
 use super::connection::{self, Connection};
-use super::front::Front;
+use super::context::ServerContext;
 use super::socket::Socket;
 use super::{http1, http2};
 use crate::limiter::FairLimiter;
 use crate::proxy::SHED_GRACE;
 use crate::telemetry::METRICS;
 
-/// A shed connection gets this long for a handshake, a request and its 503.
+/// How long a shed connection gets for its handshake, a request and the 503.
 const GRACE: Duration = Duration::from_secs(1);
-/// They are outside the limits meanwhile, so only so many at once get that.
+/// The limit on connections in their grace period, during which they are not accounted.
 const MAX_IN_GRACE: usize = 64;
 
-pub struct Traffic {
-    front: Front,
+/// Accepts client connections and enforces the connection limit.
+pub struct Listener {
+    context: ServerContext,
     acceptor: Option<Acceptor>,
     slots: Arc<FairLimiter>,
     memory: Arc<FairLimiter>,
     in_grace: Semaphore,
 }
 
-impl Traffic {
+impl Listener {
+    /// Creates a listener that allows `connections` open connections.
     pub fn new(
-        front: Front,
+        context: ServerContext,
         acceptor: Option<Acceptor>,
         memory: Arc<FairLimiter>,
         connections: usize,
     ) -> Self {
         Self {
             slots: FairLimiter::new("connections", connections),
-            front,
+            context,
             acceptor,
             memory,
             in_grace: Semaphore::new(MAX_IN_GRACE),
         }
     }
 
-    /// Accepts until it is dropped. The connections go on.
+    /// Accepts connections until the future is dropped. Accepted connections keep running.
     pub async fn serve(self: Arc<Self>, listener: TcpListener) {
         let cost = match self.acceptor {
             Some(_) => connection::TLS,
@@ -56,7 +58,7 @@ impl Traffic {
         };
         loop {
             let (tcp, addresses) = accept(&listener).await;
-            let shed = self.front.shutdown.deadline.child_token();
+            let shed = self.context.shutdown.deadline.child_token();
             let connection = Arc::new(Connection::new(
                 addresses,
                 cost,
@@ -64,19 +66,19 @@ impl Traffic {
                 &self.memory,
                 shed,
             ));
-            let socket = Socket::new(tcp, connection.clone(), self.front.settings.send_timeout);
+            let socket = Socket::new(tcp, connection.clone(), self.context.settings.send_timeout);
             let this = self.clone();
-            self.front.shutdown.connections.spawn(async move {
+            self.context.shutdown.connections.spawn(async move {
                 METRICS.connections.inc();
                 tokio::select! {
                     biased;
                     () = this.serve_connection(socket, &connection) => {}
-                    () = this.end_of_grace(&connection) => {}
+                    () = this.shed_deadline(&connection) => {}
                 }
                 METRICS.connections.dec();
             });
-            // Those who give way free their memory only in their turn. Were a flood accepted faster
-            // than it is served, that turn would come after thousands of others.
+            // A shed connection frees its memory only when its task runs. Yielding keeps a flood of
+            // new connections from delaying that.
             yield_now().await;
         }
     }
@@ -87,21 +89,21 @@ impl Traffic {
             None => Box::new(socket),
             Some(tls) => {
                 let handshake = async { tls.tls_handshake(socket).await.map(Box::new) };
-                match Box::pin(self.front.limit_handshake(handshake)).await {
+                match Box::pin(self.context.with_handshake_timeout(handshake)).await {
                     Some(stream) => stream,
                     None => return,
                 }
             }
         };
         if stream.selected_alpn_proto() == Some(ALPN::H2) {
-            Box::pin(http2::serve(stream, connection, &self.front)).await
+            Box::pin(http2::serve(stream, connection, &self.context)).await
         } else {
-            http1::serve(stream, connection, &self.front).await
+            http1::serve(stream, connection, &self.context).await
         }
     }
 
-    /// Ends when the connection has been shed, and has had its time to get a 503.
-    async fn end_of_grace(&self, connection: &Connection) {
+    /// Completes when the connection has been shed and its grace period is over.
+    async fn shed_deadline(&self, connection: &Connection) {
         connection.shed.cancelled().await;
         match self.in_grace.try_acquire() {
             Ok(_slot) => sleep(GRACE).await,

@@ -1,5 +1,5 @@
-//! Takes up a changed certificate, key or `ca_file`. The files are read anew each time, so it does
-//! not matter how they were replaced.
+//! Hot reloading of the certificate, its key and `ca_file`. The files are read in full each time,
+//! so it does not matter how they were replaced.
 
 use std::sync::Arc;
 
@@ -8,22 +8,23 @@ use crate::connections::Certificate;
 use crate::telemetry::METRICS;
 use crate::upstream::Upstream;
 
-pub struct Renewal {
+/// Replaces the TLS configuration when its files change.
+pub struct TlsReloader {
     certificate: Option<Arc<Certificate>>,
     upstream: Arc<Upstream>,
     listener_files: FileStatus,
     ca_file: FileStatus,
 }
 
-/// Tells the log and the metrics how a look at some files went.
+/// Reports to the log and the metrics whether a group of files is usable.
 struct FileStatus {
     /// The files' key in the config.
     key: &'static str,
-    /// The same problem is logged only once in a row.
+    /// The last error that was logged, so that it is not repeated at every poll.
     last_problem: Option<String>,
 }
 
-impl Renewal {
+impl TlsReloader {
     pub fn new(certificate: Option<Arc<Certificate>>, upstream: Arc<Upstream>) -> Self {
         Self {
             certificate,
@@ -33,8 +34,8 @@ impl Renewal {
         }
     }
 
-    /// Takes up the files that a new config names: all of them, or none.
-    pub fn switch_to(&self, config: &Config) -> Result<(), ConfigError> {
+    /// Loads the files that a reloaded config names. If any is unusable, none is applied.
+    pub fn apply(&self, config: &Config) -> Result<(), ConfigError> {
         let newer = config
             .server
             .tls
@@ -50,7 +51,8 @@ impl Renewal {
         Ok(())
     }
 
-    pub fn look(&mut self, config: &Config) {
+    /// Reads the files again, and applies those that have changed.
+    pub fn poll(&mut self, config: &Config) {
         if let Some(current) = &self.certificate
             && let Some(files) = &config.server.tls
         {

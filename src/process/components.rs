@@ -1,10 +1,10 @@
-//! Builds the gateway's long-lived parts from its config, and joins them up.
+//! Construction and wiring of the gateway's long-lived components.
 
 use std::sync::Arc;
 
-use super::descriptors::Descriptors;
+use super::descriptors::DescriptorBudget;
 use crate::config::{Config, ConfigError};
-use crate::connections::{Certificate, Front, Shutdown, Traffic};
+use crate::connections::{Certificate, Listener, ServerContext, Shutdown};
 use crate::gate::{Gate, RulesInForce};
 use crate::identity::IdentityResolver;
 use crate::keystone::{HealthChecker, Introspector, ServiceAccount};
@@ -12,20 +12,21 @@ use crate::limiter::FairLimiter;
 use crate::proxy::Proxy;
 use crate::upstream::Upstream;
 
-pub struct Parts {
+/// The components that the server's tasks share.
+pub struct Components {
     pub certificate: Option<Arc<Certificate>>,
     pub upstream: Arc<Upstream>,
     pub health: Arc<HealthChecker>,
     pub account: Option<Arc<ServiceAccount>>,
     pub identities: Arc<IdentityResolver>,
     pub rules: Arc<RulesInForce>,
-    pub traffic: Arc<Traffic>,
+    pub listener: Arc<Listener>,
     pub shutdown: Shutdown,
 }
 
-impl Parts {
+impl Components {
     pub fn new(config: &Config) -> Result<Self, ConfigError> {
-        let descriptors = Descriptors::divide(config.server.max_connections);
+        let descriptors = DescriptorBudget::divide(config.server.max_connections);
         let certificate = match &config.server.tls {
             Some(files) => Some(Arc::new(Certificate::load(files)?)),
             None => None,
@@ -55,14 +56,14 @@ impl Parts {
             shutdown.draining.clone(),
             shutdown.calls.clone(),
         );
-        let front = Front {
+        let context = ServerContext {
             proxy,
             settings: config.server.clone(),
             shutdown: shutdown.clone(),
         };
         let acceptor = certificate.clone().map(Certificate::acceptor);
-        let traffic = Arc::new(Traffic::new(
-            front,
+        let listener = Arc::new(Listener::new(
+            context,
             acceptor,
             memory,
             descriptors.from_clients,
@@ -75,7 +76,7 @@ impl Parts {
             account,
             identities,
             rules,
-            traffic,
+            listener,
             shutdown,
         })
     }

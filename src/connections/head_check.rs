@@ -1,5 +1,5 @@
-//! Checks an HTTP/1 head before pingora reads it. pingora would answer a head that it cannot take
-//! with an empty reply and no log line.
+//! Validation of an HTTP/1 head before pingora parses it. pingora would answer an invalid head with
+//! an empty response, and the gateway could not log it.
 
 use bytes::BytesMut;
 use http::header::HOST;
@@ -10,21 +10,22 @@ use pingora::protocols::http::authority::validate_request_authority;
 use crate::request::Rejection;
 use crate::request::head::{self, Framing, Head, RequestLine};
 
-/// No URL may hold these characters, and pingora refuses them. Keystone takes them, escaped or not.
+/// Characters that are invalid in a URL. pingora rejects them but Keystone accepts them, so they
+/// are percent-encoded.
 const TOLERATED: &[u8] = b"\"<>`";
 
-/// A complete head that pingora will take.
+/// A complete head that pingora will accept.
 pub struct CheckedHead {
     pub len: usize,
     pub framing: Framing,
 }
 
-/// Checks the head at the start of `input`, or gives `None` while more of it must come.
+/// Validates the head at the start of `input`. Returns `None` if it is not complete yet.
 pub fn check(input: &mut BytesMut) -> Result<Option<CheckedHead>, Rejection> {
     let Some(head) = head::parse(input)? else {
         return Ok(None);
     };
-    if suits_pingora(&head) {
+    if pingora_accepts(&head) {
         Ok(Some(CheckedHead {
             len: head.len,
             framing: head.framing,
@@ -37,7 +38,7 @@ pub fn check(input: &mut BytesMut) -> Result<Option<CheckedHead>, Rejection> {
     }
 }
 
-fn suits_pingora(head: &Head) -> bool {
+fn pingora_accepts(head: &Head) -> bool {
     if head.target.starts_with('/') {
         return PathAndQuery::try_from(head.target).is_ok();
     }

@@ -1,4 +1,4 @@
-//! What all connections share: the settings, the proxy, and the signals of a shutdown.
+//! The state that all connections share.
 
 use std::time::Duration;
 
@@ -15,16 +15,17 @@ use crate::proxy::{Proxy, after};
 use crate::request::forwarding::{ClientInfo, Scheme};
 use crate::request::head::Framing;
 
-/// Lets a request arrive that was already on its way when the listener closed.
+/// Idle connections stay open this much longer, for a request that is already on its way.
 const CLOSING_GRACE: Duration = Duration::from_millis(200);
 
-pub struct Front {
+/// The settings, the proxy and the shutdown signals that every connection needs.
+pub struct ServerContext {
     pub settings: config::Server,
     pub proxy: Proxy,
     pub shutdown: Shutdown,
 }
 
-/// The stages of a shutdown, in the order in which they are reached, and what it waits for.
+/// The signals for the stages of a graceful shutdown, in order, and the work that it waits for.
 #[derive(Clone, Default)]
 pub struct Shutdown {
     /// From here on `/readyz` fails, and each reply closes its connection.
@@ -34,12 +35,13 @@ pub struct Shutdown {
     /// The requests that are left get 503, and so their log lines.
     pub deadline: CancellationToken,
     pub connections: TaskTracker,
-    /// The requests that wait for Keystone, and not for their clients.
+    /// The requests that are waiting for Keystone, as opposed to waiting for their clients.
     pub calls: TaskTracker,
 }
 
-impl Front {
-    pub fn inbound(
+impl ServerContext {
+    /// Combines a parsed head with the details of its connection.
+    pub fn inbound_request(
         &self,
         head: RequestHeader,
         target: Bytes,
@@ -60,8 +62,8 @@ impl Front {
         }
     }
 
-    /// Runs a handshake, for as long as a head may take and the gateway stays up.
-    pub async fn limit_handshake<T, E>(
+    /// Runs a TLS or HTTP/2 handshake. Returns `None` on failure, on timeout or at shutdown.
+    pub async fn with_handshake_timeout<T, E>(
         &self,
         handshake: impl Future<Output = Result<T, E>>,
     ) -> Option<T> {
@@ -71,7 +73,7 @@ impl Front {
         }
     }
 
-    /// Ends when connections with no request under way are to be closed.
+    /// Completes when idle connections must be closed.
     pub fn closing(&self) -> impl Future<Output = ()> {
         after(&self.shutdown.closing, CLOSING_GRACE)
     }
