@@ -1,4 +1,5 @@
-//! `trustgate check`: tries each setting for real, and says how to mend what fails.
+//! The `trustgate check` command, which tests each setting against the real system and suggests a
+//! remedy for each problem.
 
 mod account;
 mod backends;
@@ -12,7 +13,7 @@ mod rules;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::config::{Config, ConfigError, Source};
+use crate::config::{Config, ConfigError, ConfigSource};
 use crate::connections::Certificate;
 use crate::keystone::HealthChecker;
 use findings::Findings;
@@ -31,7 +32,7 @@ pub struct Options {
 }
 
 /// Prints one line for each finding, and fails if any is an error.
-pub fn run(source: &Source, options: &Options) -> ExitCode {
+pub fn run(source: &ConfigSource, options: &Options) -> ExitCode {
     let mut findings = Findings::default();
     if let Err(error) = load_and_check(source, options, &mut findings) {
         findings.error(error);
@@ -40,7 +41,7 @@ pub fn run(source: &Source, options: &Options) -> ExitCode {
 }
 
 fn load_and_check(
-    source: &Source,
+    source: &ConfigSource,
     options: &Options,
     findings: &mut Findings,
 ) -> Result<(), Box<dyn std::error::Error>> {

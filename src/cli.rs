@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::config::Source;
+use crate::config::ConfigSource;
 use crate::util::printable;
 use crate::{check, process, report};
 
@@ -17,7 +17,7 @@ use crate::{check, process, report};
 #[command(version, arg_required_else_help = true)]
 struct Cli {
     #[command(flatten)]
-    source: Source,
+    source: ConfigSource,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -45,7 +45,7 @@ pub fn run() -> ExitCode {
     })
 }
 
-fn serve(source: &Source) -> Result<ExitCode, String> {
+fn serve(source: &ConfigSource) -> Result<ExitCode, String> {
     process::run(source).map_err(|error| error.to_string())?;
     Ok(ExitCode::SUCCESS)
 }

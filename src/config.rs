@@ -1,5 +1,4 @@
-//! Turns the config file and the flags into one checked [`Config`], which is all that the rest
-//! of the gateway sees.
+//! Loading and validation of the config file and the command-line flags.
 
 mod account;
 mod endpoint;
@@ -21,28 +20,29 @@ pub use endpoint::Endpoint;
 pub use environment::Openrc;
 pub use pem::Pem;
 pub use secret::Secret;
-pub use sections::{Balance, Caching, Cors, Keystone, Server, Tls};
+pub use sections::{Balance, CacheSettings, Cors, Keystone, Server, Tls};
 
 use crate::policy::Policy;
 use crate::util::values::parse_address;
 
+/// The validated configuration, which is all that the rest of the gateway sees.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub server: Server,
     pub keystone: Keystone,
-    pub cache: Caching,
+    pub cache: CacheSettings,
     pub cors: Cors,
     pub policy: Policy,
-    /// The checked form of `[keystone.auth]`, with its secret read.
+    /// The validated form of `[keystone.auth]`, including its secret.
     #[serde(skip)]
     pub credentials: Option<Credentials>,
 }
 
-/// Where the config comes from. It is kept so that a reload reads the same way.
+/// The config file's path and the flags that override it. A reload uses the same ones.
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_display_order = 100)]
-pub struct Source {
+pub struct ConfigSource {
     /// The TOML config file
     #[arg(
         short = 'c',
@@ -61,7 +61,7 @@ pub struct Source {
     listen: Option<SocketAddr>,
 }
 
-/// A setting that cannot be used. It never quotes the file, whose lines may hold secrets.
+/// An invalid setting. The message never quotes the file, whose lines may hold secrets.
 #[derive(Debug, Default)]
 pub struct ConfigError {
     file: Option<PathBuf>,
@@ -71,6 +71,7 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
+    /// Creates an error for the setting `key`.
     pub fn at(key: impl Into<String>, problem: impl fmt::Display) -> Self {
         Self {
             key: Some(key.into()),
@@ -88,7 +89,8 @@ impl ConfigError {
         }
     }
 
-    pub fn in_file(self, source: &Source) -> Self {
+    /// Adds the config file's path to the error.
+    pub fn in_file(self, source: &ConfigSource) -> Self {
         Self {
             file: source.file.clone(),
             ..self
@@ -112,7 +114,8 @@ impl fmt::Display for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-impl Source {
+impl ConfigSource {
+    /// Reads the file, applies the flags, and validates the result.
     pub fn load(&self) -> Result<Config, ConfigError> {
         let mut config = match &self.file {
             Some(file) => Config::read(file).map_err(|error| error.in_file(self))?,
@@ -157,7 +160,12 @@ impl Config {
         if let Some(ca_file) = &mut config.keystone.ca_file {
             *ca_file = folder.join(&*ca_file);
         }
-        if let Some(section) = config.keystone.auth.take() {
+        if let Some(mut section) = config.keystone.auth.take() {
+            if section.from_env {
+                section.expect_only_from_env()?;
+                section = environment::auth()
+                    .map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?;
+            }
             config.credentials = Some(section.into_credentials(folder)?);
         }
         Ok(config)

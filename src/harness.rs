@@ -14,5 +14,5 @@ pub fn policy(text: &str) -> Policy {
 
 /// A cache with the default settings.
 pub fn cache() -> Cache {
-    Cache::new(&crate::config::Caching::default())
+    Cache::new(&crate::config::CacheSettings::default())
 }

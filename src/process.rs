@@ -18,7 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{Config, ConfigError, Source};
+use crate::config::{Config, ConfigError, ConfigSource};
 use crate::connections::{ListenError, bind};
 use crate::telemetry;
 use crate::upstream::{Upstream, discover};
@@ -41,7 +41,7 @@ pub enum StartError {
 }
 
 /// Serves until a signal stops the gateway, and then waits for the requests in flight.
-pub fn run(source: &Source) -> Result<(), StartError> {
+pub fn run(source: &ConfigSource) -> Result<(), StartError> {
     let config = source.load()?;
     let activated = systemd::activated_listeners().map_err(StartError::SocketActivation)?;
     let log = telemetry::start_logging(config.server.log_format)?;
@@ -62,7 +62,7 @@ fn runtime(threads: usize) -> io::Result<Runtime> {
 }
 
 async fn serve(
-    source: &Source,
+    source: &ConfigSource,
     config: Config,
     activated: Vec<std::net::TcpListener>,
 ) -> Result<(), StartError> {

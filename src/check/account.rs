@@ -1,4 +1,4 @@
-//! Checks that the service account can log in and do its job.
+//! Checks that the service account can log in and validate tokens.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::HeaderValue;
 
 use super::Findings;
-use super::backends::{in_time, with_remedy};
+use super::backends::{with_remedy, with_timeout};
 use crate::config::{self, Credentials, Secret};
 use crate::keystone::{HealthChecker, KeystoneError, Validation, log_in, validate};
 use crate::policy::{Identity, Role};
@@ -16,7 +16,7 @@ use crate::upstream::{Backend, Upstream};
 const GRANT: &str =
     "Grant it the service role: openstack role add --user USER --project PROJECT service";
 
-/// Gives the account's token, if it could log in.
+/// Runs the checks, and returns the account's token if the log-in succeeded.
 pub async fn check(
     health: &HealthChecker,
     credentials: &Credentials,
@@ -26,7 +26,7 @@ pub async fn check(
 ) -> Option<Token> {
     let HealthChecker { config, upstream } = health;
     upstream.backends.replace(backends.to_vec());
-    let login = match in_time(config, log_in(health, credentials)).await {
+    let login = match with_timeout(config, log_in(health, credentials)).await {
         Ok(login) => login,
         Err(failure) => {
             findings.error(format!("keystone.auth: {}", login_problem(&failure)));
@@ -41,8 +41,8 @@ pub async fn check(
     ));
 
     let outcome = match token_file {
-        Some(file) => try_token(config, upstream, file, &token, &account).await,
-        None => judge_roles(&account),
+        Some(file) => check_token_file(config, upstream, file, &token, &account).await,
+        None => check_roles(&account),
     };
     match outcome {
         Ok(finding) => findings.ok(finding),
@@ -51,7 +51,7 @@ pub async fn check(
 
     for backend in backends {
         upstream.backends.replace(vec![backend.clone()]);
-        let problem = match in_time(config, validate(upstream, &token, &token)).await {
+        let problem = match with_timeout(config, validate(upstream, &token, &token)).await {
             Ok(Validation::Valid(_)) => continue,
             Ok(Validation::AuthTokenForbidden) => {
                 format!("the account may validate no token. {GRANT}")
@@ -86,9 +86,9 @@ fn login_problem(failure: &KeystoneError) -> String {
     format!("{failure} {remedy}")
 }
 
-/// Keystone answers 404 for a made-up token before it asks its policy, so without a real token
-/// the roles are all there is to go by.
-fn judge_roles(account: &Identity) -> Result<&'static str, String> {
+/// Checks the account's roles. Keystone answers 404 for an invalid token before it applies its
+/// policy, so the permission cannot be tested without a real token.
+fn check_roles(account: &Identity) -> Result<&'static str, String> {
     if account.has_any_role(&["service", "admin"].map(|name| Role::from(name.to_owned()))) {
         return Ok("its roles let it validate other users' tokens under Keystone's default policy");
     }
@@ -98,7 +98,7 @@ fn judge_roles(account: &Identity) -> Result<&'static str, String> {
     ))
 }
 
-async fn try_token(
+async fn check_token_file(
     config: &config::Keystone,
     upstream: &Upstream,
     file: &Path,
@@ -108,7 +108,7 @@ async fn try_token(
     let text = Secret::read(file).map_err(|problem| format!("--token-file: {problem}"))?;
     let token = HeaderValue::from_str(text.expose().trim())
         .or(Err("--token-file: expected one token on one line"))?;
-    match in_time(config, validate(upstream, own, &Token::new(token))).await {
+    match with_timeout(config, validate(upstream, own, &Token::new(token))).await {
         Ok(Validation::Valid(subject)) if subject.user_id != account.user_id => {
             Ok("it validates another user's token")
         }

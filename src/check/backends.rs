@@ -1,4 +1,4 @@
-//! Checks that each of Keystone's URLs leads to a Keystone that serving would use.
+//! Checks that each of `keystone.urls` leads to a healthy Keystone.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, HealthChecker, Validation
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
 
-/// Gives the backends that work.
+/// Checks every backend, and returns those that work.
 pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<Backend>> {
     let mut working = Vec::new();
     for endpoint in &health.config.urls {
@@ -45,7 +45,7 @@ pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<B
 
 async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(), String> {
     let HealthChecker { config, upstream } = health;
-    let version = in_time(config, health.probe_version(backend)).await;
+    let version = with_timeout(config, health.probe_version(backend)).await;
     version.map_err(|error| with_remedy(&error))?;
 
     match health.check(backend).await.map(|pass| pass.by) {
@@ -61,7 +61,7 @@ async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(
 
     let invalid_token = Token::new(HeaderValue::from_static("trustgate-check"));
     upstream.backends.replace(vec![backend.clone()]);
-    match in_time(config, validate(upstream, &invalid_token, &invalid_token)).await {
+    match with_timeout(config, validate(upstream, &invalid_token, &invalid_token)).await {
         Ok(Validation::AuthTokenInvalid) => Ok(()),
         Err(error @ (UpstreamError::Timeout | UpstreamError::Status(500..))) => {
             Err(with_remedy(&error))
@@ -74,8 +74,8 @@ async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(
     }
 }
 
-/// Holds a call to the time that it would have while serving.
-pub async fn in_time<T, E: From<UpstreamError>>(
+/// Runs `call` with the timeout that it would have in the server.
+pub async fn with_timeout<T, E: From<UpstreamError>>(
     config: &config::Keystone,
     call: impl Future<Output = Result<T, E>>,
 ) -> Result<T, E> {
@@ -83,6 +83,7 @@ pub async fn in_time<T, E: From<UpstreamError>>(
     outcome.unwrap_or(Err(UpstreamError::Timeout.into()))
 }
 
+/// Describes `error`, followed by its most likely remedy.
 pub fn with_remedy(error: &UpstreamError) -> String {
     let remedy = match error {
         UpstreamError::Tls { remedy, .. } => remedy,

@@ -1,5 +1,5 @@
-//! `--endpoints`: checks that each identity endpoint in the catalog leads through a gateway. Clients
-//! follow the catalog, so one that does not is a way round every rule.
+//! The `--endpoints` check, which verifies that each identity endpoint in the catalog leads through
+//! a gateway. Clients follow the catalog, so any other endpoint bypasses every rule.
 
 use std::net::SocketAddr;
 
@@ -7,7 +7,7 @@ use http::Method;
 use serde::Deserialize;
 
 use super::Findings;
-use super::backends::in_time;
+use super::backends::with_timeout;
 use crate::config::{self, Endpoint};
 use crate::keystone::{HealthChecker, build_request, fetch};
 use crate::request::probe;
@@ -15,9 +15,11 @@ use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::{Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
 
-/// A balancer may have Keystone itself among its members, so it gets several turns.
+/// The number of probes for each address. A load balancer may have Keystone itself among its
+/// members, which one probe could miss.
 const PROBES: usize = 8;
-/// A proxy may send guarded paths another way than the rest. Without a token, this one shows nothing.
+/// The path to probe. A proxy may route guarded paths differently from the rest. Without a token,
+/// this path discloses nothing.
 const GUARDED_PATH: &str = "/v3/OS-TRUST/trusts";
 
 #[derive(Deserialize)]
@@ -29,25 +31,26 @@ struct Catalog {
 struct Service {
     #[serde(rename = "type")]
     kind: Option<String>,
-    endpoints: Vec<Listed>,
+    endpoints: Vec<CatalogEndpoint>,
 }
 
 #[derive(Deserialize)]
-struct Listed {
+struct CatalogEndpoint {
     interface: String,
     region_id: Option<String>,
     url: String,
 }
 
-/// Where the probes to one address went.
-enum Way {
-    Through,
-    /// So many were answered without a gateway's mark.
-    Round(usize),
+/// The result of probing one address.
+enum ProbeResult {
+    ViaGateway,
+    /// This many probes were answered without passing through a gateway.
+    Bypassed(usize),
     Unknown(String),
 }
 
-/// `token` is the service account's. It goes to `keystone.urls` for the catalog, and nowhere else.
+/// Checks every identity endpoint. `token` is the service account's, and is sent only to
+/// `keystone.urls`.
 pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &mut Findings) {
     let endpoints = match identity_endpoints(keystone, token).await {
         Ok(endpoints) => endpoints,
@@ -57,13 +60,13 @@ pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &m
         }
     };
     let transport = &keystone.upstream.transport;
-    transport.set_roots(keystone.config.roots_with_the_systems());
-    for listed in endpoints {
-        let mut subject = format!("the {} endpoint", listed.interface);
-        if let Some(region) = &listed.region_id {
+    transport.set_roots(keystone.config.roots_including_system());
+    for endpoint in endpoints {
+        let mut subject = format!("the {} endpoint", endpoint.interface);
+        if let Some(region) = &endpoint.region_id {
             subject += &format!(" of {region}");
         }
-        match listed.url.parse() {
+        match endpoint.url.parse() {
             Ok(url) => check_url(&format!("{subject}, {url},"), &url, keystone, findings).await,
             // The URL is not quoted, since it may hold a password.
             Err(problem) => findings.error(format!("{subject} cannot be checked: {problem}")),
@@ -74,11 +77,11 @@ pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &m
 async fn identity_endpoints(
     keystone: &HealthChecker,
     token: Option<&Token>,
-) -> Result<Vec<Listed>, String> {
+) -> Result<Vec<CatalogEndpoint>, String> {
     let token = token
         .ok_or("the catalog is read with the service account. Set or mend [keystone.auth].")?;
     let target = Target::under("/v3", ["auth", "catalog"]);
-    let reply = in_time(&keystone.config, fetch(&keystone.upstream, token, &target)).await;
+    let reply = with_timeout(&keystone.config, fetch(&keystone.upstream, token, &target)).await;
     let catalog =
         reply.and_then(|reply| Catalog::deserialize(reply).or(Err(UpstreamError::Unreadable)));
     let services = catalog
@@ -114,28 +117,28 @@ async fn check_url(
         }
     };
     for address in addresses {
-        match way_to(url, address, &keystone.upstream.transport, &keystone.config).await {
-            Way::Through => {
+        match probe_address(url, address, &keystone.upstream.transport, &keystone.config).await {
+            ProbeResult::ViaGateway => {
                 findings.ok(format!("{subject} passes through a trustgate at {address}"))
             }
-            Way::Round(count) => findings.error(format!(
+            ProbeResult::Bypassed(count) => findings.error(format!(
                 "{subject} does not pass through a trustgate at {address} ({count} of {PROBES} \
                  requests), so no rule holds there. Point it, and each member of its load \
                  balancer, at a gateway of release 0.3.0 or later."
             )),
-            Way::Unknown(cause) => findings.warning(format!(
+            ProbeResult::Unknown(cause) => findings.warning(format!(
                 "{subject} cannot be reached from here at {address}: {cause}. {REMEDY}"
             )),
         }
     }
 }
 
-async fn way_to(
+async fn probe_address(
     url: &Endpoint,
     address: SocketAddr,
     transport: &Transport,
     config: &config::Keystone,
-) -> Way {
+) -> ProbeResult {
     let backend = Backend::new(url, address);
     let send_probe = async || {
         let mut head = build_request(Method::GET, url, GUARDED_PATH)?;
@@ -145,16 +148,16 @@ async fn way_to(
             .await
     };
 
-    let mut unmarked = 0;
+    let mut bypassed = 0;
     let mut failure = None;
     for _ in 0..PROBES {
-        match in_time(config, send_probe()).await {
+        match with_timeout(config, send_probe()).await {
             Ok(reply) if reply.head.headers.contains_key(&probe::RESPONSE_HEADER) => {}
             // A proxy in front has answered by itself, which says nothing of what is behind it.
             Ok(reply) if matches!(reply.head.status.as_u16(), 300..400 | 502..=504) => {
                 failure = Some(UpstreamError::Status(reply.head.status.as_u16()));
             }
-            Ok(_) => unmarked += 1,
+            Ok(_) => bypassed += 1,
             Err(error) => {
                 failure = Some(error);
                 break;
@@ -162,8 +165,8 @@ async fn way_to(
         }
     }
     match failure {
-        _ if unmarked > 0 => Way::Round(unmarked),
-        Some(error) => Way::Unknown(error.to_string()),
-        None => Way::Through,
+        _ if bypassed > 0 => ProbeResult::Bypassed(bypassed),
+        Some(error) => ProbeResult::Unknown(error.to_string()),
+        None => ProbeResult::ViaGateway,
     }
 }

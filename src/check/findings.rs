@@ -1,4 +1,4 @@
-//! Prints what the checks find, one line each, and remembers whether any was an error.
+//! The output of `trustgate check`.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use crate::util::printable;
 
+/// Prints one line for each finding, and remembers whether any was an error.
 #[derive(Default)]
 pub struct Findings {
     has_errors: bool,

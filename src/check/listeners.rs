@@ -1,4 +1,4 @@
-//! Checks that the gateway could listen.
+//! Checks that the listening addresses can be bound.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;

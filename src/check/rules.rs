@@ -1,4 +1,4 @@
-//! Says which rules are in force, and warns of those that do less than they seem to.
+//! Prints the rules in force, and warns about combinations that protect less than they seem to.
 
 use serde_json::Value;
 
@@ -35,7 +35,7 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
     }
 }
 
-/// `, key = value` for each setting besides the mode that is not an empty list.
+/// Formats each setting as `, key = value`, except for the mode and empty lists.
 fn describe(settings: &RuleSettings) -> String {
     let Ok(Value::Object(fields)) = serde_json::to_value(settings) else {
         return String::new();
@@ -50,7 +50,7 @@ fn describe(settings: &RuleSettings) -> String {
     text
 }
 
-/// How the list's rule lets through a caller whom `single_trust` stops, if it does.
+/// Returns how `trust_list` allows a caller whom `single_trust` denies, if it does.
 fn why_laxer(list: &RuleSettings, single: &RuleSettings) -> Option<&'static str> {
     if list.mode != Mode::Enforce {
         Some("is only in audit mode")

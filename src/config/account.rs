@@ -1,13 +1,14 @@
-//! `[keystone.auth]`: the service account, from the keys as written to one checked way to log in.
+//! The `[keystone.auth]` section, which holds the service account's credentials.
 
 use std::mem::take;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::{ConfigError, Secret, environment};
+use super::{ConfigError, Secret};
 use crate::util::values;
 
+/// An authentication method together with its secret.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Credentials {
     pub method: LoginMethod,
@@ -15,25 +16,28 @@ pub struct Credentials {
     secret_file: Option<PathBuf>,
 }
 
+/// One of Keystone's authentication methods.
 #[derive(Clone, Debug, PartialEq)]
 pub enum LoginMethod {
     Password { user: Reference, scope: Scope },
     Application { id: String },
 }
 
+/// The scope of the token that a password log-in requests.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Scope {
     Project(Reference),
     System,
 }
 
-/// Names a user or a project.
+/// A user or a project, given by id or by name.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reference {
     Id(String),
     Name(String, Domain),
 }
 
+/// A domain, given by id or by name.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Domain {
     Id(String),
@@ -41,8 +45,8 @@ pub enum Domain {
 }
 
 impl Credentials {
-    /// Takes up a secret that has changed in its file. If the file cannot be read, the old stays.
-    pub fn read_again(mut self) -> Self {
+    /// Reads the secret's file again. The old secret is kept if the file cannot be read.
+    pub fn reload_secret(mut self) -> Self {
         if let Some(Ok(secret)) = self.secret_file.as_deref().map(Secret::read) {
             self.secret = secret;
         }
@@ -59,10 +63,10 @@ impl Credentials {
     }
 }
 
-/// The section as written, with keystoneauth's names.
+/// The section as it is written. The keys have keystoneauth's names.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Auth {
+pub struct AuthSection {
     #[serde(deserialize_with = "values::flag")]
     pub from_env: bool,
     #[serde(deserialize_with = "values::optional_name")]
@@ -87,25 +91,19 @@ pub struct Auth {
     pub application_credential_id: Option<String>,
     pub application_credential_secret: Option<Secret>,
     pub application_credential_secret_file: Option<PathBuf>,
-    /// Only `OS_SYSTEM_SCOPE` sets it.
+    /// This is not a key of the file. Only `OS_SYSTEM_SCOPE` sets it.
     #[serde(skip)]
     pub is_system_scoped: bool,
 }
 
-const WAYS: &str = "give either username, password (or password_file) and project_name, or \
+const AUTH_METHODS_HELP: &str = "give either username, password (or password_file) and project_name, or \
                     application_credential_id and application_credential_secret (or \
                     application_credential_secret_file), or only from_env = true";
 
-impl Auth {
-    /// Picks the way to log in and reads its secret, with files relative to `folder`.
+impl AuthSection {
+    /// Selects the authentication method and reads its secret. Paths are relative to `folder`.
     pub fn into_credentials(mut self, folder: &Path) -> Result<Credentials, ConfigError> {
-        let credentials = if take(&mut self.from_env) {
-            // Mixed keys are the mistake to name, even if a variable is missing too.
-            self.expect_no_more_keys()?;
-            let from_env = environment::auth()
-                .map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?;
-            from_env.into_credentials(folder)?
-        } else if let Some(id) = self.application_credential_id.take() {
+        let credentials = if let Some(id) = self.application_credential_id.take() {
             let secret = SecretKeys {
                 name: "application_credential_secret",
                 inline: self.application_credential_secret.take(),
@@ -128,6 +126,12 @@ impl Auth {
         Ok(credentials)
     }
 
+    /// Fails if the section has any key besides `from_env`.
+    pub fn expect_only_from_env(mut self) -> Result<(), ConfigError> {
+        self.from_env = false;
+        self.expect_no_more_keys()
+    }
+
     fn take_user(&mut self) -> Option<Reference> {
         let domain = domain(self.user_domain_id.take(), self.user_domain_name.take());
         reference(self.user_id.take(), self.username.take(), domain)
@@ -146,17 +150,17 @@ impl Auth {
         }
     }
 
-    /// Each way to log in takes its own keys out, so any that is left belongs to another.
+    /// Fails if a key is left over, which must then belong to another authentication method.
     fn expect_no_more_keys(&self) -> Result<(), ConfigError> {
         if *self != Self::default() {
-            let problem = format!("mixes two ways to log in; {WAYS}");
+            let problem = format!("mixes two ways to log in; {AUTH_METHODS_HELP}");
             return Err(ConfigError::at("keystone.auth", problem));
         }
         Ok(())
     }
 }
 
-/// An id wins over a name, as in keystoneauth. An openrc file often has both.
+/// Prefers the id to the name, as keystoneauth does. An openrc file often has both.
 fn reference(id: Option<String>, name: Option<String>, domain: Domain) -> Option<Reference> {
     match id {
         Some(id) => Some(Reference::Id(id)),
@@ -174,7 +178,7 @@ fn domain(id: Option<String>, name: Option<String>) -> Domain {
 fn missing(key: &str) -> ConfigError {
     ConfigError::at(
         format!("keystone.auth.{key}"),
-        format!("is missing; {WAYS}"),
+        format!("is missing; {AUTH_METHODS_HELP}"),
     )
 }
 

@@ -1,4 +1,4 @@
-//! One of `keystone.urls`, taken apart.
+//! Parsing of Keystone's URLs.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use http::Uri;
 
+/// The parts of one of `keystone.urls`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Endpoint {
     pub is_tls: bool,
@@ -14,11 +15,11 @@ pub struct Endpoint {
     pub port: u16,
     /// The host and port as written.
     authority: String,
-    /// What TLS asks for and verifies.
+    /// The name that is sent in SNI and verified against the certificate.
     pub server_name: String,
-    /// The `Host` of the gateway's own calls.
-    pub own_host: String,
-    /// What comes before `/v3`: empty, or a path without a trailing slash.
+    /// The `Host` header of the gateway's own requests.
+    pub host_header: String,
+    /// The path before `/v3`. It is empty or has no trailing slash.
     pub prefix: String,
 }
 
@@ -53,7 +54,7 @@ impl FromStr for Endpoint {
             is_tls,
             host: host.to_owned(),
             server_name: host.to_owned(),
-            own_host: authority.to_string(),
+            host_header: authority.to_string(),
             port,
             authority: authority.to_string(),
             prefix: prefix.trim_end_matches('/').to_owned(),
@@ -62,10 +63,10 @@ impl FromStr for Endpoint {
 }
 
 impl Endpoint {
-    /// Apache answers 421 if `Host` names another virtual host than TLS did, so both change.
+    /// Overrides both the TLS server name and `Host`, because Apache answers 421 if they differ.
     pub(super) fn set_server_name(&mut self, name: &str) {
         self.server_name = name.to_owned();
-        self.own_host = match name.parse() {
+        self.host_header = match name.parse() {
             Ok(address) => SocketAddr::new(address, self.port).to_string(),
             Err(_) => format!("{name}:{}", self.port),
         };

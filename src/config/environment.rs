@@ -1,22 +1,23 @@
-//! Reads an account from keystoneauth's `OS_*` variables. An error names variables, and never their
-//! values.
+//! Credentials from keystoneauth's `OS_*` environment variables. An error names a variable, and
+//! never its value.
 
 use std::env;
 use std::path::Path;
 
-use super::account::Auth;
+use super::account::AuthSection;
 use super::{Credentials, Keystone, Secret};
 
 const APPLICATION_ID: &str = "OS_APPLICATION_CREDENTIAL_ID";
 const APPLICATION_SECRET: &str = "OS_APPLICATION_CREDENTIAL_SECRET";
 
-/// Keystone and an account, as a command-line client finds them.
+/// Keystone's URL and the credentials that an openrc file sets.
 pub struct Openrc {
     pub keystone: Keystone,
     pub credentials: Credentials,
 }
 
 impl Openrc {
+    /// Reads both from the environment.
     pub fn read() -> Result<Self, String> {
         let url = required("OS_AUTH_URL")?;
         let url = url
@@ -39,13 +40,13 @@ impl Openrc {
     }
 }
 
-/// The variables as the keys of `[keystone.auth]`.
-pub fn auth() -> Result<Auth, String> {
+/// Returns the variables in the form of a `[keystone.auth]` section.
+pub fn auth() -> Result<AuthSection, String> {
     if uses_application_credential()? {
-        return Ok(Auth {
+        return Ok(AuthSection {
             application_credential_id: Some(required(APPLICATION_ID)?),
             application_credential_secret: Some(Secret::new(required(APPLICATION_SECRET)?)),
-            ..Auth::default()
+            ..AuthSection::default()
         });
     }
 
@@ -65,7 +66,7 @@ pub fn auth() -> Result<Auth, String> {
     }
     let user_domain = domain("OS_USER_DOMAIN_ID", "OS_USER_DOMAIN_NAME")?;
     let project_domain = domain("OS_PROJECT_DOMAIN_ID", "OS_PROJECT_DOMAIN_NAME")?;
-    Ok(Auth {
+    Ok(AuthSection {
         password: Some(Secret::new(required("OS_PASSWORD")?)),
         user_id: user.id,
         username: user.name,
@@ -76,7 +77,7 @@ pub fn auth() -> Result<Auth, String> {
         project_domain_id: project_domain.id,
         project_domain_name: project_domain.name,
         is_system_scoped,
-        ..Auth::default()
+        ..AuthSection::default()
     })
 }
 
@@ -108,7 +109,7 @@ impl IdOrName {
     }
 }
 
-/// The domain in these variables, or else the default one.
+/// Returns the domain in these variables, or else the default domain.
 fn domain(id_variable: &str, name_variable: &str) -> Result<IdOrName, String> {
     let own = IdOrName::read(&[id_variable], &[name_variable])?;
     if !own.is_unset() {
@@ -120,7 +121,7 @@ fn domain(id_variable: &str, name_variable: &str) -> Result<IdOrName, String> {
     )
 }
 
-/// An empty variable counts as unset.
+/// Returns a variable's value. An empty variable counts as unset.
 fn variable(name: &str) -> Result<Option<String>, String> {
     let value = env::var_os(name).unwrap_or_default();
     if value.is_empty() {

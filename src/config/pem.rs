@@ -1,4 +1,4 @@
-//! Reads PEM files however they were saved or joined. No error quotes a file, which may hold a key.
+//! Lenient parsing of PEM files. No error quotes a file, because it may hold a private key.
 
 use std::path::Path;
 
@@ -7,9 +7,11 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use super::text;
 
+/// The normalized text of a PEM file.
 pub struct Pem(String);
 
 impl Pem {
+    /// Reads a file, in any encoding and with any line endings.
     pub fn read(file: &Path) -> Result<Self, String> {
         Self::decode(&std::fs::read(file).map_err(|error| error.to_string())?)
     }
@@ -32,6 +34,7 @@ impl Pem {
         Ok(Self(lines.flat_map(|line| [line, "\n"]).collect()))
     }
 
+    /// Returns the file's certificates, or explains why it has none.
     pub fn certificates(&self) -> Result<Vec<CertificateDer<'static>>, &'static str> {
         match CertificateDer::pem_slice_iter(self.0.as_bytes()).collect::<Result<Vec<_>, _>>() {
             Ok(certificates) if !certificates.is_empty() => Ok(certificates),
@@ -50,6 +53,7 @@ impl Pem {
         }
     }
 
+    /// Returns the file's private key, or explains why it has none.
     pub fn key(&self) -> Result<PrivateKeyDer<'static>, &'static str> {
         PrivateKeyDer::from_pem_slice(self.0.as_bytes()).map_err(|_| {
             if self.is_encrypted() {

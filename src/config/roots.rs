@@ -1,4 +1,4 @@
-//! The CAs that backends are verified against.
+//! The CA certificates that backends are verified against.
 
 use std::path::Path;
 
@@ -7,7 +7,7 @@ use pingora::tls::{RootCertStore, load_native_certs};
 use super::{ConfigError, Keystone, Pem};
 
 impl Keystone {
-    /// Reads `ca_file` as it is now, or else the system's roots.
+    /// Loads `ca_file`, or the system's CA certificates if it is not set.
     pub fn roots(&self) -> Result<RootCertStore, ConfigError> {
         let roots = match &self.ca_file {
             Some(file) => {
@@ -20,9 +20,9 @@ impl Keystone {
         roots.map_err(|problem| ConfigError::at("keystone.ca_file", problem))
     }
 
-    /// For the catalog's endpoints, which may have a public certificate or one from `ca_file`. What
-    /// cannot be read is left out, and shows when an endpoint cannot be verified.
-    pub fn roots_with_the_systems(&self) -> RootCertStore {
+    /// Loads both `ca_file` and the system's CA certificates, because a catalog endpoint may use
+    /// either. Unreadable files are skipped, and show up as verification errors.
+    pub fn roots_including_system(&self) -> RootCertStore {
         let mut roots = system_roots().unwrap_or(RootCertStore::empty());
         if let Some(file) = &self.ca_file
             && let Ok(own) = roots_in(file)

@@ -1,4 +1,4 @@
-//! A password or an application credential's secret, in a type that cannot be printed.
+//! A type for secrets that cannot be printed by accident.
 
 use std::fmt;
 use std::path::Path;
@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer};
 use super::text;
 use crate::util::values;
 
-/// It has no `Display`, and its `Debug` hides it.
+/// A password or an application credential's secret. It has no `Display`, and its `Debug` hides it.
 #[derive(Clone, PartialEq)]
 pub struct Secret(String);
 
@@ -26,6 +26,7 @@ impl Secret {
         }
     }
 
+    /// Returns the secret, for sending it to Keystone.
     pub fn expose(&self) -> &str {
         &self.0
     }

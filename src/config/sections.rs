@@ -12,12 +12,13 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use super::Endpoint;
-use super::account::Auth;
+use super::account::AuthSection;
 use crate::telemetry::LogFormat;
 use crate::util::values;
 
 const MIB: usize = 1024 * 1024;
 
+/// The `[server]` section.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Server {
@@ -53,8 +54,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// What all connections and requests may hold together. By default it grows with the limits
-    /// that would otherwise be out of reach.
+    /// Returns the memory limit for all connections and requests. The default grows with
+    /// `max_connections` and `max_body_bytes`, so that those limits can be reached.
     pub fn memory_bytes(&self) -> usize {
         let for_connections = 16 * 1024 * self.max_connections;
         let for_a_body = 2 * self.max_body_bytes;
@@ -85,6 +86,7 @@ impl Default for Server {
     }
 }
 
+/// The `[server.tls]` section.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(deny_unknown_fields, expecting = "a table with cert_file and key_file")]
 pub struct Tls {
@@ -92,6 +94,7 @@ pub struct Tls {
     pub key_file: PathBuf,
 }
 
+/// The `[keystone]` section.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Keystone {
@@ -116,7 +119,7 @@ pub struct Keystone {
     pub health_interval: Duration,
     #[serde(deserialize_with = "path")]
     pub health_path: String,
-    pub(super) auth: Option<Auth>,
+    pub(super) auth: Option<AuthSection>,
 }
 
 impl Default for Keystone {
@@ -138,6 +141,7 @@ impl Default for Keystone {
     }
 }
 
+/// The load balancing algorithm.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub enum Balance {
@@ -146,9 +150,10 @@ pub enum Balance {
     Source,
 }
 
+/// The `[cache]` section.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Caching {
+pub struct CacheSettings {
     #[serde(deserialize_with = "values::duration")]
     pub ttl: Duration,
     #[serde(deserialize_with = "values::duration")]
@@ -159,7 +164,7 @@ pub struct Caching {
     pub learn_from_logins: bool,
 }
 
-impl Default for Caching {
+impl Default for CacheSettings {
     fn default() -> Self {
         Self {
             ttl: Duration::from_secs(300),
@@ -170,6 +175,7 @@ impl Default for Caching {
     }
 }
 
+/// The `[cors]` section.
 #[derive(Clone, Debug, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct Cors {

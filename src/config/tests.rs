@@ -20,15 +20,15 @@ fn problem(text: &str) -> String {
 #[test]
 fn the_example_loads_and_states_the_defaults() {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("conf/trustgate.toml");
-    let from_file = Source {
+    let from_file = ConfigSource {
         file: Some(file),
-        ..Source::default()
+        ..ConfigSource::default()
     }
     .load()
     .unwrap();
-    let flags = Source {
+    let flags = ConfigSource {
         keystone: vec!["http://127.0.0.1:5000".into()],
-        ..Source::default()
+        ..ConfigSource::default()
     };
     assert_eq!(from_file, flags.load().unwrap());
 }

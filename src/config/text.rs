@@ -1,11 +1,11 @@
-//! Reads a text file however an editor saved it.
+//! Reading of text files in UTF-8 or UTF-16.
 
 use std::io::Read;
 use std::path::Path;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-/// The file's text without a byte-order mark, or why it has none to give.
+/// Returns the file's text without a byte-order mark, or explains why it cannot be decoded.
 pub fn read(file: &Path) -> Result<String, String> {
     let bytes = std::fs::read(file).map_err(|error| format!("cannot read the file: {error}"))?;
     decode(&bytes)

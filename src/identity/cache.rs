@@ -39,7 +39,7 @@ struct Entry {
 
 impl Cache {
     /// Creates an empty cache.
-    pub fn new(config: &config::Caching) -> Self {
+    pub fn new(config: &config::CacheSettings) -> Self {
         Self {
             valid: table(config.max_entries, config.ttl),
             refused: table(config.max_entries.div_ceil(10), config.negative_ttl),
@@ -160,7 +160,7 @@ mod tests {
             (Err(IntrospectionError::Busy), false),
             (Err(UpstreamError::Timeout.into()), false),
         ] {
-            let cache = Cache::new(&config::Caching::default());
+            let cache = Cache::new(&config::CacheSettings::default());
             let key = Token::from_static("token").key();
             cache.put(key, result.clone());
             assert_eq!(cache.get(&key), is_kept.then_some(result));
@@ -172,7 +172,7 @@ mod tests {
 
     #[test]
     fn tokens_that_share_a_user_each_keep_their_own_identity() {
-        let cache = Cache::new(&config::Caching::default());
+        let cache = Cache::new(&config::CacheSettings::default());
         let tokens = [
             ("a", "member", false, Some("a".repeat(22))),
             ("b", "member", false, Some("b".repeat(22))),

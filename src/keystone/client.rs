@@ -26,7 +26,7 @@ pub enum KeystoneError {
 /// Builds the head of a request for `path` under the endpoint's prefix.
 pub fn build_request(method: Method, to: &Endpoint, path: &str) -> pingora::Result<RequestHeader> {
     let mut head = RequestHeader::build(method, [&to.prefix, path].concat().as_bytes(), None)?;
-    head.insert_header(HOST, &to.own_host)?;
+    head.insert_header(HOST, &to.host_header)?;
     head.insert_header(ACCEPT, "application/json")?;
     head.insert_header(USER_AGENT, concat!("trustgate/", env!("CARGO_PKG_VERSION")))?;
     Ok(head)

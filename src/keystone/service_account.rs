@@ -145,7 +145,7 @@ impl ServiceAccount {
     async fn reload_credentials(&self) -> Credentials {
         let before = lock(&self.state).credentials.clone();
         let to_read = before.clone();
-        let read = spawn_blocking(move || to_read.read_again()).await;
+        let read = spawn_blocking(move || to_read.reload_secret()).await;
 
         let mut state = lock(&self.state);
         // Credentials that a reload has set in the meantime take precedence.

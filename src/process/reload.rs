@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::components::Components;
 use super::tls_reload::TlsReloader;
-use crate::config::{Config, ConfigError, Source};
+use crate::config::{Config, ConfigError, ConfigSource};
 use crate::gate::RulesInForce;
 use crate::keystone::ServiceAccount;
 use crate::telemetry::METRICS;
@@ -18,7 +18,7 @@ const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 /// The task that applies changes in the config file and the TLS files.
 pub struct Reloader {
-    source: Source,
+    source: ConfigSource,
     /// The config that the gateway started with, and the TLS files of the last reload.
     running: Config,
     rules: Arc<RulesInForce>,
@@ -27,7 +27,7 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub fn new(source: &Source, running: &Config, components: &Components) -> Self {
+    pub fn new(source: &ConfigSource, running: &Config, components: &Components) -> Self {
         Self {
             source: source.clone(),
             running: running.clone(),
