@@ -1,13 +1,13 @@
-//! An authorization gateway for OpenStack Keystone. It lets a caller list only their own trusts
-//! and passes every other request through.
+//! An authorization gateway for OpenStack Keystone. It lets a caller list only their own trusts,
+//! keeps an audit log of who read what, and forwards every other request.
 //!
-//! `proxy::Proxy::serve` is the path of every request, and the place to start reading.
+//! `proxy::Proxy::serve` handles every request, and is the place to start reading.
 
+mod authz;
 mod check;
 mod cli;
 mod config;
 mod connections;
-mod gate;
 #[cfg(feature = "harness")]
 #[doc(hidden)]
 pub mod harness;

@@ -100,8 +100,8 @@ async fn serve(
         version = env!("CARGO_PKG_VERSION"),
         "listening",
     );
-    components.rules.announce();
-    tokio::spawn(components.rules.clone().keep_announcing());
+    components.rules.log();
+    tokio::spawn(components.rules.clone().log_periodically());
     if let Some(listener) = admin_listener {
         tokio::spawn(Admin::new(&components).serve(listener));
     }

@@ -1,14 +1,11 @@
-//! The one path that every request takes, from its head to its log line, on either protocol.
+//! The request handler, which takes every request from its head to its log line on both protocols.
 //!
 //! ```text
-//! admit ─► screen ─► read body ─► judge ─► send ─► check ─► pass the reply on ─┐
-//!   │        │          │           │        │       │             │           ├─► log
-//!   └────────┴──────────┴─────┬─────┴────────┴───────┴─────────────┘           │
-//!                             └─ Stop ─► answer, unless a reply has begun ─────┘
+//! admit ─► authorize_head ─► read body ─► authorize_body ─► send ─► authorize_response ─► reply
 //! ```
 //!
-//! `screen`, `judge`, `send` and `check` are the gate's. A request also stops, at any step, when it
-//! loses its share of the memory.
+//! Any step can end with an `Abort`, and a request can be shed at any time. The gateway then sends
+//! its own error response, unless a reply has already begun.
 
 mod body;
 mod downstream;
@@ -24,14 +21,14 @@ use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 pub use downstream::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
 
+use crate::authz::AuthorizedResponse;
+use crate::authz::{Abort, AuthorizedHead, Authorizer, InboundRequest};
 use crate::config::{Config, Cors};
-use crate::gate::{Gate, Inbound, Screened, Stop};
 use crate::limiter::{Allocation, FairLimiter};
 use crate::reply;
 use crate::request::Rejection;
 use crate::request::head::Framing;
 use crate::telemetry::Record;
-use crate::upstream::Reply;
 use body::BodyLimits;
 use downstream::until_client_closes;
 use reply_writer::ReplyWriter;
@@ -45,7 +42,7 @@ const FIELD_BYTES: usize = 400;
 
 /// The request handler that both protocols share.
 pub struct Proxy {
-    gate: Gate,
+    authorizer: Authorizer,
     memory: Arc<FairLimiter>,
     bodies: BodyLimits,
     cors: Cors,
@@ -60,13 +57,13 @@ impl Proxy {
     /// Creates the handler.
     pub fn new(
         config: &Config,
-        gate: Gate,
+        authorizer: Authorizer,
         memory: Arc<FairLimiter>,
         draining: CancellationToken,
         calls: TaskTracker,
     ) -> Self {
         Self {
-            gate,
+            authorizer,
             memory,
             bodies: BodyLimits::new(&config.server),
             cors: config.cors.clone(),
@@ -92,16 +89,16 @@ impl Proxy {
             let steps = pin!(self.handle(parsed, &mut writer, &memory, &mut record));
             memory.run_until_shed(steps).await
         };
-        let stop = match outcome {
+        let abort = match outcome {
             Ok(outcome) => outcome.err(),
             Err(_) if self.draining.is_cancelled() => Some(Rejection::Stopping.into()),
             Err(shed) => Some(shed.into()),
         };
 
         record.count_decision();
-        if let Some(stop) = &stop {
-            let local_reply = reply::local_reply(stop, parsed.as_ref().ok(), &self.cors);
-            if stop.error().is_some() {
+        if let Some(abort) = &abort {
+            let local_reply = reply::local_reply(abort, parsed.as_ref().ok(), &self.cors);
+            if abort.error().is_some() {
                 writer.client.close_after_reply();
             }
             tokio::select! {
@@ -110,7 +107,7 @@ impl Proxy {
                 () = after(&shed_signal, SHED_GRACE) => {}
             }
         }
-        log::write(parsed, record, stop.as_ref(), writer.sent(), started);
+        log::write(parsed, record, abort.as_ref(), writer.sent(), started);
     }
 
     async fn handle(
@@ -119,12 +116,12 @@ impl Proxy {
         writer: &mut ReplyWriter<'_, impl Downstream>,
         memory: &Allocation,
         record: &mut Record,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), Abort> {
         let request = self.admit(parsed)?;
         let mut call = self.track_upstream_request()?;
-        let screened = {
-            let screen = pin!(self.gate.screen(request, memory, record));
-            until_client_closes(writer.client, screen).await??
+        let authorized_head = {
+            let authorize_head = pin!(self.authorizer.authorize_head(request, memory, record));
+            until_client_closes(writer.client, authorize_head).await??
         };
 
         let mut body = Vec::new();
@@ -135,13 +132,13 @@ impl Proxy {
             call = self.track_upstream_request()?;
         }
 
-        let refusal_on_failure = screened.refusal_on_failure();
-        let map_upstream_error = |stop: Stop| match refusal_on_failure {
-            Some(rejection) => stop.failing_with(rejection),
-            None => stop,
+        let upstream_rejection = authorized_head.upstream_rejection();
+        let map_upstream_error = |abort: Abort| match upstream_rejection {
+            Some(rejection) => abort.with_upstream_rejection(rejection),
+            None => abort,
         };
         let reply = {
-            let exchange = pin!(self.forward(screened, body, memory, record));
+            let exchange = pin!(self.forward(authorized_head, body, memory, record));
             until_client_closes(writer.client, exchange)
                 .await?
                 .map_err(map_upstream_error)?
@@ -156,17 +153,22 @@ impl Proxy {
 
     async fn forward(
         &self,
-        screened: Screened<'_>,
+        authorized_head: AuthorizedHead<'_>,
         body: Vec<u8>,
         memory: &Allocation,
         record: &mut Record,
-    ) -> Result<Reply, Stop> {
-        let permit = self.gate.judge(screened, body, memory, record).await?;
-        let unchecked = self.gate.send(permit, memory, record).await?;
-        self.gate.check(unchecked, memory, record).await
+    ) -> Result<AuthorizedResponse, Abort> {
+        let permit = self
+            .authorizer
+            .authorize_body(authorized_head, body, memory, record)
+            .await?;
+        let pending = self.authorizer.send(permit, memory, record).await?;
+        self.authorizer
+            .authorize_response(pending, memory, record)
+            .await
     }
 
-    fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a Inbound, Rejection> {
+    fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Rejection> {
         let request = parsed.as_ref().map_err(|rejected| rejected.rejection)?;
         self.bodies.check(request.framing)?;
         Ok(request)

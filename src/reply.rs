@@ -11,8 +11,8 @@ use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
+use crate::authz::{Abort, InboundRequest};
 use crate::config::Cors;
-use crate::gate::{Inbound, Stop};
 use crate::request::Rejection;
 use crate::request::hop;
 
@@ -32,19 +32,19 @@ static HEADS: LazyLock<BTreeMap<Rejection, ResponseHeader>> = LazyLock::new(|| {
 
 /// Returns the head and body for an aborted request, or `None` if the client is gone.
 pub fn local_reply<'a>(
-    stop: &'a Stop,
-    request: Option<&Inbound>,
+    abort: &'a Abort,
+    request: Option<&InboundRequest>,
     cors: &Cors,
 ) -> Option<(Box<ResponseHeader>, &'a [u8])> {
-    let (rejection, prefix) = match stop {
-        Stop::Denied { rejection, prefix } => (*rejection, prefix.as_str()),
-        Stop::Refused(rejection) | Stop::Failed { rejection, .. } => (*rejection, ""),
-        Stop::Answered { head, body } => {
+    let (rejection, prefix) = match abort {
+        Abort::Denied { rejection, prefix } => (*rejection, prefix.as_str()),
+        Abort::Rejected(rejection) | Abort::Failed { rejection, .. } => (*rejection, ""),
+        Abort::LookupRefused { head, body } => {
             let mut head = head.clone();
             prepare_for_client(&mut head).ok()?;
             return Some((head, body));
         }
-        Stop::ClientGone => return None,
+        Abort::ClientGone => return None,
     };
     let mut head = Box::new(HEADS.get(&rejection)?.clone());
     head.insert_header(&REQUEST_ID, new_request_id()).ok()?;
@@ -57,7 +57,11 @@ pub fn local_reply<'a>(
     Some((head, rejection.body().as_bytes()))
 }
 
-fn add_www_authenticate(head: &mut ResponseHeader, request: &Inbound, prefix: &str) -> Result<()> {
+fn add_www_authenticate(
+    head: &mut ResponseHeader,
+    request: &InboundRequest,
+    prefix: &str,
+) -> Result<()> {
     let url = request
         .client_info
         .public_url(&request.head.headers, &request.host());

@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::connection::Connection;
+use crate::authz::InboundRequest;
 use crate::config;
-use crate::gate::Inbound;
 use crate::proxy::{Proxy, after};
 use crate::request::forwarding::{ClientInfo, Scheme};
 use crate::request::head::Framing;
@@ -28,11 +28,11 @@ pub struct ServerContext {
 /// The signals for the stages of a graceful shutdown, in order, and the work that it waits for.
 #[derive(Clone, Default)]
 pub struct Shutdown {
-    /// From here on `/readyz` fails, and each reply closes its connection.
+    /// `/readyz` fails, and each reply closes its connection.
     pub draining: CancellationToken,
     /// Idle connections close.
     pub closing: CancellationToken,
-    /// The requests that are left get 503, and so their log lines.
+    /// The remaining requests are answered with 503 and logged.
     pub deadline: CancellationToken,
     pub connections: TaskTracker,
     /// The requests that are waiting for Keystone, as opposed to waiting for their clients.
@@ -47,13 +47,13 @@ impl ServerContext {
         target: Bytes,
         framing: Framing,
         connection: &Connection,
-    ) -> Inbound {
+    ) -> InboundRequest {
         let scheme = match self.settings.tls {
             Some(_) => Scheme::Https,
             None => Scheme::Http,
         };
         let proxies = &self.settings.trusted_proxies;
-        Inbound {
+        InboundRequest {
             client_info: ClientInfo::new(connection.peer, scheme, &head.headers, proxies),
             head,
             target,

@@ -16,7 +16,7 @@ use super::client_stream::ClientStream;
 use super::connection::Connection;
 use super::context::ServerContext;
 use super::head_check::{self, CheckedHead};
-use crate::gate::Stop;
+use crate::authz::Abort;
 use crate::proxy::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
 use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
@@ -191,10 +191,10 @@ impl Downstream for Http1 {
         Ok(())
     }
 
-    async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
+    async fn read(&mut self) -> Result<Option<Bytes>, Abort> {
         let part = self.session.read_body_bytes().await;
         part.map_err(|error| match error.etype() {
-            ErrorType::ConnectionClosed | ErrorType::ReadError => Stop::ClientGone,
+            ErrorType::ConnectionClosed | ErrorType::ReadError => Abort::ClientGone,
             _ => Rejection::Malformed.into(),
         })
     }

@@ -25,7 +25,7 @@ use super::connection::Connection;
 use super::context::ServerContext;
 use super::frames::Metered;
 use super::http2_body::IncomingBody;
-use crate::gate::Stop;
+use crate::authz::Abort;
 use crate::proxy::{ClientGone, Downstream, ParsedHead, Part, RejectedHead, after};
 use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
@@ -214,7 +214,7 @@ impl Downstream for Http2 {
         self.respond.send_informational(interim).or(Err(ClientGone))
     }
 
-    async fn read(&mut self) -> Result<Option<Bytes>, Stop> {
+    async fn read(&mut self) -> Result<Option<Bytes>, Abort> {
         Ok(self.body.read().await?)
     }
 

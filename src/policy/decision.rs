@@ -132,6 +132,11 @@ impl Verdict {
         }
     }
 
+    /// Returns whether the gateway adds the caller's id to a list that has no filter.
+    pub fn adds_a_filter(&self) -> bool {
+        matches!(self.decision(), Decision::Merge | Decision::Narrow)
+    }
+
     /// Returns the error response for the client. In audit mode there is none.
     pub fn enforced_rejection(&self) -> Option<Rejection> {
         match self.result {

@@ -15,7 +15,7 @@ fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Rejection> {
         .transpose()
 }
 
-fn judge(
+fn authorize_body(
     policy: &str,
     caller: &Identity,
     request: &str,
@@ -56,7 +56,7 @@ fn me(roles: &[&str], is_system_scoped: bool) -> Identity {
 }
 
 fn evaluate(policy: &str, caller: &Identity, query: &str) -> Result<AllowReason, Rejection> {
-    judge(policy, caller, &format!("GET {LIST_PATH}?{query}"), &[])
+    authorize_body(policy, caller, &format!("GET {LIST_PATH}?{query}"), &[])
 }
 
 #[test]
@@ -371,7 +371,7 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
         (key, &["me"], Ok(AllowReason::Owner)),
     ] {
         assert_eq!(
-            judge(&policy, &me(&["admin"], true), request, owners),
+            authorize_body(&policy, &me(&["admin"], true), request, owners),
             expected,
             "{request}"
         );
@@ -449,12 +449,15 @@ fn takeover_passes_only_what_opens_the_callers_own_account() {
         ),
     ] {
         assert_eq!(
-            judge(&policy, &caller, &request, owners),
+            authorize_body(&policy, &caller, &request, owners),
             expected,
             "{request}"
         );
     }
-    assert_eq!(judge(ALL_ON, &caller, &patch("me", "other"), &["me"]), own);
+    assert_eq!(
+        authorize_body(ALL_ON, &caller, &patch("me", "other"), &["me"]),
+        own
+    );
 }
 
 #[test]

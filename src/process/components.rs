@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::descriptors::DescriptorBudget;
+use crate::authz::{ActivePolicy, Authorizer};
 use crate::config::{Config, ConfigError};
 use crate::connections::{Certificate, Listener, ServerContext, Shutdown};
-use crate::gate::{Gate, RulesInForce};
 use crate::identity::IdentityResolver;
 use crate::keystone::{HealthChecker, Introspector, ServiceAccount};
 use crate::limiter::FairLimiter;
@@ -19,7 +19,7 @@ pub struct Components {
     pub health: Arc<HealthChecker>,
     pub account: Option<Arc<ServiceAccount>>,
     pub identities: Arc<IdentityResolver>,
-    pub rules: Arc<RulesInForce>,
+    pub rules: Arc<ActivePolicy>,
     pub listener: Arc<Listener>,
     pub shutdown: Shutdown,
 }
@@ -44,14 +44,15 @@ impl Components {
             account: account.clone(),
         };
         let identities = Arc::new(IdentityResolver::new(config, introspector));
-        let rules = Arc::new(RulesInForce::new(config.policy.clone()));
-        let gate = Gate::new(config, rules.clone(), identities.clone(), upstream.clone());
+        let rules = Arc::new(ActivePolicy::new(config.policy.clone()));
+        let authorizer =
+            Authorizer::new(config, rules.clone(), identities.clone(), upstream.clone());
 
         let memory = FairLimiter::new("memory", config.server.memory_bytes());
         let shutdown = Shutdown::default();
         let proxy = Proxy::new(
             config,
-            gate,
+            authorizer,
             memory.clone(),
             shutdown.draining.clone(),
             shutdown.calls.clone(),

@@ -9,8 +9,8 @@ use tokio::time::timeout;
 
 use super::components::Components;
 use super::tls_reload::TlsReloader;
+use crate::authz::ActivePolicy;
 use crate::config::{Config, ConfigError, ConfigSource};
-use crate::gate::RulesInForce;
 use crate::keystone::ServiceAccount;
 use crate::telemetry::METRICS;
 
@@ -21,7 +21,7 @@ pub struct Reloader {
     source: ConfigSource,
     /// The config that the gateway started with, and the TLS files of the last reload.
     running: Config,
-    rules: Arc<RulesInForce>,
+    rules: Arc<ActivePolicy>,
     account: Option<Arc<ServiceAccount>>,
     tls_reload: TlsReloader,
 }

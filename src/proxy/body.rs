@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Downstream;
+use crate::authz::{Abort, InboundRequest};
 use crate::config;
-use crate::gate::{Inbound, Stop};
 use crate::limiter::Allocation;
 use crate::request::Rejection;
 use crate::request::head::Framing;
@@ -40,9 +40,9 @@ impl BodyLimits {
     pub async fn read(
         &self,
         client: &mut impl Downstream,
-        request: &Inbound,
+        request: &InboundRequest,
         memory: &Allocation,
-    ) -> Result<Vec<u8>, Stop> {
+    ) -> Result<Vec<u8>, Abort> {
         let mut body = Vec::new();
         let read = async {
             if request.expects_continue() {
@@ -54,7 +54,7 @@ impl BodyLimits {
                 memory.reserve(&mut body, length)?;
                 body.extend_from_slice(&part);
             }
-            Ok::<_, Stop>(())
+            Ok::<_, Abort>(())
         };
         let read = tokio::time::timeout(self.timeout, read).await;
         read.or(Err(Rejection::SlowBody))??;

@@ -6,12 +6,12 @@ use std::pin::Pin;
 use bytes::Bytes;
 use pingora::http::ResponseHeader;
 
-use crate::gate::{Inbound, Stop};
+use crate::authz::{Abort, InboundRequest};
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
 
 /// A valid request, or what is known about an invalid one.
-pub type ParsedHead = Result<Inbound, RejectedHead>;
+pub type ParsedHead = Result<InboundRequest, RejectedHead>;
 
 /// A head that the protocol layer rejected.
 pub struct RejectedHead {
@@ -46,7 +46,7 @@ pub fn request_line(parsed: &ParsedHead) -> RequestLine<'_> {
 /// The error for a client that has disconnected or stopped reading.
 pub struct ClientGone;
 
-impl From<ClientGone> for Stop {
+impl From<ClientGone> for Abort {
     fn from(_: ClientGone) -> Self {
         Self::ClientGone
     }
@@ -65,7 +65,7 @@ pub trait Downstream {
     async fn send_continue(&mut self) -> Result<(), ClientGone>;
 
     /// Returns the next part of the request body, or `None` at its end.
-    async fn read(&mut self) -> Result<Option<Bytes>, Stop>;
+    async fn read(&mut self) -> Result<Option<Bytes>, Abort>;
 
     /// Completes when the client has cancelled the request.
     async fn closed(&mut self);

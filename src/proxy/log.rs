@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::downstream::{ParsedHead, client_address, request_line};
 use super::reply_writer::Sent;
-use crate::gate::Stop;
+use crate::authz::Abort;
 use crate::reply::new_request_id;
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
@@ -17,7 +17,7 @@ const NO_REPLY: u16 = 499;
 pub fn write(
     parsed: &ParsedHead,
     mut record: Record,
-    stop: Option<&Stop>,
+    abort: Option<&Abort>,
     sent: Option<&Sent>,
     started: Instant,
 ) {
@@ -26,8 +26,8 @@ pub fn write(
         Err(rejected) if rejected.rejection == Rejection::Malformed => RequestLine::default(),
         _ => request_line(parsed),
     };
-    if let Some(Stop::Failed { error, .. }) = stop {
-        record.note_detail(error);
+    if let Some(Abort::Failed { error, .. }) = abort {
+        record.set_detail(error);
     }
     let request_id = sent.and_then(|sent| sent.request_id.as_ref()?.to_str().ok());
     let access = Access {
@@ -37,7 +37,7 @@ pub fn write(
         status: sent.map_or(NO_REPLY, |sent| sent.status.as_u16()),
         duration: started.elapsed(),
         request_id: request_id.map_or_else(|| new_request_id().into(), Into::into),
-        error: stop.and_then(Stop::error),
+        error: abort.and_then(Abort::error),
         record,
     };
     access.log();

@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::downstream::{
     ClientGone, Downstream, ParsedHead, Part, request_line, until_client_closes,
 };
-use crate::gate::Stop;
+use crate::authz::{Abort, AuthorizedResponse};
 use crate::limiter::Allocation;
 use crate::reply::{self, REQUEST_ID};
 use crate::request::Rejection;
@@ -52,13 +52,17 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
     }
 
     /// Streams Keystone's reply to the client.
-    pub async fn forward(&mut self, reply: Reply, memory: &Allocation) -> Result<(), Stop> {
+    pub async fn forward(
+        &mut self,
+        response: AuthorizedResponse,
+        memory: &Allocation,
+    ) -> Result<(), Abort> {
         let Reply {
             mut head,
             body,
             remaining,
             ..
-        } = reply;
+        } = response.into_reply();
         reply::prepare_for_client(&mut head).or(Err(Rejection::Internal))?;
         let has_body = self.write_head(head).await?;
         if !has_body {
@@ -111,7 +115,7 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
         start: Vec<u8>,
         mut remaining: BodyStream,
         memory: &Allocation,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), Abort> {
         let (sender, mut parts) = mpsc::channel(READ_AHEAD);
         let read = async move {
             while let Some(part) = remaining.next_part().await? {
@@ -119,7 +123,7 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
                 sender.send(part.to_vec()).await.or(Err(ClientGone))?;
             }
             remaining.release().await;
-            Ok::<_, Stop>(())
+            Ok::<_, Abort>(())
         };
         let write = async {
             self.client.write(&start, Part::NotLast).await?;

@@ -32,53 +32,53 @@ pub struct Record {
 pub struct LogFull;
 
 impl Record {
-    pub fn note_backend(&mut self, name: &str) {
+    pub fn set_backend(&mut self, name: &str) {
         self.backend = Some(name.to_owned());
     }
 
-    pub fn note_rule(&mut self, rule: RuleName) {
+    pub fn set_rule(&mut self, rule: RuleName) {
         self.rule = Some(rule);
     }
 
     /// The line has only its filters.
-    pub fn note_target(&mut self, target: &Target) {
+    pub fn set_target(&mut self, target: &Target) {
         self.target = Some(target.clone());
     }
 
-    pub fn note_caller(&mut self, caller: &Identity) {
+    pub fn set_caller(&mut self, caller: &Identity) {
         self.caller = Some(caller.clone());
     }
 
-    pub fn note_owner(&mut self, user_id: &str) {
+    pub fn set_owner(&mut self, user_id: &str) {
         self.owner = Some(user_id.to_owned());
     }
 
     /// For a stored key that has an owner and names a trust besides. `None` is a trustor who could
     /// not be looked up.
-    pub fn note_trustor(&mut self, user_id: Option<&str>) {
+    pub fn set_trustor(&mut self, user_id: Option<&str>) {
         self.trustor = Some(user_id.unwrap_or(super::access::HIDDEN).to_owned());
     }
 
-    pub fn note_decision(&mut self, decision: Decision, reason: Reason) {
+    pub fn set_decision(&mut self, decision: Decision, reason: Reason) {
         self.decision = Some(decision);
         self.reason = Some(reason);
     }
 
-    pub fn note_change(&mut self, kind: ChangeKind) {
+    pub fn set_change(&mut self, kind: ChangeKind) {
         self.change = Some(kind);
     }
 
-    pub fn note_shown(&mut self, users: BTreeSet<String>) {
+    pub fn set_shown(&mut self, users: BTreeSet<String>) {
         self.shown = Some(users);
     }
 
     /// Note it before each step at which the request may be dropped, as what holds if it is.
-    pub fn note_outcome(&mut self, outcome: Outcome) {
+    pub fn set_outcome(&mut self, outcome: Outcome) {
         self.outcome = Some(outcome);
     }
 
     /// What went wrong with Keystone.
-    pub fn note_detail(&mut self, detail: impl Display) {
+    pub fn set_detail(&mut self, detail: impl Display) {
         self.detail = Some(detail.to_string());
     }
 

@@ -114,7 +114,9 @@ def test_an_id_in_another_spelling_is_never_ones_own(start, keystone, cloud):
             ("GET", f"/v3/users/{spelled}/credentials/OS-EC2", None),
             ("PATCH", f"/v3/users/{spelled}", {"user": {"note": spelled}}),
         ]:
-            assert_rejection(gateway.request(method, target, admin.token, body=body), 403)
+            assert_rejection(
+                gateway.request(method, target, admin.token, body=body), 403
+            )
             expect(200, cloud.call(method, target, admin.token, body=body))
         (stored,) = keystone.site.query(
             f"SELECT extra FROM user WHERE id = '{alice.id}'"

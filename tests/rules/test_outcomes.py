@@ -223,7 +223,9 @@ def test_a_write_whose_reply_is_lost_is_unknown_and_invites_no_retry(
         keystone={"response_timeout": "500ms"},
     )
     target = CREDENTIALS if method == "POST" else f"{CREDENTIALS}/c"
-    assert_rejection(gateway.request(method, target, "t", body=credential(user)), status)
+    assert_rejection(
+        gateway.request(method, target, "t", body=credential(user)), status
+    )
     line = gateway.logged(status=status)
     assert (line["outcome"], line["owner"]) == ("unknown", user) and "seq" in line
 

@@ -170,4 +170,6 @@ def test_own_has_a_cap(start, upstream):
     upstream.on["list"] = lambda call: call.reply(
         200, b'{"trusts": []}'.ljust(32 * 2**20 + 1)
     )
-    assert_rejection(start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge")
+    assert_rejection(
+        start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge"
+    )

@@ -1,4 +1,4 @@
-//! A client's request, as both protocols hand it over.
+//! A client's request, in the form that HTTP/1 and HTTP/2 share.
 
 use std::net::SocketAddr;
 
@@ -13,18 +13,19 @@ use crate::request::forwarding::ClientInfo;
 use crate::request::head::Framing;
 use crate::upstream::Initiator;
 
-pub struct Inbound {
+/// A valid request head, with the details of its connection.
+pub struct InboundRequest {
     pub head: RequestHeader,
-    /// As it was sent. The one in `head` has lost its fragment.
+    /// The target as it was sent. The one in `head` has lost its fragment.
     pub target: Bytes,
     pub framing: Framing,
     pub client_info: ClientInfo,
-    /// The address that the client reached.
+    /// The address that the client connected to.
     pub local: SocketAddr,
 }
 
-impl Inbound {
-    /// The host that the client asked for, or else the address that it reached.
+impl InboundRequest {
+    /// Returns the host that the client asked for, or else the address that it connected to.
     pub fn host(&self) -> String {
         let head = &self.head;
         let in_header = head.headers.get(HOST).and_then(|host| host.to_str().ok());
@@ -36,15 +37,17 @@ impl Inbound {
         }
     }
 
-    /// Whether the method is GET or HEAD. Some servers take a method in any letter case.
+    /// Returns whether the method is GET or HEAD. Some servers accept a method in any letter case.
     pub fn is_read(&self) -> bool {
         self.head.method.as_str().eq_ignore_ascii_case("GET") || self.is_head()
     }
 
+    /// Returns whether the method is HEAD, in any letter case.
     pub fn is_head(&self) -> bool {
         self.head.method.as_str().eq_ignore_ascii_case("HEAD")
     }
 
+    /// Returns this client as the initiator of an upstream request.
     pub fn initiator<'a>(&self, memory: &'a Allocation) -> Initiator<'a> {
         Initiator::Client {
             address: self.client_info.client,
@@ -52,6 +55,7 @@ impl Inbound {
         }
     }
 
+    /// Returns whether the client waits for `100 Continue` before it sends the body.
     pub fn expects_continue(&self) -> bool {
         let mut expectations = self.head.headers.get_all(EXPECT).iter();
         expectations.any(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))

@@ -1,28 +1,29 @@
-//! Makes the head that goes to Keystone from the client's.
+//! Construction of the request head that is sent to Keystone.
 
 use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
 use http::{HeaderName, HeaderValue, Method, Version};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
-use super::Inbound;
+use super::InboundRequest;
 use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::Target;
 use crate::request::token::{AUTH_TOKEN, Token, is_token_header_alias};
 use crate::upstream::RetryPolicy;
 
-/// What is sent to Keystone for a request that goes on.
-pub enum Form {
+/// The form in which an allowed request is sent to Keystone.
+pub enum UpstreamRequest {
     AsSent(ReplyUse),
     Canonical(Canonical),
-    /// The two lists that make up the trusts of `user_id`, in the place of `list`.
+    /// Two requests in place of `list`, for the trusts of which `user_id` is trustor or trustee.
     MergedList {
         list: Canonical,
         user_id: String,
     },
 }
 
+/// What the gateway does with the reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ReplyUse {
     Forwarded,
@@ -30,7 +31,8 @@ pub enum ReplyUse {
     Inspected,
 }
 
-/// What was checked is what is sent: the canonical method and target, and the one token.
+/// A request with the canonical method and target and exactly one token, so that Keystone sees what
+/// was authorized.
 pub struct Canonical {
     pub method: &'static Method,
     pub target: Target,
@@ -38,8 +40,9 @@ pub struct Canonical {
     pub reply_use: ReplyUse,
 }
 
-impl Form {
-    pub fn head(&self, request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
+impl UpstreamRequest {
+    /// Builds the head to send.
+    pub fn head(&self, request: &InboundRequest, body: &[u8]) -> Result<RequestHeader> {
         match self {
             Self::AsSent(reply_use) => as_sent(request, body, *reply_use),
             Self::Canonical(canonical)
@@ -49,9 +52,10 @@ impl Form {
         }
     }
 
-    /// A request with a body is never sent again, and so shares no connection either: a server that
-    /// left the body unread would take it for the next request.
-    pub fn retry_policy(&self, request: &Inbound) -> RetryPolicy {
+    /// Returns when the request may be retried. A request with a body is never retried, and so
+    /// never shares a connection: a server that left the body unread would parse it as the next
+    /// request.
+    pub fn retry_policy(&self, request: &InboundRequest) -> RetryPolicy {
         let method = match self {
             Self::AsSent(_) => &request.head.method,
             Self::Canonical(canonical)
@@ -72,7 +76,7 @@ impl Form {
 }
 
 impl Canonical {
-    /// The same request for another target.
+    /// Returns the same request with another target.
     pub fn at(&self, target: &Target) -> Self {
         Self {
             target: target.clone(),
@@ -81,7 +85,8 @@ impl Canonical {
         }
     }
 
-    pub fn head(&self, request: &Inbound, body: &[u8]) -> Result<RequestHeader> {
+    /// Builds the head to send.
+    pub fn head(&self, request: &InboundRequest, body: &[u8]) -> Result<RequestHeader> {
         let mut head = as_sent(request, body, self.reply_use)?;
         head.set_method(self.method.clone());
         if head.raw_path() != self.target.as_str().as_bytes() {
@@ -110,8 +115,8 @@ impl Canonical {
     }
 }
 
-/// The client's head, without what concerns only its own connection, for a body that is in hand.
-fn as_sent(request: &Inbound, body: &[u8], reply_use: ReplyUse) -> Result<RequestHeader> {
+/// Copies the client's head without its hop-by-hop headers, and sets the buffered body's length.
+fn as_sent(request: &InboundRequest, body: &[u8], reply_use: ReplyUse) -> Result<RequestHeader> {
     let mut head = request.head.clone();
     head.set_version(Version::HTTP_11);
     for name in hop::connection_options(&head.headers) {
@@ -135,8 +140,8 @@ fn as_sent(request: &Inbound, body: &[u8], reply_use: ReplyUse) -> Result<Reques
     Ok(head)
 }
 
-/// Tells Keystone what it needs to build links that work for the client.
-fn set_forwarding_headers(head: &mut RequestHeader, request: &Inbound) -> Result<()> {
+/// Sets the headers from which Keystone learns the client's address and builds its links.
+fn set_forwarding_headers(head: &mut RequestHeader, request: &InboundRequest) -> Result<()> {
     let client_info = &request.client_info;
     // Keystone takes the last entry for the client, or else the whole list.
     head.insert_header("X-Forwarded-For", client_info.client.to_string())?;

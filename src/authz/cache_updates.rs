@@ -1,29 +1,29 @@
-//! Keeps the cache in step with what Keystone's replies say about tokens. That is done before the
-//! client has the reply, and so in time for its next request.
+//! Updates of the token cache from Keystone's replies. They happen before the client gets the
+//! reply, so its next request sees them.
 
 use http::header::CONTENT_ENCODING;
 use http::{Method, StatusCode};
 use pingora::http::RequestHeader;
 
-use super::{Gate, Inbound, Standing};
+use super::{Authorizer, AuthzState, InboundRequest};
 use crate::keystone::TokenDetails;
 use crate::limiter::Allocation;
 use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
 use crate::upstream::{MAX_INTERNAL_REPLY_BYTES, Reply, UpstreamError};
 
-impl Gate {
-    pub(super) async fn observe(
+impl Authorizer {
+    pub(super) async fn update_cache(
         &self,
-        request: &Inbound,
-        standing: &Standing,
+        request: &InboundRequest,
+        state: &AuthzState,
         reply: &mut Reply,
         memory: &Allocation,
     ) -> Result<(), UpstreamError> {
         let head = &request.head;
         let status = reply.head.status;
         if status == StatusCode::UNAUTHORIZED
-            && standing.has_caller()
+            && state.has_caller()
             && let Ok(token) = Token::from_request(&head.headers)
         {
             self.identities.invalidate(&token);
@@ -50,8 +50,8 @@ fn is_revocation(request: &RequestHeader) -> bool {
     request.method == Method::DELETE && Path::of(request.raw_path()).matches("auth/tokens")
 }
 
-/// The path must match exactly. Under another prefix the same web server may run another
-/// application, whose word on a token counts for nothing.
+/// Returns whether `reply` is an uncompressed reply to a successful log-in. The path must match
+/// exactly, because the same web server may run an untrusted application under another prefix.
 fn is_readable_login(request: &RequestHeader, reply: &Reply) -> bool {
     let prefix = &reply.backend.endpoint.prefix;
     reply.head.status == StatusCode::CREATED

@@ -1,5 +1,5 @@
-//! The current policy, and the log's lines about it. A record is only as good as the knowledge of
-//! which rules were making it.
+//! The current policy, which a reload replaces. It is logged regularly, because an audit log can
+//! only be interpreted if the rules that produced it are known.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,10 +10,11 @@ use jiff::Timestamp;
 use crate::policy::Policy;
 use crate::telemetry::METRICS;
 
-/// So each rotated file explains itself, and a run that falls silent has ended.
+/// How often the policy is logged again. A report treats a much longer silence as the end of a run.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(10 * 60);
 
-pub struct RulesInForce(ArcSwap<Current>);
+/// The policy that applies to new requests.
+pub struct ActivePolicy(ArcSwap<Current>);
 
 struct Current {
     policy: Arc<Policy>,
@@ -29,7 +30,7 @@ impl Current {
     }
 }
 
-impl RulesInForce {
+impl ActivePolicy {
     pub fn new(policy: Policy) -> Self {
         Self(ArcSwap::new(Current::from_now(policy)))
     }
@@ -38,15 +39,16 @@ impl RulesInForce {
         self.0.load().policy.clone()
     }
 
+    /// Applies a reloaded policy, and logs it.
     pub fn replace(&self, policy: Policy) {
         if policy != *self.policy() {
             self.0.store(Current::from_now(policy));
         }
-        self.announce();
+        self.log();
     }
 
-    /// Tells the log and the metrics.
-    pub fn announce(&self) {
+    /// Writes the policy to the log and the metrics.
+    pub fn log(&self) {
         let current = self.0.load();
         let in_force = current.policy.in_force();
         for (&rule, settings) in &in_force {
@@ -62,10 +64,11 @@ impl RulesInForce {
         );
     }
 
-    pub async fn keep_announcing(self: Arc<Self>) {
+    /// Logs the policy every ten minutes, until the future is dropped.
+    pub async fn log_periodically(self: Arc<Self>) {
         loop {
             tokio::time::sleep(REPEAT_INTERVAL).await;
-            self.announce();
+            self.log();
         }
     }
 }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use super::case::{Case, Guard};
-use super::decided::Decided;
-use super::outbound::{Form, ReplyUse};
-use super::whose::{Whose, whose};
+use super::authz_request::{ActiveRule, AuthzRequest};
+use super::enforcement::Allowed;
+use super::evaluation::Evaluated;
+use super::ownership::{Ownership, ownership};
+use super::upstream_request::{ReplyUse, UpstreamRequest};
 use crate::policy::{Identity, OwnerSource, Owners, Policy, RuleName, TrustScope};
 use crate::request::token::Token;
 
@@ -31,11 +32,11 @@ fn trust(actor: Option<&str>) -> Arc<TrustScope> {
     })
 }
 
-fn in_words(whose: &Whose) -> String {
-    match whose {
-        Whose::Own => "own".into(),
-        Whose::Others(users) => Vec::from_iter(users.clone()).join("+"),
-        Whose::Unknown => "?".into(),
+fn describe(ownership: &Ownership) -> String {
+    match ownership {
+        Ownership::Own => "own".into(),
+        Ownership::Others(users) => Vec::from_iter(users.clone()).join("+"),
+        Ownership::Unknown => "?".into(),
     }
 }
 
@@ -47,16 +48,16 @@ fn every_rule_in(mode: &str) -> String {
 }
 
 /// `request` is a method, a target and perhaps a body.
-fn decide(policy: &str, caller_name: &str, request: &str) -> Decided {
+fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
     let policy: Arc<Policy> = Arc::new(toml::from_str(policy).unwrap());
     let mut words = request.splitn(3, ' ');
     let method = words.next().unwrap();
     let matched = policy
         .match_route(method, words.next().unwrap().as_bytes())
         .unwrap();
-    let case = Case {
+    let authz = AuthzRequest {
         policy,
-        guard: Guard {
+        active_rule: ActiveRule {
             rule: matched.rule,
             mode: matched.mode,
         },
@@ -64,23 +65,25 @@ fn decide(policy: &str, caller_name: &str, request: &str) -> Decided {
         token: Token::from_static("token"),
         caller: caller(caller_name),
     };
-    let owners = match (case.resource.route.owners, case.guard.rule.name) {
+    let owners = match (authz.resource.route.owners, authz.active_rule.rule.name) {
         (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {
             vec!["alice".into(), "carol".into()]
         }
         (OwnerSource::InLookup(_) | OwnerSource::InReply, _) => vec!["alice".into()],
-        _ => case.owners_in_path(),
+        _ => authz.owners_in_path(),
     };
-    case.decide(owners, words.next().unwrap_or_default().as_bytes())
+    authz.evaluate(owners, words.next().unwrap_or_default().as_bytes())
 }
 
 /// The decision, whom the request aims at, and a `!` if the gateway reads the reply.
 fn summary(mode: &str, caller_name: &str, request: &str) -> String {
-    let decided = decide(&every_rule_in(mode), caller_name, request);
+    let evaluated = Allowed::unchecked(evaluate(&every_rule_in(mode), caller_name, request));
     let sent_target = request.split(' ').nth(1).unwrap();
-    let reply_use = match decided.form(sent_target.as_bytes()) {
-        Form::AsSent(reply_use) if mode == "audit" => reply_use,
-        Form::Canonical(sent) | Form::MergedList { list: sent, .. } if mode == "enforce" => {
+    let reply_use = match evaluated.upstream_request(sent_target.as_bytes()) {
+        UpstreamRequest::AsSent(reply_use) if mode == "audit" => reply_use,
+        UpstreamRequest::Canonical(sent) | UpstreamRequest::MergedList { list: sent, .. }
+            if mode == "enforce" =>
+        {
             sent.reply_use
         }
         _ => panic!("{mode} mode sends {request} in the other mode's form"),
@@ -92,8 +95,8 @@ fn summary(mode: &str, caller_name: &str, request: &str) -> String {
     };
     format!(
         "{} {}{mark}",
-        decided.verdict.decision(),
-        in_words(&decided.aim)
+        evaluated.verdict.decision(),
+        describe(&evaluated.target_ownership)
     )
 }
 
@@ -193,7 +196,7 @@ fn a_trust_in_a_changed_blob_is_for_takeover_to_judge() {
         ("enforce", "off", "credentials allow"),
     ] {
         let policy = format!("credentials.mode = '{credentials}'\ntakeover.mode = '{takeover}'");
-        let verdict = decide(&policy, "alice", ADD_TRUST).verdict;
+        let verdict = evaluate(&policy, "alice", ADD_TRUST).verdict;
         assert_eq!(
             format!("{} {}", verdict.rule, verdict.decision()),
             expected,
@@ -213,7 +216,7 @@ fn the_logged_owner_is_the_caller_only_if_nobody_else_can_be_meant() {
         (HER_LIST, None),
     ] {
         assert_eq!(
-            decide(&policy, "alice", request).owner(),
+            evaluate(&policy, "alice", request).owner(),
             expected,
             "{request}"
         );
@@ -222,7 +225,7 @@ fn the_logged_owner_is_the_caller_only_if_nobody_else_can_be_meant() {
 
 #[test]
 fn an_item_is_anothers_unless_the_person_who_asked_has_a_part_in_it() {
-    for (asker, items, expected) in [
+    for (principal, items, expected) in [
         (Some("alice"), "alice+bob carol+alice", "own"),
         (Some("alice"), "alice+bob carol+dave", "carol+dave"),
         (Some("alice"), "ALICE", "ALICE"),
@@ -235,8 +238,8 @@ fn an_item_is_anothers_unless_the_person_who_asked_has_a_part_in_it() {
     ] {
         let owners = |item: &str| item.split('+').map(String::from).collect();
         let items: Vec<Owners> = items.split_whitespace().map(owners).collect();
-        let found = whose(asker.map(caller).as_ref(), Some(&items));
-        assert_eq!(in_words(&found), expected, "{asker:?} {items:?}");
+        let found = ownership(principal.map(caller).as_ref(), Some(&items));
+        assert_eq!(describe(&found), expected, "{principal:?} {items:?}");
     }
-    assert_eq!(whose(Some(&caller("alice")), None), Whose::Unknown);
+    assert_eq!(ownership(Some(&caller("alice")), None), Ownership::Unknown);
 }

@@ -1,4 +1,4 @@
-//! Why a request leaves its path, and what the client and the log get for it.
+//! The ways in which a request ends without a reply from Keystone.
 
 use pingora::http::ResponseHeader;
 
@@ -7,40 +7,41 @@ use crate::request::Rejection;
 use crate::telemetry::CLIENT_GONE;
 use crate::upstream::UpstreamError;
 
-pub enum Stop {
-    /// The policy's decision. `prefix` is what comes before `/v3`, for the URL in a 401.
+/// The reason why the gateway answers a request itself.
+pub enum Abort {
+    /// The policy denied the request. `prefix` is the path before `/v3`, for the URL in a 401.
     Denied {
         rejection: Rejection,
         prefix: String,
     },
-    /// A limit, or a request that is not valid.
-    Refused(Rejection),
+    /// The request is not valid, or exceeds a limit.
+    Rejected(Rejection),
     /// Keystone gave no usable reply.
     Failed {
         error: UpstreamError,
         rejection: Rejection,
     },
-    /// Keystone has refused the look-up for the request, with this reply.
-    Answered {
+    /// Keystone refused the lookup with this reply, which is returned to the client.
+    LookupRefused {
         head: Box<ResponseHeader>,
         body: Vec<u8>,
     },
     ClientGone,
 }
 
-impl From<Rejection> for Stop {
+impl From<Rejection> for Abort {
     fn from(rejection: Rejection) -> Self {
-        Self::Refused(rejection)
+        Self::Rejected(rejection)
     }
 }
 
-impl From<Shed> for Stop {
+impl From<Shed> for Abort {
     fn from(_: Shed) -> Self {
-        Self::Refused(Rejection::Overloaded)
+        Self::Rejected(Rejection::Overloaded)
     }
 }
 
-impl From<UpstreamError> for Stop {
+impl From<UpstreamError> for Abort {
     fn from(error: UpstreamError) -> Self {
         let rejection = match error {
             UpstreamError::Shed => return Shed.into(),
@@ -52,7 +53,7 @@ impl From<UpstreamError> for Stop {
     }
 }
 
-impl Stop {
+impl Abort {
     pub(super) fn denied(rejection: Rejection) -> Self {
         Self::Denied {
             rejection,
@@ -60,31 +61,31 @@ impl Stop {
         }
     }
 
-    pub(super) fn under_prefix(mut self, path: &str) -> Self {
+    pub(super) fn with_prefix(mut self, path: &str) -> Self {
         if let Self::Denied { prefix, .. } = &mut self {
             path.clone_into(prefix);
         }
         self
     }
 
-    /// Puts a rule's own refusal in the place of the usual one for Keystone's failure.
-    pub fn failing_with(mut self, rules_refusal: Rejection) -> Self {
+    /// Replaces the usual 502 or 504 for an upstream failure with a rule's own error response.
+    pub fn with_upstream_rejection(mut self, rule_rejection: Rejection) -> Self {
         if let Self::Failed { error, rejection } = &mut self
             && !error.is_unreachable()
         {
-            *rejection = match (error, rules_refusal) {
+            *rejection = match (error, rule_rejection) {
                 (UpstreamError::TooLarge, Rejection::ListFailed) => Rejection::ListTooLarge,
-                _ => rules_refusal,
+                _ => rule_rejection,
             };
         }
         self
     }
 
-    /// The name of the limit or failure in logs and metrics. A decision is neither.
+    /// Returns the name of the limit or failure for the log and the metrics. A denial is neither.
     pub fn error(&self) -> Option<&'static str> {
         match self {
-            Self::Denied { .. } | Self::Answered { .. } => None,
-            Self::Refused(rejection) | Self::Failed { rejection, .. } => Some(rejection.reason()),
+            Self::Denied { .. } | Self::LookupRefused { .. } => None,
+            Self::Rejected(rejection) | Self::Failed { rejection, .. } => Some(rejection.reason()),
             Self::ClientGone => Some(CLIENT_GONE),
         }
     }

@@ -1,0 +1,396 @@
+//! Authorization of a request and of its reply.
+//!
+//! | Stage | Returns | What it does |
+//! |---|---|---|
+//! | `authorize_head` | [`AuthorizedHead`] | Matches the route, identifies the caller, and decides if the head is enough |
+//! | `authorize_body` | [`Permit`] | Decides a write whose body matters, after looking up its item |
+//! | `send` | [`PendingResponse`] | Sends the request to Keystone |
+//! | `authorize_response` | [`AuthorizedResponse`] | Decides a read whose owner only the reply names |
+//!
+//! Each stage consumes the type that the previous one returns, so none can be skipped, and any
+//! stage can end the request with an [`Abort`]. Audit mode runs the same stages as enforce mode,
+//! but proceeds where enforce mode would deny.
+//!
+//! The stages write what they learn to the request's [`Record`]. They never read it, so no decision
+//! depends on what is logged.
+
+mod abort;
+mod active_policy;
+mod authz_request;
+mod cache_updates;
+mod enforcement;
+mod evaluation;
+mod inbound;
+mod lookup;
+mod ownership;
+mod response;
+mod upstream_request;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+pub use abort::Abort;
+pub use active_policy::ActivePolicy;
+pub use inbound::InboundRequest;
+
+use crate::config::Config;
+use crate::identity::IdentityResolver;
+use crate::keystone::{IntrospectionError, merged_list};
+use crate::limiter::Allocation;
+use crate::policy::{ChangeSource, Identity, Outcome, OwnerSource};
+use crate::request::Rejection;
+use crate::request::token::Token;
+use crate::telemetry::{METRICS, Record};
+use crate::upstream::{Backend, Reply, SendOptions, Upstream, UpstreamError};
+use authz_request::{ActiveRule, AuthzRequest, NO_BODY, NO_USERS};
+use enforcement::{Allowed, AuditPassthrough};
+use lookup::Lookup;
+use ownership::Ownership;
+pub use response::AuthorizedResponse;
+use response::ResponseInspector;
+use upstream_request::{ReplyUse, UpstreamRequest};
+
+/// Applies the policy to requests, and sends the allowed ones to Keystone.
+pub struct Authorizer {
+    rules: Arc<ActivePolicy>,
+    identities: Arc<IdentityResolver>,
+    upstream: Arc<Upstream>,
+    learns_from_logins: bool,
+}
+
+/// Proof that nothing in a request's head denies it.
+pub struct AuthorizedHead<'a> {
+    request: &'a InboundRequest,
+    next: HeadState,
+}
+
+/// The state of a request after its head has been authorized.
+enum HeadState {
+    Ready(AuthzState),
+    NeedsBody(AuthzRequest),
+}
+
+/// The state of a request that may be sent to Keystone.
+enum AuthzState {
+    Unguarded,
+    /// Enforce mode would have rejected the request's target or token.
+    AuditPassthrough {
+        passthrough: AuditPassthrough,
+        caller: Option<Identity>,
+    },
+    Allowed(Allowed),
+    /// The decision is deferred, because only the reply names the item's owners.
+    NeedsReply(AuthzRequest),
+}
+
+/// Proof that a request may be sent, together with what to send.
+pub struct Permit<'a> {
+    request: &'a InboundRequest,
+    state: AuthzState,
+    upstream_request: UpstreamRequest,
+    body: Vec<u8>,
+}
+
+/// A reply from Keystone that has not been authorized yet.
+pub struct PendingResponse<'a> {
+    request: &'a InboundRequest,
+    state: AuthzState,
+    reply: Reply,
+}
+
+impl Authorizer {
+    /// Creates the authorizer.
+    pub fn new(
+        config: &Config,
+        rules: Arc<ActivePolicy>,
+        identities: Arc<IdentityResolver>,
+        upstream: Arc<Upstream>,
+    ) -> Self {
+        Self {
+            rules,
+            identities,
+            upstream,
+            learns_from_logins: config.cache.learn_from_logins,
+        }
+    }
+
+    /// Makes every decision that needs only the head, so that a denied request's body is never
+    /// read.
+    pub async fn authorize_head<'a>(
+        &self,
+        request: &'a InboundRequest,
+        memory: &Allocation,
+        record: &mut Record,
+    ) -> Result<AuthorizedHead<'a>, Abort> {
+        let next = self.head_state(request, memory, record).await?;
+        Ok(AuthorizedHead { request, next })
+    }
+
+    async fn head_state(
+        &self,
+        request: &InboundRequest,
+        memory: &Allocation,
+        record: &mut Record,
+    ) -> Result<HeadState, Abort> {
+        let policy = self.rules.policy();
+        let Some(matched) = policy.match_route(request.head.method.as_str(), &request.target)
+        else {
+            return Ok(HeadState::Ready(AuthzState::Unguarded));
+        };
+        let active_rule = ActiveRule {
+            rule: matched.rule,
+            mode: matched.mode,
+        };
+        record.set_rule(active_rule.rule.name);
+        record.set_outcome(Outcome::Nothing);
+
+        let resource = match matched.resource {
+            Ok(resource) => resource,
+            Err(rejection) => {
+                let passthrough = active_rule.deny(rejection, record)?;
+                let identified = self.identify(request, record).await.ok();
+                let caller = identified.map(|(_, caller)| caller);
+                return Ok(HeadState::Ready(AuthzState::AuditPassthrough {
+                    passthrough,
+                    caller,
+                }));
+            }
+        };
+        record.set_target(&resource.target);
+
+        let (token, caller) = match self.identify(request, record).await {
+            Ok(identified) => identified,
+            Err(rejection) => {
+                let passthrough = active_rule
+                    .deny(rejection, record)
+                    .map_err(|abort| abort.with_prefix(resource.prefix()))?;
+                return Ok(HeadState::Ready(AuthzState::AuditPassthrough {
+                    passthrough,
+                    caller: None,
+                }));
+            }
+        };
+
+        let authz = AuthzRequest {
+            policy,
+            active_rule,
+            resource,
+            token,
+            caller,
+        };
+        evaluate_or_defer(authz, self.lookup(request, memory), record).await
+    }
+
+    async fn identify(
+        &self,
+        request: &InboundRequest,
+        record: &mut Record,
+    ) -> Result<(Token, Identity), Rejection> {
+        let token = Token::from_request(&request.head.headers)?;
+        let client = request.client_info.client;
+        match self.identities.identify(&token, client).await {
+            Ok(caller) => {
+                record.set_caller(&caller);
+                Ok((token, caller))
+            }
+            Err(error) => {
+                if let IntrospectionError::Failed(failure) = &error {
+                    record.set_detail(failure);
+                }
+                Err(error.rejection())
+            }
+        }
+    }
+
+    /// Makes the decision that needed the whole `body`.
+    ///
+    /// A write's item is looked up only now. The client controls how long its body takes to arrive,
+    /// and the item could change owners in that time.
+    pub async fn authorize_body<'a>(
+        &self,
+        AuthorizedHead { request, next }: AuthorizedHead<'a>,
+        mut body: Vec<u8>,
+        memory: &Allocation,
+        record: &mut Record,
+    ) -> Result<Permit<'a>, Abort> {
+        let state = match next {
+            HeadState::Ready(state) => state,
+            HeadState::NeedsBody(authz) => {
+                let lookup = self.lookup(request, memory);
+                AuthzState::Allowed(lookup.evaluate(authz, &body, record).await?)
+            }
+        };
+        let upstream_request = match &state {
+            AuthzState::Unguarded => UpstreamRequest::AsSent(ReplyUse::Forwarded),
+            AuthzState::AuditPassthrough { passthrough, .. } => {
+                UpstreamRequest::AsSent(passthrough.active_rule().reply_use())
+            }
+            AuthzState::Allowed(allowed) => allowed.upstream_request(&request.target),
+            AuthzState::NeedsReply(authz) => authz.upstream_request(ReplyUse::Inspected),
+        };
+
+        if request.is_read() && !matches!(upstream_request, UpstreamRequest::AsSent(_)) {
+            // The body was not checked, and a read has no use for one.
+            body.clear();
+        }
+        if let AuthzState::Allowed(allowed) = &state
+            && !request.is_read()
+            && allowed.target_ownership != Ownership::Own
+        {
+            allowed.authz.active_rule.reserve_room(NO_USERS, record)?;
+        }
+        Ok(Permit {
+            request,
+            state,
+            upstream_request,
+            body,
+        })
+    }
+
+    /// Sends the request, and returns once the reply has begun.
+    pub async fn send<'a>(
+        &self,
+        permit: Permit<'a>,
+        memory: &Allocation,
+        record: &mut Record,
+    ) -> Result<PendingResponse<'a>, Abort> {
+        let request = permit.request;
+        let is_guarded_write = !request.is_read() && permit.state.active_rule().is_some();
+        if is_guarded_write {
+            // Keystone may carry a write out although no reply ever comes.
+            record.set_outcome(Outcome::Unknown);
+        }
+        let started = Instant::now();
+        let reply = self.exchange(&permit, memory, record).await;
+        if is_guarded_write && reply.as_ref().is_err_and(UpstreamError::is_unreachable) {
+            record.set_outcome(Outcome::Nothing);
+        }
+        let reply = reply?;
+        METRICS
+            .upstream_duration
+            .observe(started.elapsed().as_secs_f64());
+        Ok(PendingResponse {
+            request,
+            state: permit.state,
+            reply,
+        })
+    }
+
+    async fn exchange(
+        &self,
+        Permit {
+            request,
+            upstream_request,
+            body,
+            ..
+        }: &Permit<'_>,
+        memory: &Allocation,
+        record: &mut Record,
+    ) -> Result<Reply, UpstreamError> {
+        let call = SendOptions {
+            initiator: request.initiator(memory),
+            body,
+            retry_policy: upstream_request.retry_policy(request),
+            excluded: &[],
+        };
+        if let UpstreamRequest::MergedList { list, user_id } = upstream_request {
+            let head = |target: &_| list.at(target).head(request, body);
+            let merged =
+                merged_list::fetch(&self.upstream, call, memory, head, &list.target, user_id);
+            // The future is boxed, so that its size is not added to every request's future.
+            return Box::pin(merged).await;
+        }
+        let head = |backend: &Arc<Backend>| {
+            record.set_backend(&backend.name);
+            upstream_request.head(request, body)
+        };
+        self.upstream.send_with(call, head, Ok).await
+    }
+
+    /// Updates the token cache from the reply, and makes the decision that needed it.
+    pub async fn authorize_response(
+        &self,
+        PendingResponse {
+            request,
+            state,
+            mut reply,
+        }: PendingResponse<'_>,
+        memory: &Allocation,
+        record: &mut Record,
+    ) -> Result<AuthorizedResponse, Abort> {
+        self.update_cache(request, &state, &mut reply, memory)
+            .await?;
+        let inspector = ResponseInspector {
+            lookup: self.lookup(request, memory),
+            reply,
+            record,
+        };
+        inspector.authorize(state).await
+    }
+
+    fn lookup<'a>(&'a self, request: &'a InboundRequest, memory: &'a Allocation) -> Lookup<'a> {
+        Lookup {
+            upstream: &self.upstream,
+            request,
+            memory,
+        }
+    }
+}
+
+/// Evaluates the policy now, unless the route needs the body or the reply for that.
+async fn evaluate_or_defer(
+    authz: AuthzRequest,
+    lookup: Lookup<'_>,
+    record: &mut Record,
+) -> Result<HeadState, Abort> {
+    let route = authz.resource.route;
+    if let ChangeSource::InBody(_) = route.change {
+        // The body may never arrive, and the log should still name the targeted user.
+        if let Some(owner) = authz.owners_in_path().first()
+            && *owner != authz.caller.user_id
+        {
+            record.set_owner(owner);
+        }
+        return Ok(HeadState::NeedsBody(authz));
+    }
+    if route.owners == OwnerSource::InReply {
+        return Ok(HeadState::Ready(AuthzState::NeedsReply(authz)));
+    }
+    let allowed = lookup.evaluate(authz, NO_BODY, record).await?;
+    Ok(HeadState::Ready(AuthzState::Allowed(allowed)))
+}
+
+impl AuthorizedHead<'_> {
+    /// Returns the rule's 503 for a guarded read to which Keystone gives no usable reply. A write
+    /// has none, because a 503 invites a retry and the write may have been carried out.
+    pub fn upstream_rejection(&self) -> Option<Rejection> {
+        match &self.next {
+            HeadState::Ready(state) if self.request.is_read() => {
+                Some(state.active_rule()?.rule.upstream_failure)
+            }
+            _ => None,
+        }
+    }
+}
+
+impl AuthzState {
+    fn active_rule(&self) -> Option<ActiveRule> {
+        match self {
+            Self::Unguarded => None,
+            Self::AuditPassthrough { passthrough, .. } => Some(passthrough.active_rule()),
+            Self::Allowed(allowed) => Some(allowed.authz.active_rule),
+            Self::NeedsReply(authz) => Some(authz.active_rule),
+        }
+    }
+
+    fn has_caller(&self) -> bool {
+        match self {
+            Self::Unguarded => false,
+            Self::AuditPassthrough { caller, .. } => caller.is_some(),
+            Self::Allowed(_) | Self::NeedsReply(_) => true,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,121 @@
+//! Enforcement, which turns a verdict into either an error response or permission to proceed.
+//!
+//! [`Allowed`] and [`AuditPassthrough`] can be constructed only here, and a guarded request cannot
+//! be sent or answered without one. Leaving out enforcement is therefore a compile error.
+
+use std::ops::Deref;
+
+use super::Abort;
+use super::authz_request::ActiveRule;
+use super::evaluation::Evaluated;
+use super::ownership::Ownership;
+use super::upstream_request::{ReplyUse, UpstreamRequest};
+use crate::policy::{AllowReason, Outcome, RuleName, Verdict};
+use crate::request::Rejection;
+use crate::request::target::USER_ID;
+use crate::telemetry::Record;
+
+/// A request whose verdict has been enforced, and that may proceed. In audit mode the verdict can
+/// still be a denial.
+pub struct Allowed(Evaluated);
+
+/// A request that audit mode forwards although its target or its token is not valid.
+pub struct AuditPassthrough(ActiveRule);
+
+impl Evaluated {
+    /// Records the verdict, and aborts the request if it is denied in enforce mode.
+    pub fn enforce(self, record: &mut Record) -> Result<Allowed, Abort> {
+        if let Some(owner) = self.owner() {
+            record.set_owner(owner);
+        }
+        if let Some(write) = &self.write
+            && self.verdict.rule == RuleName::Takeover
+        {
+            record.set_change(write.kind);
+        }
+        enforce_verdict(self.verdict, record)?;
+        if self.target_ownership == Ownership::Own {
+            record.set_outcome(Outcome::Own);
+        }
+        Ok(Allowed(self))
+    }
+}
+
+impl Allowed {
+    /// Returns the request to send to Keystone. `sent_target` is the client's spelling.
+    pub fn upstream_request(&self, sent_target: &[u8]) -> UpstreamRequest {
+        let authz = &self.authz;
+        let reply_use = if self.is_scoped_to_caller(sent_target) {
+            ReplyUse::Forwarded
+        } else {
+            authz.active_rule.reply_use()
+        };
+        if !self.verdict.adds_a_filter() {
+            return authz.upstream_request(reply_use);
+        }
+        let user_id = &authz.caller.user_id;
+        if self.verdict.result == Ok(AllowReason::MergedList) {
+            return UpstreamRequest::MergedList {
+                list: authz.canonical(ReplyUse::Inspected),
+                user_id: user_id.clone(),
+            };
+        }
+        let narrowed = authz.resource.target.filtered_by(USER_ID, user_id);
+        UpstreamRequest::Canonical(authz.canonical(reply_use).at(&narrowed))
+    }
+
+    /// Enforces a second verdict, which is needed if the item has changed owners since its lookup.
+    pub fn enforce_again(self, verdict: Verdict, record: &mut Record) -> Result<Self, Abort> {
+        let was_allowed =
+            matches!(self.verdict.result, Ok(reason) if reason != AllowReason::KeystoneRefused);
+        if was_allowed && verdict.result.is_err() {
+            enforce_verdict(verdict, record)?;
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(test)]
+impl Allowed {
+    /// Skips enforcement, so that a test can also see what a denied request would have sent.
+    pub fn unchecked(evaluated: Evaluated) -> Self {
+        Self(evaluated)
+    }
+}
+
+impl Deref for Allowed {
+    type Target = Evaluated;
+
+    fn deref(&self) -> &Evaluated {
+        &self.0
+    }
+}
+
+impl ActiveRule {
+    /// Denies a request before its route's function can be evaluated. Only audit mode proceeds.
+    pub fn deny(
+        self,
+        rejection: Rejection,
+        record: &mut Record,
+    ) -> Result<AuditPassthrough, Abort> {
+        enforce_verdict(self.verdict(Err(rejection)), record)?;
+        Ok(AuditPassthrough(self))
+    }
+}
+
+impl AuditPassthrough {
+    /// Returns the rule that the request matched.
+    pub fn active_rule(&self) -> ActiveRule {
+        self.0
+    }
+}
+
+fn enforce_verdict(verdict: Verdict, record: &mut Record) -> Result<(), Abort> {
+    record.set_rule(verdict.rule);
+    record.set_decision(verdict.decision(), verdict.reason());
+    if let Some(rejection) = verdict.enforced_rejection() {
+        record.set_outcome(Outcome::Refused);
+        return Err(Abort::denied(rejection));
+    }
+    Ok(())
+}

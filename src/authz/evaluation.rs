@@ -1,0 +1,130 @@
+//! Policy evaluation for one request. Nothing in this file does I/O or writes to the log.
+
+use super::authz_request::AuthzRequest;
+use super::ownership::{Ownership, ownership};
+use crate::policy::{AllowReason, ChangeSource, Mode, OwnerSource, Owners, Verdict, WriteRequest};
+use crate::request::Rejection;
+
+/// A request that has a verdict, which has not been enforced yet.
+pub struct Evaluated {
+    pub authz: AuthzRequest,
+    /// The item's owners. It is empty if the route has none, or they are not known.
+    pub owners: Owners,
+    /// What the request changes. It is `None` for a read, and if the body was not parsed.
+    pub write: Option<WriteRequest>,
+    pub verdict: Verdict,
+    /// Whose items the request targets.
+    pub target_ownership: Ownership,
+}
+
+impl AuthzRequest {
+    /// Evaluates the policy. `body` is parsed only if it determines what the route changes.
+    pub fn evaluate(self, owners: Owners, body: &[u8]) -> Evaluated {
+        let write = match self.resource.route.change {
+            ChangeSource::Nothing => None,
+            ChangeSource::Always(kind) => Some(WriteRequest::new(kind)),
+            ChangeSource::InBody(parse) => match parse(body) {
+                Some(write) => Some(write),
+                None => return self.with_result(Err(Rejection::AmbiguousBody), owners),
+            },
+        };
+        let verdict = self.evaluate_policy(&owners, write.as_ref());
+        Evaluated::new(self, owners, write, verdict)
+    }
+
+    /// Sets the result directly, for a request that lacks an input that the policy needs.
+    pub fn with_result(self, result: Result<AllowReason, Rejection>, owners: Owners) -> Evaluated {
+        let verdict = self.active_rule.verdict(result);
+        let write = None;
+        Evaluated::new(self, owners, write, verdict)
+    }
+}
+
+impl Evaluated {
+    fn new(
+        authz: AuthzRequest,
+        owners: Owners,
+        write: Option<WriteRequest>,
+        verdict: Verdict,
+    ) -> Self {
+        let items = named_items(&authz, &owners, write.as_ref(), verdict);
+        let target_ownership = ownership(Some(&authz.caller), items.as_deref());
+        Self {
+            authz,
+            owners,
+            write,
+            verdict,
+            target_ownership,
+        }
+    }
+
+    /// Returns whether this is a read that can return only the caller's own items, so that its
+    /// reply need not be inspected. `sent_target` is the client's spelling of the target.
+    pub fn is_scoped_to_caller(&self, sent_target: &[u8]) -> bool {
+        let is_scoped_to_target = match self.verdict.result {
+            Ok(AllowReason::Owner) => true,
+            // Audit mode sends the client's spelling, in which Keystone may not find the filter.
+            Ok(AllowReason::OwnFilter) => {
+                self.verdict.mode == Mode::Enforce
+                    || self.authz.resource.target.as_str().as_bytes() == sent_target
+            }
+            _ => self.verdict.adds_a_filter(),
+        };
+        self.write.is_none() && is_scoped_to_target && self.target_ownership == Ownership::Own
+    }
+
+    /// Returns the log's `owner`: another user if the request names one, and otherwise the caller.
+    /// A request that may reach other users' items has none, so that it does not look harmless.
+    pub fn owner(&self) -> Option<&str> {
+        let in_body = self.write.as_ref().and_then(|write| write.user_id.as_ref());
+        let mut named = self.owners.first().into_iter().chain(in_body);
+        if let Some(another) = named
+            .clone()
+            .find(|user| **user != self.authz.caller.user_id)
+        {
+            return Some(another);
+        }
+        let caller = named.next()?;
+        if self.target_ownership == Ownership::Unknown {
+            return None;
+        }
+        Some(caller)
+    }
+}
+
+/// Returns the owners of each item that the request targets, or `None` if they could be anyone.
+fn named_items(
+    authz: &AuthzRequest,
+    owners: &Owners,
+    write: Option<&WriteRequest>,
+    verdict: Verdict,
+) -> Option<Vec<Owners>> {
+    let AuthzRequest {
+        resource, caller, ..
+    } = authz;
+    let mut items = Vec::new();
+    match resource.route.owners {
+        OwnerSource::Nowhere => {}
+        OwnerSource::InFilters if verdict.adds_a_filter() => {
+            items.push(vec![caller.user_id.clone()])
+        }
+        OwnerSource::InFilters => {
+            for user in resource.target.filtered_users() {
+                items.push(vec![user.clone()]);
+            }
+        }
+        _ if owners.is_empty() => return None,
+        _ => items.push(owners.clone()),
+    }
+    match write {
+        Some(write) if write.names_another_trust(caller) => return None,
+        Some(write) => items.extend(write.user_id.clone().map(|user| vec![user])),
+        // A body that could not be read may name anybody.
+        None if matches!(resource.route.change, ChangeSource::InBody(_)) => return None,
+        None => {}
+    }
+    if items.is_empty() {
+        return None;
+    }
+    Some(items)
+}

@@ -1,0 +1,146 @@
+//! Owner lookups, which fetch an item with the caller's token before the request for it is sent.
+
+use http::{Method, StatusCode};
+
+use super::authz_request::AuthzRequest;
+use super::enforcement::Allowed;
+use super::upstream_request::{Canonical, ReplyUse};
+use super::{Abort, InboundRequest};
+use crate::limiter::Allocation;
+use crate::policy::{AllowReason, Item, ItemKind, Mode, Outcome, OwnerSource, Owners};
+use crate::request::Rejection;
+use crate::request::target::Target;
+use crate::telemetry::Record;
+use crate::upstream::{Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
+
+/// The size limit for one item. It is far above Keystone's default limit on a request body.
+const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
+
+/// Looks up items on behalf of one request.
+#[derive(Clone, Copy)]
+pub struct Lookup<'a> {
+    pub upstream: &'a Upstream,
+    pub request: &'a InboundRequest,
+    pub memory: &'a Allocation,
+}
+
+/// The reason why a lookup returned no item.
+pub enum LookupError {
+    /// Keystone refused the lookup or has no such item. The reply is fully buffered.
+    Refused(Box<Reply>),
+    Failed(UpstreamError),
+}
+
+impl From<UpstreamError> for LookupError {
+    fn from(error: UpstreamError) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl Lookup<'_> {
+    /// Finds the item's owners, evaluates the policy and enforces its verdict.
+    pub async fn evaluate(
+        self,
+        authz: AuthzRequest,
+        body: &[u8],
+        record: &mut Record,
+    ) -> Result<Allowed, Abort> {
+        let owners = match authz.resource.route.owners {
+            OwnerSource::InLookup(up) => {
+                let target = authz.resource.target.parent(up);
+                Box::pin(self.owners(&authz, target)).await
+            }
+            _ => Ok(authz.owners_in_path()),
+        };
+        match owners {
+            Ok(owners) => authz.evaluate(owners, body).enforce(record),
+            Err(error) => error.evaluate(authz, record),
+        }
+    }
+
+    /// Looks up the owners of the item at `target`.
+    pub async fn owners(self, authz: &AuthzRequest, target: Target) -> Result<Owners, LookupError> {
+        let asked_id = target.segment(0);
+        let item = self
+            .fetch(authz, target, &authz.active_rule.rule.item)
+            .await?;
+        // MariaDB also finds an item under other spellings of its id, and Keystone caches it under
+        // each spelling. Later changes do not clear those entries, so their owner can be stale.
+        if !self.request.is_read() && item.id != asked_id {
+            return Ok(Vec::new());
+        }
+        Ok(item.owners)
+    }
+
+    /// Fetches the item at `target`.
+    pub async fn fetch(
+        self,
+        authz: &AuthzRequest,
+        target: Target,
+        kind: &ItemKind,
+    ) -> Result<Item, LookupError> {
+        let get = Canonical {
+            method: &Method::GET,
+            target,
+            token: authz.token.clone(),
+            reply_use: ReplyUse::Inspected,
+        };
+        let call = SendOptions {
+            initiator: self.request.initiator(self.memory),
+            retry_policy: RetryPolicy::IfUnhealthy,
+            ..SendOptions::default()
+        };
+        let mut reply = self
+            .upstream
+            .send(call, |_| get.head(self.request, &[]))
+            .await?;
+        let whole_body = reply.buffer_body(MAX_ITEM_BYTES, self.memory).await?;
+        if whole_body.is_none() {
+            return Err(UpstreamError::TooLarge.into());
+        }
+        if reply.head.status.as_u16() >= 400 {
+            return Err(LookupError::Refused(Box::new(reply)));
+        }
+        let item = self.item_in(&mut reply, kind).await?;
+        Ok(item.ok_or(UpstreamError::Unreadable)?)
+    }
+
+    /// Parses the item in `reply`. Returns `None` unless it is one complete item with its owners.
+    pub async fn item_in(
+        self,
+        reply: &mut Reply,
+        kind: &ItemKind,
+    ) -> Result<Option<Item>, UpstreamError> {
+        if reply.head.status != StatusCode::OK {
+            return Ok(None);
+        }
+        let body = reply.buffer_body(MAX_ITEM_BYTES, self.memory).await?;
+        Ok(body.and_then(|body| kind.read(body)))
+    }
+}
+
+impl LookupError {
+    /// Enforces the verdict for a request whose lookup has failed.
+    pub fn evaluate(self, authz: AuthzRequest, record: &mut Record) -> Result<Allowed, Abort> {
+        match self {
+            Self::Failed(error) => {
+                record.set_detail(error);
+                authz
+                    .with_result(Err(Rejection::OwnerUnknown), Vec::new())
+                    .enforce(record)
+            }
+            Self::Refused(reply) => {
+                let evaluated = authz.with_result(Ok(AllowReason::KeystoneRefused), Vec::new());
+                let allowed = evaluated.enforce(record)?;
+                if allowed.verdict.mode == Mode::Audit {
+                    return Ok(allowed);
+                }
+                record.set_outcome(Outcome::of_failure(reply.head.status.as_u16()));
+                Err(Abort::LookupRefused {
+                    head: reply.head,
+                    body: reply.body,
+                })
+            }
+        }
+    }
+}
