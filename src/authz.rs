@@ -22,7 +22,9 @@ mod enforcement;
 mod evaluation;
 mod inbound;
 mod lookup;
+mod outcome;
 mod ownership;
+mod record;
 mod response;
 mod upstream_request;
 
@@ -32,21 +34,22 @@ use std::time::Instant;
 pub use abort::Abort;
 pub use active_policy::ActivePolicy;
 pub use inbound::InboundRequest;
+pub use record::Record;
+pub use response::AuthorizedResponse;
 
 use crate::config::Config;
 use crate::identity::IdentityResolver;
 use crate::keystone::{IntrospectionError, merged_list};
 use crate::limiter::Allocation;
-use crate::policy::{ChangeSource, Identity, Outcome, OwnerSource};
+use crate::policy::{ChangeSource, Identity, OwnerSource};
 use crate::request::Rejection;
 use crate::request::token::Token;
-use crate::telemetry::{METRICS, Record};
+use crate::telemetry::METRICS;
 use crate::upstream::{Backend, Reply, SendOptions, Upstream, UpstreamError};
-use authz_request::{ActiveRule, AuthzRequest, NO_BODY, NO_USERS};
+use authz_request::{ActiveRule, AuthzRequest, NO_BODY};
 use enforcement::{Allowed, AuditPassthrough};
 use lookup::Lookup;
-use ownership::Ownership;
-pub use response::AuthorizedResponse;
+use outcome::Progress;
 use response::ResponseInspector;
 use upstream_request::{ReplyUse, UpstreamRequest};
 
@@ -141,8 +144,7 @@ impl Authorizer {
             rule: matched.rule,
             mode: matched.mode,
         };
-        record.set_rule(active_rule.rule.name);
-        record.set_outcome(Outcome::Nothing);
+        record.active_rule = Some(active_rule);
 
         let resource = match matched.resource {
             Ok(resource) => resource,
@@ -156,7 +158,9 @@ impl Authorizer {
                 }));
             }
         };
-        record.set_target(&resource.target);
+        record.target = Some(resource.target.clone());
+        record.item_id = resource.item_id();
+        record.item_type = resource.item_type().map(Into::into);
 
         let (token, caller) = match self.identify(request, record).await {
             Ok(identified) => identified,
@@ -233,12 +237,6 @@ impl Authorizer {
             // The body was not checked, and a read has no use for one.
             body.clear();
         }
-        if let AuthzState::Allowed(allowed) = &state
-            && !request.is_read()
-            && allowed.target_ownership != Ownership::Own
-        {
-            allowed.authz.active_rule.reserve_room(NO_USERS, record)?;
-        }
         Ok(Permit {
             request,
             state,
@@ -255,16 +253,14 @@ impl Authorizer {
         record: &mut Record,
     ) -> Result<PendingResponse<'a>, Abort> {
         let request = permit.request;
-        let is_guarded_write = !request.is_read() && permit.state.active_rule().is_some();
-        if is_guarded_write {
-            // Keystone may carry a write out although no reply ever comes.
-            record.set_outcome(Outcome::Unknown);
-        }
         let started = Instant::now();
+        record.effect.progress = Progress::Sent;
         let reply = self.exchange(&permit, memory, record).await;
-        if is_guarded_write && reply.as_ref().is_err_and(UpstreamError::is_unreachable) {
-            record.set_outcome(Outcome::Nothing);
-        }
+        record.effect.progress = match &reply {
+            Ok(reply) => Progress::Replied(reply.head.status.as_u16()),
+            Err(error) if error.is_unreachable() => Progress::NotSent,
+            Err(_) => Progress::Sent,
+        };
         let reply = reply?;
         METRICS
             .upstream_duration
@@ -301,7 +297,7 @@ impl Authorizer {
             return Box::pin(merged).await;
         }
         let head = |backend: &Arc<Backend>| {
-            record.set_backend(&backend.name);
+            record.backend = Some(backend.name.clone());
             upstream_request.head(request, body)
         };
         self.upstream.send_with(call, head, Ok).await
@@ -349,7 +345,7 @@ async fn evaluate_or_defer(
         if let Some(owner) = authz.owners_in_path().first()
             && *owner != authz.caller.user_id
         {
-            record.set_owner(owner);
+            record.owner = Some(owner.clone());
         }
         return Ok(HeadState::NeedsBody(authz));
     }

@@ -2,6 +2,7 @@
 //! remedy for each problem.
 
 mod account;
+mod audit_file;
 mod backends;
 mod certificate;
 mod endpoints;
@@ -50,7 +51,7 @@ fn load_and_check(
         .enable_all()
         .build()?;
     let outcome = runtime.block_on(check_all(&config, options, findings));
-    // A look-up of a host name may still be blocking its thread.
+    // A lookup of a host name may still be blocking its thread.
     runtime.shutdown_background();
     Ok(outcome.map_err(|error| error.in_file(source))?)
 }
@@ -71,6 +72,9 @@ async fn check_all(
     }
 
     listeners::check(&config.server, findings);
+    if let Some(path) = config.audit_file() {
+        audit_file::check(path, findings);
+    }
     if let Some(files) = &config.server.tls {
         certificate::check(files, findings);
     }

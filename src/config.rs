@@ -20,7 +20,7 @@ pub use endpoint::Endpoint;
 pub use environment::Openrc;
 pub use pem::Pem;
 pub use secret::Secret;
-pub use sections::{Balance, CacheSettings, Cors, Keystone, Server, Tls};
+pub use sections::{AuditLog, Balance, CacheSettings, Cors, Keystone, Server, Tls};
 
 use crate::policy::Policy;
 use crate::util::values::parse_address;
@@ -33,6 +33,7 @@ pub struct Config {
     pub keystone: Keystone,
     pub cache: CacheSettings,
     pub cors: Cors,
+    pub audit_log: Option<AuditLog>,
     pub policy: Policy,
     /// The validated form of `[keystone.auth]`, including its secret.
     #[serde(skip)]
@@ -145,6 +146,11 @@ impl ConfigSource {
 }
 
 impl Config {
+    /// Returns the path of the audit file, if one is configured.
+    pub fn audit_file(&self) -> Option<&Path> {
+        Some(&self.audit_log.as_ref()?.file)
+    }
+
     fn read(file: &Path) -> Result<Self, ConfigError> {
         let text = text::read(file).map_err(|problem| ConfigError {
             problem,
@@ -159,6 +165,9 @@ impl Config {
         }
         if let Some(ca_file) = &mut config.keystone.ca_file {
             *ca_file = folder.join(&*ca_file);
+        }
+        if let Some(audit_log) = &mut config.audit_log {
+            audit_log.file = folder.join(&audit_log.file);
         }
         if let Some(mut section) = config.keystone.auth.take() {
             if section.from_env {

@@ -10,6 +10,7 @@ mod systemd;
 mod tls_reload;
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
@@ -20,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::config::{Config, ConfigError, ConfigSource};
 use crate::connections::{ListenError, bind};
-use crate::telemetry;
+use crate::telemetry::{Logger, LoggerError};
 use crate::upstream::{Upstream, discover};
 use admin::Admin;
 use components::Components;
@@ -34,6 +35,8 @@ pub enum StartError {
     Config(#[from] ConfigError),
     #[error(transparent)]
     Listen(#[from] ListenError),
+    #[error(transparent)]
+    Log(#[from] LoggerError),
     #[error("cannot use a passed socket: {0}")]
     SocketActivation(io::Error),
     #[error("cannot start: {0}")]
@@ -44,11 +47,11 @@ pub enum StartError {
 pub fn run(source: &ConfigSource) -> Result<(), StartError> {
     let config = source.load()?;
     let activated = systemd::activated_listeners().map_err(StartError::SocketActivation)?;
-    let log = telemetry::start_logging(config.server.log_format)?;
+    let logger = Logger::start(config.server.log_format, config.audit_file())?;
     let runtime = runtime(config.server.threads)?;
-    let outcome = runtime.block_on(serve(source, config, activated));
+    let outcome = runtime.block_on(serve(source, config, activated, logger.clone()));
     runtime.shutdown_background();
-    log.flush();
+    logger.flush();
     outcome
 }
 
@@ -65,10 +68,12 @@ async fn serve(
     source: &ConfigSource,
     config: Config,
     activated: Vec<std::net::TcpListener>,
+    logger: Arc<Logger>,
 ) -> Result<(), StartError> {
     let stop = signals::stop()?;
     let hangup = signals::hangup()?;
-    let components = Components::new(&config).map_err(|error| error.in_file(source))?;
+    let components =
+        Components::new(&config, logger.clone()).map_err(|error| error.in_file(source))?;
 
     let mut listeners = Vec::new();
     for listener in activated {
@@ -92,14 +97,7 @@ async fn serve(
         move |backend| health.clone().run(backend),
         all_looked_up.clone(),
     ));
-    tracing::info!(
-        is_kept = true,
-        is_numbered = true,
-        listen = addresses(&listeners),
-        admin_listen = addresses(admin_listener.as_slice()),
-        version = env!("CARGO_PKG_VERSION"),
-        "listening",
-    );
+    logger.log_listening(addresses(&listeners), addresses(admin_listener.as_slice()));
     components.rules.log();
     tokio::spawn(components.rules.clone().log_periodically());
     if let Some(listener) = admin_listener {
@@ -118,6 +116,7 @@ async fn serve(
     systemd::notify("STOPPING=1");
     drain::run(
         &components.shutdown,
+        &logger,
         &config.server,
         accepting,
         socket_owner,

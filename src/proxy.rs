@@ -6,6 +6,8 @@
 //!
 //! Any step can end with an `Abort`, and a request can be shed at any time. The gateway then sends
 //! its own error response, unless a reply has already begun.
+//!
+//! An audited request waits for the audit log before `send` if it is a write, and before its reply.
 
 mod body;
 mod downstream;
@@ -14,23 +16,23 @@ mod reply_writer;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 pub use downstream::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
 
-use crate::authz::AuthorizedResponse;
-use crate::authz::{Abort, AuthorizedHead, Authorizer, InboundRequest};
+use crate::authz::{Abort, AuthorizedHead, AuthorizedResponse, Authorizer, InboundRequest};
 use crate::config::{Config, Cors};
 use crate::limiter::{Allocation, FairLimiter};
 use crate::reply;
 use crate::request::Rejection;
 use crate::request::head::Framing;
-use crate::telemetry::Record;
+use crate::telemetry::Logger;
 use body::BodyLimits;
 use downstream::until_client_closes;
+use log::RequestLog;
 use reply_writer::ReplyWriter;
 
 /// How long a shed request may take to send its 503.
@@ -43,6 +45,7 @@ const FIELD_BYTES: usize = 400;
 /// The request handler that both protocols share.
 pub struct Proxy {
     authorizer: Authorizer,
+    logger: Arc<Logger>,
     memory: Arc<FairLimiter>,
     bodies: BodyLimits,
     cors: Cors,
@@ -58,12 +61,14 @@ impl Proxy {
     pub fn new(
         config: &Config,
         authorizer: Authorizer,
+        logger: Arc<Logger>,
         memory: Arc<FairLimiter>,
         draining: CancellationToken,
         calls: TaskTracker,
     ) -> Self {
         Self {
             authorizer,
+            logger,
             memory,
             bodies: BodyLimits::new(&config.server),
             cors: config.cors.clone(),
@@ -79,14 +84,13 @@ impl Proxy {
         parsed: &ParsedHead,
         shed: &CancellationToken,
     ) {
-        let started = Instant::now();
+        let mut log = RequestLog::new(&self.logger, parsed);
         let shed_signal = shed.child_token();
         let memory = self.allocate_memory(parsed, shed_signal.clone());
         let mut writer = ReplyWriter::new(client, parsed, &self.draining);
-        let mut record = Record::default();
 
         let outcome = {
-            let steps = pin!(self.handle(parsed, &mut writer, &memory, &mut record));
+            let steps = pin!(self.handle(parsed, &mut writer, &memory, &mut log));
             memory.run_until_shed(steps).await
         };
         let abort = match outcome {
@@ -95,19 +99,29 @@ impl Proxy {
             Err(shed) => Some(shed.into()),
         };
 
-        record.count_decision();
         if let Some(abort) = &abort {
-            let local_reply = reply::local_reply(abort, parsed.as_ref().ok(), &self.cors);
             if abort.error().is_some() {
                 writer.client.close_after_reply();
             }
-            tokio::select! {
-                biased;
-                () = writer.send_local_reply(local_reply) => {}
-                () = after(&shed_signal, SHED_GRACE) => {}
+            if writer.sent().is_none()
+                && let Some((head, body)) =
+                    reply::local_reply(abort, parsed.as_ref().ok(), &self.cors)
+            {
+                tokio::select! {
+                    biased;
+                    () = log.before_local_reply(&head, abort) => {}
+                    // A shed request must free its memory now. Its event stays in the queue.
+                    () = shed_signal.cancelled() => {}
+                    () = writer.client.closed() => {}
+                }
+                tokio::select! {
+                    biased;
+                    () = writer.send_local_reply(head, body) => {}
+                    () = after(&shed_signal, SHED_GRACE) => {}
+                }
             }
         }
-        log::write(parsed, record, abort.as_ref(), writer.sent(), started);
+        log.finish(writer.sent(), abort.as_ref());
     }
 
     async fn handle(
@@ -115,12 +129,16 @@ impl Proxy {
         parsed: &ParsedHead,
         writer: &mut ReplyWriter<'_, impl Downstream>,
         memory: &Allocation,
-        record: &mut Record,
+        log: &mut RequestLog<'_>,
     ) -> Result<(), Abort> {
         let request = self.admit(parsed)?;
         let mut call = self.track_upstream_request()?;
         let authorized_head = {
-            let authorize_head = pin!(self.authorizer.authorize_head(request, memory, record));
+            let authorize_head = pin!(self.authorizer.authorize_head(
+                request,
+                memory,
+                &mut log.record
+            ));
             until_client_closes(writer.client, authorize_head).await??
         };
 
@@ -138,13 +156,12 @@ impl Proxy {
             None => abort,
         };
         let reply = {
-            let exchange = pin!(self.forward(authorized_head, body, memory, record));
+            let exchange = pin!(self.forward(authorized_head, body, memory, log));
             until_client_closes(writer.client, exchange)
                 .await?
                 .map_err(map_upstream_error)?
         };
         drop(call);
-        record.count_decision();
         writer
             .forward(reply, memory)
             .await
@@ -156,16 +173,19 @@ impl Proxy {
         authorized_head: AuthorizedHead<'_>,
         body: Vec<u8>,
         memory: &Allocation,
-        record: &mut Record,
+        log: &mut RequestLog<'_>,
     ) -> Result<AuthorizedResponse, Abort> {
-        let permit = self
-            .authorizer
-            .authorize_body(authorized_head, body, memory, record)
+        let authorizer = &self.authorizer;
+        let permit = authorizer
+            .authorize_body(authorized_head, body, memory, &mut log.record)
             .await?;
-        let pending = self.authorizer.send(permit, memory, record).await?;
-        self.authorizer
-            .authorize_response(pending, memory, record)
-            .await
+        log.before_send().await?;
+        let pending = authorizer.send(permit, memory, &mut log.record).await?;
+        let response = authorizer
+            .authorize_response(pending, memory, &mut log.record)
+            .await?;
+        log.before_reply(response.head()).await?;
+        Ok(response)
     }
 
     fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Rejection> {

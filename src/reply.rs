@@ -90,6 +90,13 @@ pub fn new_request_id() -> String {
     format!("req-{uuid}")
 }
 
+/// Returns whether `text` is a request id in the form that OpenStack's services accept.
+pub fn is_request_id(text: &str) -> bool {
+    let is_canonical =
+        |uuid: &str| uuid::Uuid::try_parse(uuid).is_ok_and(|it| it.to_string() == uuid);
+    text.strip_prefix("req-").is_some_and(is_canonical)
+}
+
 /// Adds `Vary` to the head of Keystone's reply, and removes its hop-by-hop headers.
 pub fn prepare_for_client(head: &mut ResponseHeader) -> Result<()> {
     if let Some(vary) = vary::with_token(&head.headers) {

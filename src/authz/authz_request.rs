@@ -2,20 +2,16 @@
 
 use std::sync::Arc;
 
-use super::Abort;
 use super::upstream_request::{Canonical, ReplyUse, UpstreamRequest};
 use crate::policy::{
-    AllowReason, Identity, Mode, Outcome, OwnerSource, Owners, Policy, PolicyInput, Resource, Rule,
-    Verdict, WriteRequest,
+    AllowReason, Identity, Mode, OwnerSource, Owners, Policy, PolicyInput, Resource, Rule, Verdict,
+    WriteRequest,
 };
 use crate::request::Rejection;
 use crate::request::token::Token;
-use crate::telemetry::Record;
 
 /// The body for a decision that does not depend on one.
 pub const NO_BODY: &[u8] = &[];
-/// For a log line that lists no users as shown.
-pub const NO_USERS: usize = 0;
 
 /// The rule that guards a request, and its mode.
 #[derive(Clone, Copy)]
@@ -52,16 +48,6 @@ impl ActiveRule {
         } else {
             ReplyUse::Forwarded
         }
-    }
-
-    /// In enforce mode, nothing of another's is shown or changed unless that can be recorded.
-    pub fn reserve_room(self, users: usize, record: &mut Record) -> Result<(), Abort> {
-        let has_room = record.reserve_room(users).is_ok();
-        if !has_room && self.mode == Mode::Enforce {
-            record.set_outcome(Outcome::Refused);
-            return Err(Rejection::LogFull.into());
-        }
-        Ok(())
     }
 }
 

@@ -8,12 +8,12 @@ use std::ops::Deref;
 use super::Abort;
 use super::authz_request::ActiveRule;
 use super::evaluation::Evaluated;
-use super::ownership::Ownership;
+use super::record::{LoggedDecision, Record};
 use super::upstream_request::{ReplyUse, UpstreamRequest};
-use crate::policy::{AllowReason, Outcome, RuleName, Verdict};
+use crate::policy::{AllowReason, RuleName, Verdict};
 use crate::request::Rejection;
 use crate::request::target::USER_ID;
-use crate::telemetry::Record;
+use crate::telemetry::redact::HIDDEN;
 
 /// A request whose verdict has been enforced, and that may proceed. In audit mode the verdict can
 /// still be a denial.
@@ -25,19 +25,31 @@ pub struct AuditPassthrough(ActiveRule);
 impl Evaluated {
     /// Records the verdict, and aborts the request if it is denied in enforce mode.
     pub fn enforce(self, record: &mut Record) -> Result<Allowed, Abort> {
-        if let Some(owner) = self.owner() {
-            record.set_owner(owner);
-        }
-        if let Some(write) = &self.write
-            && self.verdict.rule == RuleName::Takeover
-        {
-            record.set_change(write.kind);
-        }
+        self.describe(record);
         enforce_verdict(self.verdict, record)?;
-        if self.target_ownership == Ownership::Own {
-            record.set_outcome(Outcome::Own);
-        }
+        record.effect.target = self.target_ownership.clone();
         Ok(Allowed(self))
+    }
+
+    /// Records what the request targets.
+    fn describe(&self, record: &mut Record) {
+        let owner = self.owner();
+        if let Some(owner) = owner {
+            record.owner = Some(owner.to_owned());
+        }
+        let Some(write) = &self.write else {
+            return;
+        };
+        if self.verdict.rule == RuleName::Takeover {
+            record.change = Some(write.kind);
+        }
+        if let Some(item_type) = &write.item_type {
+            record.item_type = Some(item_type.clone());
+        }
+        if owner.is_some() && write.names_another_trust(&self.authz.caller) {
+            // The trustor is looked up after the write. Until then it could be anyone.
+            record.trustor = Some(HIDDEN.to_owned());
+        }
     }
 }
 
@@ -111,10 +123,13 @@ impl AuditPassthrough {
 }
 
 fn enforce_verdict(verdict: Verdict, record: &mut Record) -> Result<(), Abort> {
-    record.set_rule(verdict.rule);
-    record.set_decision(verdict.decision(), verdict.reason());
+    record.decision = Some(LoggedDecision {
+        rule: verdict.rule,
+        decision: verdict.decision(),
+        reason: verdict.reason(),
+    });
     if let Some(rejection) = verdict.enforced_rejection() {
-        record.set_outcome(Outcome::Refused);
+        record.set_rejected();
         return Err(Abort::denied(rejection));
     }
     Ok(())

@@ -4,13 +4,13 @@ use http::{Method, StatusCode};
 
 use super::authz_request::AuthzRequest;
 use super::enforcement::Allowed;
+use super::outcome::Progress;
 use super::upstream_request::{Canonical, ReplyUse};
-use super::{Abort, InboundRequest};
+use super::{Abort, InboundRequest, Record};
 use crate::limiter::Allocation;
-use crate::policy::{AllowReason, Item, ItemKind, Mode, Outcome, OwnerSource, Owners};
+use crate::policy::{AllowReason, Item, ItemKind, Mode, OwnerSource, Owners};
 use crate::request::Rejection;
 use crate::request::target::Target;
-use crate::telemetry::Record;
 use crate::upstream::{Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
 
 /// The size limit for one item. It is far above Keystone's default limit on a request body.
@@ -48,7 +48,7 @@ impl Lookup<'_> {
         let owners = match authz.resource.route.owners {
             OwnerSource::InLookup(up) => {
                 let target = authz.resource.target.parent(up);
-                Box::pin(self.owners(&authz, target)).await
+                Box::pin(self.owners(&authz, target, record)).await
             }
             _ => Ok(authz.owners_in_path()),
         };
@@ -59,11 +59,17 @@ impl Lookup<'_> {
     }
 
     /// Looks up the owners of the item at `target`.
-    pub async fn owners(self, authz: &AuthzRequest, target: Target) -> Result<Owners, LookupError> {
+    pub async fn owners(
+        self,
+        authz: &AuthzRequest,
+        target: Target,
+        record: &mut Record,
+    ) -> Result<Owners, LookupError> {
         let asked_id = target.segment(0);
         let item = self
             .fetch(authz, target, &authz.active_rule.rule.item)
             .await?;
+        record.set_item(&item);
         // MariaDB also finds an item under other spellings of its id, and Keystone caches it under
         // each spelling. Later changes do not clear those entries, so their owner can be stale.
         if !self.request.is_read() && item.id != asked_id {
@@ -135,7 +141,7 @@ impl LookupError {
                 if allowed.verdict.mode == Mode::Audit {
                     return Ok(allowed);
                 }
-                record.set_outcome(Outcome::of_failure(reply.head.status.as_u16()));
+                record.effect.progress = Progress::LookupRefused(reply.head.status.as_u16());
                 Err(Abort::LookupRefused {
                     head: reply.head,
                     body: reply.body,

@@ -1,22 +1,20 @@
 //! Inspection of the reply to a guarded request, before the client receives any of it.
 
-mod read;
 mod write;
 
-use std::collections::BTreeSet;
 use std::mem::take;
+
+use pingora::http::ResponseHeader;
 
 use super::Abort;
 use super::AuthzState;
+use super::Record;
 use super::authz_request::{AuthzRequest, NO_BODY};
 use super::enforcement::{Allowed, AuditPassthrough};
 use super::lookup::Lookup;
-use super::ownership::{Ownership, ownership};
-use crate::policy::{
-    AllowReason, Decision, Identity, Mode, Outcome, Owners, Reason, owners_of_each,
-};
+use super::ownership::ownership;
+use crate::policy::{AllowReason, Decision, Identity, Mode, OwnerSource, Owners, owners_of_each};
 use crate::request::Rejection;
-use crate::telemetry::Record;
 use crate::upstream::Reply;
 
 /// The size limit for inspecting a list. A longer one is streamed, and its owners are not logged.
@@ -33,6 +31,11 @@ pub struct ResponseInspector<'a> {
 pub struct AuthorizedResponse(Reply);
 
 impl AuthorizedResponse {
+    /// Returns the reply's head.
+    pub fn head(&self) -> &ResponseHeader {
+        &self.0.head
+    }
+
     /// Returns the reply, for writing it to the client.
     pub fn into_reply(self) -> Reply {
         self.0
@@ -74,6 +77,7 @@ impl ResponseInspector<'_> {
         }
         let kind = &authz.active_rule.rule.item;
         if let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? {
+            self.record.set_item(&item);
             return authz.evaluate(item.owners, NO_BODY).enforce(self.record);
         }
         if authz.active_rule.mode == Mode::Enforce {
@@ -82,23 +86,42 @@ impl ResponseInspector<'_> {
         }
         // Audit mode has sent the request as it came, perhaps as a HEAD or with a `Range`.
         let without_query = authz.resource.target.parent(0);
-        match self.lookup.owners(&authz, without_query).await {
+        match self.lookup.owners(&authz, without_query, self.record).await {
             Ok(owners) => authz.evaluate(owners, NO_BODY).enforce(self.record),
             Err(error) => error.evaluate(authz, self.record),
         }
     }
 
     async fn inspect(&mut self, allowed: Allowed) -> Result<(), Abort> {
-        if allowed.verdict.result == Ok(AllowReason::KeystoneRefused) && self.status() < 400 {
+        if allowed.verdict.result == Ok(AllowReason::KeystoneRefused)
+            && self.status() < 400
+            && let Some(logged) = &mut self.record.decision
+        {
             // Keystone refused the lookup but served the request, which enforce mode never sends.
-            self.record
-                .set_decision(Decision::WouldDeny, Reason::KeystoneRefused);
+            logged.decision = Decision::WouldDeny;
         }
-        if self.lookup.request.is_read() {
-            self.read(&allowed).await
+        if !self.is_success() {
+            Ok(())
+        } else if self.lookup.request.is_read() {
+            self.inspect_read(&allowed).await
         } else {
-            self.write(allowed).await
+            self.inspect_write(allowed).await
         }
+    }
+
+    async fn inspect_read(&mut self, allowed: &Allowed) -> Result<(), Abort> {
+        let request = self.lookup.request;
+        if allowed.is_scoped_to_caller(&request.target) {
+            return Ok(());
+        }
+        let authz = &allowed.authz;
+        let shown = match authz.resource.route.owners {
+            // A trust's roles do not name its parties, but the lookup has found them.
+            OwnerSource::InLookup(_) if !request.is_head() => allowed.target_ownership.clone(),
+            _ => ownership(Some(&authz.caller), self.items().await?.as_deref()),
+        };
+        self.record.effect.reply_items = Some(shown);
+        Ok(())
     }
 
     /// Inspects the reply to a request whose target or token was not valid.
@@ -107,28 +130,11 @@ impl ResponseInspector<'_> {
         passthrough: AuditPassthrough,
         caller: Option<Identity>,
     ) -> Result<(), Abort> {
-        let active_rule = passthrough.active_rule();
-        let is_read = self.lookup.request.is_read();
-        if !self.is_success() {
-            self.record.set_outcome(self.outcome_of_failure());
-            return Ok(());
+        if self.is_success() && passthrough.active_rule().rule.shows_items {
+            let shown = ownership(caller.as_ref(), self.items().await?.as_deref());
+            self.record.effect.reply_items = Some(shown);
         }
-        if !is_read {
-            self.record.set_outcome(Outcome::Changed);
-        }
-        if !active_rule.rule.shows_items {
-            return Ok(());
-        }
-        let shown = ownership(caller.as_ref(), self.items().await?.as_deref());
-        if !is_read {
-            self.set_shown(shown);
-            return Ok(());
-        }
-        let if_none_is_shown = match caller {
-            Some(_) => Outcome::Own,
-            None => Outcome::Nothing,
-        };
-        self.show(active_rule, shown, if_none_is_shown)
+        Ok(())
     }
 
     /// Returns the owners of each item in the reply, or `None` if they cannot be determined.
@@ -148,22 +154,6 @@ impl ResponseInspector<'_> {
         let (items, body) = read.ok_or(Rejection::Internal)?;
         self.reply.body = body;
         Ok(items)
-    }
-
-    fn set_shown(&mut self, shown: Ownership) {
-        match shown {
-            Ownership::Own => self.record.set_shown(BTreeSet::new()),
-            Ownership::Others(users) => self.record.set_shown(users),
-            Ownership::Unknown => {}
-        }
-    }
-
-    fn outcome_of_failure(&self) -> Outcome {
-        // A server's error can come after the write has been carried out.
-        if !self.lookup.request.is_read() && self.status() >= 500 {
-            return Outcome::Unknown;
-        }
-        Outcome::of_failure(self.status())
     }
 
     fn status(&self) -> u16 {

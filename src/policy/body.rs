@@ -49,6 +49,8 @@ pub struct WriteRequest {
     pub kind: ChangeKind,
     /// The user who is to own the credential.
     pub user_id: Option<String>,
+    /// The `type` of a new credential.
+    pub item_type: Option<String>,
     pub trust: BlobTrust,
     /// The id that the body gives the user.
     pub id: Option<String>,
@@ -69,6 +71,7 @@ impl WriteRequest {
         Self {
             kind,
             user_id: None,
+            item_type: None,
             trust: BlobTrust::None,
             id: None,
         }
@@ -96,8 +99,9 @@ impl WriteRequest {
 pub fn new_credential(body: &[u8]) -> Option<WriteRequest> {
     let credential = Object::under("credential", body)?;
     let mut write = credential_write(&credential)?;
+    write.item_type = credential.text("type")?;
     // Only a credential of type EC2 can be found by its access key at log-in.
-    if let Some(kind) = credential.text("type")?
+    if let Some(kind) = &write.item_type
         && !kind.eq_ignore_ascii_case("ec2")
     {
         write.trust = BlobTrust::None;

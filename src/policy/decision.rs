@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, IntoStaticStr};
 
 use super::{Mode, RuleName};
@@ -46,7 +46,17 @@ pub enum Exemption {
 
 /// The log's `decision`: what the gateway did, or in audit mode would have done.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Display, EnumString, IntoStaticStr,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    Hash,
+    Deserialize,
+    Serialize,
+    Display,
+    EnumString,
+    IntoStaticStr,
 )]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -84,6 +94,7 @@ pub enum Reason {
     PartialOrd,
     Ord,
     Hash,
+    Deserialize,
     Serialize,
     Display,
     EnumString,

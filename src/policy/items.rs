@@ -18,6 +18,8 @@ pub struct ItemKind {
 pub struct Item {
     /// The item's id. An EC2 key that is fetched by its access key has none.
     pub id: Option<String>,
+    /// A credential's `type`.
+    pub item_type: Option<String>,
     pub owners: Owners,
 }
 
@@ -35,6 +37,7 @@ impl ItemKind {
         }
         Some(Item {
             id: text("id"),
+            item_type: text("type"),
             owners,
         })
     }

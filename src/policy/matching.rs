@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::rules::{RULES, Route, Rule};
-use super::{Mode, Policy};
+use super::{Mode, OwnerSource, Policy};
 use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::request::target::Target;
@@ -106,6 +106,23 @@ impl Route {
 }
 
 impl Resource {
+    /// Returns the id of the trust or credential that the path names. For an EC2 key that is its
+    /// access key.
+    pub fn item_id(&self) -> Option<String> {
+        match self.route.owners {
+            OwnerSource::InReply => self.target.segment(0),
+            OwnerSource::InLookup(up) => self.target.segment(up),
+            _ => None,
+        }
+    }
+
+    /// Returns `ec2` if the request is for one key of the EC2 API, whose replies have no `type`.
+    pub fn item_type(&self) -> Option<&'static str> {
+        let is_one_key = self.route.path.ends_with("OS-EC2/*");
+        let creates_key = self.route.path.ends_with("OS-EC2") && self.method == Method::POST;
+        (is_one_key || creates_key).then_some("ec2")
+    }
+
     /// Returns the part of the path before `/v3`, such as `/identity`.
     pub fn prefix(&self) -> &str {
         let segments_after_v3 = self.route.path.split('/').count();

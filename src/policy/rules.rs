@@ -1,7 +1,7 @@
 //! The rule table, and the functions that decide each route.
 
 use http::Method;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::body::{
     ChangeKind, WriteRequest, changed_credential, changed_user, new_application_credential,
@@ -114,6 +114,7 @@ const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
     PartialOrd,
     Ord,
     Hash,
+    Deserialize,
     Serialize,
     strum::Display,
     strum::IntoStaticStr,

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::components::Components;
 use crate::connections::{Certificate, accept};
 use crate::identity::IdentityResolver;
-use crate::telemetry::{METRICS, SINK};
+use crate::telemetry::{Logger, METRICS};
 use crate::upstream::Upstream;
 use crate::util::lock;
 
@@ -24,6 +24,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The request handler of the admin listener.
 pub struct Admin {
+    logger: Arc<Logger>,
     upstream: Arc<Upstream>,
     identities: Arc<IdentityResolver>,
     certificate: Option<Arc<Certificate>>,
@@ -33,6 +34,7 @@ pub struct Admin {
 impl Admin {
     pub fn new(components: &Components) -> Arc<Self> {
         Arc::new(Self {
+            logger: components.logger.clone(),
             upstream: components.upstream.clone(),
             identities: components.identities.clone(),
             certificate: components.certificate.clone(),
@@ -57,7 +59,9 @@ impl Admin {
         let is_allowed = matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS);
         let (status, body) = match request.uri.path() {
             _ if !is_allowed => (405, "use GET\n".into()),
-            "/healthz" if SINK.is_gone() => (503, "the log is gone; restart the gateway\n".into()),
+            "/healthz" if self.logger.is_stderr_closed() => {
+                (503, "the log is gone; restart the gateway\n".into())
+            }
             "/healthz" => (200, "ok\n".into()),
             "/readyz" => self.readiness(),
             "/metrics" => self.metrics(),
@@ -92,7 +96,7 @@ impl Admin {
         if let Some(validity) = self.certificate.as_ref().and_then(|c| c.validity()) {
             METRICS.record_certificate(validity.not_after.timestamp());
         }
-        METRICS.log_writable.set(SINK.is_writable().into());
+        METRICS.log_writable.set(self.logger.is_writable().into());
         self.record_backends();
         match METRICS.render() {
             Ok(text) => (200, text),

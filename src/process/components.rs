@@ -10,10 +10,12 @@ use crate::identity::IdentityResolver;
 use crate::keystone::{HealthChecker, Introspector, ServiceAccount};
 use crate::limiter::FairLimiter;
 use crate::proxy::Proxy;
+use crate::telemetry::Logger;
 use crate::upstream::Upstream;
 
 /// The components that the server's tasks share.
 pub struct Components {
+    pub logger: Arc<Logger>,
     pub certificate: Option<Arc<Certificate>>,
     pub upstream: Arc<Upstream>,
     pub health: Arc<HealthChecker>,
@@ -25,7 +27,7 @@ pub struct Components {
 }
 
 impl Components {
-    pub fn new(config: &Config) -> Result<Self, ConfigError> {
+    pub fn new(config: &Config, logger: Arc<Logger>) -> Result<Self, ConfigError> {
         let descriptors = DescriptorBudget::divide(config.server.max_connections);
         let certificate = match &config.server.tls {
             Some(files) => Some(Arc::new(Certificate::load(files)?)),
@@ -44,7 +46,7 @@ impl Components {
             account: account.clone(),
         };
         let identities = Arc::new(IdentityResolver::new(config, introspector));
-        let rules = Arc::new(ActivePolicy::new(config.policy.clone()));
+        let rules = Arc::new(ActivePolicy::new(config.policy.clone(), logger.clone()));
         let authorizer =
             Authorizer::new(config, rules.clone(), identities.clone(), upstream.clone());
 
@@ -53,6 +55,7 @@ impl Components {
         let proxy = Proxy::new(
             config,
             authorizer,
+            logger.clone(),
             memory.clone(),
             shutdown.draining.clone(),
             shutdown.calls.clone(),
@@ -71,6 +74,7 @@ impl Components {
         ));
 
         Ok(Self {
+            logger,
             certificate,
             upstream,
             health,

@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::config;
 use crate::connections::Shutdown;
+use crate::telemetry::Logger;
 
 /// How long slow clients may delay the next process during a socket-activated restart.
 const HANDOVER: Duration = Duration::from_millis(3500);
@@ -25,6 +26,7 @@ pub enum SocketOwner {
 /// Drains the connections, and logs how the gateway stopped.
 pub async fn run(
     shutdown: &Shutdown,
+    logger: &Logger,
     settings: &config::Server,
     mut accepting: JoinSet<()>,
     socket_owner: SocketOwner,
@@ -61,19 +63,14 @@ pub async fn run(
         () = sleep(settings.drain_timeout) => false,
     };
     if all_have_finished {
-        tracing::info!(is_kept = true, is_numbered = true, "stopped");
+        logger.log_stopped();
         return;
     }
 
     let connections = shutdown.connections.len();
     shutdown.deadline.cancel();
     let _ = timeout(REPLY_GRACE, shutdown.connections.wait()).await;
-    tracing::warn!(
-        is_kept = true,
-        is_numbered = true,
-        connections,
-        "stopped at the deadline"
-    );
+    logger.log_stopped_at_deadline(connections);
 }
 
 /// Completes when the handover time is over and no request is waiting for Keystone.

@@ -12,7 +12,7 @@ use super::tls_reload::TlsReloader;
 use crate::authz::ActivePolicy;
 use crate::config::{Config, ConfigError, ConfigSource};
 use crate::keystone::ServiceAccount;
-use crate::telemetry::METRICS;
+use crate::telemetry::{Logger, METRICS};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -21,6 +21,7 @@ pub struct Reloader {
     source: ConfigSource,
     /// The config that the gateway started with, and the TLS files of the last reload.
     running: Config,
+    logger: Arc<Logger>,
     rules: Arc<ActivePolicy>,
     account: Option<Arc<ServiceAccount>>,
     tls_reload: TlsReloader,
@@ -31,6 +32,7 @@ impl Reloader {
         Self {
             source: source.clone(),
             running: running.clone(),
+            logger: components.logger.clone(),
             rules: components.rules.clone(),
             account: components.account.clone(),
             tls_reload: TlsReloader::new(
@@ -46,6 +48,7 @@ impl Reloader {
             // Reading a file can block, so the reloader goes to another thread and comes back.
             let read_files = move || {
                 if is_signalled {
+                    self.logger.reopen();
                     report(self.reload());
                 }
                 self.tls_reload.poll(&self.running);
@@ -99,6 +102,7 @@ fn warn_of_unapplied_changes(running: &Config, file: &Config) {
         ("server", file.server != running.server),
         ("keystone", file.keystone != running.keystone),
         ("keystone.auth", account_added_or_removed),
+        ("audit_log", file.audit_log != running.audit_log),
         ("cors", file.cors != running.cors),
         ("cache", file.cache != running.cache),
     ] {

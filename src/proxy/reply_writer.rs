@@ -2,7 +2,6 @@
 
 use std::pin::pin;
 
-use http::{HeaderValue, StatusCode};
 use pingora::http::ResponseHeader;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -10,9 +9,10 @@ use tokio_util::sync::CancellationToken;
 use super::downstream::{
     ClientGone, Downstream, ParsedHead, Part, request_line, until_client_closes,
 };
+use super::log::ReplySummary;
 use crate::authz::{Abort, AuthorizedResponse};
 use crate::limiter::Allocation;
-use crate::reply::{self, REQUEST_ID};
+use crate::reply;
 use crate::request::Rejection;
 use crate::request::probe;
 use crate::upstream::{BodyStream, Reply};
@@ -27,13 +27,7 @@ pub struct ReplyWriter<'a, D> {
     method: &'a [u8],
     is_probe: bool,
     draining: &'a CancellationToken,
-    sent: Option<Sent>,
-}
-
-/// The details of the head that was sent, for the log.
-pub struct Sent {
-    pub status: StatusCode,
-    pub request_id: Option<HeaderValue>,
+    sent: Option<ReplySummary>,
 }
 
 impl<'a, D: Downstream> ReplyWriter<'a, D> {
@@ -47,7 +41,8 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
         }
     }
 
-    pub fn sent(&self) -> Option<&Sent> {
+    /// Returns the head that the client got, if a reply has begun.
+    pub fn sent(&self) -> Option<&ReplySummary> {
         self.sent.as_ref()
     }
 
@@ -75,13 +70,9 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
         }
     }
 
-    /// Sends the gateway's own reply, unless another reply has already begun.
-    pub async fn send_local_reply(&mut self, reply: Option<(Box<ResponseHeader>, &[u8])>) {
-        if self.sent.is_some() {
-            return;
-        }
-        if let Some((head, body)) = reply
-            && let Ok(has_body) = self.write_head(head).await
+    /// Sends a reply that the gateway has generated.
+    pub async fn send_local_reply(&mut self, head: Box<ResponseHeader>, body: &[u8]) {
+        if let Ok(has_body) = self.write_head(head).await
             && has_body
         {
             // The rejection is logged whether or not the client receives it.
@@ -100,11 +91,8 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
         if self.draining.is_cancelled() || (is_head && self.method != b"HEAD") {
             self.client.close_after_reply();
         }
-        let sent = Sent {
-            status: head.status,
-            request_id: head.headers.get(&REQUEST_ID).cloned(),
-        };
-        let has_body = !is_head && !matches!(sent.status.as_u16(), 204 | 304);
+        let sent = ReplySummary::of(&head);
+        let has_body = !is_head && !matches!(head.status.as_u16(), 204 | 304);
         self.client.write_head(head, has_body).await?;
         self.sent = Some(sent);
         Ok(has_body)

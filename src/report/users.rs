@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use jiff::Timestamp;
 
 use crate::policy::looks_like_id;
-use crate::telemetry::HIDDEN;
+use crate::telemetry::redact::HIDDEN;
 
 /// Stands for one entry of [`Users`].
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,4 +1,5 @@
-//! Prometheus metrics. Every label's value is a literal or a backend's address.
+//! The Prometheus metrics. Every label value is a literal or a backend's address, so a client
+//! cannot create series.
 
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -14,6 +15,7 @@ use strum::VariantArray;
 use crate::policy::{AllowReason, Decision, Mode, Reason, RuleName, Verdict};
 use crate::request::Rejection;
 
+/// The process's metrics.
 pub static METRICS: LazyLock<Metrics> =
     LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
 
@@ -23,6 +25,7 @@ const SECONDS: [f64; 13] = [
     0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0,
 ];
 
+/// The registry and the handle of each metric.
 pub struct Metrics {
     registry: Registry,
     process: ProcessCollector,
@@ -112,7 +115,11 @@ impl Metrics {
                 &["backend", "result"],
             )?,
             connections: gauge("connections", "Open client connections.")?,
-            shed: counters("shed_total", "Claims that had to give way.", &["resource"])?,
+            shed: counters(
+                "shed_total",
+                "Connections and requests shed to free a resource.",
+                &["resource"],
+            )?,
             reloads: counters("reloads_total", "Reloads of the config file.", &["result"])?,
             last_reload_successful: gauge(
                 "last_reload_successful",
@@ -130,7 +137,7 @@ impl Metrics {
             )?,
             tls_files_usable: gauges(
                 "tls_files_usable",
-                "0 while changed TLS files cannot be taken up.",
+                "0 while changed TLS files cannot be loaded.",
                 &["files"],
             )?,
             log_lines_dropped: counter(
@@ -147,7 +154,8 @@ impl Metrics {
         Ok(metrics)
     }
 
-    /// `rate()` and `increase()` miss all that a series has counted when it first appears.
+    /// Creates every series in advance. `rate()` and `increase()` miss what a series has already
+    /// counted when it first appears.
     fn start_at_zero(&self) {
         for result in ["valid", "invalid", "cannot_self_validate", "failed"] {
             self.introspection_duration.with_label_values(&[result]);
@@ -167,7 +175,7 @@ impl Metrics {
         }
     }
 
-    /// For both modes, so that a reload from one to the other finds its series there.
+    /// Creates a rule's series for both modes, so that they exist before a reload changes the mode.
     fn start_decisions_at_zero(&self, rule: RuleName) {
         for result in rule.possible_results() {
             for mode in [Mode::Audit, Mode::Enforce] {
@@ -180,12 +188,14 @@ impl Metrics {
         }
     }
 
+    /// Sets the expiry time of the listener's certificate.
     pub fn record_certificate(&self, expiry: i64) {
         self.certificate_expiry
             .with_label_values::<&str>(&[])
             .set(expiry);
     }
 
+    /// Counts a finished request.
     pub fn record_request(&self, status: u16, error: Option<&'static str>) {
         match status {
             ..300 => self.requests.success.inc(),
@@ -198,11 +208,13 @@ impl Metrics {
         }
     }
 
+    /// Returns the counter for one decision.
     pub fn decisions(&self, rule: RuleName, decision: Decision, reason: Reason) -> IntCounter {
         self.decisions
             .with_label_values(&[rule.into(), decision.into(), reason.name()])
     }
 
+    /// Sets the mode of a rule.
     pub fn record_mode(&self, rule: RuleName, in_force: Mode) {
         if in_force != Mode::Off {
             self.start_decisions_at_zero(rule);
@@ -215,13 +227,14 @@ impl Metrics {
         }
     }
 
+    /// Records the result and the duration of an introspection.
     pub fn record_introspection(&self, result: &'static str, duration: Duration) {
         self.introspection_duration
             .with_label_values(&[result])
             .observe(duration.as_secs_f64());
     }
 
-    /// All metrics in Prometheus's text format.
+    /// Returns all metrics in Prometheus's text format.
     pub fn render(&self) -> Result<String> {
         // The process's own have their usual names, without the registry's prefix.
         let families = [self.registry.gather(), self.process.collect()].concat();

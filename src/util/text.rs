@@ -4,7 +4,9 @@ use std::borrow::Cow;
 
 /// Replaces each unprintable character with its JSON escape sequence.
 pub fn printable(text: &str) -> Cow<'_, str> {
-    if !text.contains(is_unprintable) {
+    // Every log line passes through here. A fold has no early exit, so it is vectorized.
+    let is_plain = |byte: u8| matches!(byte, b' '..=b'~');
+    if text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
         return text.into();
     }
     let mut escaped = String::with_capacity(text.len() + 8);

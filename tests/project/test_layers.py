@@ -28,9 +28,7 @@ def test_no_two_files_of_a_module_import_each_other():
                 imports.add((file, sibling))
     assert len(imports) > 50
     cycles = {(one, other) for one, other in imports if (other, one) in imports}
-    assert {
-        pair for pair in cycles if pair[0].parent.name not in ("report", "telemetry")
-    } == set()
+    assert {pair for pair in cycles if pair[0].parent.name != "report"} == set()
 
 
 def test_no_test_file_imports_another():

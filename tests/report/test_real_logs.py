@@ -131,13 +131,12 @@ def test_a_kill_during_a_write_ends_the_span(upstream, tmp_path):
     gateway = Gateway(tmp_path, [upstream.url], RULES)
     with gateway.start(), gateway.connect() as client:
         read_secret(gateway, "a")
-        last = gateway.logged(outcome="shown")
         upstream.on["other"] = lambda call: call.hang()
         client.sendall(
             b"PUT /v3/domains/d/config HTTP/1.1\r\nHost: k\r\nX-Auth-Token: t\r\n\r\n"
         )
         wait_until(lambda: upstream.seen("other")[-1].method == "PUT", "the write")
-    killed = gateway.log.read_bytes()
+    killed, last = gateway.log.read_bytes(), gateway.logged(message="write started")
 
     def verdict_after_restart(repeats, launcher=()):
         gateway.log.write_bytes(killed)
@@ -156,7 +155,7 @@ def test_a_kill_during_a_write_ends_the_span(upstream, tmp_path):
     assert "silent from " + last["time"][:10] in much_later
 
 
-def test_a_disk_that_is_full_until_later_spoils_the_period_before(upstream, tmp_path):
+def test_a_disk_that_is_full_for_a_while_loses_no_event(upstream, tmp_path):
     # A limit on the file's size makes writes fail as a full disk does, and can be lifted.
     gateway = Gateway(tmp_path, [upstream.url], RULES)
     with gateway.start(["sh", "-c", 'trap "" XFSZ; exec "$@"', "sh"]):
@@ -169,16 +168,14 @@ def test_a_disk_that_is_full_until_later_spoils_the_period_before(upstream, tmp_
             ),
             "a loss",
         )
-        lost = gateway.metric("log_lines_dropped_total")
         read_secret(gateway, "a")
-        wait_until(lambda: gateway.metric("log_lines_dropped_total") > lost, "its loss")
         monday = datetime.now(UTC).isoformat()
         time.sleep(0.1)
         resource.prlimit(pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
         gateway.logged(message="log lines dropped")
         stop(gateway)
     shown, verdict = answer(gateway.log, f"--until={monday}")
-    assert shown == {} and "1 numbered line(s) are missing" in verdict
+    assert shown == {"a": 1} and COMPLETE.match(verdict)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-//! What a write has changed.
+//! Inspection of the reply to a successful write.
 
 use std::slice;
 
@@ -7,36 +7,22 @@ use crate::authz::Abort;
 use crate::authz::enforcement::Allowed;
 use crate::authz::ownership::{Ownership, ownership};
 use crate::policy::body::BlobTrust;
-use crate::policy::{AllowReason, Mode, Outcome, Owners, TRUST};
+use crate::policy::{AllowReason, Mode, Owners, TRUST};
 use crate::request::target::Target;
 use crate::upstream::UpstreamError;
 
 impl ResponseInspector<'_> {
-    pub(super) async fn write(&mut self, mut allowed: Allowed) -> Result<(), Abort> {
-        let is_own = allowed.target_ownership == Ownership::Own;
-        if !self.is_success() {
-            let outcome = if is_own {
-                Outcome::Own
-            } else {
-                self.outcome_of_failure()
-            };
-            self.record.set_outcome(outcome);
-            return Ok(());
-        }
-        if !is_own {
-            self.record.set_outcome(Outcome::Changed);
-        }
+    pub(super) async fn inspect_write(&mut self, mut allowed: Allowed) -> Result<(), Abort> {
         if allowed.authz.active_rule.rule.shows_items {
             allowed = self.confirm_owner(allowed).await?;
-        } else if is_own {
-            self.record.set_outcome(Outcome::Own);
         }
-        self.set_trustor(&allowed).await;
+        self.look_up_trustor(&allowed).await;
         Ok(())
     }
 
-    /// The item can change hands between its look-up and the write. The reply is the item as it is.
+    /// Checks the owner in the reply, because an item can change owners after its lookup.
     async fn confirm_owner(&mut self, allowed: Allowed) -> Result<Allowed, Abort> {
+        self.record.effect.reply_items = Some(Ownership::Unknown);
         let authz = &allowed.authz;
         let kind = &authz.active_rule.rule.item;
         let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? else {
@@ -47,25 +33,15 @@ impl ResponseInspector<'_> {
             return Ok(allowed);
         };
         let shown = ownership(Some(&authz.caller), Some(slice::from_ref(&item.owners)));
-        if shown == Ownership::Own {
-            if allowed.target_ownership == Ownership::Own {
-                self.record.set_outcome(Outcome::Own);
-            }
-            self.set_shown(shown);
-            return Ok(allowed);
+        let has_new_owner = shown != Ownership::Own && item.owners != allowed.owners;
+        self.record.effect.reply_items = Some(shown);
+        if has_new_owner {
+            return self.reevaluate(allowed, &item.owners);
         }
-        let result = self.reevaluate(allowed, &item.owners);
-        // The write is done, whether or not the client gets to see its reply.
-        self.record.set_outcome(Outcome::Changed);
-        let allowed = result?;
-        self.set_shown(shown);
         Ok(allowed)
     }
 
     fn reevaluate(&mut self, allowed: Allowed, owners: &Owners) -> Result<Allowed, Abort> {
-        if *owners == allowed.owners {
-            return Ok(allowed);
-        }
         let verdict = allowed
             .authz
             .evaluate_policy(owners, allowed.write.as_ref());
@@ -74,23 +50,20 @@ impl ResponseInspector<'_> {
         if let Some(owner) = owners.first()
             && (is_withheld || !matches!(allowed.target_ownership, Ownership::Others(_)))
         {
-            self.record.set_owner(owner);
+            self.record.owner = Some(owner.clone());
         }
         allowed.enforce_again(verdict, self.record)
     }
 
-    /// A stored EC2 key that names a trust is a way into the account of that trust's trustor.
-    async fn set_trustor(&mut self, allowed: &Allowed) {
+    /// Records the trustor of a trust that a stored EC2 key names, because the key gives access to
+    /// that user's account.
+    async fn look_up_trustor(&mut self, allowed: &Allowed) {
         let authz = &allowed.authz;
         let Some(write) = &allowed.write else {
             return;
         };
         if !write.names_another_trust(&authz.caller) {
             return;
-        }
-        let has_owner = allowed.owner().is_some();
-        if has_owner {
-            self.record.set_trustor(None);
         }
         let BlobTrust::Id(trust_id) = &write.trust else {
             return;
@@ -102,10 +75,13 @@ impl ResponseInspector<'_> {
         let Ok(trust) = self.lookup.fetch(authz, target, &TRUST).await else {
             return;
         };
-        match trust.owners.first() {
-            Some(trustor) if has_owner => self.record.set_trustor(Some(trustor)),
-            Some(trustor) if *trustor != authz.caller.user_id => self.record.set_owner(trustor),
-            _ => {}
+        let Some(trustor) = trust.owners.into_iter().next() else {
+            return;
+        };
+        if allowed.owner().is_some() {
+            self.record.trustor = Some(trustor);
+        } else if trustor != authz.caller.user_id {
+            self.record.owner = Some(trustor);
         }
     }
 }

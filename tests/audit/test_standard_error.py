@@ -7,7 +7,8 @@ import pytest
 from lab.cloud import TOKENS
 from lab.gateway import Gateway
 from lab.process import wait_until
-from support.checks import ROOT, assert_rejection, run
+from support.audit import rotate
+from support.checks import assert_rejection
 from support.scripted import MINE
 
 SECRET = "/v3/credentials/c"
@@ -39,14 +40,6 @@ def assert_only_the_record_stops(gateway, healthz):
     ]
 
 
-def rotate(folder, stanza):
-    (folder / "logrotate.conf").write_text(stanza)
-    done = run(
-        "logrotate", "--force", f"--state={folder}/state", folder / "logrotate.conf"
-    )
-    assert done.returncode == 0, done.stderr
-
-
 def test_a_file_that_is_rotated_away_is_gone(logging_to, tmp_path):
     log = tmp_path / "rotated.log"
     with open(log, "ab") as file:
@@ -56,16 +49,11 @@ def test_a_file_that_is_rotated_away_is_gone(logging_to, tmp_path):
     assert_only_the_record_stops(gateway, healthz=503)
 
 
-def test_the_manuals_rotation_works(logging_to, tmp_path):
+def test_copytruncate_keeps_the_log_writable(logging_to, tmp_path):
     log = tmp_path / "rotated.log"
     with open(log, "ab") as file:
         gateway = logging_to(file.fileno())
-    stanza = (
-        (ROOT / "docs/monitoring.md")
-        .read_text()
-        .split("```\n/var/log/trustgate.log")[1]
-        .split("```")[0]
-    )
+    stanza = " {\nrotate 400\ncopytruncate\ncompress\n}\n"
     for _ in range(3):
         assert gateway.get(SECRET, "t").status == 200
         wait_until(lambda: '"shown"' in log.read_text(), "the line")

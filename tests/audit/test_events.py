@@ -168,39 +168,35 @@ def flood(gateway, target, fields, count):
     return statuses
 
 
-def test_no_other_traffic_pushes_a_reads_line_out(piped, upstream):
-    upstream.on["other"] = lambda call: call.reply(
-        200, {"credential": {"user_id": "you"}}
-    )
-    gateway, log = piped(credentials=EXEMPT_ME, takeover={"mode": "enforce"})
-    long, read = "/long" * 100, upstream.on["other"]
-    upstream.on["other"] = lambda call: (call.body(), call.reply(403))
-    for _ in range(5000):
-        assert (
-            gateway.request(
-                "PATCH", f"{long}/v3/users/you", "t", body={"user": {}}
-            ).status
-            == 403
-        )
-    upstream.on["other"] = read
-    assert flood(gateway, long + THEIRS, [], 7000) == {401}
-    assert flood(gateway, long + THEIRS, [("X-Auth-Token", "t")], 7000) == {403}
-    assert gateway.get(f"{CREDENTIALS}/c", "t").status == 200
+def drain(log):
+    """Reads the pipe until it is silent."""
+    content = b""
+    while select.select([log], [], [], 1)[0] and (more := log.read(2**20)):
+        content += more
+    return content
+
+
+def test_a_stalled_log_keeps_events_before_other_lines_and_shows_each_loss(piped):
+    gateway, log = piped()
+    denied, token = "/long" * 100 + THEIRS, [("X-Auth-Token", "t")]
+    assert flood(gateway, denied, [], 7000) == {401}
+    ordinary_losses = gateway.metric("log_lines_dropped_total")
+    assert flood(gateway, denied, token, 7000) == {403}
     dropped = gateway.metric("log_lines_dropped_total")
+    content = drain(log)
     gateway.signal(signal.SIGTERM)
-    lines = [json.loads(line) for line in log.readall().splitlines()]
-    assert [line["shown"] for line in lines if "shown" in line] == [["you"]]
+    lines = [json.loads(line) for line in (content + log.readall()).splitlines()]
     marked = sum(
         line["count"] for line in lines if line["message"] == "log lines dropped"
     )
-    assert 0 < dropped <= marked < dropped + 3
-    # A dropped line has taken its number all the same.
+    assert 0 < ordinary_losses < dropped <= marked < dropped + 3
+    # A dropped event has taken its number all the same.
     numbers = [line["seq"] for line in lines if "seq" in line]
-    assert numbers == sorted(numbers) and len(numbers) < numbers[-1] == 5000 + 7000 + 4
+    assert numbers == sorted(numbers) and 4000 < len(numbers) < numbers[-1] == 7000 + 3
 
 
 @pytest.mark.parametrize(("mode", "status"), [("enforce", 503), ("audit", 200)])
-def test_without_room_only_enforce_mode_holds_anything_back(
+def test_with_a_stalled_log_only_enforce_mode_holds_anything_back(
     piped, upstream, mode, status
 ):
     many = {"credentials": [{"user_id": f"{n:064}"} for n in range(200)]}
@@ -215,9 +211,49 @@ def test_without_room_only_enforce_mode_holds_anything_back(
     assert sum(r.method == "PUT" for r in upstream.seen("other")) == statuses.count(200)
     assert (gateway.get(MINE, "t").status, gateway.get("/").status) == (200, 200)
 
-    while select.select([log], [], [], 0.5)[0]:
-        log.read(2**20)
+    drain(log)
     assert gateway.get(CREDENTIALS, "t").status == 200
+
+
+@pytest.mark.parametrize("character", ["a", "\x01", "\u202e", '"'])
+def test_no_line_is_over_16_kb(start, upstream, character):
+    length = 61 // len(character.encode())
+    owners = [{"user_id": f"{n:03}{character * length}"} for n in range(200)]
+    user = {"id": character * 9000, "name": character * 9000, "domain": {"name": "d"}}
+    token = {"token": {"user": user, "audit_ids": [character * 9000]}}
+    upstream.on["validate"] = lambda call: call.reply(200, token)
+    upstream.on["other"] = lambda call: call.reply(200, {"credentials": owners})
+    gateway = start(upstream, credentials={"mode": "audit"})
+    line = line_for(gateway, "/long" * 200 + CREDENTIALS, "t")
+    assert line["shown_count"] == 200 and len(line["shown"]) >= 12
+    assert max(map(len, gateway.log.read_bytes().splitlines())) < 16_000
+
+
+def test_an_event_names_its_item(start, keystone, cloud, pair):
+    (owner, _, trust, key), admin = pair, cloud.admin.token
+    audit = {"mode": "audit"}
+    gateway = start(keystone, single_trust=audit, credentials=audit, takeover=audit)
+    ec2 = f"/v3/users/{owner.id}/credentials/OS-EC2"
+    new = {"credential": {"user_id": owner.id, "type": "t" * 65, "blob": "b"}}
+    for method, target, body, expected in [
+        ("GET", f"{LIST}/{trust}", None, (trust, None)),
+        ("GET", f"{LIST}/{trust}/roles", None, (trust, None)),
+        ("GET", f"{CREDENTIALS}/{key['id']}", None, (key["id"], "ec2")),
+        ("GET", f"{CREDENTIALS}/{'x' * 65}", None, ("[hidden]", None)),
+        ("GET", f"{ec2}/{key['access']}", None, (key["access"], "ec2")),
+        ("GET", ec2, None, (None, None)),
+        ("POST", ec2, {"tenant_id": cloud.projects["demo"]}, (None, "ec2")),
+        ("POST", CREDENTIALS, new, (None, "[hidden]")),
+    ]:
+        line = line_for(gateway, target, admin, method, body=body)
+        assert (line.get("item_id"), line.get("item_type")) == expected, target
+
+
+def test_only_a_valid_global_request_id_is_logged(start, upstream):
+    gateway, valid = start(upstream), "req-0f6c2d8a-9b3e-4c57-a1d2-0e9f8b7c6a54"
+    for sent in (valid, valid.upper(), valid[4:], valid.replace("-", "", 2), "a-token"):
+        line = line_for(gateway, THEIRS, "t", headers={"X-OpenStack-Request-Id": sent})
+        assert line.get("global_request_id") == (valid if sent == valid else None)
 
 
 def test_a_log_that_cannot_be_written_stops_reads_of_anothers(piped, upstream):

@@ -1,0 +1,163 @@
+//! The audit file, which is synced after every batch and follows its path when it is rotated.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustix::fs::Access;
+
+use super::output::{Batch, Output, WriteError};
+
+/// The output for `[audit_log] file`.
+pub struct AuditFile {
+    path: PathBuf,
+    current: OpenFile,
+    /// Set by SIGHUP.
+    should_reopen: Arc<AtomicBool>,
+    /// Returns the line that a new file starts with.
+    first_line: Box<dyn FnMut() -> String + Send>,
+    has_failed_sync: bool,
+}
+
+struct OpenFile {
+    file: File,
+    metadata: Metadata,
+}
+
+impl AuditFile {
+    /// Opens the file at `path` for appending, and creates it if necessary.
+    pub fn open(
+        path: &Path,
+        should_reopen: Arc<AtomicBool>,
+        first_line: impl FnMut() -> String + Send + 'static,
+    ) -> io::Result<Self> {
+        let mut current = OpenFile::open(path)?;
+        current.prepare(path);
+        Ok(Self {
+            path: path.to_owned(),
+            current,
+            should_reopen,
+            first_line: Box::new(first_line),
+            has_failed_sync: false,
+        })
+    }
+
+    fn is_rotated(&self) -> bool {
+        !fs::metadata(&self.path).is_ok_and(|at_path| self.current.is_same_file(&at_path))
+    }
+
+    /// Opens the path again. If that is another file, `batch` starts over, after a new first line.
+    fn reopen(&mut self, batch: &mut Batch) -> io::Result<()> {
+        let mut next = OpenFile::open(&self.path)?;
+        if !self.current.is_same_file(&next.metadata) {
+            next.prepare(&self.path);
+            batch.bytes.splice(..0, (self.first_line)().into_bytes());
+            batch.written = 0;
+        }
+        self.current = next;
+        Ok(())
+    }
+
+    fn sync(&mut self) -> Result<(), WriteError> {
+        // A pipe or a device cannot be synced.
+        if !self.current.metadata.is_file() {
+            return Ok(());
+        }
+        let result = self.current.file.sync_data();
+        self.has_failed_sync = result.is_err();
+        result.map_err(|error| failed_to("sync", &error))
+    }
+}
+
+impl Output for AuditFile {
+    fn write_batch(&mut self, batch: &mut Batch) -> Result<(), WriteError> {
+        let mut must_reopen =
+            self.should_reopen.swap(false, Ordering::Relaxed) || self.is_rotated();
+        loop {
+            if must_reopen {
+                self.reopen(batch)
+                    .map_err(|error| failed_to("open", &error))?;
+            }
+            if batch.bytes.is_empty() {
+                return Ok(());
+            }
+            if self.has_failed_sync {
+                // Linux discards the data of a failed sync, so the batch must be written again.
+                // That waits until syncing works, or the file would grow with every retry.
+                self.sync()?;
+                batch.written = 0;
+            }
+            batch
+                .write_to(&mut self.current.file)
+                .map_err(|error| failed_to("write to", &error))?;
+
+            // If the file was rotated during the write, it may have been compressed or deleted
+            // without the batch. A repeated event is harmless, because `seq` identifies it.
+            must_reopen = self.is_rotated();
+            if !must_reopen {
+                return self.sync();
+            }
+        }
+    }
+}
+
+impl OpenFile {
+    fn open(path: &Path) -> io::Result<Self> {
+        let file = open_options().create(true).mode(0o600).open(path)?;
+        let metadata = file.metadata()?;
+        Ok(Self { file, metadata })
+    }
+
+    fn is_same_file(&self, other: &Metadata) -> bool {
+        self.metadata.dev() == other.dev() && self.metadata.ino() == other.ino()
+    }
+
+    /// Ends a line that a crash has cut off, and makes the name of a new file durable. Errors are
+    /// ignored here, because the next write or sync reports them.
+    fn prepare(&mut self, path: &Path) {
+        let mut last_byte = [b'\n'];
+        if let Some(offset) = self.metadata.len().checked_sub(1) {
+            let _ = self.file.read_exact_at(&mut last_byte, offset);
+        }
+        if last_byte != [b'\n'] {
+            let _ = self.file.write_all(b"\n");
+        }
+        let _ = File::open(folder_of(path)).and_then(|folder| folder.sync_all());
+    }
+}
+
+/// Checks that this user could open the audit file. It does not create the file, which would then
+/// belong to whoever runs the check.
+pub fn check_audit_file(path: &Path) -> io::Result<()> {
+    match open_options().open(path) {
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            let may_create = Access::WRITE_OK | Access::EXEC_OK;
+            Ok(rustix::fs::access(folder_of(path), may_create)?)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn open_options() -> OpenOptions {
+    let mut options = OpenOptions::new();
+    options.read(true).append(true);
+    options
+}
+
+fn folder_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(folder) if folder != "" => folder,
+        _ => Path::new("."),
+    }
+}
+
+fn failed_to(action: &str, error: &io::Error) -> WriteError {
+    WriteError::Recoverable(format!("cannot {action} the file: {error}"))
+}
+
+#[cfg(test)]
+mod tests;

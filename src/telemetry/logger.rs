@@ -1,0 +1,234 @@
+//! Numbering of audit events, and their routing to standard error and the audit file.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use tracing_subscriber::layer::SubscriberExt;
+
+use super::audit_file::AuditFile;
+use super::event::Level;
+use super::format::event_line;
+use super::layer::LogLayer;
+use super::output::StandardError;
+use super::writer::{LogWriter, NotWritten, Position};
+use super::{AuditEvent, Count, EventKind, LogFormat, LogTime};
+use crate::policy::Policy;
+use crate::util::lock;
+
+/// How long the process waits at exit for its queued lines to be written.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// The entry point to the log and the audit log.
+pub struct Logger {
+    stderr_format: LogFormat,
+    stderr: Arc<LogWriter>,
+    audit_file: Option<Arc<LogWriter>>,
+    should_reopen: Arc<AtomicBool>,
+    /// A random id that tells this process's sequence numbers from those of any other.
+    run: String,
+    host: String,
+    state: Mutex<State>,
+}
+
+/// The lock on this is held while an event is queued, so that events are written in `seq` order.
+#[derive(Default)]
+struct State {
+    last_seq: u64,
+    listen: Option<String>,
+    /// The latest `rules in force` event, which is repeated at the start of each new file.
+    policy: Option<AuditEvent<'static>>,
+}
+
+/// The handle for an audit event that has been queued.
+pub struct Receipt<'a> {
+    pub seq: u64,
+    writer: &'a LogWriter,
+    /// `None` if the queue was full, and the event was dropped.
+    position: Option<Position>,
+}
+
+/// The reason why logging could not start.
+#[derive(Debug, thiserror::Error)]
+pub enum LoggerError {
+    #[error("audit_log.file: cannot open {}: {cause}", path.display())]
+    AuditFile { path: PathBuf, cause: io::Error },
+    #[error("cannot start the log: {0}")]
+    System(#[from] io::Error),
+}
+
+impl Logger {
+    /// Opens the outputs, and becomes the process's `tracing` subscriber. Call [`Logger::flush`]
+    /// before the process exits.
+    pub fn start(format: LogFormat, audit_file: Option<&Path>) -> Result<Arc<Self>, LoggerError> {
+        // The standard library seeds this from the operating system.
+        let random = RandomState::new().hash_one(());
+        let logger = Arc::new(Self {
+            stderr_format: format.resolve(),
+            stderr: LogWriter::new("standard error".into()),
+            audit_file: audit_file.map(|path| LogWriter::new(path.display().to_string())),
+            should_reopen: Arc::default(),
+            run: format!("{random:016x}"),
+            host: rustix::system::uname().nodename().to_string_lossy().into(),
+            state: Mutex::default(),
+        });
+        if let Some(path) = audit_file {
+            logger.start_audit_file(path)?;
+        }
+        logger.stderr.start(StandardError::open()?)?;
+        let subscriber = tracing_subscriber::registry().with(LogLayer(logger.clone()));
+        tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
+        Ok(logger)
+    }
+
+    fn start_audit_file(self: &Arc<Self>, path: &Path) -> Result<(), LoggerError> {
+        let logger = self.clone();
+        let first_line = move || logger.repeat_policy();
+        let file = AuditFile::open(path, self.should_reopen.clone(), first_line);
+        let file = file.map_err(|cause| LoggerError::AuditFile {
+            path: path.to_owned(),
+            cause,
+        })?;
+        Ok(self.audit_writer().start(file)?)
+    }
+
+    /// Logs a request that is not audited. The line is dropped if standard error cannot take it.
+    pub fn log(&self, mut event: AuditEvent) {
+        event.time = LogTime::now();
+        self.write_to_stderr(&event_line(event));
+    }
+
+    /// Numbers an audit event and queues it. A dropped event keeps its number, and so leaves a gap.
+    pub fn audit(&self, event: AuditEvent) -> Receipt<'_> {
+        let mut state = lock(&self.state);
+        let line = self.number(event, &mut state);
+        let position = match &self.audit_file {
+            Some(audit_file) => {
+                self.write_to_stderr(&line);
+                audit_file.append_event(&line)
+            }
+            None => self.stderr.append_event(&self.stderr_format.render(&line)),
+        };
+        Receipt {
+            seq: state.last_seq,
+            writer: self.audit_writer(),
+            position,
+        }
+    }
+
+    /// Logs the first event of a run, with the addresses that the gateway has bound.
+    pub fn log_listening(&self, listen: Option<String>, admin_listen: Option<String>) {
+        lock(&self.state).listen.clone_from(&listen);
+        self.audit(AuditEvent {
+            kind: EventKind::Listening,
+            host: Some(self.host.as_str().into()),
+            listen: listen.map(Into::into),
+            admin_listen: admin_listen.map(Into::into),
+            version: Some(env!("CARGO_PKG_VERSION")),
+            ..AuditEvent::default()
+        });
+    }
+
+    /// Logs the policy that has been in force from `since`.
+    pub fn log_policy(&self, policy: &Policy, since: LogTime) {
+        let mut state = lock(&self.state);
+        let event = AuditEvent {
+            kind: EventKind::RulesInForce,
+            host: Some(self.host.clone().into()),
+            listen: state.listen.clone().map(Into::into),
+            rules: serde_json::value::to_raw_value(&policy.in_force()).ok(),
+            since: Some(since),
+            ..AuditEvent::default()
+        };
+        state.policy = Some(event.clone());
+        drop(state);
+        self.audit(event);
+    }
+
+    /// Logs the last event of a run in which every request has finished.
+    pub fn log_stopped(&self) {
+        self.audit(AuditEvent {
+            kind: EventKind::Stopped,
+            ..AuditEvent::default()
+        });
+    }
+
+    /// Logs the last event of a run whose remaining `connections` were cut off.
+    pub fn log_stopped_at_deadline(&self, connections: usize) {
+        self.audit(AuditEvent {
+            level: Level::Warn,
+            kind: EventKind::StoppedAtDeadline,
+            connections: Some(Count(connections as u64)),
+            ..AuditEvent::default()
+        });
+    }
+
+    /// Makes the audit file's writer open the file again.
+    pub fn reopen(&self) {
+        self.should_reopen.store(true, Ordering::Relaxed);
+    }
+
+    /// Returns whether audit events are known not to be getting written.
+    pub fn is_audit_log_failing(&self) -> bool {
+        self.audit_writer().is_failing()
+    }
+
+    /// Returns whether both standard error and the audit file are being written.
+    pub fn is_writable(&self) -> bool {
+        !self.stderr.is_failing() && !self.is_audit_log_failing()
+    }
+
+    /// Returns whether standard error is gone, which only a restart can fix.
+    pub fn is_stderr_closed(&self) -> bool {
+        self.stderr.is_closed()
+    }
+
+    /// Blocks for a few seconds at most, until the queued lines are written.
+    pub fn flush(&self) {
+        let deadline = Instant::now() + FLUSH_TIMEOUT;
+        self.audit_writer().flush(deadline);
+        self.stderr.flush(deadline);
+    }
+
+    pub(super) fn write_to_stderr(&self, json_line: &str) {
+        self.stderr
+            .append_line(&self.stderr_format.render(json_line));
+    }
+
+    fn audit_writer(&self) -> &Arc<LogWriter> {
+        self.audit_file.as_ref().unwrap_or(&self.stderr)
+    }
+
+    /// Gives `event` the time and the next sequence number, and serializes it.
+    fn number(&self, event: AuditEvent, state: &mut State) -> String {
+        state.last_seq += 1;
+        event_line(AuditEvent {
+            time: LogTime::now(),
+            run: Some(self.run.as_str().into()),
+            seq: Some(Count(state.last_seq)),
+            ..event
+        })
+    }
+
+    /// Returns a new `rules in force` event, which the caller writes to the audit file.
+    fn repeat_policy(&self) -> String {
+        let mut state = lock(&self.state);
+        let Some(event) = state.policy.clone() else {
+            return String::new();
+        };
+        let line = self.number(event, &mut state);
+        self.write_to_stderr(&line);
+        line
+    }
+}
+
+impl Receipt<'_> {
+    /// Waits until the event is written, for five seconds at most.
+    pub async fn written(&self) -> Result<(), NotWritten> {
+        let position = self.position.ok_or(NotWritten)?;
+        self.writer.wait_until_written(position).await
+    }
+}

@@ -1,0 +1,91 @@
+//! Redaction of logged text that could be a token, and limits on the length of the rest.
+
+use std::borrow::Cow;
+
+use crate::request::target::Target;
+
+/// The length of Keystone's longest id. A longer value from a client could be a token.
+const MAX_ID_BYTES: usize = 64;
+const MAX_FIELD_BYTES: usize = 512;
+/// The replacement for a redacted value.
+pub const HIDDEN: &str = "[hidden]";
+
+/// Returns `text`, unless it is too long to be an id.
+pub fn id(text: &str) -> &str {
+    if text.len() > MAX_ID_BYTES {
+        HIDDEN
+    } else {
+        text
+    }
+}
+
+/// Redacts long path segments, and the segment after `tokens`, where the v2 API put a token.
+pub fn path(path: &str) -> Cow<'_, str> {
+    if path.len() <= MAX_ID_BYTES && !path.contains("tokens/") {
+        return path.into();
+    }
+    let mut redacted = String::with_capacity(path.len());
+    let mut follows_tokens = false;
+    for segment in path.split('/') {
+        let is_token = follows_tokens && !matches!(segment, "" | "OS-PKI");
+        redacted.extend([if is_token { HIDDEN } else { id(segment) }, "/"]);
+        follows_tokens = segment == "tokens" || (follows_tokens && segment.is_empty());
+    }
+    redacted.pop();
+    truncate(redacted)
+}
+
+/// Returns the user filters of `target` in query form, with their values redacted.
+pub fn filters(target: &Target) -> Cow<'static, str> {
+    let mut redacted = String::with_capacity(MAX_ID_BYTES);
+    for (name, user_id) in target.filters() {
+        redacted.extend([name, "=", id(user_id), "&"]);
+    }
+    redacted.pop();
+    truncate(redacted)
+}
+
+/// Cuts `text` to the length limit of a field.
+pub fn truncate<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
+    let text = text.into();
+    if text.len() <= MAX_FIELD_BYTES {
+        return text;
+    }
+    let end = text.floor_char_boundary(MAX_FIELD_BYTES);
+    format!("{}...", &text[..end]).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_may_be_a_token_is_hidden_in_a_path() {
+        let id = "a".repeat(64);
+        let token = "a".repeat(65);
+        for (sent, shown) in [
+            ("/", "/"),
+            ("/v3/auth/tokens/", "/v3/auth/tokens/"),
+            (
+                "/v3/auth/tokens/OS-PKI/revoked",
+                "/v3/auth/tokens/OS-PKI/revoked",
+            ),
+            (
+                "/v2.0/tokens//abc/endpoints",
+                "/v2.0/tokens//[hidden]/endpoints",
+            ),
+            (&format!("/v3/users/{id}"), &format!("/v3/users/{id}")),
+            (
+                &format!("/v3/users/{token}/groups"),
+                "/v3/users/[hidden]/groups",
+            ),
+        ] {
+            assert_eq!(path(sent), shown);
+        }
+    }
+
+    #[test]
+    fn a_long_path_is_cut_between_characters() {
+        assert_eq!(path(&"/é".repeat(400)), format!("{}/...", "/é".repeat(170)));
+    }
+}

@@ -1,0 +1,259 @@
+//! A bounded queue of log lines, and the thread that writes them in batches.
+
+use std::io;
+use std::mem::{replace, swap, take};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::METRICS;
+use super::output::{Batch, Output, WriteError};
+use crate::util::lock;
+
+/// An ordinary line is dropped if the queue would grow beyond this.
+const ORDINARY_LIMIT_BYTES: usize = 4 * 1024 * 1024;
+/// The same limit for an audit event. It is higher, so that ordinary lines cannot displace events.
+const AUDIT_LIMIT_BYTES: usize = 2 * ORDINARY_LIMIT_BYTES;
+/// How long ordinary lines may gather for the next batch, which saves a system call per request.
+const BATCH_DELAY: Duration = Duration::from_millis(10);
+/// How often an idle output is checked, and a failing one is retried.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The longest that a request waits for its event. A write that takes longer counts as stalled.
+const MAX_WAIT: Duration = Duration::from_secs(5);
+
+/// Queues the lines for one output.
+pub struct LogWriter {
+    /// The output's name in messages.
+    name: String,
+    queue: Mutex<Queue>,
+    /// Wakes the writer thread, and anyone who flushes.
+    queue_changed: Condvar,
+    /// Wakes the requests that wait for their events.
+    progress: Notify,
+}
+
+/// The end of a queued line, as an offset into everything that was ever queued.
+#[derive(Clone, Copy)]
+pub struct Position(u64);
+
+/// The error for an event that was not written in time, and may never be.
+#[derive(Debug, PartialEq)]
+pub struct NotWritten;
+
+#[derive(Default)]
+struct Queue {
+    /// The lines for the next batch.
+    lines: Vec<u8>,
+    has_audit_event: bool,
+    total_queued: u64,
+    total_written: u64,
+    /// The lines that were dropped since the log last reported a loss.
+    dropped: u64,
+    /// The error of the current batch's last attempt.
+    error: Option<WriteError>,
+    /// When the current batch was taken from the queue.
+    writing_since: Option<Instant>,
+    is_stall_reported: bool,
+}
+
+impl Queue {
+    fn unwritten_bytes(&self) -> usize {
+        (self.total_queued - self.total_written) as usize
+    }
+
+    fn is_failing(&self) -> bool {
+        let is_stalled = |since: Instant| since.elapsed() >= MAX_WAIT;
+        self.error.is_some() || self.writing_since.is_some_and(is_stalled)
+    }
+
+    fn push(&mut self, line: &str) {
+        self.lines.extend_from_slice(line.as_bytes());
+        self.total_queued += line.len() as u64;
+    }
+
+    fn count_dropped_line(&mut self) {
+        self.dropped += 1;
+        METRICS.log_lines_dropped.inc();
+    }
+}
+
+impl LogWriter {
+    /// Creates an empty queue. Nothing is written until [`LogWriter::start`] is called.
+    pub fn new(name: String) -> Arc<Self> {
+        Arc::new(Self {
+            name,
+            queue: Mutex::default(),
+            queue_changed: Condvar::new(),
+            progress: Notify::new(),
+        })
+    }
+
+    /// Starts the thread that writes to `output` for the rest of the process's life.
+    pub fn start(self: &Arc<Self>, output: impl Output) -> io::Result<()> {
+        let writer = self.clone();
+        let thread = thread::Builder::new().name("log".into());
+        thread.spawn(move || writer.run(output))?;
+        Ok(())
+    }
+
+    /// Queues an ordinary line, or drops it if the queue is full or the output has failed.
+    pub fn append_line(&self, line: &str) {
+        let mut queue = lock(&self.queue);
+        if queue.error.is_some() || queue.unwritten_bytes() + line.len() > ORDINARY_LIMIT_BYTES {
+            queue.count_dropped_line();
+            return;
+        }
+        if queue.lines.is_empty() {
+            self.queue_changed.notify_all();
+        }
+        queue.push(line);
+    }
+
+    /// Queues an audit event, even if the output is failing. Returns `None` if the queue is full.
+    pub fn append_event(&self, line: &str) -> Option<Position> {
+        let mut queue = lock(&self.queue);
+        if queue.unwritten_bytes() + line.len() > AUDIT_LIMIT_BYTES {
+            queue.count_dropped_line();
+            return None;
+        }
+        if !replace(&mut queue.has_audit_event, true) {
+            self.queue_changed.notify_all();
+        }
+        queue.push(line);
+        Some(Position(queue.total_queued))
+    }
+
+    /// Waits until everything up to `position` is written. It fails after five seconds, or as soon
+    /// as the output is known to be failing.
+    pub async fn wait_until_written(&self, position: Position) -> Result<(), NotWritten> {
+        let wait = async {
+            loop {
+                let progress = self.progress.notified();
+                if let Some(result) = self.result_at(position) {
+                    return result;
+                }
+                progress.await;
+            }
+        };
+        match timeout(MAX_WAIT, wait).await {
+            Ok(result) => result,
+            Err(_) => {
+                self.report_stall();
+                Err(NotWritten)
+            }
+        }
+    }
+
+    /// Returns `None` while it is still worth waiting for `position`.
+    fn result_at(&self, position: Position) -> Option<Result<(), NotWritten>> {
+        let queue = lock(&self.queue);
+        if queue.total_written >= position.0 {
+            Some(Ok(()))
+        } else if queue.is_failing() {
+            Some(Err(NotWritten))
+        } else {
+            None
+        }
+    }
+
+    fn report_stall(&self) {
+        let was_reported = replace(&mut lock(&self.queue).is_stall_reported, true);
+        if !was_reported {
+            let detail = "a write has not finished within 5 s";
+            tracing::error!(log = self.name, detail, "cannot write the log");
+        }
+    }
+
+    /// Returns whether the last write failed, or the current one has stalled.
+    pub fn is_failing(&self) -> bool {
+        lock(&self.queue).is_failing()
+    }
+
+    /// Returns whether the output has failed in a way that only a restart can fix.
+    pub fn is_closed(&self) -> bool {
+        lock(&self.queue).error == Some(WriteError::Closed)
+    }
+
+    /// Blocks until every queued line is written, or until `deadline`.
+    pub fn flush(&self, deadline: Instant) {
+        let time_left = deadline.saturating_duration_since(Instant::now());
+        drop(self.block_while(time_left, |queue| {
+            queue.unwritten_bytes() > 0 || queue.writing_since.is_some()
+        }));
+    }
+
+    fn block_while(
+        &self,
+        limit: Duration,
+        condition: impl FnMut(&mut Queue) -> bool,
+    ) -> MutexGuard<'_, Queue> {
+        let queue = lock(&self.queue);
+        let result = self
+            .queue_changed
+            .wait_timeout_while(queue, limit, condition);
+        result.unwrap_or_else(PoisonError::into_inner).0
+    }
+
+    fn run(&self, mut output: impl Output) {
+        let mut batch = Batch::default();
+        loop {
+            let end = self.take_batch(&mut batch);
+            while let Err(error) = output.write_batch(&mut batch) {
+                self.fail_batch(error);
+                sleep(POLL_INTERVAL);
+            }
+            self.finish_batch(end);
+            drop(self.block_while(BATCH_DELAY, |queue| !queue.has_audit_event));
+        }
+    }
+
+    /// Moves the queued lines into `batch`, which stays empty if none arrive for a while.
+    fn take_batch(&self, batch: &mut Batch) -> Position {
+        batch.bytes.clear();
+        batch.written = 0;
+        let mut queue = self.block_while(POLL_INTERVAL, |queue| queue.lines.is_empty());
+        swap(&mut batch.bytes, &mut queue.lines);
+        queue.has_audit_event = false;
+        queue.writing_since = Some(Instant::now());
+        Position(queue.total_queued)
+    }
+
+    fn fail_batch(&self, error: WriteError) {
+        let previous = lock(&self.queue).error.replace(error.clone());
+        self.progress.notify_waiters();
+        if previous.as_ref() != Some(&error) {
+            tracing::error!(log = self.name, detail = %error, "cannot write the log");
+        }
+    }
+
+    fn finish_batch(&self, end: Position) {
+        let mut queue = lock(&self.queue);
+        queue.total_written = end.0;
+        let had_error = queue.error.take().is_some();
+        let had_stalled = take(&mut queue.is_stall_reported);
+        // The report of a loss is an ordinary line, so it must wait until there is room for it.
+        let has_room = queue.unwritten_bytes() < ORDINARY_LIMIT_BYTES / 2;
+        let count = if has_room {
+            take(&mut queue.dropped)
+        } else {
+            0
+        };
+        drop(queue);
+
+        if had_error || had_stalled {
+            tracing::info!(log = self.name, "the log is writable again");
+        }
+        if count > 0 {
+            tracing::warn!(count, log = self.name, "log lines dropped");
+        }
+        lock(&self.queue).writing_since = None;
+        self.queue_changed.notify_all();
+        self.progress.notify_waiters();
+    }
+}
+
+#[cfg(test)]
+mod tests;

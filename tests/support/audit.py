@@ -1,0 +1,31 @@
+"""Reads and rotates audit files."""
+
+import gzip
+import json
+
+from support.checks import ROOT, run
+
+
+def events_in(*files):
+    """The complete lines of these files, which may be gzipped."""
+    events = []
+    for file in files:
+        content = file.read_bytes()
+        if file.suffix == ".gz":
+            content = gzip.decompress(content)
+        events += map(json.loads, content.split(b"\n")[:-1])
+    return events
+
+
+def shipped_rotation(file):
+    """The package's logrotate file, for `file` and the current user."""
+    text = (ROOT / "conf/trustgate.logrotate").read_text()
+    text = text.replace("su trustgate trustgate", "")
+    return text.replace("/var/log/trustgate/audit.log", str(file))
+
+
+def rotate(folder, stanza):
+    config = folder / "logrotate.conf"
+    config.write_text(stanza)
+    done = run("logrotate", "--force", f"--state={folder}/state", config)
+    assert done.returncode == 0, done.stderr
