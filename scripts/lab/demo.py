@@ -7,11 +7,13 @@ import sys
 import tempfile
 from pathlib import Path
 
-from lab.cloud import LIST, TOKENS, Cloud, User
+from lab.cloud import LIST, Cloud, User
 from lab.gateway import Gateway, Settings
 from lab.keystone import Keystone, Site
 from lab.process import exit_on_signals, say
 from lab.takeover import METHODS, Intruder
+
+AUDIT_FILE = "audit.log"
 
 
 def show_table(cloud: Cloud, gateway: Gateway, swift: User) -> bool:
@@ -66,16 +68,10 @@ def show_takeover(cloud: Cloud, gateway: Gateway) -> bool:
 
 
 def show_report(gateway: Gateway) -> None:
-    gateway.logged(method="POST", path=TOKENS)
-    print("$ trustgate report access --strict gateway.log", flush=True)
-    command = [
-        os.environ["TRUSTGATE"],
-        "report",
-        "access",
-        "--strict",
-        str(gateway.log),
-    ]
-    subprocess.run(command, check=True)
+    arguments = ["report", "access", "--strict", AUDIT_FILE]
+    print("$ trustgate", *arguments, flush=True)
+    command = [os.environ["TRUSTGATE"], *arguments]
+    subprocess.run(command, check=True, cwd=gateway.config.parent)
     print(flush=True)
 
 
@@ -88,7 +84,8 @@ def show_examples(cloud: Cloud, gateway: Gateway) -> None:
         ("ADMIN", cloud.address.url, "200, directly"),
     ]:
         print(f"curl -i -H \"X-Auth-Token: ${caller}\" '{url}{target}'  # {note}")
-    print(f"curl {gateway.admin.url}/metrics\ntail -f {gateway.log}\n", flush=True)
+    audit_file = gateway.config.with_name(AUDIT_FILE)
+    print(f"curl {gateway.admin.url}/metrics\ntail -f {audit_file}\n", flush=True)
 
 
 def main() -> int:
@@ -103,6 +100,7 @@ def main() -> int:
             swift = cloud.user("swift", role="admin", project="service")
             settings: Settings = {
                 "auth": cloud.service.auth_config(),
+                "audit_log": {"file": AUDIT_FILE},
                 "single_trust": {"mode": "enforce"},
                 "credentials": {"mode": "enforce", "ec2_key_readers": [swift.id]},
                 "takeover": {"mode": "enforce"},

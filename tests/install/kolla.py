@@ -64,6 +64,7 @@ def shipped_gateway(etc, has_tls, ca_file):
     """HAProxy's connections come from 127.0.0.1 here."""
     text = (ROOT / "conf/kolla/trustgate.toml").read_text()
     text = text.replace("192.0.2.11", API).replace("192.0.2.10", "127.0.0.1")
+    text = text.replace("/var/log/trustgate/", "")
     if has_tls:
         text = re.sub(r"(?m)^# (\w+_file = |\[server.tls)", r"\1", text).replace(
             "http://", "https://"

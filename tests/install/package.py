@@ -124,6 +124,13 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
     wait_until(lambda: journal().count("request") == len(results), "every log line")
     assert (journal().count("stopped"), journal().count("reloaded")) == (4, 1)
 
+    def audited_denials():
+        return machine.sh("cat /var/log/trustgate/audit.log*").count('"status":403')
+
+    denials = results.count((403, 403))
+    assert audited_denials() == denials
+    machine.sh("logrotate --force /etc/logrotate.d/trustgate")
+
     machine.sh(f"echo 'mode = sometimes' >>{CONFIG}")
     assert machine.attempt("systemctl reload trustgate").returncode
     assert GATEWAY.get(foreign, admin.token).status == 403
@@ -131,6 +138,8 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
     machine.sh("dpkg --purge trustgate; test ! -e /etc/trustgate")
     assert machine.sh("find /etc/systemd -name 'trustgate.*'") == ""
     assert not is_listening(GATEWAY.port)
+    assert audited_denials() == denials + 1
+    assert machine.sh("stat -c %a /var/log/trustgate/audit.log*") == "600\n600"
 
 
 @pytest.mark.parametrize("is_waited_for", [False, True])
