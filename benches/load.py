@@ -56,10 +56,16 @@ WORKS = [
 ]
 
 
-def wrk(port: int, work: Work, seconds: int, replies: int = 0) -> int:
+def wrk(
+    port: int,
+    work: Work,
+    seconds: int,
+    replies: int = 0,
+    connections: int = CONNECTIONS,
+) -> int:
     """Loads the port for `seconds`, or until it has given `replies`. Counts the replies."""
     prefix = "bad" if work.status == 401 else "gAAAAA"
-    options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "--timeout=30s"]
+    options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=30s"]
     url = f"http://127.0.0.1:{port}{work.target}"
     arguments = map(str, [work.status, prefix, work.tokens, replies, work.body])
     script = f"--script={HERE / 'load.lua'}"

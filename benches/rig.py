@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 
 from lab.certificates import Authority
-from lab.gateway import toml
+from lab.gateway import Settings, toml
 from lab.process import Process, exit_on_signals, free_port, is_listening
 
 HERE = Path(__file__).resolve().parent
@@ -106,7 +106,7 @@ def bare_pingora(at: Place) -> list[str]:
     ]
 
 
-def trustgate(at: Place) -> list[str]:
+def trustgate(at: Place, more: Settings | None = None, binary: str = "") -> list[str]:
     scheme = "https" if at.setup.upstream_has_tls else "http"
     urls = [f"{scheme}://127.0.0.1:{at.upstream}"]
     settings: dict[str, Mapping[str, object]] = {
@@ -115,8 +115,12 @@ def trustgate(at: Place) -> list[str]:
     }
     if at.setup.has_tls:
         settings["tls"] = dict.fromkeys(["cert_file", "key_file"], at.pem_file)
-    (at.folder / "trustgate.toml").write_text(toml(settings))
-    return [os.environ["TRUSTGATE"], "--config", str(at.folder / "trustgate.toml")]
+    (at.folder / "trustgate.toml").write_text(toml({**settings, **(more or {})}))
+    return [
+        binary or os.environ["TRUSTGATE"],
+        "--config",
+        str(at.folder / "trustgate.toml"),
+    ]
 
 
 def fixed_upstream(at: Place) -> list[str]:
