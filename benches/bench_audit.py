@@ -17,7 +17,7 @@ from lab.process import say
 from lab.wire import Address, Http1, head
 
 ROUNDS, READS, SECONDS = 7, 300, 2
-STALLED_CONNECTIONS, STALLED_SECONDS, MEMORY_LIMIT_MB = 9_000, 20, 250
+STALLED_CONNECTIONS, STALLED_SECONDS, MEMORY_LIMIT_MB = 8_000, 20, 250
 WITH_FILE = {"audit_log": {"file": "audit.log"}}
 EXEMPT = {"policy": {"exempt_user_ids": [rig.USER]}}
 
