@@ -19,7 +19,9 @@ from lab.process import say
 
 BLOCK = 100_000
 SELECT = ["jq", "-c", "select(.rule)"]
-KINDS = ["access", "rollout"]
+# The first of the log's users.
+OWNER = f"{random.Random(1).getrandbits(128):032x}"
+KINDS = {"access": [], "rollout": [], "events": ["--owner", OWNER]}
 START = datetime(2026, 12, 20, tzinfo=UTC)
 RULES = {
     rule: {"mode": "audit"}
@@ -117,7 +119,8 @@ def compare(log: str, rounds: int) -> list[list[str]]:
     """A row for each report, which must be complete. They take turns with jq."""
     commands = {"jq": SELECT}
     commands |= {
-        kind: [os.environ["TRUSTGATE"], "report", kind, "--strict"] for kind in KINDS
+        kind: [os.environ["TRUSTGATE"], "report", kind, "--strict", *flags]
+        for kind, flags in KINDS.items()
     }
     runs = [
         {name: timed([*command, log]) for name, command in commands.items()}

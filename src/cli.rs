@@ -26,8 +26,8 @@ struct Cli {
 enum Command {
     /// Validate the config, reach Keystone and log the service account in; exit 0 or 1
     Check(check::Options),
-    /// Answer a question from the gateway's logs; it needs no config and no Keystone
-    #[command(subcommand)]
+    /// Search the audit log
+    #[command(subcommand, args = ConfigSource::hidden_overrides())]
     Report(report::Report),
 }
 
@@ -36,7 +36,7 @@ pub fn run() -> ExitCode {
     let Cli { source, command } = Cli::parse();
     let outcome = match command {
         Some(Command::Check(options)) => Ok(check::run(&source, &options)),
-        Some(Command::Report(report)) => report::run(report),
+        Some(Command::Report(report)) => report::run(report, source.file.as_deref()),
         None => serve(&source),
     };
     outcome.unwrap_or_else(|problem| {

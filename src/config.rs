@@ -116,6 +116,15 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 impl ConfigSource {
+    /// Returns hidden copies of the flags that only override the server's settings. A report
+    /// accepts and ignores them.
+    pub fn hidden_overrides() -> Vec<clap::Arg> {
+        let command = <Self as clap::Args>::augment_args(clap::Command::new(""));
+        let overrides = command
+            .get_arguments()
+            .filter(|flag| flag.get_id() != "file");
+        overrides.map(|flag| flag.clone().hide(true)).collect()
+    }
     /// Reads the file, applies the flags, and validates the result.
     pub fn load(&self) -> Result<Config, ConfigError> {
         let mut config = match &self.file {
@@ -151,14 +160,38 @@ impl Config {
         Some(&self.audit_log.as_ref()?.file)
     }
 
+    /// Returns the audit file that the config `file` names. It reads no secret, so a report can
+    /// call it without access to the service account.
+    pub fn audit_file_in(file: &Path) -> Result<Option<PathBuf>, ConfigError> {
+        let config = Self::read_without_secrets(file).map_err(|error| ConfigError {
+            file: Some(file.to_owned()),
+            ..error
+        })?;
+        Ok(config.audit_log.map(|section| section.file))
+    }
+
     fn read(file: &Path) -> Result<Self, ConfigError> {
+        let mut config = Self::read_without_secrets(file)?;
+        if let Some(mut section) = config.keystone.auth.take() {
+            if section.from_env {
+                section.expect_only_from_env()?;
+                section = environment::auth()
+                    .map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?;
+            }
+            config.credentials = Some(section.into_credentials(folder_of(file))?);
+        }
+        Ok(config)
+    }
+
+    /// Parses the file, and resolves its relative paths.
+    fn read_without_secrets(file: &Path) -> Result<Self, ConfigError> {
         let text = text::read(file).map_err(|problem| ConfigError {
             problem,
             ..Default::default()
         })?;
         let mut config = Self::parse(&text)?;
 
-        let folder = file.parent().unwrap_or(Path::new(""));
+        let folder = folder_of(file);
         if let Some(tls) = &mut config.server.tls {
             tls.cert_file = folder.join(&tls.cert_file);
             tls.key_file = folder.join(&tls.key_file);
@@ -169,20 +202,20 @@ impl Config {
         if let Some(audit_log) = &mut config.audit_log {
             audit_log.file = folder.join(&audit_log.file);
         }
-        if let Some(mut section) = config.keystone.auth.take() {
-            if section.from_env {
-                section.expect_only_from_env()?;
-                section = environment::auth()
-                    .map_err(|problem| ConfigError::at("keystone.auth.from_env", problem))?;
-            }
-            config.credentials = Some(section.into_credentials(folder)?);
-        }
         Ok(config)
     }
 
     fn parse(text: &str) -> Result<Self, ConfigError> {
-        let document = toml::Deserializer::parse(text).map_err(|error| {
-            let mut error = ConfigError::in_toml(&error, text);
+        let document = toml::Deserializer::parse(text).map_err(|cause| {
+            let mut error = ConfigError::in_toml(&cause, text);
+            if cause.message().starts_with("duplicate key") {
+                // The span is the key alone, and never its value.
+                error.key = cause
+                    .span()
+                    .and_then(|span| text.get(span))
+                    .map(str::to_owned);
+                error.problem += "; merge the two definitions into one";
+            }
             let line = error.line.and_then(|line| text.lines().nth(line - 1));
             if line.is_some_and(|line| !line.is_ascii()) {
                 error.problem += "; look for a curly quote or a no-break space on this line";
@@ -194,6 +227,10 @@ impl Config {
             ..ConfigError::in_toml(error.inner(), text)
         })
     }
+}
+
+fn folder_of(file: &Path) -> &Path {
+    file.parent().unwrap_or(Path::new(""))
 }
 
 #[cfg(test)]

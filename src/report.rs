@@ -1,34 +1,39 @@
-//! `trustgate report`: answers a question from the gateway's logs, and says whether the answer is
-//! complete. No request comes this way.
+//! The `trustgate report` commands, which answer a question from the audit log and say whether the
+//! answer is complete.
 //!
 //! ```text
-//! input ─► envelope ─► entry ─┬─► request ─► access or rollout ─► rows ────┬─► output
-//! (lines)  (ours)     (fields)└─► runs (numbers and rules) ─────► coverage ┘
+//! files ─► input ─► extract ─► log ─┬─► request ─► access, events or rollout ─► rows ─┬─► output
+//!          (lines)  (events)        └─► runs ────► coverage ──────────────► verdict ──┘
 //! ```
 //!
-//! A row counts what the lines say. All that is inferred from older releases' lines is in `legacy.rs`.
+//! `access` and `events` share `affected_users.rs`, which finds the users that an event concerns,
+//! and `selection.rs`, which applies `--caller` and `--owner`.
 
 mod access;
+mod affected_users;
 mod coverage;
 mod damage;
-mod entry;
-mod envelope;
+mod events;
+mod extract;
+mod files;
 mod input;
 mod legacy;
 mod log;
 mod names;
 mod notes;
-mod numbers;
 mod output;
 mod progress;
 mod request;
 mod rollout;
 mod runs;
+mod selection;
+mod seq_set;
 mod time;
 mod users;
+mod verdict;
 
 use std::io::{self, ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
@@ -38,132 +43,170 @@ use strum::VariantArray;
 use crate::config::Openrc;
 use crate::policy::RuleName;
 use crate::util::printable;
-use access::Access;
+use access::AccessSummary;
 use coverage::Coverage;
+use events::EventSpool;
 use log::Log;
 use output::{Format, Row};
 use request::Request;
 use rollout::Rollout;
+use selection::{Selection, UserOptions};
 use time::Period;
 use users::Users;
+use verdict::Verdict;
 
 const INCOMPLETE_STATUS: u8 = 3;
 
+/// The reports that can be requested.
 #[derive(Subcommand)]
 pub enum Report {
-    /// Who saw, changed or tried whose trusts, secrets and account?
+    /// Summarize who read, changed or tried to access other users' trusts, secrets and accounts
     Access {
         #[command(flatten)]
         options: Options,
         #[command(flatten)]
-        selection: access::Selection,
+        users: UserOptions,
     },
-    /// What works today in audit mode, and would not under enforce?
+    /// List each of those events in time order, with its replica, client address and item
+    Events {
+        #[command(flatten)]
+        options: Options,
+        #[command(flatten)]
+        users: UserOptions,
+    },
+    /// List the requests that work in audit mode and that enforce mode would deny or shorten
     Rollout(Options),
 }
 
+/// The options that all reports share.
 #[derive(Args)]
 pub struct Options {
-    /// Logs in the JSON format, gzipped or not, in any order; standard input by default, or for -
+    /// JSON logs, gzipped or not, or directories of them. The default is the audit file of
+    /// --config with its rotations, or else standard input
     #[arg(value_name = "FILE")]
     files: Vec<PathBuf>,
-    /// From this date or time (UTC unless it has an offset), or an age such as 7d
-    #[arg(long, value_name = "T", value_parser = time::start, allow_hyphen_values = true)]
+    /// Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)
+    #[arg(long, value_name = "TIME", value_parser = time::start, allow_hyphen_values = true)]
     since: Option<Timestamp>,
-    /// Up to this time or age, or to the end of this date
-    #[arg(long, value_name = "T", value_parser = time::end, allow_hyphen_values = true)]
+    /// End at this time or age, or at the end of this date
+    #[arg(long, value_name = "TIME", value_parser = time::end, allow_hyphen_values = true)]
     until: Option<Timestamp>,
-    /// Only this rule: trust_list, single_trust, credentials or takeover; may be repeated
+    /// Only the routes that this rule guards: trust_list, single_trust, credentials or takeover.
+    /// May be repeated
     #[arg(long = "rule", value_name = "NAME", value_parser = rule_name, value_delimiter = ',')]
     rules: Vec<RuleName>,
     /// Exit with status 3 if the answer is incomplete
     #[arg(long)]
     strict: bool,
-    /// Ask Keystone for the names that the log lacks, with the OS_* variables
+    /// Look up user names in Keystone, with the credentials in the OS_* variables
     #[arg(long)]
     names: bool,
-    /// A table to read, or rows for a program or a spreadsheet
+    /// The output format
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
     format: Format,
 }
 
-pub fn run(report: Report) -> Result<ExitCode, String> {
+/// Prints a report. `config` is the file given with `--config`.
+pub fn run(report: Report, config: Option<&Path>) -> Result<ExitCode, String> {
     match report {
-        Report::Access { options, selection } => access(&options, &selection),
-        Report::Rollout(options) => rollout(&options),
+        Report::Access { options, users } => access(&options, config, &users),
+        Report::Events { options, users } => events(&options, config, &users),
+        Report::Rollout(options) => rollout(&options, config),
     }
 }
 
-fn access(options: &Options, selection: &access::Selection) -> Result<ExitCode, String> {
-    let openrc = options.openrc()?;
-    let mut access = Access::new(selection);
-    let mut log = options.read_log(|request, users| access.note(request, users))?;
-    if let Some(openrc) = openrc {
-        names::look_up(openrc, access.users(), &mut log.users);
-    }
-
-    let mut coverage = Coverage::of(&log);
-    coverage.require_on(&log, &options.rules_or_all());
-    access.select(&mut log.users, &mut coverage)?;
-    options.print(&access.rows(&log.users), "", &coverage)
+fn access(
+    options: &Options,
+    config: Option<&Path>,
+    wanted: &UserOptions,
+) -> Result<ExitCode, String> {
+    let mut summary = AccessSummary::default();
+    let mut log = options.read_log(config, &wanted.given(), |request, users| {
+        summary.add(request, wanted.accesses_in(request, users));
+    })?;
+    let mut selection = Selection::new(wanted, &mut log.users);
+    let rows = summary.rows(&mut selection, &log.users);
+    options.print(&rows, "", &options.verdict(&log, &selection)?)
 }
 
-fn rollout(options: &Options) -> Result<ExitCode, String> {
-    let openrc = options.openrc()?;
+fn events(
+    options: &Options,
+    config: Option<&Path>,
+    wanted: &UserOptions,
+) -> Result<ExitCode, String> {
+    let mut spool = EventSpool::new();
+    let mut log = options.read_log(config, &wanted.given(), |request, users| {
+        spool.add(request, wanted.accesses_in(request, users));
+    })?;
+    let mut selection = Selection::new(wanted, &mut log.users);
+    let rows = spool.rows(&mut selection, &log).map_err(|error| {
+        format!("cannot use a temporary file: {error}. Set TMPDIR to a writable directory.")
+    })?;
+    options.print(&rows, "", &options.verdict(&log, &selection)?)
+}
+
+fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String> {
     let mut rollout = Rollout::default();
-    let mut log = options.read_log(|request, users| rollout.note(request, users))?;
-    if let Some(openrc) = openrc {
-        names::look_up(openrc, rollout.users(), &mut log.users);
-    }
-
+    let log = options.read_log(config, &[], |request, users| rollout.add(request, users))?;
     let mut coverage = Coverage::of(&log);
-    coverage.require_audit(&log, &options.rules);
-    options.print(&rollout.rows(&log.users), &rollout.advice(&log), &coverage)
+    coverage.require_audit_mode(&options.rules);
+    options.print(
+        &rollout.rows(&log.users),
+        &rollout.advice(&log),
+        &coverage.into_verdict(),
+    )
 }
 
 impl Options {
-    /// A mistake in the variables should show before the logs are read, which may take a while.
-    fn openrc(&self) -> Result<Option<Openrc>, String> {
-        if !self.names {
-            return Ok(None);
-        }
-        let openrc = Openrc::read().map_err(|problem| format!("--names: {problem}"))?;
-        Ok(Some(openrc))
-    }
-
-    fn rules_or_all(&self) -> Vec<RuleName> {
-        let is_wanted = |rule: &RuleName| self.rules.is_empty() || self.rules.contains(rule);
-        RuleName::VARIANTS
-            .iter()
-            .copied()
-            .filter(is_wanted)
-            .collect()
-    }
-
-    /// Gives `note` each guarded request of the period and the rules asked about, once.
-    fn read_log(&self, mut note: impl FnMut(&Request, &mut Users)) -> Result<Log, String> {
+    /// Reads the log, and calls `visit` once for each guarded request of the period and the rules.
+    /// `wanted_users` are the users that the command line names.
+    fn read_log(
+        &self,
+        config: Option<&Path>,
+        wanted_users: &[&str],
+        mut visit: impl FnMut(&Request, &mut Users),
+    ) -> Result<Log, String> {
+        // A mistake in the variables should show before the logs are read, which can take a while.
+        let openrc = self.names.then(Openrc::read).transpose();
+        let openrc = openrc.map_err(|problem| format!("--names: {problem}"))?;
         let period = Period::new(self.since, self.until)?;
-        let rules = self.rules_or_all();
-        let log = Log::read(&self.files, period, |request, users| {
-            if rules.contains(&request.rule) {
-                note(request, users);
+        let files = files::to_read(&self.files, config)?;
+
+        let mut log = Log::read(&files, period, |request, users| {
+            let is_guarded = |&rule: &RuleName| request.is_guarded_by(rule);
+            if self.rules.is_empty() || self.rules.iter().any(is_guarded) {
+                visit(request, users);
             }
         })?;
         for line in notes::about(&log) {
             say(&line);
         }
+        if let Some(openrc) = openrc {
+            names::look_up(&openrc, wanted_users, &mut log.users);
+        }
         Ok(log)
     }
 
-    /// `advice` follows a table.
+    /// Returns the verdict for `access` and `events`.
+    fn verdict(&self, log: &Log, selection: &Selection) -> Result<Verdict, String> {
+        let is_wanted = |rule: &RuleName| self.rules.is_empty() || self.rules.contains(rule);
+        let rules = RuleName::VARIANTS.iter().copied().filter(is_wanted);
+        let mut coverage = Coverage::of(log);
+        coverage.require_enabled(rules.collect());
+        let mut verdict = coverage.into_verdict();
+        verdict.gaps.extend(selection.gaps(&log.users)?);
+        Ok(verdict)
+    }
+
+    /// Prints the rows and the verdict. `advice` is printed below a table.
     fn print<R: Row>(
         &self,
         rows: &[R],
         advice: &str,
-        coverage: &Coverage,
+        verdict: &Verdict,
     ) -> Result<ExitCode, String> {
         let text = match self.format {
-            Format::Table => output::table(rows, advice, coverage),
+            Format::Table => output::table(rows, advice, verdict),
             Format::Json => output::json(rows),
             Format::Csv => output::csv(rows),
         };
@@ -174,9 +217,9 @@ impl Options {
             _ => {}
         }
         if self.format != Format::Table {
-            say(&coverage.to_string());
+            verdict.to_string().lines().for_each(say);
         }
-        if self.strict && !coverage.is_complete() {
+        if self.strict && !verdict.is_complete() {
             return Ok(ExitCode::from(INCOMPLETE_STATUS));
         }
         Ok(ExitCode::SUCCESS)
@@ -191,6 +234,6 @@ fn rule_name(text: &str) -> Result<RuleName, &'static str> {
 }
 
 fn say(line: &str) {
-    // With standard error closed, the report is still of use.
+    // The report is still useful if standard error is closed.
     let _ = writeln!(io::stderr(), "{}", printable(line));
 }

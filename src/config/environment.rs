@@ -19,6 +19,13 @@ pub struct Openrc {
 impl Openrc {
     /// Reads both from the environment.
     pub fn read() -> Result<Self, String> {
+        if variable("OS_AUTH_URL")?.is_none() && variable("OS_CLOUD")?.is_some() {
+            return Err(
+                "OS_CLOUD is set, but trustgate does not read clouds.yaml. Source an \
+                        openrc file that sets OS_AUTH_URL and the credentials"
+                    .into(),
+            );
+        }
         let url = required("OS_AUTH_URL")?;
         let url = url
             .parse()

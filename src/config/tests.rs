@@ -444,5 +444,25 @@ fn the_keys_that_66ca86c_added_open_whole() {
 fn release_0_3_0_added_no_key() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
     let before = Config::read(&folder.join("66ca86c.toml")).unwrap();
-    assert_eq!(Config::read(&folder.join("0.3.0.toml")).unwrap(), before);
+    for file in ["0.3.0.toml", "ac62c93.toml"] {
+        assert_eq!(Config::read(&folder.join(file)).unwrap(), before);
+    }
+}
+
+#[test]
+fn a_duplicate_is_named_without_its_value() {
+    for (text, key) in [
+        ("[policy.takeover]\n[policy.takeover]", "takeover"),
+        (
+            "[keystone.auth]\npassword = 'hush'\npassword = 'hush'",
+            "password",
+        ),
+    ] {
+        let message = Config::parse(text).unwrap_err().to_string();
+        assert!(
+            message.starts_with(&format!("{key}: duplicate key")),
+            "{message}"
+        );
+        assert!(message.contains("merge") && !message.contains("hush"));
+    }
 }

@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::rules::{RULES, Route, Rule};
-use super::{Mode, OwnerSource, Policy};
+use super::{ChangeSource, Mode, OwnerSource, Policy, RuleName};
 use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::request::target::Target;
@@ -55,6 +55,39 @@ impl Policy {
             }
         }
         strictest
+    }
+}
+
+/// These match a logged request against one rule, whatever its mode, for the reports.
+impl RuleName {
+    /// Returns whether the rule guards this method and path.
+    pub fn guards(self, method: &str, path: &str) -> bool {
+        let path = Path::of(path.as_bytes());
+        let is_match = |route: &Route| route.method(method).is_some() && path.matches(route.path);
+        self.routes().any(is_match)
+    }
+
+    /// Returns whether a web server could take an ambiguous path for one that the rule guards.
+    pub fn may_guard(self, method: &str, path: &str) -> bool {
+        let path = Path::of(path.as_bytes());
+        let may_match = |rule: &Rule| rule.name == self && rule.may_match(method, &path);
+        self.guards_method(method) && RULES.iter().any(may_match)
+    }
+
+    /// Returns whether the rule guards any route with this method.
+    pub fn guards_method(self, method: &str) -> bool {
+        self.routes().any(|route| route.method(method).is_some())
+    }
+
+    /// Iterates over the rule's routes. `takeover` also guards every other route whose body is
+    /// parsed, because a body can name a trust.
+    fn routes(self) -> impl Iterator<Item = &'static Route> {
+        RULES.iter().flat_map(move |rule| {
+            rule.routes.iter().filter(move |route| {
+                let has_body = matches!(route.change, ChangeSource::InBody(_));
+                rule.name == self || (self == Self::Takeover && has_body)
+            })
+        })
     }
 }
 

@@ -1,185 +1,60 @@
-//! `report access`: who saw, changed or tried whose items?
-
-mod concerned;
-mod wanted;
+//! `report access`, which counts the events for each caller, owner, rule and outcome.
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use serde::Serialize;
 
-use super::coverage::Coverage;
+use super::affected_users::Access;
 use super::output::{Labels, Row, Table};
 use super::request::Request;
+use super::selection::{Selected, Selection};
 use super::time::Tally;
 use super::users::{User, Users};
 use crate::policy::{Outcome, RuleName};
-use concerned::Concerned;
-use wanted::{Fit, Wanted};
 
-const GRAVEST_RULE_FIRST: [RuleName; 4] = [
+const RULES_BY_SEVERITY: [RuleName; 4] = [
     RuleName::Takeover,
     RuleName::Credentials,
     RuleName::SingleTrust,
     RuleName::TrustList,
 ];
 
-#[derive(clap::Args)]
-pub struct Selection {
-    /// Only what this user asked for, also with another's trust: an id, or a name in the log
-    #[arg(long, value_name = "USER")]
-    caller: Option<String>,
-    /// Only what may concern this user: an id, or a name in the log
-    #[arg(long, value_name = "USER")]
-    owner: Option<String>,
-}
+/// The number of times that each access occurs in the log.
+#[derive(Default)]
+pub struct AccessSummary(HashMap<Access, Tally>);
 
-pub struct Access<'a> {
-    selection: &'a Selection,
-    rows: HashMap<Key, Tally>,
-    /// For `--owner`: the lines that may concern users whom they do not name.
-    open_lines: HashMap<OpenLine, Tally>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Key {
-    caller: Option<User>,
-    actor: Option<User>,
-    /// `None` is a user whom the lines do not name.
-    owner: Option<User>,
-    rule: RuleName,
-    outcome: Outcome,
-}
-
-#[derive(PartialEq, Eq, Hash)]
-struct OpenLine {
-    key: Key,
-    /// Those who have a row from the line already, or for whom it is their own.
-    except: Vec<User>,
-}
-
-impl<'a> Access<'a> {
-    pub fn new(selection: &'a Selection) -> Self {
-        Self {
-            selection,
-            rows: HashMap::new(),
-            open_lines: HashMap::new(),
+impl AccessSummary {
+    /// Counts the `accesses` of one request.
+    pub fn add(&mut self, request: &Request, accesses: Vec<Access>) {
+        for access in accesses {
+            self.0.entry(access).or_default().record(request.time());
         }
     }
 
-    pub fn note(&mut self, request: &Request, users: &mut Users) {
-        let is_anonymous_try = request.caller.is_none() && !request.outcome.took_effect();
-        if request.outcome == Outcome::Own || is_anonymous_try {
-            return;
+    /// Returns the selected rows, with the most severe first.
+    pub fn rows<'a>(self, selection: &mut Selection, users: &'a Users) -> Vec<AccessRow<'a>> {
+        let mut tallies: HashMap<Selected, Tally> = HashMap::new();
+        for (access, tally) in self.0 {
+            for selected in selection.select(&access, users) {
+                tallies.entry(selected).or_default().add(tally);
+            }
         }
-        let concerned = Concerned::by(request, users);
-        let key = Key {
-            caller: request.caller.map(|id| users.asker(id)),
-            actor: request.actor.map(|id| users.asker(id)),
-            owner: None,
-            rule: request.rule,
-            outcome: Outcome::Unknown,
+        let to_row = |(selected, tally)| AccessRow {
+            access: AccessColumns::new(&selected, users),
+            tally,
         };
-        for (&owner, &outcome) in &concerned.owners {
-            self.rows
-                .entry(Key {
-                    owner,
-                    outcome,
-                    ..key
-                })
-                .or_default()
-                .note(request.time);
-        }
-        if concerned.is_open && self.selection.owner.is_some() {
-            let mut except = Vec::from_iter(key.actor.or(key.caller));
-            for (&owner, outcome) in &concerned.owners {
-                if outcome.took_effect() {
-                    except.extend(owner);
-                }
-            }
-            self.open_lines
-                .entry(OpenLine { key, except })
-                .or_default()
-                .note(request.time);
-        }
-    }
-
-    /// Everybody who is in a row.
-    pub fn users(&self) -> impl Iterator<Item = User> {
-        self.rows
-            .keys()
-            .flat_map(|key| [key.caller, key.actor, key.owner])
-            .flatten()
-    }
-
-    /// Narrows the rows to `--caller` and `--owner`, once the names are known.
-    pub fn select(&mut self, users: &mut Users, coverage: &mut Coverage) -> Result<(), String> {
-        let mut caller = Wanted::new(self.selection.caller.as_deref(), users);
-        let mut owner = Wanted::new(self.selection.owner.as_deref(), users);
-        self.add_open_lines_for(owner.users());
-
-        self.rows.retain(|key, _| {
-            let by_caller = caller.fit_of_asker(key.caller, key.actor, users);
-            let by_owner = owner.fit(key.owner, users);
-            if by_caller != Fit::No && by_owner != Fit::No {
-                caller.note(by_caller);
-                owner.note(by_owner);
-            }
-            by_caller == Fit::Yes && by_owner == Fit::Yes
-        });
-
-        for wanted in [caller, owner] {
-            if let Some(problem) = wanted.why_not_found() {
-                if self.rows.is_empty() {
-                    return Err(problem);
-                }
-                coverage.doubt(problem);
-            }
-            for doubt in wanted.doubts(users) {
-                coverage.doubt(doubt);
-            }
-        }
-        Ok(())
-    }
-
-    fn add_open_lines_for(&mut self, owners: &[User]) {
-        for (line, &tally) in &self.open_lines {
-            for &owner in owners.iter().filter(|owner| !line.except.contains(owner)) {
-                let key = Key {
-                    owner: Some(owner),
-                    ..line.key
-                };
-                self.rows.entry(key).or_default().add(tally);
-            }
-        }
-    }
-
-    /// The gravest first.
-    pub fn rows<'u>(&self, users: &'u Users) -> Vec<AccessRow<'u>> {
-        let id = |user: Option<User>| user.map(|user| users.id(user));
-        let name = |user: Option<User>| user.and_then(|user| users.name(user));
-        let mut rows = Vec::new();
-        for (key, &tally) in &self.rows {
-            rows.push(AccessRow {
-                caller: id(key.caller),
-                caller_name: name(key.caller),
-                actor: id(key.actor),
-                actor_name: name(key.actor),
-                owner: id(key.owner),
-                owner_name: name(key.owner),
-                rule: key.rule,
-                outcome: key.outcome,
-                tally,
-            });
-        }
-        rows.sort_by_key(|row| {
-            let rule = GRAVEST_RULE_FIRST.iter().position(|rule| *rule == row.rule);
-            let users = [row.caller, row.actor, row.owner];
+        let mut rows: Vec<_> = tallies.into_iter().map(to_row).collect();
+        rows.sort_by_key(|AccessRow { access, tally }| {
+            let rule = RULES_BY_SEVERITY
+                .iter()
+                .position(|rule| *rule == access.rule);
+            let users = [access.caller, access.actor, access.owner];
             (
-                row.outcome,
+                access.outcome,
                 rule,
-                Reverse(row.tally.count),
-                row.tally.span.first,
+                Reverse(tally.count),
+                tally.span.first,
                 users,
             )
         });
@@ -187,16 +62,62 @@ impl<'a> Access<'a> {
     }
 }
 
+/// The columns that `access` and `events` share.
 #[derive(Serialize)]
-pub struct AccessRow<'a> {
+pub struct AccessColumns<'a> {
     caller: Option<&'a str>,
     caller_name: Option<&'a str>,
     actor: Option<&'a str>,
     actor_name: Option<&'a str>,
-    owner: Option<&'a str>,
+    pub owner: Option<&'a str>,
     owner_name: Option<&'a str>,
     rule: RuleName,
     outcome: Outcome,
+}
+
+impl<'a> AccessColumns<'a> {
+    /// Looks up the ids and names of the users in `access`.
+    pub fn new(access: &Selected, users: &'a Users) -> Self {
+        let id = |user: Option<User>| user.map(|user| users.id(user));
+        let name = |user: Option<User>| user.and_then(|user| users.name(user));
+        Self {
+            caller: id(access.caller),
+            caller_name: name(access.caller),
+            actor: id(access.actor),
+            actor_name: name(access.actor),
+            owner: id(access.owner),
+            owner_name: name(access.owner),
+            rule: access.rule,
+            outcome: access.outcome,
+        }
+    }
+
+    /// Adds these columns to `table`. The ACTOR column is left out if no row has an actor.
+    pub fn add_to(table: &mut Table, rows: &[&Self]) {
+        let mut labels = Labels::default();
+        for row in rows {
+            labels.add(row.caller, row.caller_name);
+            labels.add(row.actor, row.actor_name);
+            labels.add(row.owner, row.owner_name);
+        }
+        table.column("CALLER", rows, |row| labels.of(row.caller, row.caller_name));
+        if rows.iter().any(|row| row.actor.is_some()) {
+            table.column("ACTOR", rows, |row| match row.actor {
+                Some(_) => labels.of(row.actor, row.actor_name),
+                None => "-".into(),
+            });
+        }
+        table.column("OWNER", rows, |row| labels.of(row.owner, row.owner_name));
+        table.column("RULE", rows, |row| row.rule.to_string());
+        table.column("OUTCOME", rows, |row| row.outcome.to_string());
+    }
+}
+
+/// One row of `report access`.
+#[derive(Serialize)]
+pub struct AccessRow<'a> {
+    #[serde(flatten)]
+    access: AccessColumns<'a>,
     #[serde(flatten)]
     tally: Tally,
 }
@@ -216,26 +137,12 @@ impl Row for AccessRow<'_> {
         "last",
     ];
     const ALL_CLEAR: &'static str =
-        "The log shows nobody seeing, changing or trying what is another's.";
+        "The log shows that nobody read, changed or tried to access another user's items.";
 
     fn table(rows: &[Self]) -> Table {
-        let mut labels = Labels::default();
-        for row in rows {
-            labels.note(row.caller, row.caller_name);
-            labels.note(row.actor, row.actor_name);
-            labels.note(row.owner, row.owner_name);
-        }
         let mut table = Table::default();
-        table.column("CALLER", rows, |row| labels.of(row.caller, row.caller_name));
-        if rows.iter().any(|row| row.actor.is_some()) {
-            table.column("ACTOR", rows, |row| match row.actor {
-                Some(_) => labels.of(row.actor, row.actor_name),
-                None => "-".into(),
-            });
-        }
-        table.column("OWNER", rows, |row| labels.of(row.owner, row.owner_name));
-        table.column("RULE", rows, |row| row.rule.to_string());
-        table.column("OUTCOME", rows, |row| row.outcome.to_string());
+        let accesses: Vec<_> = rows.iter().map(|row| &row.access).collect();
+        AccessColumns::add_to(&mut table, &accesses);
         table.tally_columns(rows, |row| row.tally);
         table
     }

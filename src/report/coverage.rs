@@ -1,248 +1,257 @@
-//! Says whether the log can answer for the period and the rules that were asked about, and if not, why.
+//! Determines whether the log is complete for the period and the rules that a report is about.
 
-use std::fmt;
+use std::collections::BTreeSet;
 
 use strum::VariantArray;
 
 use super::log::Log;
-use super::runs::{MAX_SILENCE, Run, Stretch, silences_between};
-use super::time::{Span, exact};
+use super::runs::{MAX_SILENCE, PolicyInterval, Run, RunEnd, silences_between};
+use super::time::Span;
+use super::verdict::{CoverageGap, Running, Verdict};
 use crate::policy::{Mode, RuleName};
 
-/// So many doubts of one kind are named one by one.
-const MAX_NAMED: usize = 3;
-
-pub struct Coverage {
-    /// The time for which no line can be missing, unless there are doubts.
-    span: Span,
-    runs: usize,
-    rules: Vec<RuleName>,
-    /// Each is a sentence.
-    doubts: Vec<String>,
+/// Builds the verdict for one report.
+pub struct Coverage<'a> {
+    log: &'a Log,
+    verdict: Verdict,
 }
 
-impl Coverage {
-    /// Judges all that does not depend on the question.
-    pub fn of(log: &Log) -> Self {
-        let numbered = log.numbered_span();
+impl<'a> Coverage<'a> {
+    /// Runs every check that does not depend on the rules.
+    pub fn of(log: &'a Log) -> Self {
+        let available = match log.numbered_span() {
+            numbered if numbered.is_empty() => log.lines.span,
+            numbered => numbered,
+        };
+        let period = Span {
+            first: log.period.since.unwrap_or(available.first),
+            last: log.period.until.unwrap_or(available.last),
+        };
         let mut coverage = Self {
-            span: Span {
-                first: log.period.since.unwrap_or(numbered.first),
-                last: log.period.until.unwrap_or(numbered.last),
-            },
-            runs: 0,
-            rules: Vec::new(),
-            doubts: Vec::new(),
+            log,
+            verdict: Verdict::new(period),
         };
-        coverage.check_edges(log);
-        coverage.check_starts(log);
-        coverage.check_holes(log);
-        coverage.check_ends(log);
-        coverage.check_silences(log);
-        let damaged = log.files.iter().filter(|file| file.may_concern_period);
-        coverage.doubt_each(damaged.flat_map(|file| file.losses()));
-
-        let is_in_span = |run: &&Run| {
-            run.span.first <= coverage.span.last && coverage.span.first <= run.span.last
-        };
-        coverage.runs = log.runs_in_period().filter(is_in_span).count();
-        if coverage.is_complete() && (coverage.span.is_empty() || coverage.runs == 0) {
-            coverage.doubt("The log covers no part of the period for every run.".into());
+        coverage.check_bounds(available);
+        for run in log.runs_in_period() {
+            coverage.check_start(run);
+            coverage.check_middle(run);
+            coverage.check_end(run);
         }
+        coverage.check_between_runs();
+        for file in log.files.iter().filter(|file| file.may_concern_period) {
+            let losses = file.losses().into_iter().map(CoverageGap::Unreadable);
+            coverage.verdict.gaps.extend(losses);
+        }
+        coverage.list_replicas();
         coverage
     }
 
-    pub fn is_complete(&self) -> bool {
-        self.doubts.is_empty()
+    /// Returns the result of all checks.
+    pub fn into_verdict(self) -> Verdict {
+        self.verdict
     }
 
-    pub fn doubt(&mut self, sentence: String) {
-        self.doubts.push(sentence);
+    fn add(&mut self, gap: CoverageGap) {
+        self.verdict.gaps.push(gap);
     }
 
-    fn doubt_each(&mut self, sentences: impl IntoIterator<Item = String>) {
-        let mut sentences = sentences.into_iter();
-        self.doubts.extend(sentences.by_ref().take(MAX_NAMED));
-        let more = sentences.count();
-        if more > 0 {
-            self.doubt(format!("The same holds in {more} more place(s)."));
+    /// Checks that the period lies within the numbered part of the log.
+    fn check_bounds(&mut self, available: Span) {
+        let period = self.log.period;
+        if self.log.runs.is_empty() || period.overlaps(self.log.unnumbered) {
+            self.add(CoverageGap::Unnumbered);
+        }
+        let mut bounds = [period.since, period.until].into_iter().flatten();
+        if bounds.any(|bound| bound < available.first || bound > available.last) {
+            self.add(CoverageGap::PeriodBeyondLog { available });
         }
     }
 
-    fn check_edges(&mut self, log: &Log) {
-        let numbered = log.numbered_span();
-        if numbered.is_empty() || log.period.overlaps(log.unnumbered) {
-            self.doubt(
-                "Lines have no numbers, as before release 0.3.0, so losses cannot be ruled out."
-                    .into(),
-            );
+    /// Checks for events that are missing before the first one of a run.
+    fn check_start(&mut self, run: &Run) {
+        let since = self.log.period.since;
+        let count = run.seqs.missing_at_start();
+        if count == 0 || since.is_some_and(|since| since >= run.span.first) {
+            return;
         }
-        let covered = if numbered.is_empty() {
-            log.lines.span
+        // If the oldest files have simply expired, the default period starts where they end.
+        let log_begins = self.log.lines.span.first;
+        let has_expired = run.began_before(log_begins)
+            && run.span.first.duration_since(log_begins) <= MAX_SILENCE;
+        if has_expired && since.is_none() {
+            let period = &mut self.verdict.period;
+            period.first = period.first.max(run.span.first);
         } else {
-            numbered
-        };
-        let mut edges = [log.period.since, log.period.until].into_iter().flatten();
-        if edges.any(|edge| edge < covered.first || edge > covered.last) {
-            self.doubt(format!(
-                "The period reaches beyond the log, which covers {covered}."
-            ));
+            self.add(CoverageGap::StartMissing {
+                replica: self.name_of(run),
+                count,
+                before: run.span.first,
+            });
         }
     }
 
-    /// A run's first lines may simply have been rotated away. The span then begins where they end.
-    fn check_starts(&mut self, log: &Log) {
-        let log_begins = log.lines.span.first;
-        let mut doubts = Vec::new();
-        for run in log.runs_in_period() {
-            let missing = run.numbers.missing_at_start();
-            if missing == 0 || log.period.since.is_some_and(|since| since > run.span.first) {
-                continue;
-            }
-            let is_rotated = run.began_before(log_begins)
-                && run.span.first.duration_since(log_begins) <= MAX_SILENCE;
-            if is_rotated && log.period.since.is_none() {
-                self.span.first = self.span.first.max(run.span.first);
-            } else {
-                let time = exact(run.span.first);
-                doubts.push(format!(
-                    "{missing} numbered line(s) are missing before {time}."
-                ));
+    /// Checks for missing sequence numbers and long silences within a run.
+    fn check_middle(&mut self, run: &Run) {
+        let period = self.log.period;
+        for gap in run.seqs.gaps().filter(|gap| period.overlaps(gap.times)) {
+            self.add(CoverageGap::EventsMissing {
+                replica: self.name_of(run),
+                count: gap.count,
+                between: gap.times,
+            });
+        }
+        for between in run.silences() {
+            if period.overlaps(between) {
+                let replica = self.name_of(run);
+                self.add(CoverageGap::RunSilent { replica, between });
             }
         }
-        self.doubt_each(doubts);
     }
 
-    fn check_holes(&mut self, log: &Log) {
-        let holes = log.runs_in_period().flat_map(|run| run.numbers.holes());
-        let in_period = holes.filter(|hole| log.period.overlaps(hole.times));
-        self.doubt_each(in_period.map(|hole| {
-            let before = exact(hole.times.first);
-            let after = exact(hole.times.last);
-            format!(
-                "{} numbered line(s) are missing between {before} and {after}.",
-                hole.count
-            )
-        }));
-    }
-
-    /// No hole shows what a run has lost after its last line, so the span ends there.
-    fn check_ends(&mut self, log: &Log) {
-        let mut doubts = Vec::new();
-        for run in log.runs_in_period().filter(|run| !run.has_stopped) {
-            if log.period.until.is_some_and(|until| until < run.span.last) {
-                continue;
+    /// Checks the time after the last event of a run, where no sequence number can reveal a loss.
+    fn check_end(&mut self, run: &Run) {
+        let period = self.log.period;
+        let last = run.span.last;
+        if period.until.is_some_and(|until| until <= last) {
+            return;
+        }
+        let replica = self.name_of(run);
+        match run.end {
+            RunEnd::Stopped => {}
+            RunEnd::Crashed { restart } if period.since.is_some_and(|since| since >= restart) => {}
+            RunEnd::Crashed { restart } => {
+                let between = Span::between(last, restart);
+                self.add(CoverageGap::Crash { replica, between });
             }
-            self.span.last = self.span.last.min(run.span.last);
-            let time = exact(run.span.last);
-            if log.lines.span.last.duration_since(run.span.last) > MAX_SILENCE {
-                doubts.push(format!(
-                    "A run that did not stop is silent from {time}, while the log goes on."
-                ));
-            } else if log.period.until.is_some() {
-                doubts.push(format!(
-                    "The log covers a run that has not stopped only up to {time}."
-                ));
+            RunEnd::Unknown if self.log.lines.span.last.duration_since(last) > MAX_SILENCE => {
+                self.add(CoverageGap::EndMissing { replica, last });
+            }
+            RunEnd::Unknown if period.until.is_some() || period.since > Some(last) => {
+                self.add(CoverageGap::NotYetCovered { replica, last });
+            }
+            RunEnd::Unknown => {
+                self.verdict.period.last = self.verdict.period.last.min(last);
+                self.verdict.running.push(Running { replica, last });
             }
         }
-        self.doubt_each(doubts);
     }
 
-    fn check_silences(&mut self, log: &Log) {
-        let mut spans: Vec<_> = log.runs.values().map(|run| run.span).collect();
+    /// Checks for a long time in which no replica was running.
+    fn check_between_runs(&mut self) {
+        let mut spans: Vec<_> = self.log.runs.values().map(Run::span_with_crash).collect();
         spans.sort_by_key(|span| span.first);
-        let mut doubts = Vec::new();
-        for silence in silences_between(spans.into_iter()) {
-            if log.period.overlaps(silence) {
-                doubts.push(format!("The whole log is silent {silence}."));
-            }
-        }
-        for silence in log.runs.values().flat_map(Run::silences) {
-            if log.period.overlaps(silence) {
-                doubts.push(format!("A run is silent {silence}."));
-            }
-        }
-        self.doubt_each(doubts);
-    }
-
-    /// A rule that is off records nothing.
-    pub fn require_on(&mut self, log: &Log, rules: &[RuleName]) {
-        self.rules = rules.to_vec();
-        let stretches = stretches_in_period(log);
-        for (mode, words) in [
-            (Some(Mode::Off), "was off"),
-            (None, "had a mode that is not known"),
-        ] {
-            for &rule in rules {
-                let mut when = Span::EMPTY;
-                for stretch in stretches
-                    .iter()
-                    .filter(|stretch| stretch.mode(rule) == mode)
-                {
-                    when.join(stretch.span);
-                }
-                if !when.is_empty() {
-                    self.doubt(format!("The rule {rule} {words} in some run, {when}."));
-                }
+        for between in silences_between(spans.into_iter()) {
+            if self.log.period.overlaps(between) {
+                self.add(CoverageGap::LogSilent { between });
             }
         }
     }
 
-    /// With no rule `named`, the question is about those that were on trial.
-    pub fn require_audit(&mut self, log: &Log, named: &[RuleName]) {
-        let stretches = stretches_in_period(log);
-        let was_in_audit = |rule: &RuleName| {
-            stretches
+    fn list_replicas(&mut self) {
+        let period = self.verdict.period;
+        let mut replicas = BTreeSet::new();
+        for run in self.log.runs_in_period() {
+            let span = run.span_with_crash();
+            if span.first <= period.last && period.first <= span.last {
+                replicas.insert(run.replica());
+            }
+        }
+        if self.verdict.is_complete() && (period.is_empty() || replicas.is_empty()) {
+            self.add(CoverageGap::NothingCovered);
+        }
+        self.verdict.replicas = replicas.into_iter().collect();
+    }
+
+    /// Names a replica by its host, and adds its address if that host has several.
+    fn name_of(&self, run: &Run) -> String {
+        let shares_host = |other: &Run| other.host == run.host && other.listen != run.listen;
+        match &run.host {
+            Some(host) if !self.log.runs.values().any(shares_host) => host.clone(),
+            _ => run.replica(),
+        }
+    }
+
+    /// Checks that `rules` were on during the whole period. A rule that is off records nothing.
+    pub fn require_enabled(&mut self, rules: Vec<RuleName>) {
+        let intervals = self.policy_intervals();
+        let time_in = |rule, mode| -> Span {
+            let in_mode = intervals
                 .iter()
-                .any(|stretch| stretch.mode(*rule) == Some(Mode::Audit))
+                .filter(|interval| interval.mode(rule) == mode);
+            in_mode.map(|interval| interval.span).collect()
         };
-        let mut rules = Vec::new();
+        let is_recorded = |&rule: &RuleName| {
+            time_in(rule, Some(Mode::Off)).is_empty() && time_in(rule, None).is_empty()
+        };
+        let recorded: Vec<_> = rules.iter().copied().filter(is_recorded).collect();
+
+        for (off, between) in group_by_span(&rules, |rule| time_in(rule, Some(Mode::Off))) {
+            let is_ever_on = |interval: &PolicyInterval| {
+                off.iter()
+                    .any(|&rule| interval.mode(rule) != Some(Mode::Off))
+            };
+            self.add(CoverageGap::RulesOff {
+                between: intervals.iter().any(is_ever_on).then_some(between),
+                rules: off,
+                others: recorded.clone(),
+            });
+        }
+        for (rules, between) in group_by_span(&rules, |rule| time_in(rule, None)) {
+            self.add(CoverageGap::RulesUnknown { rules, between });
+        }
+        self.verdict.rules = if recorded.is_empty() { rules } else { recorded };
+    }
+
+    /// Checks that the `named` rules were in audit mode. If none is named, the report is about
+    /// those that were.
+    pub fn require_audit_mode(&mut self, named: &[RuleName]) {
+        let intervals = self.policy_intervals();
+        let mut audited = Vec::new();
         for &rule in RuleName::VARIANTS {
-            let is_asked_about = named.is_empty() || named.contains(&rule);
-            if is_asked_about && was_in_audit(&rule) {
-                rules.push(rule);
+            let is_audit = |interval: &PolicyInterval| interval.mode(rule) == Some(Mode::Audit);
+            let is_wanted = named.is_empty() || named.contains(&rule);
+            if is_wanted && intervals.iter().any(is_audit) {
+                audited.push(rule);
             } else if named.contains(&rule) {
-                self.doubt(format!(
-                    "The log does not show the rule {rule} in audit mode."
-                ));
+                self.add(CoverageGap::NotInAuditMode(Some(rule)));
             }
         }
-        if named.is_empty() && rules.is_empty() {
-            self.doubt("The log shows no rule in audit mode.".into());
+        if named.is_empty() && audited.is_empty() {
+            self.add(CoverageGap::NotInAuditMode(None));
         }
-        self.require_on(log, &rules);
+        self.require_enabled(audited);
+    }
+
+    fn policy_intervals(&self) -> Vec<PolicyInterval<'a>> {
+        let period = self.log.period;
+        let mut intervals = Vec::new();
+        for run in self.log.runs_in_period() {
+            for interval in run.intervals() {
+                // A period may start at the very moment when the next policy does.
+                let end = interval.span.last;
+                let is_over = period.since == Some(end) && end < run.span.last;
+                if period.overlaps(interval.span) && !is_over {
+                    intervals.push(interval);
+                }
+            }
+        }
+        intervals
     }
 }
 
-fn stretches_in_period(log: &Log) -> Vec<Stretch<'_>> {
-    let mut stretches = Vec::new();
-    for run in log.runs_in_period() {
-        for stretch in run.stretches() {
-            // A period may begin at the very moment at which the next policy does.
-            let is_over =
-                log.period.since == Some(stretch.span.last) && stretch.span.last < run.span.last;
-            if log.period.overlaps(stretch.span) && !is_over {
-                stretches.push(stretch);
-            }
+/// Groups the rules that have the same span, and leaves out those whose span is empty.
+fn group_by_span(
+    rules: &[RuleName],
+    span_of: impl Fn(RuleName) -> Span,
+) -> Vec<(Vec<RuleName>, Span)> {
+    let mut groups: Vec<(Vec<RuleName>, Span)> = Vec::new();
+    for &rule in rules {
+        let span = span_of(rule);
+        match groups.iter_mut().find(|(_, other)| *other == span) {
+            Some((group, _)) => group.push(rule),
+            None if span.is_empty() => {}
+            None => groups.push((vec![rule], span)),
         }
     }
-    stretches
-}
-
-/// One line.
-impl fmt::Display for Coverage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if !self.is_complete() {
-            return write!(f, "Incomplete. {}", self.doubts.join(" "));
-        }
-        let rules: Vec<&str> = self.rules.iter().map(|&rule| rule.into()).collect();
-        let runs = if self.runs == 1 { "run" } else { "runs" };
-        write!(
-            f,
-            "Complete {} UTC, for {} {runs} and {}.",
-            self.span,
-            self.runs,
-            rules.join(", ")
-        )
-    }
+    groups
 }

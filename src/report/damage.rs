@@ -1,4 +1,4 @@
-//! What could not be read of one file, and whether that may concern the period.
+//! Tracking of the parts of a file that could not be read.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -8,37 +8,38 @@ use jiff::Timestamp;
 use super::input::MAX_LINE_BYTES;
 use super::time::{Period, Span};
 
-/// So many lines of one kind are named by their number.
+/// The most damaged lines of one kind whose numbers are listed.
 const MAX_NAMED: usize = 10;
 
-/// Why a line that may be the gateway's is of no use.
+/// The reason why a line that may be from the gateway cannot be used.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Damage {
     TextFormat,
-    /// `journalctl -o json` has left a long message out.
+    /// `journalctl -o json` has omitted a long message.
     LeftOut,
-    /// It is cut off, garbled, or in an envelope that is not known.
+    /// The line is truncated or garbled, or another program quotes it.
     Unreadable,
     Overlong,
     Binary,
 }
 
+/// The result of reading one file.
 pub struct FileStatus {
     name: String,
     period: Period,
     /// The number of the line that is being read.
     pub line: u64,
     good_lines: u64,
-    damaged: BTreeMap<Damage, Places>,
+    damaged: BTreeMap<Damage, DamagedLines>,
     read_error: Option<io::Error>,
-    /// A damaged line has no time, so it is placed between the good lines around it.
+    /// A damaged line has no time, so it is assumed to lie between the readable lines around it.
     last_good_time: Timestamp,
     has_unplaced_damage: bool,
     pub may_concern_period: bool,
 }
 
 #[derive(Default)]
-struct Places {
+struct DamagedLines {
     count: u64,
     first_lines: Vec<String>,
 }
@@ -58,27 +59,27 @@ impl FileStatus {
         }
     }
 
-    pub fn note_good(&mut self, time: Timestamp) {
+    pub fn record_event(&mut self, time: Timestamp) {
         self.good_lines += 1;
         self.place_damage_before(time);
         self.last_good_time = time;
     }
 
-    pub fn note_damage(&mut self, damage: Damage) {
+    pub fn record_damage(&mut self, damage: Damage) {
         self.has_unplaced_damage = true;
-        let places = self.damaged.entry(damage).or_default();
-        places.count += 1;
-        if places.first_lines.len() < MAX_NAMED {
-            places.first_lines.push(self.line.to_string());
+        let lines_of_kind = self.damaged.entry(damage).or_default();
+        lines_of_kind.count += 1;
+        if lines_of_kind.first_lines.len() < MAX_NAMED {
+            lines_of_kind.first_lines.push(self.line.to_string());
         }
     }
 
-    pub fn note_read_error(&mut self, error: io::Error) {
+    pub fn record_read_error(&mut self, error: io::Error) {
         self.has_unplaced_damage = true;
         self.read_error = Some(error);
     }
 
-    pub fn note_end(&mut self) {
+    pub fn finish(&mut self) {
         self.place_damage_before(Timestamp::MAX);
     }
 
@@ -93,7 +94,7 @@ impl FileStatus {
         self.has_unplaced_damage = false;
     }
 
-    /// A sentence for each way in which lines may have been lost.
+    /// Returns a sentence for each way in which events may have been lost.
     pub fn losses(&self) -> Vec<String> {
         let name = &self.name;
         let mut losses = Vec::new();
@@ -103,13 +104,13 @@ impl FileStatus {
                 self.line
             ));
         }
-        for (damage, places) in &self.damaged {
-            losses.push(format!("{name}: {}.", damage.describe(places)));
+        for (damage, lines_of_kind) in &self.damaged {
+            losses.push(format!("{name}: {}.", damage.describe(lines_of_kind)));
         }
         losses
     }
 
-    /// The losses, and a word if the file is no log at all.
+    /// Returns the losses, and a sentence if the file is not a log of the gateway at all.
     pub fn problems(&self) -> Vec<String> {
         let name = &self.name;
         let mut problems = Vec::new();
@@ -117,8 +118,8 @@ impl FileStatus {
             problems.push(format!("{name}: it is empty."));
         } else if self.good_lines == 0 && !self.damaged.contains_key(&Damage::TextFormat) {
             problems.push(format!(
-                "{name}: no line in it is from trustgate. A report needs the gateway's standard \
-                 error, with one JSON object on each line."
+                "{name}: no line in it is from trustgate. A report needs the audit file or the \
+                 gateway's standard error, in the JSON format."
             ));
         }
         problems.extend(self.losses());
@@ -127,9 +128,9 @@ impl FileStatus {
 }
 
 impl Damage {
-    fn describe(self, places: &Places) -> String {
-        let count = places.count;
-        let mut lines = format!("line {}", places.first_lines.join(", "));
+    fn describe(self, lines_of_kind: &DamagedLines) -> String {
+        let count = lines_of_kind.count;
+        let mut lines = format!("line {}", lines_of_kind.first_lines.join(", "));
         if count > MAX_NAMED as u64 {
             lines += " and more";
         }
@@ -137,7 +138,9 @@ impl Damage {
             Self::TextFormat => format!(
                 "{count} line(s) in the text format cannot be used. Set server.log_format = \"json\""
             ),
-            Self::LeftOut => format!("journalctl has left {count} long line(s) out. Give it --all"),
+            Self::LeftOut => {
+                format!("journalctl has left {count} long line(s) out. Run it with --all")
+            }
             Self::Unreadable => format!("{count} line(s) could not be read: {lines}"),
             Self::Overlong => format!("{count} line(s) are over {MAX_LINE_BYTES} bytes: {lines}"),
             Self::Binary => format!(

@@ -1,4 +1,4 @@
-//! Gives a file's lines, however it was compressed or saved, in bounded memory.
+//! Reading of a file's lines in bounded memory, with decompression and decoding.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read, Seek};
@@ -8,11 +8,12 @@ use std::path::Path;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
+/// The file name that stands for standard input.
 pub const STANDARD_INPUT: &str = "-";
-/// Many times the longest line that the gateway writes.
+/// The limit on a line, which is far above the longest that the gateway writes.
 pub const MAX_LINE_BYTES: usize = 1024 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
-/// The first bytes of what cannot be read, and what to do about it.
+/// The magic numbers of formats that cannot be read, each with its remedy.
 const OTHER_FORMATS: [(&[u8], &str); 5] = [
     (
         b"\x28\xb5\x2f\xfd",
@@ -33,10 +34,11 @@ const OTHER_FORMATS: [(&[u8], &str); 5] = [
     ),
 ];
 
+/// A reader for the lines of one file.
 pub struct Lines {
     reader: BufReader<Box<dyn Read>>,
     line: Vec<u8>,
-    /// The same open file, whose position tells how far the reading is.
+    /// A second handle to the file, whose position shows the progress.
     file: File,
 }
 
@@ -106,7 +108,7 @@ impl Lines {
         }
     }
 
-    /// `None` for a pipe.
+    /// Returns the progress through the file, or `None` for a pipe.
     pub fn percent_read(&self) -> Option<u64> {
         let position = (&self.file).stream_position().ok()?;
         let length = self.file.metadata().ok()?.len();

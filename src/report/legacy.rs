@@ -1,45 +1,50 @@
-//! Infers what the lines of releases before 0.3.0 do not say. Where that cannot be done, the outcome
-//! is `unknown`.
+//! Inference of the fields that releases before 0.3.0 did not log. Where that is not possible, the
+//! outcome is `unknown`.
 
 use super::request::Request;
-use crate::policy::{Decision, Outcome, Reason};
+use crate::policy::{Decision, Outcome, Reason, RuleName};
 use crate::request::Rejection;
+use crate::telemetry::Count;
 
 /// The first release had only this rule, and no field for it.
-pub const ONLY_RULE: &str = "trust_list";
+pub const ONLY_RULE: RuleName = RuleName::TrustList;
 
-/// `error` is the line's field of that name.
-pub fn bring_up_to_date(request: &mut Request, error: Option<&str>) {
-    let reason = request.reason.parse().ok();
-    if reason == Some(Reason::KeystoneRefused) && request.status < 400 {
-        request.decision = Some(Decision::WouldDeny);
+/// Sets the outcome of a request whose event has none, and corrects its other fields.
+pub fn upgrade(request: &mut Request) {
+    let reason = request.reason();
+    if reason == Some(Reason::KeystoneRefused) && request.succeeded() {
+        request.event.decision = Some(Decision::WouldDeny);
     }
 
-    let was_held_to_own = matches!(request.decision, Some(Decision::Merge | Decision::Narrow))
-        || matches!(reason, Some(Reason::OwnFilter | Reason::Owner));
-    let named = request.named();
-    let names_only_caller =
-        !named.is_empty() && named.iter().all(|id| Some(&**id) == request.caller);
-    let is_own = was_held_to_own || names_only_caller;
+    let was_scoped_to_caller = matches!(
+        request.event.decision,
+        Some(Decision::Merge | Decision::Narrow)
+    ) || matches!(reason, Some(Reason::OwnFilter | Reason::Owner));
+    let targeted = request.targeted_users();
+    let targets_only_caller =
+        !targeted.is_empty() && targeted.iter().all(|id| Some(&**id) == request.caller());
+    let is_own = was_scoped_to_caller || targets_only_caller;
 
-    request.outcome = by_status(request, error);
+    request.outcome = outcome_by_status(request);
     let is_successful_read = request.is_read() && request.outcome == Outcome::Unknown;
-    if request.actor.is_some() {
-        // `shown` left out the token's own user, who is another to the trustee.
-        if request.owner.is_none() && (is_own || is_successful_read) {
-            request.owner = request.caller;
+    if request.actor().is_some() {
+        // `shown` left out the token's own user, who is another user to the trustee.
+        if request.event.owner.is_none() && (is_own || is_successful_read) {
+            request.event.owner = request.event.caller.clone();
         }
-        let is_one_item = reason == Some(Reason::Owner) && !request.path.ends_with("OS-EC2");
+        let is_one_item = reason == Some(Reason::Owner) && !request.path().ends_with("OS-EC2");
         if is_successful_read && is_one_item {
+            // A trust has a second party, whom the event does not name.
+            let owners = if request.is_about_trusts() { 2 } else { 1 };
             request.outcome = Outcome::Shown;
-            request.shown = Some(request.caller.into_iter().collect());
-            request.shows_more = request.is_about_trusts();
+            request.event.shown = Some(request.event.caller.iter().cloned().collect());
+            request.event.shown_count = Some(Count(owners));
         }
-    } else if is_successful_read && request.shown.is_some() {
+    } else if is_successful_read && request.event.shown.is_some() {
         request.outcome = if !request.shown().is_empty() {
             Outcome::Shown
-        } else if request.owner.is_some() && request.is_about_trusts() {
-            // The `owner` is the trustor, and the caller the trustee.
+        } else if request.event.owner.is_some() && request.is_about_trusts() {
+            // The `owner` is the trustor, and the caller is the trustee.
             Outcome::Own
         } else {
             Outcome::Nothing
@@ -49,12 +54,15 @@ pub fn bring_up_to_date(request: &mut Request, error: Option<&str>) {
     }
 }
 
-fn by_status(request: &Request, error: Option<&str>) -> Outcome {
-    if request.decision == Some(Decision::Deny) || error == Some(Rejection::LogFull.reason()) {
+fn outcome_by_status(request: &Request) -> Outcome {
+    let event = &request.event;
+    let error = event.error.as_deref();
+    if event.decision == Some(Decision::Deny) || error == Some(Rejection::LogFull.reason()) {
         return Outcome::Refused;
     }
     let may_have_been_sent = error != Some(Rejection::NoBackend.reason());
-    match request.status {
+    let status = event.status.and_then(|status| status.0.try_into().ok());
+    match status.unwrap_or(u16::MAX) {
         200..300 if request.is_head() => Outcome::Nothing,
         200..300 if request.is_read() => Outcome::Unknown,
         200..300 => Outcome::Changed,

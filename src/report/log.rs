@@ -1,220 +1,254 @@
-//! Reads the files once. It hands each request on, and keeps what the lines tell of the log itself.
+//! The single pass over the files, which visits each request and collects facts about the log.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use serde_json::Value;
 
 use super::damage::{Damage, FileStatus};
-use super::entry::{Entry, Kind, text};
-use super::envelope::{Found, Unwrapper};
+use super::extract::Extractor;
 use super::input::{Line, Lines, STANDARD_INPUT};
+use super::legacy;
 use super::progress::Progress;
 use super::request::Request;
-use super::runs::Run;
+use super::runs::{Run, find_crashes};
 use super::time::{Period, Span, Tally};
 use super::users::Users;
+use crate::policy::Outcome;
+use crate::telemetry::{AuditEvent, EventKind};
 
+/// What the files say about the log itself.
 pub struct Log {
     pub period: Period,
     pub users: Users,
-    /// All of the gateway's lines.
+    /// All of the gateway's events and request lines.
     pub lines: Tally,
-    /// By their ids.
+    /// The runs, by their ids.
     pub runs: BTreeMap<String, Run>,
-    /// The lines that ought to have a number, and have none.
+    /// The time of the events that have no sequence number, as before release 0.3.0.
     pub unnumbered: Span,
-    /// The `rules in force` among those.
-    pub unnumbered_rules: BTreeMap<Timestamp, Value>,
-    /// Each time in the period that the gateway has said it dropped lines, and how many.
+    /// The `rules in force` events among those.
+    pub unnumbered_policies: BTreeMap<Timestamp, Value>,
+    /// The count in each `log lines dropped` line of the period.
     pub dropped: BTreeMap<Timestamp, u64>,
     pub files: Vec<FileStatus>,
 }
 
+struct Reader<V> {
+    log: Log,
+    visit: V,
+    /// The `write started` events whose result has not been read yet, as JSON.
+    unfinished_writes: BTreeMap<EventId, String>,
+    /// The `write started` events whose result was read first. Files can come in any order.
+    finished_writes: BTreeSet<EventId>,
+}
+
+/// An event's `run` and `seq`.
+type EventId = (String, u64);
+
 impl Log {
-    /// It is an error if no line is the gateway's.
+    /// Reads `files`, and calls `visit` once for each guarded request in `period`. It fails if no
+    /// line is from the gateway.
     pub fn read(
         files: &[PathBuf],
         period: Period,
-        mut note: impl FnMut(&Request, &mut Users),
+        visit: impl FnMut(&Request, &mut Users),
     ) -> Result<Self, String> {
-        let mut log = Self {
+        let mut reader = Reader {
+            log: Self::new(period),
+            visit,
+            unfinished_writes: BTreeMap::new(),
+            finished_writes: BTreeSet::new(),
+        };
+        let mut progress = Progress::new(files.len());
+        for file in files {
+            progress.next_file();
+            reader.read_file(file, &mut progress)?;
+        }
+        reader.visit_unfinished_writes();
+
+        let mut log = reader.log;
+        if log.lines.count == 0 {
+            return Err(log.problems().join(" "));
+        }
+        find_crashes(&mut log.runs);
+        Ok(log)
+    }
+
+    fn new(period: Period) -> Self {
+        Self {
             period,
             users: Users::default(),
             lines: Tally::default(),
             runs: BTreeMap::new(),
             unnumbered: Span::EMPTY,
-            unnumbered_rules: BTreeMap::new(),
+            unnumbered_policies: BTreeMap::new(),
             dropped: BTreeMap::new(),
             files: Vec::new(),
-        };
-        let standard_input = [PathBuf::from(STANDARD_INPUT)];
-        let files = if files.is_empty() {
-            &standard_input
-        } else {
-            files
-        };
-        let mut progress = Progress::new(files.len());
-        for file in files {
-            progress.next_file();
-            let status = log.read_file(file, &mut progress, &mut note)?;
-            log.files.push(status);
         }
-        if log.lines.count == 0 {
-            return Err(log.problems().join(" "));
-        }
-        Ok(log)
     }
 
-    fn read_file(
-        &mut self,
-        file: &Path,
-        progress: &mut Progress,
-        note: &mut impl FnMut(&Request, &mut Users),
-    ) -> Result<FileStatus, String> {
-        let name = if file == STANDARD_INPUT {
-            "standard input".into()
-        } else {
-            file.display().to_string()
-        };
-        let mut lines = Lines::open(file).map_err(|error| format!("{name}: {error}"))?;
-        let mut status = FileStatus::new(name, self.period);
-        let mut take = |found: Found, status: &mut FileStatus| match found {
-            Found::Ours(entry) => match self.take(entry, note) {
-                Ok(time) => status.note_good(time),
-                Err(damage) => status.note_damage(damage),
-            },
-            Found::Damaged(damage) => status.note_damage(damage),
-        };
-
-        let mut unwrapper = Unwrapper::default();
-        loop {
-            let line = match lines.next() {
-                Ok(Some(line)) => line,
-                Ok(None) => break,
-                Err(error) => {
-                    status.note_read_error(error);
-                    break;
-                }
-            };
-            status.line += 1;
-            match line {
-                Line::Whole(bytes) => unwrapper.feed(bytes, &mut |found| take(found, &mut status)),
-                Line::Overlong => status.note_damage(Damage::Overlong),
-            }
-            progress.show(status.line, &lines);
-        }
-        unwrapper.finish(&mut |found| take(found, &mut status));
-        status.note_end();
-        Ok(status)
-    }
-
-    /// Gives the line's time. A line that cannot be used takes no number, and so leaves a hole.
-    fn take(
-        &mut self,
-        entry: &Entry,
-        note: &mut impl FnMut(&Request, &mut Users),
-    ) -> Result<Timestamp, Damage> {
-        let time = entry.time().ok_or(Damage::Unreadable)?;
-        match entry.kind() {
-            Some(Kind::Request) if entry.is_guarded_request() => {
-                self.take_request(entry, time, note)?
-            }
-            Some(Kind::Rules) => self.take_rules(entry, time)?,
-            Some(kind @ (Kind::Start | Kind::Stop)) => match self.run_of(entry) {
-                Some((run, seq)) => {
-                    run.note_line(seq, time);
-                    if kind == Kind::Stop {
-                        run.has_stopped = true;
-                    }
-                }
-                None => self.unnumbered.join(Span::at(time)),
-            },
-            Some(Kind::Dropped) if self.period.overlaps(Span::at(time)) => {
-                self.dropped
-                    .insert(time, entry.count.ok_or(Damage::Unreadable)?.0);
-            }
-            _ => {}
-        }
-        self.lines.note(time);
-        Ok(time)
-    }
-
-    fn take_request(
-        &mut self,
-        entry: &Entry,
-        time: Timestamp,
-        note: &mut impl FnMut(&Request, &mut Users),
-    ) -> Result<(), Damage> {
-        let request = Request::read(entry, time).ok_or(Damage::Unreadable)?;
-        if let Some((run, seq)) = self.run_of(entry) {
-            let is_new = run.note_line(seq, time);
-            if !is_new {
-                return Ok(());
-            }
-        } else if entry.outcome.is_none() || request.outcome.took_effect() {
-            self.unnumbered.join(Span::at(time));
-        }
-
-        if let Some(id) = request.caller
-            && let Some(name) = text(&entry.caller_name)
-        {
-            let user = self.users.asker(id);
-            self.users.note_name(user, name, time);
-        }
-        if self.period.overlaps(Span::at(time)) {
-            note(&request, &mut self.users);
-        }
-        Ok(())
-    }
-
-    fn take_rules(&mut self, entry: &Entry, time: Timestamp) -> Result<(), Damage> {
-        let settings = entry
-            .rules
-            .and_then(|rules| serde_json::from_str(rules.get()).ok());
-        let settings = settings.ok_or(Damage::Unreadable)?;
-        let Some((run, seq)) = self.run_of(entry) else {
-            self.unnumbered.join(Span::at(time));
-            self.unnumbered_rules.insert(time, settings);
-            return Ok(());
-        };
-        let since = text(&entry.since).and_then(|since| since.parse().ok());
-        run.note_line(seq, time);
-        run.note_rules(settings, since.unwrap_or(time), seq);
-        Ok(())
-    }
-
-    /// The run and the number of a numbered line.
-    fn run_of(&mut self, entry: &Entry) -> Option<(&mut Run, u64)> {
-        let seq = entry.seq?.0;
-        let id = text(&entry.run)?;
-        Some((self.runs.entry(id.to_owned()).or_default(), seq))
-    }
-
+    /// Returns the time from the first numbered event to the last.
     pub fn numbered_span(&self) -> Span {
-        let mut span = Span::EMPTY;
-        for run in self.runs.values() {
-            span.join(run.span);
-        }
-        span
+        self.runs.values().map(|run| run.span).collect()
     }
 
+    /// Iterates over the runs that may have served requests during the period.
     pub fn runs_in_period(&self) -> impl Iterator<Item = &Run> {
         self.runs
             .values()
             .filter(|run| self.period.overlaps(run.possible_span()))
     }
 
-    /// The policy of the run that was heard from last, whatever the period.
-    pub fn latest_rules(&self) -> Option<&Value> {
+    /// Returns the policy of the run that logged last, whatever the period.
+    pub fn latest_policy(&self) -> Option<&Value> {
         match self.runs.values().max_by_key(|run| run.span.last) {
-            Some(run) => Some(&run.rules.last()?.settings),
-            None => self.unnumbered_rules.values().next_back(),
+            Some(run) => Some(&run.policies.last()?.settings),
+            None => self.unnumbered_policies.values().next_back(),
         }
     }
 
+    /// Returns a sentence for each file that could not be read in full.
     pub fn problems(&self) -> Vec<String> {
         self.files.iter().flat_map(FileStatus::problems).collect()
+    }
+
+    fn record_unnumbered(&mut self, event: &AuditEvent) {
+        let time = event.time.0;
+        // Since 0.3.0, a guarded request is numbered whenever it could matter to a report.
+        let needs_number = match event.kind {
+            EventKind::Request => match event.outcome {
+                Some(outcome) => outcome.took_effect(),
+                None => event.decision.is_some(),
+            },
+            EventKind::LinesDropped => false,
+            _ => true,
+        };
+        if needs_number {
+            self.unnumbered.join(Span::at(time));
+        }
+        if let Some(rules) = &event.rules
+            && let Ok(settings) = serde_json::from_str(rules.get())
+        {
+            self.unnumbered_policies.insert(time, settings);
+        }
+        if event.kind == EventKind::LinesDropped
+            && let Some(count) = event.count
+            && self.period.contains(time)
+        {
+            self.dropped.insert(time, count.0);
+        }
+    }
+}
+
+impl<V: FnMut(&Request, &mut Users)> Reader<V> {
+    fn read_file(&mut self, file: &Path, progress: &mut Progress) -> Result<(), String> {
+        let name = if file == STANDARD_INPUT {
+            "standard input".into()
+        } else {
+            file.display().to_string()
+        };
+        let mut lines = Lines::open(file).map_err(|error| format!("{name}: {error}"))?;
+        let mut status = FileStatus::new(name, self.log.period);
+        let mut extractor = Extractor::default();
+        loop {
+            let line = match lines.next() {
+                Ok(Some(line)) => line,
+                Ok(None) => break,
+                Err(error) => {
+                    status.record_read_error(error);
+                    break;
+                }
+            };
+            status.line += 1;
+            match line {
+                Line::Whole(bytes) => extractor.feed(bytes, &mut |found| match found {
+                    Ok(event) => {
+                        status.record_event(event.time.0);
+                        self.add(event);
+                    }
+                    Err(damage) => status.record_damage(damage),
+                }),
+                Line::Overlong => status.record_damage(Damage::Overlong),
+            }
+            progress.show(status.line, &lines);
+        }
+        if extractor.has_unfinished_line() {
+            status.record_damage(Damage::Unreadable);
+        }
+        status.finish();
+        self.log.files.push(status);
+        Ok(())
+    }
+
+    fn add(&mut self, event: AuditEvent) {
+        self.log.lines.record(event.time.0);
+        if let (Some(run_id), Some(seq)) = (event.run.as_deref(), event.seq) {
+            let run = self.log.runs.entry(run_id.to_owned());
+            let is_new = run.or_insert_with(|| Run::new(run_id)).add(&event, seq.0);
+            if !is_new {
+                return;
+            }
+            self.match_write(&event, (run_id.to_owned(), seq.0));
+        } else {
+            self.log.record_unnumbered(&event);
+        }
+        let is_guarded = event.outcome.is_some() || event.decision.is_some();
+        if event.kind == EventKind::Request && is_guarded {
+            self.visit_request(event);
+        }
+    }
+
+    /// Pairs each `write started` event with the `request` event that has its result.
+    fn match_write(&mut self, event: &AuditEvent, id: EventId) {
+        if event.kind == EventKind::WriteStarted && !self.finished_writes.remove(&id) {
+            let json = serde_json::to_string(event).unwrap_or_default();
+            self.unfinished_writes.insert(id, json);
+        } else if let Some(started_seq) = event.started_seq {
+            // A write that ends after the period may still have taken effect within it.
+            let is_after_period = self
+                .log
+                .period
+                .until
+                .is_some_and(|until| event.time.0 > until);
+            let started = (id.0, started_seq.0);
+            if !is_after_period && self.unfinished_writes.remove(&started).is_none() {
+                self.finished_writes.insert(started);
+            }
+        }
+    }
+
+    fn visit_unfinished_writes(&mut self) {
+        for json in take(&mut self.unfinished_writes).values() {
+            if let Ok(event) = serde_json::from_str(json) {
+                self.visit_request(AuditEvent {
+                    outcome: Some(Outcome::Unknown),
+                    ..event
+                });
+            }
+        }
+    }
+
+    fn visit_request(&mut self, event: AuditEvent) {
+        let time = event.time.0;
+        let users = &mut self.log.users;
+        if let (Some(id), Some(name)) = (&event.caller, &event.caller_name) {
+            let user = users.principal(id);
+            users.add_name(user, name, time);
+        }
+        if !self.log.period.contains(time) {
+            return;
+        }
+        let mut request = Request {
+            rule: event.rule.unwrap_or(legacy::ONLY_RULE),
+            outcome: event.outcome.unwrap_or(Outcome::Unknown),
+            event,
+        };
+        if request.event.outcome.is_none() {
+            legacy::upgrade(&mut request);
+        }
+        (self.visit)(&request, users);
     }
 }

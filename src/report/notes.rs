@@ -1,4 +1,4 @@
-//! What a reader should know of the log, beside the answer: its span, its rules, and its gaps.
+//! The notes on standard error that describe the log: its span, its policies and its problems.
 
 use jiff::Timestamp;
 use serde_json::Value;
@@ -6,9 +6,10 @@ use serde_json::Value;
 use super::log::Log;
 use super::time::short;
 
-/// So many gaps are named one by one.
+/// The most `log lines dropped` lines that are listed individually.
 const MAX_NAMED: usize = 10;
 
+/// Returns the notes, one to a line.
 pub fn about(log: &Log) -> Vec<String> {
     let mut notes = vec![format!(
         "The log has {} lines of trustgate's, from {} to {} UTC.",
@@ -22,16 +23,17 @@ pub fn about(log: &Log) -> Vec<String> {
     notes
 }
 
-/// Follows each run on its own, so that two replicas are no change of policy.
+/// Describes each policy and each change. Runs are followed separately, so that two replicas with
+/// different policies do not look like a change.
 fn policies(log: &Log) -> Vec<String> {
     let unnumbered = log
-        .unnumbered_rules
+        .unnumbered_policies
         .iter()
         .map(|(&time, settings)| (time, settings));
     let mut histories: Vec<Vec<(Timestamp, &Value)>> = vec![unnumbered.collect()];
     for run in log.runs_in_period() {
         histories.push(
-            run.rules
+            run.policies
                 .iter()
                 .map(|rules| (rules.since, &rules.settings))
                 .collect(),

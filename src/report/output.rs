@@ -1,4 +1,4 @@
-//! Writes rows in each format. A name is a user's text, and stays text in all of them.
+//! The table, JSON and CSV formats. Text from users is escaped in all of them.
 
 use std::collections::{HashMap, HashSet};
 use std::io::{self, Write};
@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::Value;
 use tabwriter::TabWriter;
 
-use super::coverage::Coverage;
 use super::time::{Tally, short};
+use super::verdict::Verdict;
 use crate::util::printable;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -19,22 +19,24 @@ pub enum Format {
     Csv,
 }
 
+/// A row of one of the reports.
 pub trait Row: Serialize + Sized {
-    /// The keys that serde writes, for the heading of a CSV file, which may have no rows.
+    /// The keys that serde writes, in order. A CSV file needs them even if it has no rows.
     const KEYS: &'static [&'static str];
-    /// What a complete answer without rows means.
+    /// The sentence for a complete answer that has no rows.
     const ALL_CLEAR: &'static str;
 
     fn table(rows: &[Self]) -> Table;
 }
 
-/// The lines of a table, the headings first.
+/// The cells of a table, starting with its headings.
 #[derive(Default)]
 pub struct Table {
     lines: Vec<Vec<String>>,
 }
 
 impl Table {
+    /// Appends a column.
     pub fn column<R>(&mut self, heading: &str, rows: &[R], cell: impl Fn(&R) -> String) {
         self.lines.resize(1 + rows.len(), Vec::new());
         let cells = [heading.to_owned()]
@@ -45,6 +47,7 @@ impl Table {
         }
     }
 
+    /// Appends the columns for a count and its first and last time.
     pub fn tally_columns<R>(&mut self, rows: &[R], tally: impl Fn(&R) -> Tally) {
         self.column("COUNT", rows, |row| tally(row).count.to_string());
         self.column("FIRST (UTC)", rows, |row| short(tally(row).span.first));
@@ -62,14 +65,14 @@ impl Table {
     }
 }
 
-/// How a table shows users: by name, with the id beside it if two of them share that.
+/// Labels things by name, and adds the id if several share a name.
 #[derive(Default)]
 pub struct Labels<'a> {
     ids_by_name: HashMap<&'a str, HashSet<&'a str>>,
 }
 
 impl<'a> Labels<'a> {
-    pub fn note(&mut self, id: Option<&'a str>, name: Option<&'a str>) {
+    pub fn add(&mut self, id: Option<&'a str>, name: Option<&'a str>) {
         if let Some(name) = name {
             self.ids_by_name.entry(name).or_default().extend(id);
         }
@@ -89,18 +92,19 @@ impl<'a> Labels<'a> {
     }
 }
 
-pub fn table<R: Row>(rows: &[R], advice: &str, coverage: &Coverage) -> io::Result<String> {
+/// Formats the rows as a table, followed by `advice` and the verdict.
+pub fn table<R: Row>(rows: &[R], advice: &str, verdict: &Verdict) -> io::Result<String> {
     let answer = if !rows.is_empty() {
         R::table(rows).aligned()? + advice
-    } else if coverage.is_complete() {
+    } else if verdict.is_complete() {
         format!("{}\n", R::ALL_CLEAR)
     } else {
         "No rows were found, but some may be missing.\n".into()
     };
-    Ok(format!("{answer}\n{}\n", printable(&coverage.to_string())))
+    Ok(format!("{answer}\n{verdict}"))
 }
 
-/// One array, with a row on each line.
+/// Formats the rows as one JSON array, with a row on each line.
 pub fn json<R: Row>(rows: &[R]) -> io::Result<String> {
     if rows.is_empty() {
         return Ok("[]\n".into());
@@ -112,6 +116,7 @@ pub fn json<R: Row>(rows: &[R]) -> io::Result<String> {
     Ok(format!("[\n{}\n]\n", lines.join(",\n")))
 }
 
+/// Formats the rows as CSV.
 pub fn csv<R: Row>(rows: &[R]) -> io::Result<String> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(R::KEYS)?;

@@ -1,4 +1,4 @@
-//! Shows on a terminal how far the reading is, once it has taken a second.
+//! A progress indicator for terminals, which appears once reading has taken a second.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};

@@ -1,95 +1,100 @@
-//! A guarded request, as its line tells of it.
+//! A guarded request, as the reports see it.
 
 use std::borrow::Cow;
 
 use jiff::Timestamp;
 
-use super::entry::{Entry, text};
-use super::legacy;
-use crate::policy::{Decision, Outcome, RuleName};
+use crate::policy::{Outcome, Reason, RuleName};
+use crate::request::Rejection;
+use crate::telemetry::{AuditEvent, Text, redact};
 
+/// The event of a guarded request, with the fields that older releases did not log filled in.
 pub struct Request<'a> {
-    pub time: Timestamp,
-    pub method: &'a str,
-    pub path: &'a str,
-    pub status: u16,
+    pub event: AuditEvent<'a>,
     pub rule: RuleName,
-    /// `None` if the request ended before there was one.
-    pub decision: Option<Decision>,
-    pub reason: &'a str,
     pub outcome: Outcome,
-    pub caller: Option<&'a str>,
-    pub actor: Option<&'a str>,
-    pub owner: Option<&'a str>,
-    pub trustor: Option<&'a str>,
-    pub filters: &'a str,
-    pub shown: Option<Vec<&'a str>>,
-    /// More users' items were shown than `shown` lists.
-    pub shows_more: bool,
 }
 
-impl<'a> Request<'a> {
-    /// `None` if a field has a value that no release writes.
-    pub fn read(entry: &'a Entry, time: Timestamp) -> Option<Self> {
-        let shown: Option<Vec<_>> = entry
-            .shown
-            .as_ref()
-            .map(|ids| ids.iter().map(|id| &*id.0).collect());
-        let listed = shown.as_ref().map_or(0, Vec::len) as u64;
-        let mut request = Self {
-            time,
-            method: text(&entry.method).unwrap_or_default(),
-            path: text(&entry.path)?,
-            status: entry.status?.0.try_into().ok()?,
-            rule: text(&entry.rule)
-                .unwrap_or(legacy::ONLY_RULE)
-                .parse()
-                .ok()?,
-            decision: text(&entry.decision).map(str::parse).transpose().ok()?,
-            reason: text(&entry.reason).unwrap_or_default(),
-            outcome: Outcome::Unknown,
-            caller: text(&entry.caller),
-            actor: text(&entry.actor),
-            owner: text(&entry.owner),
-            trustor: text(&entry.trustor),
-            filters: text(&entry.filters).unwrap_or_default(),
-            shown,
-            shows_more: entry.shown_count.is_some_and(|count| count.0 > listed),
-        };
-        match text(&entry.outcome) {
-            Some(outcome) => request.outcome = outcome.parse().ok()?,
-            None => legacy::bring_up_to_date(&mut request, text(&entry.error)),
-        }
-        Some(request)
+impl Request<'_> {
+    pub fn time(&self) -> Timestamp {
+        self.event.time.0
+    }
+
+    pub fn method(&self) -> &str {
+        self.event.method.as_deref().unwrap_or_default()
+    }
+
+    pub fn path(&self) -> &str {
+        self.event.path.as_deref().unwrap_or_default()
+    }
+
+    pub fn caller(&self) -> Option<&str> {
+        self.event.caller.as_deref()
+    }
+
+    pub fn actor(&self) -> Option<&str> {
+        self.event.actor.as_deref()
+    }
+
+    /// Returns the reason, or `None` if the event has none that this release knows.
+    pub fn reason(&self) -> Option<Reason> {
+        self.event.reason.as_deref()?.parse().ok()
+    }
+
+    /// Returns whether the client got a reply that is not an error.
+    pub fn succeeded(&self) -> bool {
+        self.event.status.is_some_and(|status| status.0 < 400)
     }
 
     pub fn is_read(&self) -> bool {
-        self.method.eq_ignore_ascii_case("GET") || self.is_head()
+        self.method().eq_ignore_ascii_case("GET") || self.is_head()
     }
 
     pub fn is_head(&self) -> bool {
-        self.method.eq_ignore_ascii_case("HEAD")
+        self.method().eq_ignore_ascii_case("HEAD")
     }
 
     pub fn is_about_trusts(&self) -> bool {
         matches!(self.rule, RuleName::TrustList | RuleName::SingleTrust)
     }
 
-    pub fn shown(&self) -> &[&'a str] {
-        self.shown.as_deref().unwrap_or_default()
+    /// Returns the users whom the event lists as `shown`.
+    pub fn shown(&self) -> &[Text<'_>] {
+        self.event.shown.as_deref().unwrap_or_default()
     }
 
-    /// The users whom the request names, the caller included. Filters count only for a list.
-    pub fn named(&self) -> Vec<Cow<'a, str>> {
-        match self.owner {
-            Some(owner) => [owner]
-                .into_iter()
-                .chain(self.trustor)
-                .map(Cow::from)
-                .collect(),
-            None => form_urlencoded::parse(self.filters.as_bytes())
-                .map(|(_, user)| user)
-                .collect(),
+    /// Returns whether more users' items were shown than the event lists.
+    pub fn is_shown_truncated(&self) -> bool {
+        let listed = self.shown().len() as u64;
+        self.event.shown_count.is_some_and(|count| count.0 > listed)
+    }
+
+    /// Returns the users whom the request targets, which may include the caller. The filters count
+    /// only if there is no `owner`, that is, for a list.
+    pub fn targeted_users(&self) -> Vec<Cow<'_, str>> {
+        let event = &self.event;
+        if event.owner.is_some() {
+            let users = [&event.owner, &event.trustor].into_iter().flatten();
+            return users.map(|user| Cow::from(&**user)).collect();
+        }
+        let filters = event.filters.as_deref().unwrap_or_default();
+        let pairs = form_urlencoded::parse(filters.as_bytes());
+        pairs.map(|(_, user)| user).collect()
+    }
+
+    /// Returns whether `rule` guards the request's route. An event names only the rule that made
+    /// the decision, and a route can fall under several.
+    pub fn is_guarded_by(&self, rule: RuleName) -> bool {
+        let path = self.path();
+        if rule == self.rule {
+            true
+        } else if path.contains(redact::HIDDEN) || path.ends_with(redact::CUT) {
+            // The route is not known, so any rule for this method may guard it.
+            rule.guards_method(self.method())
+        } else if self.reason() == Some(Reason::Refused(Rejection::AmbiguousTarget)) {
+            rule.may_guard(self.method(), path)
+        } else {
+            rule.guards(self.method(), path)
         }
     }
 }

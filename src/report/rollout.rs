@@ -1,5 +1,5 @@
-//! `report rollout`: what works today and would not under enforce, and the least that would keep it
-//! working.
+//! `report rollout`, which lists the requests that enforce mode would break, and proposes the
+//! narrowest exemptions that keep them working.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -14,12 +14,14 @@ use super::time::Tally;
 use super::users::{User, Users};
 use crate::policy::{Decision, Reason, RuleName};
 use crate::request::Rejection;
+use crate::telemetry::Text;
 use crate::util::printable;
 
+/// The requests that worked in audit mode, and that enforce mode would treat differently.
 #[derive(Default)]
 pub struct Rollout {
     rows: HashMap<Key, Tally>,
-    /// The narrowest list that will do, for each rule and caller whom one would help.
+    /// The narrowest exemption that is needed, for each rule and caller.
     exemptions: BTreeMap<(RuleName, User), List>,
 }
 
@@ -31,7 +33,7 @@ struct Key {
     reason: String,
 }
 
-/// A list of exempt users in the config file. A wider one is the greater.
+/// A list of exemptions in the config file, ordered from narrowest to widest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, strum::Display)]
 enum List {
     #[strum(to_string = "ec2_key_readers")]
@@ -41,25 +43,30 @@ enum List {
 }
 
 impl Rollout {
-    pub fn note(&mut self, request: &Request, users: &mut Users) {
-        let Some(decision) = request.decision.filter(|decision| decision.is_dry_run()) else {
+    /// Counts `request` if it worked, and enforce mode would have denied or shortened it.
+    pub fn add(&mut self, request: &Request, users: &mut Users) {
+        let Some(decision) = request.event.decision.filter(|it| it.is_dry_run()) else {
             return;
         };
-        if request.status >= 400 || (decision != Decision::WouldDeny && would_lose_nothing(request))
-        {
+        let is_unchanged = decision != Decision::WouldDeny && would_lose_nothing(request);
+        if !request.succeeded() || is_unchanged {
             return;
         }
-        let caller = request.caller.map(|id| users.asker(id));
+        let caller = request.caller().map(|id| users.principal(id));
         let key = Key {
             caller,
             rule: request.rule,
             decision,
-            reason: request.reason.into(),
+            reason: request.event.reason.as_deref().unwrap_or_default().into(),
         };
-        self.rows.entry(key).or_default().note(request.time);
+        self.rows.entry(key).or_default().record(request.time());
 
+        // A caller who was shown nothing has no use for access to other users' items.
+        let was_shown_nothing =
+            request.is_read() && request.event.shown.as_ref().is_some_and(Vec::is_empty);
         if let Some(caller) = caller
-            && request.reason.parse().is_ok_and(yields_to_exemption)
+            && request.reason().is_some_and(yields_to_exemption)
+            && !was_shown_nothing
         {
             let needed = if fetches_one_key(request) {
                 List::KeyReaders
@@ -74,12 +81,7 @@ impl Rollout {
         }
     }
 
-    /// Everybody who is in a row.
-    pub fn users(&self) -> impl Iterator<Item = User> {
-        self.rows.keys().filter_map(|key| key.caller)
-    }
-
-    /// What breaks without an error comes first.
+    /// Returns the rows. Those that would break without an error come first.
     pub fn rows<'a>(&'a self, users: &'a Users) -> Vec<RolloutRow<'a>> {
         let mut rows = Vec::new();
         for (key, &tally) in &self.rows {
@@ -92,7 +94,7 @@ impl Rollout {
                 rule: key.rule,
                 decision: key.decision,
                 reason: &key.reason,
-                remedy: remedy(key, list.copied().unwrap_or(List::Exempt)),
+                remedy: remedy(key, list.copied()),
                 tally,
             });
         }
@@ -109,12 +111,12 @@ impl Rollout {
         rows
     }
 
-    /// TOML with the exemptions that are needed, and those that are in force already.
+    /// Returns TOML with the exemptions that are needed, merged with those already in force.
     pub fn advice(&self, log: &Log) -> String {
         if self.exemptions.is_empty() {
             return String::new();
         }
-        let in_force = log.latest_rules();
+        let in_force = log.latest_policy();
         let mut sections: BTreeMap<String, BTreeMap<List, BTreeSet<&str>>> = BTreeMap::new();
         for (&(rule, user), &list) in &self.exemptions {
             let ids = sections
@@ -128,7 +130,10 @@ impl Rollout {
             ids.extend(exempt.into_iter().flatten().filter_map(Value::as_str));
         }
 
-        let mut text = "\n# To keep this traffic working, add these to the config file. Exempt only whom you trust.\n".to_owned();
+        let mut text =
+            "\n# To keep this traffic working, merge these keys into the config file's sections,\n\
+            # replacing any that are already there. Exempt only users whom you trust.\n"
+                .to_owned();
         if in_force.is_none() {
             text += "# The exemptions in force are not known from this log. Keep those that you have.\n";
         }
@@ -155,18 +160,15 @@ fn toml_item(id: &str, users: &Users) -> String {
     }
 }
 
-/// A list that held only the items of the token's user is the same list under enforce.
+/// Returns whether a list held only the caller's items, so that enforce mode would not shorten it.
 fn would_lose_nothing(request: &Request) -> bool {
-    let is_the_users = |id: &&str| Some(*id) == request.caller;
-    request
-        .shown
-        .as_ref()
-        .is_some_and(|shown| shown.iter().all(is_the_users))
+    let is_callers = |id: &Text| Some(&**id) == request.caller();
+    request.event.shown.is_some() && request.shown().iter().all(is_callers)
 }
 
 fn fetches_one_key(request: &Request) -> bool {
     let mut from_the_end = request
-        .path
+        .path()
         .rsplit('/')
         .filter(|segment| !segment.is_empty());
     request.rule == RuleName::Credentials
@@ -183,31 +185,42 @@ fn yields_to_exemption(reason: Reason) -> bool {
     )
 }
 
-fn remedy(key: &Key, list: List) -> String {
-    use Rejection::{AmbiguousBody, AmbiguousTarget, CannotSelfValidate};
-    match key.reason.parse() {
+/// Returns the advice for one row. `list` is the exemption that is proposed for its caller, if any.
+fn remedy(key: &Key, list: Option<List>) -> String {
+    let reason = key.reason.parse();
+    let Some(list) = list.filter(|_| reason.is_ok_and(yields_to_exemption)) else {
+        return remedy_without_exemption(reason.ok()).into();
+    };
+    match reason {
         Ok(Reason::Unfiltered) if key.decision == Decision::WouldDeny => {
             format!("Add a filter, set unfiltered = \"own\", or use {list}")
         }
         Ok(Reason::Unfiltered) => {
             format!("The list would silently be the caller's own. Use {list}")
         }
-        Ok(reason) if yields_to_exemption(reason) => format!("Change the client, or use {list}"),
-        Ok(Reason::KeystoneRefused) => {
-            "Let Keystone's policy give this caller a GET of the item".into()
-        }
-        Ok(Reason::Refused(CannotSelfValidate)) => {
-            "Set a service account in [keystone.auth]".into()
-        }
-        Ok(Reason::Refused(AmbiguousTarget)) => "Have the client send a plain path".into(),
-        Ok(Reason::Refused(AmbiguousBody)) => "Have the client send standard JSON in UTF-8".into(),
-        Ok(Reason::Refused(rejection)) if rejection.status() < 500 => {
-            "Have the client send one valid token in X-Auth-Token".into()
-        }
-        _ => "Keystone did not answer the gateway. Run trustgate check".into(),
+        _ => format!("Change the client, or use {list}"),
     }
 }
 
+fn remedy_without_exemption(reason: Option<Reason>) -> &'static str {
+    use Rejection::{AmbiguousBody, AmbiguousTarget, CannotSelfValidate};
+    match reason {
+        Some(Reason::Unfiltered) => "Add a filter, or set unfiltered = \"own\"",
+        Some(reason) if yields_to_exemption(reason) => {
+            "The caller was shown nothing, and would get an error instead. Change the client"
+        }
+        Some(Reason::KeystoneRefused) => "Let Keystone's policy give this caller a GET of the item",
+        Some(Reason::Refused(CannotSelfValidate)) => "Set a service account in [keystone.auth]",
+        Some(Reason::Refused(AmbiguousTarget)) => "Have the client send a plain path",
+        Some(Reason::Refused(AmbiguousBody)) => "Have the client send standard JSON in UTF-8",
+        Some(Reason::Refused(rejection)) if rejection.status() < 500 => {
+            "Have the client send one valid token in X-Auth-Token"
+        }
+        _ => "Keystone did not answer the gateway. Run trustgate check",
+    }
+}
+
+/// One row of `report rollout`.
 #[derive(Serialize)]
 pub struct RolloutRow<'a> {
     caller: Option<&'a str>,
@@ -238,7 +251,7 @@ impl Row for RolloutRow<'_> {
     fn table(rows: &[Self]) -> Table {
         let mut labels = Labels::default();
         for row in rows {
-            labels.note(row.caller, row.caller_name);
+            labels.add(row.caller, row.caller_name);
         }
         let mut table = Table::default();
         table.column("CALLER", rows, |row| labels.of(row.caller, row.caller_name));

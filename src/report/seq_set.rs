@@ -1,5 +1,4 @@
-//! Which of a run's numbers have been seen. It keeps unbroken ranges, so a log that is in order takes
-//! no memory for its length.
+//! A set of sequence numbers. It stores ranges, so a log without gaps takes constant memory.
 
 use std::collections::BTreeMap;
 
@@ -7,31 +6,32 @@ use jiff::Timestamp;
 
 use super::time::Span;
 
+/// The sequence numbers of one run that have been read.
 #[derive(Default)]
-pub struct Numbers {
-    /// By their first number.
-    ranges: BTreeMap<u64, Range>,
+pub struct SeqSet {
+    /// The ranges of consecutive numbers, by their first number.
+    ranges: BTreeMap<u64, SeqRange>,
 }
 
 #[derive(Clone, Copy)]
-struct Range {
+struct SeqRange {
     last: u64,
     times: Span,
 }
 
-/// Numbers that are missing between two that are there.
-pub struct Hole {
+/// Consecutive numbers that are missing between two events.
+pub struct Gap {
     pub first: u64,
     pub count: u64,
-    /// From the line before it to the line after it.
+    /// The time from the event before the gap to the event after it.
     pub times: Span,
 }
 
-impl Numbers {
-    /// Tells whether the number is new.
+impl SeqSet {
+    /// Adds a number, and returns whether it is new.
     pub fn insert(&mut self, number: u64, time: Timestamp) -> bool {
         let mut first = number;
-        let mut range = Range {
+        let mut range = SeqRange {
             last: number,
             times: Span::at(time),
         };
@@ -54,7 +54,7 @@ impl Numbers {
         true
     }
 
-    /// How many come before the lowest that has been seen.
+    /// Returns how many numbers come before the lowest one in the set.
     pub fn missing_at_start(&self) -> u64 {
         self.ranges
             .keys()
@@ -62,9 +62,10 @@ impl Numbers {
             .map_or(0, |lowest| lowest.saturating_sub(1))
     }
 
-    pub fn holes(&self) -> impl Iterator<Item = Hole> {
+    /// Iterates over the gaps in ascending order.
+    pub fn gaps(&self) -> impl Iterator<Item = Gap> {
         let neighbours = self.ranges.values().zip(self.ranges.iter().skip(1));
-        neighbours.map(|(before, (&next, after))| Hole {
+        neighbours.map(|(before, (&next, after))| Gap {
             first: before.last + 1,
             count: next - before.last - 1,
             times: Span::between(before.times.last, after.times.first),
@@ -79,24 +80,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn in_any_order_the_holes_are_the_numbers_that_never_came() {
+    fn in_any_order_the_gaps_are_the_numbers_that_never_came() {
         let mut rng = fastrand::Rng::with_seed(1);
         let second = |number: u64| Timestamp::from_second(number.cast_signed()).unwrap();
         for _ in 0..500 {
-            let mut numbers = Numbers::default();
+            let mut seqs = SeqSet::default();
             let mut seen = BTreeSet::new();
             for _ in 0..rng.usize(1..60) {
                 let number = rng.u64(1..30);
-                assert_eq!(numbers.insert(number, second(number)), seen.insert(number));
+                assert_eq!(seqs.insert(number, second(number)), seen.insert(number));
             }
-            let mut missing: Vec<_> = (1..=numbers.missing_at_start()).collect();
-            for hole in numbers.holes() {
-                let next = hole.first + hole.count;
+            let mut missing: Vec<_> = (1..=seqs.missing_at_start()).collect();
+            for gap in seqs.gaps() {
+                let next = gap.first + gap.count;
                 assert_eq!(
-                    hole.times,
-                    Span::between(second(hole.first - 1), second(next))
+                    gap.times,
+                    Span::between(second(gap.first - 1), second(next))
                 );
-                missing.extend(hole.first..next);
+                missing.extend(gap.first..next);
             }
             let expected = (1..*seen.last().unwrap()).filter(|number| !seen.contains(number));
             assert_eq!(missing, Vec::from_iter(expected));

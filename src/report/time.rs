@@ -1,4 +1,4 @@
-//! Times as people give and read them, and stretches of time.
+//! Parsing and formatting of times, and spans of time.
 
 use std::fmt;
 
@@ -11,15 +11,17 @@ use serde::{Serialize, Serializer};
 const EXPECTED: &str = "expected a date such as 2026-12-20, a time such as 2026-12-20T14:30 or \
                         14:30, perhaps with an offset such as +02:00, or an age such as 7d";
 
+/// Parses the value of `--since`.
 pub fn start(text: &str) -> Result<Timestamp, &'static str> {
     parse(text, Time::MIN, Timestamp::now()).ok_or(EXPECTED)
 }
 
+/// Parses the value of `--until`.
 pub fn end(text: &str) -> Result<Timestamp, &'static str> {
     parse(text, Time::MAX, Timestamp::now()).ok_or(EXPECTED)
 }
 
-/// A date stands for its `time_of_day`.
+/// Parses a date, a time or an age. A date without a time gets `time_of_day`.
 fn parse(text: &str, time_of_day: Time, now: Timestamp) -> Option<Timestamp> {
     let text = text.trim().trim_end_matches(" UTC");
     let age = text.trim_start_matches('-').trim_end_matches(" ago");
@@ -47,7 +49,8 @@ fn instant(pieces: &Pieces, date: Date, time_of_day: Time) -> Option<Timestamp> 
     offset(pieces)?.to_timestamp(civil).ok()
 }
 
-/// A zone's name alone is refused, since the binary has no database of zones.
+/// Returns the offset from UTC. A zone name alone is rejected, because the binary has no time zone
+/// database.
 fn offset(pieces: &Pieces) -> Option<Offset> {
     match pieces.to_numeric_offset() {
         None if pieces.time_zone_annotation().is_some() => None,
@@ -55,16 +58,21 @@ fn offset(pieces: &Pieces) -> Option<Offset> {
     }
 }
 
+/// Formats a time to the second.
 pub fn short(time: Timestamp) -> String {
     time.strftime("%F %T").to_string()
 }
 
-/// As exact as the log, so that it can be given back as `--since` or `--until`.
+/// Formats a time as precisely as the log has it, so that it can be used with `--since` or
+/// `--until`.
 pub fn exact(time: Timestamp) -> String {
-    time.strftime("%F %T%.3f").to_string()
+    match time.subsec_nanosecond() {
+        0 => short(time),
+        _ => time.strftime("%F %T%.3f").to_string(),
+    }
 }
 
-/// A stretch of time, with both of its ends.
+/// An interval of time that includes both of its ends.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Span {
     #[serde(serialize_with = "to_the_millisecond")]
@@ -78,7 +86,7 @@ fn to_the_millisecond<S: Serializer>(time: &Timestamp, output: S) -> Result<S::O
 }
 
 impl Span {
-    /// Joined to another, it gives that other.
+    /// The empty span, which is the identity for [`Span::join`].
     pub const EMPTY: Self = Self {
         first: Timestamp::MAX,
         last: Timestamp::MIN,
@@ -91,7 +99,7 @@ impl Span {
         }
     }
 
-    /// In either order, since a clock can be set back.
+    /// Returns the span between two times in either order, because a clock can be set back.
     pub fn between(one: Timestamp, other: Timestamp) -> Self {
         Self {
             first: one.min(other),
@@ -107,19 +115,31 @@ impl Span {
         self.last.duration_since(self.first)
     }
 
+    /// Extends this span to contain `other`.
     pub fn join(&mut self, other: Self) {
         self.first = self.first.min(other.first);
         self.last = self.last.max(other.last);
     }
 }
 
-impl fmt::Display for Span {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "from {} to {}", exact(self.first), exact(self.last))
+/// Collects spans into the smallest span that contains them all.
+impl FromIterator<Span> for Span {
+    fn from_iter<I: IntoIterator<Item = Span>>(spans: I) -> Self {
+        let mut all = Self::EMPTY;
+        for span in spans {
+            all.join(span);
+        }
+        all
     }
 }
 
-/// The time that a report is asked about.
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "between {} and {}", exact(self.first), exact(self.last))
+    }
+}
+
+/// The time that a report is about. Either end may be open.
 #[derive(Clone, Copy)]
 pub struct Period {
     pub since: Option<Timestamp>,
@@ -134,6 +154,10 @@ impl Period {
         Ok(Self { since, until })
     }
 
+    pub fn contains(self, time: Timestamp) -> bool {
+        self.overlaps(Span::at(time))
+    }
+
     pub fn overlaps(self, span: Span) -> bool {
         !span.is_empty()
             && self.since.is_none_or(|since| since <= span.last)
@@ -141,7 +165,7 @@ impl Period {
     }
 }
 
-/// How often something was in the log, and between when.
+/// The number of times that something occurs in the log, with its first and last time.
 #[derive(Clone, Copy, Serialize)]
 pub struct Tally {
     pub count: u64,
@@ -159,7 +183,7 @@ impl Default for Tally {
 }
 
 impl Tally {
-    pub fn note(&mut self, time: Timestamp) {
+    pub fn record(&mut self, time: Timestamp) {
         self.add(Self {
             count: 1,
             span: Span::at(time),

@@ -1,26 +1,30 @@
-//! The users that a log names, each kept once. Ids compare as MariaDB compares them: without case,
-//! and without trailing spaces.
+//! The users that a log mentions. Ids are compared as MariaDB and LDAP compare them, ignoring case
+//! and leading, trailing and repeated spaces.
 
 use std::collections::HashMap;
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::policy::looks_like_id;
 use crate::telemetry::redact::HIDDEN;
 
-/// Stands for one entry of [`Users`].
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// A handle for one entry of [`Users`].
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 pub struct User(usize);
 
+/// Interns user ids, and remembers each user's names.
 #[derive(Default)]
 pub struct Users {
     by_key: HashMap<String, User>,
-    all: Vec<Known>,
+    all: Vec<KnownUser>,
+    /// Whether `--names` has added Keystone's users to those of the log.
+    pub was_keystone_asked: bool,
 }
 
-struct Known {
+struct KnownUser {
     id: String,
-    /// Keystone has taken the id for a user's. Until then it is only text that a client has sent.
+    /// Whether Keystone has accepted the id. Until then it is only text that a client sent.
     is_confirmed: bool,
     /// Every name that the user has had.
     names: Vec<Name>,
@@ -31,42 +35,49 @@ struct Name {
     last_seen: Timestamp,
 }
 
-/// Whom a `--caller` or an `--owner` means.
-pub struct Meaning {
+/// The users that the value of `--caller` or `--owner` refers to.
+pub struct UserMatch {
     pub users: Vec<User>,
     pub found_as: FoundAs,
 }
 
+/// How the value of `--caller` or `--owner` was interpreted.
 #[derive(PartialEq)]
 pub enum FoundAs {
     Id,
     Name,
-    /// It is no name in the log and does not look like an id, but is tried as one.
+    /// It is not a known name and does not look like an id, but is tried as an id.
     Neither,
 }
 
+/// Returns the form in which all spellings of an id are equal.
 fn key(id: &str) -> String {
-    id.trim_end_matches(' ').to_ascii_lowercase()
+    without_extra_spaces(id).to_ascii_lowercase()
 }
 
-/// Whether nobody can tell whose id this is. MariaDB ignores accents, and some other characters.
-pub fn may_be_anybody(id: &str) -> bool {
+fn without_extra_spaces(id: &str) -> String {
+    let words: Vec<_> = id.split(' ').filter(|word| !word.is_empty()).collect();
+    words.join(" ")
+}
+
+/// Returns whether `id` could be any user's. MariaDB ignores accents and some other characters.
+pub fn may_be_anyone(id: &str) -> bool {
     id == HIDDEN || !id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
 }
 
 impl Users {
-    /// For any text that stands where an id should.
+    /// Returns the user for any text that stands in the place of an id.
     pub fn with_id(&mut self, id: &str) -> User {
         let key = key(id);
         if let Some(&user) = self.by_key.get(&key) {
             return user;
         }
         let user = User(self.all.len());
-        self.all.push(Known {
+        self.all.push(KnownUser {
             id: if looks_like_id(&key) {
                 key.clone()
             } else {
-                id.into()
+                without_extra_spaces(id)
             },
             is_confirmed: false,
             names: Vec::new(),
@@ -75,19 +86,21 @@ impl Users {
         user
     }
 
-    /// For a token's user or trustee, whose id is in Keystone's own spelling.
-    pub fn asker(&mut self, id: &str) -> User {
+    /// Returns the user for an id in Keystone's own spelling, such as a token's user.
+    pub fn principal(&mut self, id: &str) -> User {
         let user = self.with_id(id);
         self.confirm(user);
         id.clone_into(&mut self.all[user.0].id);
         user
     }
 
+    /// Records that Keystone has accepted the user's id.
     pub fn confirm(&mut self, user: User) {
         self.all[user.0].is_confirmed = true;
     }
 
-    pub fn note_name(&mut self, user: User, name: &str, time: Timestamp) {
+    /// Records a name that the user had at `time`.
+    pub fn add_name(&mut self, user: User, name: &str, time: Timestamp) {
         let names = &mut self.all[user.0].names;
         match names.iter_mut().find(|known| known.text == name) {
             Some(known) => known.last_seen = known.last_seen.max(time),
@@ -102,7 +115,7 @@ impl Users {
         &self.all[user.0].id
     }
 
-    /// The user's latest name.
+    /// Returns the user's latest name.
     pub fn name(&self, user: User) -> Option<&str> {
         let names = self.all[user.0].names.iter();
         let latest = names.max_by_key(|name| (name.last_seen, &name.text))?;
@@ -113,14 +126,20 @@ impl Users {
         self.name(*self.by_key.get(&key(id))?)
     }
 
-    /// Whether this is a user, as far as can be told, whose name is not known.
+    /// Returns whether this appears to be a real user whose name is not known.
     pub fn is_unnamed(&self, user: User) -> bool {
         let known = &self.all[user.0];
         known.names.is_empty() && (known.is_confirmed || looks_like_id(&known.id))
     }
 
-    /// The user with this id, and all who have had this name, with or without its domain.
-    pub fn meaning_of(&mut self, text: &str) -> Meaning {
+    /// Returns every user whose name is not known.
+    pub fn unnamed(&self) -> Vec<User> {
+        let all = (0..self.all.len()).map(User);
+        all.filter(|&user| self.is_unnamed(user)).collect()
+    }
+
+    /// Finds the user with this id, and all who have had this name, with or without its domain.
+    pub fn find(&mut self, text: &str) -> UserMatch {
         let wanted = text.to_lowercase();
         let is_wanted = |name: &Name| {
             let name = name.text.to_lowercase();
@@ -146,6 +165,6 @@ impl Users {
         if users.is_empty() || (!is_only_text && !users.contains(&with_id)) {
             users.push(with_id);
         }
-        Meaning { users, found_as }
+        UserMatch { users, found_as }
     }
 }

@@ -90,8 +90,9 @@ pub struct AuditEvent<'a> {
     pub listen: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub admin_listen: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
-    pub version: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "text_if_any")]
+    pub version: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<Box<RawValue>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -157,7 +158,7 @@ impl Deref for Text<'_> {
     }
 }
 
-/// Ignores a value that is not a string. Filebeat replaces `host` with an object of its own.
+/// Ignores a value that is not a string. Filebeat, for example, replaces `host` with an object.
 fn text_if_any<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Text<'de>>, D::Error> {
     let value = <&RawValue>::deserialize(input)?;
     Ok(serde_json::from_str(value.get()).ok())

@@ -127,7 +127,7 @@ impl Logger {
             host: Some(self.host.as_str().into()),
             listen: listen.map(Into::into),
             admin_listen: admin_listen.map(Into::into),
-            version: Some(env!("CARGO_PKG_VERSION")),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
             ..AuditEvent::default()
         });
     }

@@ -9,6 +9,8 @@ const MAX_ID_BYTES: usize = 64;
 const MAX_FIELD_BYTES: usize = 512;
 /// The replacement for a redacted value.
 pub const HIDDEN: &str = "[hidden]";
+/// The suffix of a value that was too long.
+pub const CUT: &str = "...";
 
 /// Returns `text`, unless it is too long to be an id.
 pub fn id(text: &str) -> &str {
@@ -52,7 +54,7 @@ pub fn truncate<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
         return text;
     }
     let end = text.floor_char_boundary(MAX_FIELD_BYTES);
-    format!("{}...", &text[..end]).into()
+    format!("{}{CUT}", &text[..end]).into()
 }
 
 #[cfg(test)]

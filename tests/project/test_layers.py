@@ -27,8 +27,7 @@ def test_no_two_files_of_a_module_import_each_other():
             if (sibling := file.with_name(f"{name}.rs")).exists():
                 imports.add((file, sibling))
     assert len(imports) > 50
-    cycles = {(one, other) for one, other in imports if (other, one) in imports}
-    assert {pair for pair in cycles if pair[0].parent.name != "report"} == set()
+    assert {(one, other) for one, other in imports if (other, one) in imports} == set()
 
 
 def test_no_test_file_imports_another():

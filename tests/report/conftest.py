@@ -31,14 +31,14 @@ def rows(report):
 
 @pytest.fixture
 def verdict(report):
-    """The table's last line, after checking that the other formats and --strict agree with it."""
+    """The block below the table, after checking that the other formats and --strict agree with it."""
 
     def verdict(log, *flags, **options):
-        *answer, last = report(log, *flags, **options).stdout.splitlines()
-        is_complete = last.startswith("Complete from ")
-        assert is_complete or last.startswith("Incomplete. ")
+        answer, _, block = report(log, *flags, **options).stdout.rpartition("\n\n")
+        is_complete = block.startswith("Complete\n")
+        assert is_complete or block.startswith("Incomplete\n")
         assert is_complete or not any(
-            words in answer[0] for words in ("nobody", "Nothing that")
+            words in answer for words in ("nobody", "Nothing that")
         )
         strict = report(
             log,
@@ -48,9 +48,9 @@ def verdict(report):
             status=0 if is_complete else 3,
             **options,
         )
-        assert strict.stderr.splitlines()[-1] == last and isinstance(
+        assert strict.stderr.endswith(block) and isinstance(
             json.loads(strict.stdout), list
         )
-        return last
+        return block
 
     return verdict

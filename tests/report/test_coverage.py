@@ -3,10 +3,12 @@
 import gzip
 import io
 import json
+import re
 import tarfile
 import tomllib
 
 import pytest
+from lab.gateway import FURTHER_RULES
 from support.checks import ROOT, run
 from support.logs import ADMIN, ALICE, BOB, CAROL, Run, at, event, shown
 
@@ -27,8 +29,10 @@ def test_only_a_complete_answer_is_an_all_clear(report, verdict):
     log = Run().stop(30).lines
     assert "nobody" in report(log).stdout
     assert verdict(log) == (
-        "Complete from 2026-12-20 10:00:00.000 to 2026-12-20 10:30:00.000 UTC, "
-        "for 1 run and credentials, single_trust, takeover, trust_list."
+        "Complete\n"
+        "  Period:    2026-12-20 10:00:00 to 2026-12-20 10:30:00 UTC\n"
+        "  Replicas:  host-a (192.0.2.1:5002)\n"
+        "  Rules:     credentials, single_trust, takeover, trust_list\n"
     )
 
 
@@ -44,13 +48,13 @@ def test_only_a_complete_answer_is_an_all_clear(report, verdict):
 )
 def test_a_hole_counts_also_just_across_the_periods_edge(verdict, flags, is_complete):
     found = verdict(usual().stop(30).without(5), *flags)
-    missing = "1 numbered line(s) are missing between 2026-12-20 10:11:00.000 and 2026-12-20 10:22:00.000"
+    missing = "1 event is missing from host-a between 2026-12-20 10:11:00 and 2026-12-20 10:22:00."
     assert found.startswith("Complete") if is_complete else missing in found
 
 
 def test_a_reload_that_is_lost_in_a_hole_leaves_the_rules_unknown(verdict):
     run = Run().reload(1, credentials="off").request(2, outcome="refused").stop(5)
-    assert "credentials had a mode that is not known" in verdict(
+    assert "does not show the mode of credentials" in verdict(
         run.without(3), f"--since={at(3)}"
     )
 
@@ -71,57 +75,158 @@ def test_a_line_or_a_file_that_is_given_twice_counts_once(rows, verdict):
     ],
 )
 def test_a_period_beyond_the_log_is_incomplete(verdict, flag):
-    assert "which covers from 2026-12-20 10:00:00.000 to 2026-12-20 10:30" in verdict(
-        usual().stop(30).lines, flag
+    assert (
+        "only has events between 2026-12-20 10:00:00 and 2026-12-20 10:30"
+        in verdict(usual().stop(30).lines, flag)
     )
 
 
 def test_a_rotated_file_explains_itself_from_its_first_number_on(verdict):
     later = usual().stop(30).without(1, 2, 3)
-    assert verdict(later).startswith("Complete from 2026-12-20 10:11:00")
+    assert verdict(later).startswith("Complete\n  Period:    2026-12-20 10:11:00")
     other = Run("b").stop(30).lines
-    assert "3 numbered line(s) are missing before" in verdict(
+    assert "3 events are missing from host-a before" in verdict(
         later + other, f"--since={at(0)}"
     )
-    assert "missing before" in verdict(
+    assert "missing from host-b before" in verdict(
         Run().stop(5).lines + Run("b", 6).stop(30).without(1, 2)
     )
-    assert "not known" in verdict(usual().without(1, 2, 4, 5, 6, 7))
+    assert "does not show the mode" in verdict(usual().without(1, 2, 4, 5, 6, 7))
 
 
-def test_a_killed_run_is_complete_only_up_to_its_last_line(verdict):
+@pytest.mark.parametrize("hosts", [("ctl", "ctl"), (None, None), (None, "ctl")])
+def test_a_crash_is_a_gap_at_once_and_the_time_around_it_is_complete(verdict, hosts):
+    before, after = hosts
+    log = Run(host=before).shows(5, ALICE).lines + Run("b", 6, after).stop(9).lines
+    name = before or "192.0.2.1:5002"
+    crash = f"Gap: {name} ended without a clean stop between 2026-12-20 10:05:00 and 2026-12-20 10:06:00."
+    for flags in ([], [f"--until={at(5.5)}"], [f"--since={at(5.5)}"]):
+        assert crash in verdict(log, *flags)
+    for flag in (f"--until={at(5)}", f"--since={at(6)}", f"--since={at(6.02)}"):
+        assert verdict(log, flag).startswith("Complete")
+
+
+def test_replicas_are_named_once_however_often_they_restart(verdict):
+    first = Run(host="ctl1").stop(5).lines + Run("b", 6, "ctl1").stop(9).lines
+    assert "Replicas:  ctl1 (192.0.2.1:5002)\n" in verdict(first)
+    both = verdict(first + Run("c", host="ctl2").shows(8, ALICE).lines)
+    assert "Replicas:  ctl1 (192.0.2.1:5002), ctl2 (192.0.2.1:5002)\n" in both
+    assert (
+        "ctl2 may still be running, and is covered up to 2026-12-20 10:08:00." in both
+    )
+
+
+@pytest.mark.parametrize("missing", [(), (1, 2, 3)])
+def test_the_period_that_a_report_prints_can_be_given_back(verdict, missing):
+    log = Run().shows(1, ALICE).repeat(2.0021).shows(5.0087, BOB).without(*missing)
+    log += Run("b", 2.0021).shows(7, BOB).lines
+    since, until = re.search(r"Period: +(.*) to (.*)", verdict(log)).groups()
+    assert verdict(log, f"--since={since}", f"--until={until}").startswith("Complete")
+
+
+def test_rules_that_are_off_take_one_line_with_the_remedy(verdict):
+    log = Run(**dict.fromkeys(FURTHER_RULES, "off")).stop(5).lines
+    assert verdict(log).splitlines()[3:] == [
+        "  Rules:     trust_list",
+        "  Not recorded: credentials, single_trust and takeover were off. To ask only about the rest, add --rule trust_list.",
+    ]
+
+
+def test_a_write_without_a_result_is_one_unknown_event(rows):
+    run = Run().starts_write(1, owner=ALICE).starts_write(2, owner=BOB)
+    log = run.request(3, **WRITE, owner=BOB, started_seq=4).stop(4).lines
+    keys = ("owner", "outcome", "count")
+    for lines in (log, log[::-1], log * 2):
+        assert rows(lines, keys=keys) == [(BOB, "changed", 1), (ALICE, "unknown", 1)]
+    assert rows(log, f"--since={at(1.5)}", f"--until={at(2.5)}") == [(BOB, "unknown")]
+
+
+@pytest.mark.parametrize(
+    ("fields", "rules"),
+    [
+        ({**WRITE, "path": "/v3/credentials/c"}, "credentials takeover"),
+        (
+            {**WRITE, "path": "/v3/credentials/c", "rule": "credentials"},
+            "credentials takeover",
+        ),
+        ({**WRITE, "path": "/v3/users/u"}, "takeover"),
+        ({**WRITE, "path": "/long/long..."}, "credentials takeover"),
+        ({"outcome": "unknown", "path": "/v3/credentials/c"}, "credentials"),
+        (
+            {
+                "outcome": "unknown",
+                "path": "/v3/OS-TRUST/x/../trusts/t",
+                "rule": "trust_list",
+                "reason": "ambiguous_target",
+            },
+            "single_trust trust_list",
+        ),
+    ],
+)
+def test_an_event_counts_for_every_rule_that_guards_its_route(rows, fields, rules):
+    log = Run().request(1, owner=ALICE, **fields).lines
+    every_rule = sorted(["trust_list", *FURTHER_RULES])
+    assert [rule for rule in every_rule if rows(log, "--rule", rule)] == rules.split()
+
+
+def test_rollout_for_credentials_has_what_takeover_would_deny_on_its_route(rows):
+    denial = {"decision": "would_deny", "reason": "foreign_account"}
+    log = Run().request(1, **WRITE, **denial, path="/v3/credentials/c").lines
+    assert rows(log, "--rule=credentials", kind="rollout", keys=["rule"]) == [
+        ("takeover",)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("spelled", "user"), [(" jane.doe", "jane.doe"), ("Mary  Ann ", "mary ann")]
+)
+def test_ids_compare_as_ldap_compares_them(rows, spelled, user):
+    log = Run().request(1, **WRITE, owner=spelled).lines
+    assert rows(log, "--owner", user, keys=["outcome"]) == [("changed",)]
+
+
+def test_another_programs_messages_are_ignored(verdict):
+    others = [
+        event("listening"),
+        event("listening", listen=":80"),
+        event("stopped", 25),
+        event("request", 25, path="/", status=200, outcome="shown"),
+    ]
+    assert verdict(usual().lines + others) == verdict(usual().lines)
+
+
+def test_a_run_without_a_successor_is_complete_only_up_to_its_last_line(verdict):
     killed = Run().shows(5, ALICE).lines
     soon, later = (killed + Run("b", 6).idle(until).lines for until in (16, 66))
-    assert " to 2026-12-20 10:05:00.000 UTC" in verdict(soon)
+    assert " to 2026-12-20 10:05:00 UTC" in verdict(soon)
     assert "only up to 2026-12-20 10:05" in verdict(soon, f"--until={at(10)}")
     assert verdict(soon, f"--since={at(10)}").startswith("Incomplete")
-    assert "silent from 2026-12-20 10:05" in verdict(later)
+    assert "host-a has no events after 2026-12-20 10:05" in verdict(later)
     assert verdict(later, f"--until={at(4)}").startswith("Complete")
-    assert "for 1 run" in verdict(later, f"--since={at(26)}")
+    assert "host-a" not in verdict(later, f"--since={at(26)}")
 
 
 def test_a_silence_is_incomplete_and_a_restart_is_not(verdict):
     first = Run().stop(5).lines
-    assert "for 2 runs" in verdict(first + Run("b", 6).stop(9).lines)
-    assert "whole log is silent from 2026-12-20 10:05" in verdict(
+    assert verdict(first + Run("b", 6).stop(9).lines).startswith("Complete")
+    assert "No replica logged anything between 2026-12-20 10:05" in verdict(
         first + Run("b", 26).lines
     )
-    assert "A run is silent" in verdict(Run().shows(21, ALICE).lines)
+    assert "host-a logged nothing between" in verdict(Run().shows(21, ALICE).lines)
 
 
 def test_each_replicas_rules_are_followed_on_their_own(report, verdict):
     log = Run().stop(30).lines + Run("b", credentials="off").stop(30).lines
     assert "credentials was off" in verdict(log)
     assert "policy changed" not in report(log).stderr
-    assert "for 2 runs and takeover, trust_list." in verdict(
-        log, "--rule=trust_list", "--rule=takeover"
-    )
+    found = verdict(log, "--rule=trust_list", "--rule=takeover")
+    assert found.startswith("Complete") and found.endswith("takeover, trust_list\n")
 
 
 def test_a_rule_that_was_turned_on_is_complete_from_then(verdict):
     log = Run(credentials="off").reload(5).stop(9).lines
     assert (
-        "was off in some run, from 2026-12-20 10:00:00.000 to 2026-12-20 10:05:00.000"
+        "was off on at least one replica between 2026-12-20 10:00:00 and 2026-12-20 10:05:00"
         in verdict(log)
     )
     assert verdict(log, "--since=2026-12-20 10:05:00.000").startswith("Complete")
@@ -142,7 +247,7 @@ def test_rollout_needs_a_rule_in_audit_mode(verdict):
     }
     assert "no rule in audit" in verdict(Run(**none).lines, kind="rollout")
     log = Run(**none | {"credentials": "audit"}).stop(5).lines
-    assert verdict(log, kind="rollout").endswith("for 1 run and credentials.")
+    assert verdict(log, kind="rollout").endswith("Rules:     credentials\n")
     assert "takeover in audit" in verdict(log, "--rule=takeover", kind="rollout")
     assert "credentials was off" in verdict(
         log + Run("b", **none).stop(5).lines, kind="rollout"
@@ -162,7 +267,11 @@ def test_rollout_keeps_the_exemptions_or_says_that_it_does_not_know_them(report)
 
 
 def test_lines_without_numbers_spoil_only_their_own_time(verdict):
-    log = [event("listening", 19), shown(ALICE, day=19), *usual().lines]
+    log = [
+        event("listening", 19, listen="[::]:1", version="0.2.0"),
+        shown(ALICE, day=19),
+        *usual().lines,
+    ]
     assert "no numbers" in verdict(log)
     assert verdict(log, f"--since={at(0)}").startswith("Complete")
 
@@ -246,15 +355,14 @@ SPOILED = {
     "UTF-8 after UTF-16": (LOG.decode().encode("utf-16") + OTHER, "binary data"),
     "tar.gz": (tar_gz(LOG), "binary data"),
     "a cut archive": (gzip.compress(LOG, mtime=0)[:-4], "cannot be read beyond"),
-    "CR alone": (LOG + OTHER.replace(b"\n", b"\r"), "could not be read"),
     "a cut line": (LOG + OTHER[:30], "could not be read: line 9"),
     "an overlong line": (LOG + b"x" * 2**21, "bytes: line 9"),
-    "an unknown envelope": (
-        LOG + json.dumps({"line": OTHER.decode()}).encode(),
+    "a cut line in a string": (
+        LOG + json.dumps({"line": OTHER[:30].decode()}).encode(),
         "could not be read",
     ),
-    "a nested object": (
-        LOG + b'{"_source":%s}' % OTHER.splitlines()[2],
+    "a split line without its end": (
+        LOG + b"T stderr P " + OTHER[:30],
         "could not be read",
     ),
     "an outcome of a later release": (

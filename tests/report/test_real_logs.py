@@ -6,6 +6,7 @@ import random
 import re
 import resource
 import signal
+import socket
 import subprocess
 import time
 from collections import Counter
@@ -14,11 +15,12 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from lab.gateway import FURTHER_RULES, Gateway
 from lab.process import Process, debian_path, unpacked_libraries, wait_until
-from support.checks import faster_clock, run, trustgate
+from lab.wire import head
+from support.checks import run, trustgate
 from support.scripted import MINE
 
 RULES = {rule: {"mode": "audit"} for rule in ("policy", *FURTHER_RULES)}
-COMPLETE = re.compile(r"Complete from (.*) to (.*) UTC, for (\d+) run")
+COMPLETE = re.compile(r"Complete\n +Period: +(.*) to (.*) UTC\n +Replicas: +(.*)")
 
 
 @pytest.fixture
@@ -44,7 +46,8 @@ def answer(*arguments):
     done = trustgate("report", "access", "--format=json", *arguments)
     rows = json.loads(done.stdout or "[]")
     shown = {row["owner"]: row["count"] for row in rows if row["outcome"] == "shown"}
-    return shown, done.stderr.splitlines()[-1]
+    verdict = re.search(r"(?ms)^(Complete|Incomplete)$.*", done.stderr)
+    return shown, verdict[0] if verdict else done.stderr
 
 
 def rotate(log, how):
@@ -82,20 +85,24 @@ def test_logrotates_files_together_are_complete(upstream, tmp_path, how, mode):
     )
     if "copytruncate" in how:
         shown, verdict = answer(*(file for file in files if ".log.2" not in file.name))
-        assert "b" not in shown and "1 numbered line(s) are missing" in verdict
+        assert "b" not in shown and "1 event is missing" in verdict
 
 
 RSYSLOG = """\
 module(load="imuxsock" SysSock.Use="off")
 input(type="imuxsock" Socket="{folder}/socket" RateLimit.Interval="2" RateLimit.Burst="{burst}")
-action(type="omfile" file="{folder}/syslog")
+action(type="omfile" file="{folder}/syslog" template="RSYSLOG_{form}Format")
 """
 
 
-@pytest.mark.parametrize("burst", [5, 1000])
-def test_what_rsyslogs_rate_limit_drops_is_missed(upstream, tmp_path, cleanup, burst):
+@pytest.mark.parametrize(
+    ("burst", "form"), [(5, "File"), (1000, "File"), (1000, "SyslogProtocol23")]
+)
+def test_what_rsyslogs_rate_limit_drops_is_missed(
+    upstream, tmp_path, cleanup, burst, form
+):
     config, syslog = tmp_path / "rsyslog.conf", tmp_path / "syslog"
-    config.write_text(RSYSLOG.format(burst=burst, folder=tmp_path))
+    config.write_text(RSYSLOG.format(burst=burst, form=form, folder=tmp_path))
     modules = debian_path(f"usr/lib/{platform.machine()}-linux-gnu/rsyslog")
     command = ["rsyslogd", "-n", "-iNONE", "-M", modules, "-f", config]
     rsyslog = cleanup.enter_context(
@@ -121,38 +128,31 @@ def test_what_rsyslogs_rate_limit_drops_is_missed(upstream, tmp_path, cleanup, b
     if burst == 1000:
         assert len(shown) == 12 and COMPLETE.match(verdict)
     else:
-        assert (
-            len(shown) < 12
-            and f"{12 - len(shown)} numbered line(s) are missing" in verdict
-        )
+        assert len(shown) < 12 and f"{12 - len(shown)} events are missing" in verdict
 
 
-def test_a_kill_during_a_write_ends_the_span(upstream, tmp_path):
+def test_a_kill_during_a_write_is_a_crash_and_an_unknown_event(upstream, tmp_path):
     gateway = Gateway(tmp_path, [upstream.url], RULES)
     with gateway.start(), gateway.connect() as client:
-        read_secret(gateway, "a")
         upstream.on["other"] = lambda call: call.hang()
-        client.sendall(
-            b"PUT /v3/domains/d/config HTTP/1.1\r\nHost: k\r\nX-Auth-Token: t\r\n\r\n"
-        )
-        wait_until(lambda: upstream.seen("other")[-1].method == "PUT", "the write")
-    killed, last = gateway.log.read_bytes(), gateway.logged(message="write started")
+        body = b'{"user": {"password": "p"}}'
+        fields = [("Host", "k"), ("X-Auth-Token", "t"), ("Content-Length", len(body))]
+        client.sendall(head("PATCH", "/v3/users/alice", fields) + body)
+        wait_until(lambda: upstream.seen("other"), "the write")
+    with gateway.start():
+        stop(gateway)
 
-    def verdict_after_restart(repeats, launcher=()):
-        gateway.log.write_bytes(killed)
-        with gateway.start(launcher):
-            # Each of the two runs also gives its rules at its start.
-            wait_until(
-                lambda: len(gateway.lines(message="rules in force")) >= 2 + repeats,
-                "the rules",
-            )
-        return answer(gateway.log)[1]
-
-    end = COMPLETE.match(verdict_after_restart(repeats=0)).group(2)
-    assert datetime.fromisoformat(end + "Z") == datetime.fromisoformat(last["time"])
-
-    much_later = verdict_after_restart(repeats=4, launcher=faster_clock(600))
-    assert "silent from " + last["time"][:10] in much_later
+    done = trustgate("report", "events", "--format=json", "--strict", gateway.log)
+    (row,) = json.loads(done.stdout)
+    assert (row["owner"], row["outcome"], row["method"]) == (
+        "alice",
+        "unknown",
+        "PATCH",
+    )
+    assert done.returncode == 3
+    assert f"Gap: {socket.gethostname()} ended without a clean stop" in done.stderr
+    restart = gateway.lines(message="listening")[1]["time"]
+    assert COMPLETE.match(answer(gateway.log, f"--since={restart}")[1])
 
 
 def test_a_disk_that_is_full_for_a_while_loses_no_event(upstream, tmp_path):
@@ -242,9 +242,8 @@ def test_for_the_span_that_it_claims_a_report_is_true(true_log, tmp_path):
     numbered = [line for line in true_log if '"seq"' in line]
     for lines in (true_log, rng.sample(true_log, len(true_log)), numbered):
         shown, verdict = answer(*as_files(lines))
-        assert (
-            shown == truly_shown(lambda _: True) and COMPLETE.match(verdict)[3] == "3"
-        )
+        assert shown == truly_shown(lambda _: True)
+        assert len(COMPLETE.match(verdict)[3].split(", ")) == 2
 
     verdicts = Counter()
     for _ in range(300):

@@ -115,6 +115,27 @@ ENVELOPES = {
         ]
     ),
     "Fluent Bit": lambda line: json.dumps({"log": line}),
+    "Fluent Bit's file": lambda line: (
+        f"kube.trustgate: [1797760800.1, {json.dumps({'log': line})}]"
+    ),
+    "Fluent Bit's cri parser, split": lambda line: "\n".join(
+        json.dumps({"time": STAMP, "stream": "stderr", "logtag": tag, "message": part})
+        for tag, part in [("P", line[:9]), ("F", line[9:])]
+    ),
+    "Podman's journald driver, split": lambda line: "\n".join(
+        json.dumps({"CONTAINER_ID": name, "MESSAGE": part})
+        for name, part in [("a", line[:9]), ("b", "hello"), ("a", line[9:])]
+    ),
+    "RFC 5424": lambda line: (
+        f'<14>1 {STAMP} node trustgate 7 - [timeQuality tzKnown="1"] {line}'
+    ),
+    "logfmt": lambda line: f"ts={STAMP} line={json.dumps(line)} unit=trustgate",
+    "a string deep in JSON": lambda line: json.dumps({"a": [{"b": f"x|y {line}"}]}),
+    "an object in JSON": lambda line: (
+        json.dumps({"_source": json.loads(line)}, sort_keys=True)
+        if "{" in line
+        else line
+    ),
     "Kubernetes": lambda line: f"{STAMP} stderr F {line}",
     "Kubernetes, split": lambda line: (
         f"{STAMP} stderr P {line[:9]}\n{STAMP} stderr F {line[9:]}"
@@ -224,7 +245,7 @@ def test_a_name_stays_text(report, rows):
         )
     ]
     assert rows(log, keys=["caller_name"]) == [(name,)]
-    for kind in ("access", "rollout"):
+    for kind in ("access", "events", "rollout"):
         table, as_json, as_csv = (
             report(log, f"--format={f}", kind=kind).stdout
             for f in ("table", "json", "csv")
@@ -313,12 +334,40 @@ def test_the_log_of_0_3_0_is_read(rows, verdict):
         ("admin@Default", "trust_list", "refused", 1),
     ]
     assert len(rows(log, kind="rollout", keys=["rule"])) == 5
-    assert verdict(log).startswith("Complete from ")
+    assert verdict(log).startswith("Complete")
+
+
+def test_the_log_of_ac62c93_is_read(rows, verdict):
+    log = (RELEASED / "ac62c93.log").read_bytes()
+    assert rows(log, keys=("caller_name", "rule", "outcome", "count")) == [
+        ("admin@Default", "takeover", "changed", 1),
+        ("swift@Default", "credentials", "shown", 2),
+        ("admin@Default", "credentials", "shown", 1),
+        *[("admin@Default", "single_trust", "shown", 1)] * 2,
+        ("alice@Default", "trust_list", "shown", 2),
+        *[("admin@Default", "trust_list", "shown", 1)] * 2,
+        *[
+            ("admin@Default", rule, "refused", 1)
+            for rule in ("takeover", "credentials", "single_trust", "trust_list")
+        ],
+    ]
+    assert len(rows(log, kind="rollout", keys=["rule"])) == 5
+    assert verdict(log).startswith("Complete")
+
+
+def test_rollout_exempts_nobody_who_was_shown_nothing(report, rows):
+    denial = {"decision": "would_deny", "reason": "foreign_credential"}
+    log = [
+        shown(**denial, caller=user, filters=f"user_id={ALICE}")
+        for user in (BOB, CAROL)
+    ]
+    assert rows(log, kind="rollout", keys=["caller"]) == [(BOB,), (CAROL,)]
+    assert "exempt" not in report(log, kind="rollout").stdout
 
 
 def test_csv_has_the_keys_and_values_of_json(report):
     log = Run().shows(1, ALICE, decision="would_deny", actor=BOB).lines
-    for kind in ("access", "rollout"):
+    for kind in ("access", "events", "rollout"):
         (row,) = json.loads(report(log, "--format=json", kind=kind).stdout)
         (cells,) = csv.DictReader(
             io.StringIO(report(log, "--format=csv", kind=kind).stdout)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import random
 import uuid
-from collections import Counter
+from collections import Counter, defaultdict
 from urllib.parse import quote
 
 import pytest
@@ -60,7 +60,7 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
     for _ in range(MIXES):
         settings = world.settings(rng)
         gateway = start(keystone, **settings)
-        series = gateway.series()
+        series, effects = gateway.series(), defaultdict(set)
         for _ in range(2 * REQUESTS):
             request = world.request(rng)
             if settings.get(request.rule, {}).get("mode") == "off":
@@ -91,6 +91,19 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
             if changed or seen:
                 assert "seq" in line
                 outcomes[line["outcome"], bool(caller.actor)] += 1
+                effects[request.rule] |= {
+                    (line["request_id"], user) for user in changed or seen
+                }
+        for rule, expected in effects.items():
+            done = trustgate(
+                "report", "events", gateway.log, "--rule", rule, "--format=json"
+            )
+            reported = {
+                (row["request_id"], (row["owner"] or "anybody"))
+                for row in json.loads(done.stdout)
+                if row["outcome"] in ("changed", "shown")
+            }
+            assert expected <= reported, rule
         assert gateway.series() == series, "each series starts at 0"
     assert (
         min(
@@ -211,6 +224,33 @@ def test_a_lookup_that_is_cached_under_another_spelling_does_not_count(
         gateway.request("PATCH", path, cloud.admin.token, body=key.body("his")), 403
     )
     assert key.stored(keystone) == hers
+
+
+def test_a_change_that_takeover_logs_is_in_the_report_for_credentials(
+    start, keystone, cloud
+):
+    exempt = {"mode": "enforce", "exempt_user_ids": [cloud.admin.id]}
+    gateway, alice = (
+        start(keystone, credentials=exempt, takeover={"mode": "audit"}),
+        cloud.user(),
+    )
+    body = {
+        "credential": {"blob": json.dumps({"trust_id": cloud.trust(cloud.bob, alice)})}
+    }
+    path = f"{CREDENTIALS}/{cloud.totp_seed(alice)['id']}"
+    expect(200, gateway.request("PATCH", path, cloud.admin.token, body=body))
+    done = trustgate(
+        "report",
+        "access",
+        gateway.log,
+        "--rule=credentials",
+        "--owner",
+        alice.id,
+        "--format=json",
+    )
+    assert [(row["rule"], row["outcome"]) for row in json.loads(done.stdout)] == [
+        ("takeover", "changed")
+    ]
 
 
 def test_the_report_finds_a_change_under_any_spelling_of_an_id(start, keystone, cloud):

@@ -14,7 +14,7 @@ def event(message, day=20, **fields):
     return json.dumps(line | fields, separators=(",", ":"), ensure_ascii=False)
 
 
-def request(**fields):
+def request(message="request", **fields):
     """Without `outcome`, it is a line of an older release."""
     usual = {
         "method": "GET",
@@ -29,7 +29,7 @@ def request(**fields):
         "reason": "exempt_user",
     }
     return event(
-        "request", **{k: v for k, v in (usual | fields).items() if v is not None}
+        message, **{k: v for k, v in (usual | fields).items() if v is not None}
     )
 
 
@@ -45,9 +45,14 @@ def at(minute):
 class Run:
     """One process. Each method adds numbered lines at a minute after 10:00, and gives the run back."""
 
-    def __init__(self, name="a", start=0, **modes):
+    def __init__(self, name="a", start=0, host="", **modes):
+        """Each run is a replica of its own unless `host` is given. `None` leaves the host out."""
         self.name, self.lines = name, []
-        self.add(event, start, message="listening").reload(start, **modes)
+        self.replica = {"listen": "192.0.2.1:5002"}
+        if host is not None:
+            self.replica["host"] = host or f"host-{name}"
+        self.add(event, start, message="listening", **self.replica)
+        self.reload(start, **modes)
 
     def add(self, make, minute, **fields):
         number = {"run": self.name, "seq": len(self.lines) + 1}
@@ -65,7 +70,12 @@ class Run:
 
     def repeat(self, minute):
         return self.add(
-            event, minute, message="rules in force", rules=self.rules, since=self.since
+            event,
+            minute,
+            message="rules in force",
+            rules=self.rules,
+            since=self.since,
+            **self.replica,
         )
 
     def idle(self, until):
@@ -75,6 +85,15 @@ class Run:
 
     def request(self, minute, **fields):
         return self.add(request, minute, **fields)
+
+    def starts_write(self, minute, **fields):
+        fields |= {
+            "rule": "takeover",
+            "method": "PATCH",
+            "status": None,
+            "request_id": None,
+        }
+        return self.add(request, minute, message="write started", **fields)
 
     def shows(self, minute, *users, **fields):
         return self.request(

@@ -2,16 +2,15 @@ use super::*;
 
 /// A folder with an open audit file, which is removed when the test ends.
 struct Fixture {
-    folder: PathBuf,
+    folder: tempfile::TempDir,
     path: PathBuf,
     output: AuditFile,
 }
 
 impl Fixture {
     fn new(content: &str) -> Self {
-        let folder = std::env::temp_dir().join(format!("trustgate-{}", fastrand::u64(..)));
-        fs::create_dir(&folder).unwrap();
-        let path = folder.join("audit.log");
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("audit.log");
         if !content.is_empty() {
             fs::write(&path, content).unwrap();
         }
@@ -35,12 +34,6 @@ impl Fixture {
     }
 }
 
-impl Drop for Fixture {
-    fn drop(&mut self) {
-        fs::remove_dir_all(&self.folder).unwrap();
-    }
-}
-
 #[test]
 fn a_new_file_is_private() {
     let fixture = Fixture::new("");
@@ -59,7 +52,7 @@ fn an_existing_file_is_appended_to_on_a_new_line() {
 #[test]
 fn a_renamed_file_is_followed_by_one_that_starts_with_the_rules() {
     let mut fixture = Fixture::new("");
-    let rotated = fixture.folder.join("audit.log.1");
+    let rotated = fixture.folder.path().join("audit.log.1");
     fixture.write("one\n").unwrap();
     fs::rename(&fixture.path, &rotated).unwrap();
     fixture.write("two\n").unwrap();

@@ -1,0 +1,150 @@
+//! Determines which users one event affects, and with which outcome for each.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::request::Request;
+use super::users::{User, Users, may_be_anyone};
+use crate::policy::{Outcome, RuleName};
+
+/// What one event did to the items of one owner.
+#[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub struct Access<O = Owner> {
+    pub caller: Option<User>,
+    pub actor: Option<User>,
+    pub owner: O,
+    pub rule: RuleName,
+    pub outcome: Outcome,
+}
+
+/// The owner in an [`Access`].
+#[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub enum Owner {
+    User(User),
+    /// A user whom the event does not name. A table shows `?`.
+    Unnamed,
+    /// The event may also have affected any user but these. It becomes a row only for `--owner`.
+    AnyoneExcept(Vec<User>),
+}
+
+impl<O> Access<O> {
+    /// Returns the same access with another owner.
+    pub fn with_owner<N>(&self, owner: N) -> Access<N> {
+        Access {
+            caller: self.caller,
+            actor: self.actor,
+            owner,
+            rule: self.rule,
+            outcome: self.outcome,
+        }
+    }
+}
+
+/// Returns one access for each user whom `request` affects.
+pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
+    let is_anonymous_attempt = request.caller().is_none() && !request.outcome.took_effect();
+    if request.outcome == Outcome::Own || is_anonymous_attempt {
+        return Vec::new();
+    }
+    let affected = AffectedUsers::of(request, users);
+    let caller = request.caller().map(|id| users.principal(id));
+    let actor = request.actor().map(|id| users.principal(id));
+    let access = |owner, outcome| Access {
+        caller,
+        actor,
+        owner,
+        rule: request.rule,
+        outcome,
+    };
+
+    let mut accesses = Vec::new();
+    // The principal's items are their own, and a user who is known to be affected has a row already.
+    let mut excepted = Vec::from_iter(actor.or(caller));
+    for (user, outcome) in affected.named {
+        accesses.push(access(Owner::User(user), outcome));
+        if outcome.took_effect() {
+            excepted.push(user);
+        }
+    }
+    if let Some(outcome) = affected.unnamed {
+        accesses.push(access(Owner::Unnamed, outcome));
+    }
+    if affected.may_include_anyone {
+        accesses.push(access(Owner::AnyoneExcept(excepted), Outcome::Unknown));
+    }
+    accesses
+}
+
+#[derive(Default)]
+struct AffectedUsers {
+    /// The most severe outcome for each user whom the event names.
+    named: BTreeMap<User, Outcome>,
+    /// The outcome for a user whom it does not name, if there is one.
+    unnamed: Option<Outcome>,
+    may_include_anyone: bool,
+}
+
+impl AffectedUsers {
+    fn of(request: &Request, users: &mut Users) -> Self {
+        let mut affected = Self::default();
+        affected.add_shown(request, users);
+
+        let outcome = outcome_if_not_listed(request);
+        let targeted = request.targeted_users();
+        let principal = request.actor().or(request.caller());
+        let may_have_changed = !request.is_read() && outcome.took_effect();
+        for id in &targeted {
+            if Some(&**id) != principal || may_have_changed {
+                affected.add(id, outcome, users);
+            }
+        }
+
+        if outcome == Outcome::Refused && targeted.is_empty() {
+            affected.unnamed = Some(outcome);
+        }
+        if outcome.took_effect() {
+            if targeted.is_empty() || affected.named.is_empty() || request.is_shown_truncated() {
+                affected.unnamed = Some(outcome);
+            }
+            // A list may hold more than its filters name, and a trust has a second party.
+            let may_show_more =
+                request.is_read() && (request.event.owner.is_none() || request.is_about_trusts());
+            affected.may_include_anyone |= affected.unnamed.is_some() || may_show_more;
+        }
+        affected
+    }
+
+    fn add_shown(&mut self, request: &Request, users: &mut Users) {
+        // The reply to a write holds the item that was changed.
+        let outcome = match request.outcome {
+            Outcome::Changed => Outcome::Changed,
+            _ => Outcome::Shown,
+        };
+        for id in request.shown() {
+            self.add(id, outcome, users);
+        }
+    }
+
+    fn add(&mut self, id: &str, outcome: Outcome, users: &mut Users) {
+        let user = users.with_id(id);
+        if outcome.took_effect() && may_be_anyone(id) {
+            self.may_include_anyone = true;
+        } else if matches!(outcome, Outcome::Changed | Outcome::Shown) {
+            users.confirm(user);
+        }
+        let most_severe = self.named.entry(user).or_insert(outcome);
+        *most_severe = outcome.min(*most_severe);
+    }
+}
+
+/// Returns the outcome for users who are not listed in `shown`. If that list is complete, nothing of
+/// theirs was shown.
+fn outcome_if_not_listed(request: &Request) -> Outcome {
+    let is_list_complete = !request.shown().is_empty() && !request.is_shown_truncated();
+    match request.outcome {
+        Outcome::Shown if is_list_complete => Outcome::Nothing,
+        Outcome::Shown => Outcome::Unknown,
+        outcome => outcome,
+    }
+}
