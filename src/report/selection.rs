@@ -143,6 +143,7 @@ impl<'a> Selection<'a> {
                 gaps.push(CoverageGap::UnnamedUsersOmitted {
                     name: filter.text.to_owned(),
                     ids: ids.collect(),
+                    was_keystone_asked: users.was_keystone_asked,
                 });
             }
         }

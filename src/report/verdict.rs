@@ -85,6 +85,7 @@ pub enum CoverageGap {
     UnnamedUsersOmitted {
         name: String,
         ids: Vec<String>,
+        was_keystone_asked: bool,
     },
     UnknownCallersOmitted,
 }
@@ -297,12 +298,19 @@ impl fmt::Display for CoverageGap {
                 f,
                 "Neither the log nor Keystone has a user {text}. For a deleted user, give the id."
             ),
-            Self::UnnamedUsersOmitted { name, ids } => write!(
-                f,
-                "The name {name} was taken for the id {}, and users whose names are not known \
-                 could have it too. Give the id, or add --names.",
-                ids.join(" and ")
-            ),
+            Self::UnnamedUsersOmitted {
+                name,
+                ids,
+                was_keystone_asked,
+            } => {
+                let ids = ids.join(" and ");
+                write!(f, "The name {name} was taken for the id {ids}, ")?;
+                if *was_keystone_asked {
+                    f.write_str("but a deleted user could have had it too. Give the id.")
+                } else {
+                    f.write_str("but a user whose name is not known could have it too. Give the id, or add --names.")
+                }
+            }
             Self::UnknownCallersOmitted => f.write_str(
                 "Some events match, but their caller is not known. Leave out --caller to see them.",
             ),

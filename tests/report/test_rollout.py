@@ -85,8 +85,11 @@ def test_names_are_looked_up_with_the_variables(gateway, keystone, cloud):
     assert "alice@Default" in report(cloud.admin, "--owner=alice").stdout
     assert "0" * 32 in report(cloud.admin).stdout
     for absent in ("carol", "carol@Default", cloud.carol.id):
-        done = report(cloud.admin, "--owner", absent, "--rule=trust_list", "--strict")
-        assert done.returncode == 0 and "nobody" in done.stdout
+        done = report(cloud.admin, "--owner", absent, "--format=json")
+        assert (done.returncode, done.stdout) == (
+            0,
+            "[]\n",
+        ) and "--names" not in done.stderr
     unknown = report(cloud.admin, "--owner=dave")
     assert unknown.returncode == 1 and "nor Keystone has a user dave" in unknown.stderr
     clouds = report(cloud.admin, OS_AUTH_URL="", OS_CLOUD="lab")
