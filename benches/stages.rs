@@ -65,6 +65,7 @@ fn stages(criterion: &mut Criterion) {
         caller: &caller,
         owners: &[],
         write: None,
+        shared_domain: None,
     };
     criterion.bench_function("decide", |b| {
         b.iter(|| black_box(&input).evaluate().result.unwrap())

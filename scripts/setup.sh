@@ -41,6 +41,15 @@ need_python() {
 
 need_keystone() { need_python Keystone scripts/requirements.txt; }
 
+# need_venv WHAT FOLDER FILE: installs a requirements file into a virtual environment of its own.
+need_venv() {
+  cmp -s "$3" "$2/installed" && return
+  say "Installing $1 from PyPI (once)"
+  python -m venv --clear "$2"
+  "$2/bin/pip" install --quiet --disable-pip-version-check -r "$3"
+  cp "$3" "$2/installed"
+}
+
 is_installed() { [[ $(dpkg-query -Wf '${db:Status-Status}' "$1" 2>/dev/null) == installed ]]; }
 
 # need_installed PACKAGE...: for servers that only work when installed system-wide.

@@ -143,6 +143,7 @@ impl Authorizer {
         let active_rule = ActiveRule {
             rule: matched.rule,
             mode: matched.mode,
+            is_deletion: matched.is_deletion,
         };
         record.active_rule = Some(active_rule);
 
@@ -181,6 +182,7 @@ impl Authorizer {
             resource,
             token,
             caller,
+            shared_domain: None,
         };
         evaluate_or_defer(authz, self.lookup(request, memory), record).await
     }
@@ -340,7 +342,8 @@ async fn evaluate_or_defer(
     record: &mut Record,
 ) -> Result<HeadState, Abort> {
     let route = authz.resource.route;
-    if let ChangeSource::InBody(_) = route.change {
+    // A deletion has no use for its body, but its item must not be looked up before that is in.
+    if let ChangeSource::InBody(_) | ChangeSource::Deletion = route.change {
         // The body may never arrive, and the log should still name the targeted user.
         if let Some(owner) = authz.owners_in_path().first()
             && *owner != authz.caller.user_id

@@ -9,7 +9,7 @@ pub mod merged_list;
 mod service_account;
 mod token_reply;
 
-pub use client::{KeystoneError, build_request, fetch};
+pub use client::{KeystoneError, build_request, fetch, fetch_token};
 pub use health::{AnsweredBy, HEALTH_PATH_IGNORED, HealthChecker};
 pub use introspection::{IntrospectionError, Introspector, Validation, validate};
 pub use login::log_in;

@@ -16,7 +16,7 @@ pub use decision::{AllowReason, Decision, Outcome, Reason, Verdict};
 pub use identity::{Identity, Role, TrustScope};
 pub use items::{Item, ItemKind, Owners, owners_of_each};
 pub use matching::Resource;
-pub use rules::{ChangeSource, OwnerSource, PolicyInput, Rule, RuleName, TRUST};
+pub use rules::{ChangeSource, OwnerSource, PolicyInput, Rule, RuleName, TRUST, USER};
 pub use settings::{Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
 
 #[cfg(test)]

@@ -18,6 +18,7 @@ pub const NO_BODY: &[u8] = &[];
 pub struct ActiveRule {
     pub rule: &'static Rule,
     pub mode: Mode,
+    pub is_deletion: bool,
 }
 
 /// A guarded request whose target and caller are known.
@@ -29,21 +30,33 @@ pub struct AuthzRequest {
     pub resource: Resource,
     pub token: Token,
     pub caller: Identity,
+    /// The token's domain, once a lookup has confirmed that the targeted user is in it.
+    pub shared_domain: Option<String>,
 }
 
 impl ActiveRule {
-    /// Returns this rule's verdict with `result`.
+    /// Returns the verdict for a request whose route's function cannot be evaluated. A deletion is
+    /// allowed even then.
     pub fn verdict(self, result: Result<AllowReason, Rejection>) -> Verdict {
         Verdict {
             rule: self.rule.name,
             mode: self.mode,
-            result,
+            result: if self.is_deletion {
+                Ok(AllowReason::Deletion)
+            } else {
+                result
+            },
         }
+    }
+
+    /// Returns whether a successful reply holds items.
+    pub fn shows_items(self) -> bool {
+        self.rule.shows_items && !self.is_deletion
     }
 
     /// Returns how the reply is used if the request may touch another user's items.
     pub fn reply_use(self) -> ReplyUse {
-        if self.rule.shows_items {
+        if self.shows_items() {
             ReplyUse::Inspected
         } else {
             ReplyUse::Forwarded
@@ -60,6 +73,25 @@ impl AuthzRequest {
         }
     }
 
+    /// Returns the user whose domain matters to the policy, if the token is scoped to a domain and
+    /// the request changes exactly one other user.
+    pub fn user_in_question<'a>(
+        &self,
+        owners: &'a [String],
+        write: &'a WriteRequest,
+    ) -> Option<&'a str> {
+        let settings = self.policy.settings(self.active_rule.rule.name);
+        if self.caller.domain_id.is_none() || settings.exempt_domain_ids.is_none() {
+            return None;
+        }
+        let mut users = owners.iter().chain(&write.user_id).chain(&write.id);
+        let user = users.next()?;
+        // A key that names a trust gives access to the trustor, who can be in any domain.
+        let is_only_user =
+            users.all(|other| other == user) && !write.names_another_trust(&self.caller);
+        (is_only_user && *user != self.caller.user_id).then_some(user)
+    }
+
     /// Evaluates the policy for an item with these `owners`.
     pub fn evaluate_policy(&self, owners: &[String], write: Option<&WriteRequest>) -> Verdict {
         let input = PolicyInput {
@@ -69,6 +101,7 @@ impl AuthzRequest {
             caller: &self.caller,
             owners,
             write,
+            shared_domain: self.shared_domain.as_deref(),
         };
         input.evaluate()
     }

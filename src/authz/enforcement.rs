@@ -19,7 +19,8 @@ use crate::telemetry::redact::HIDDEN;
 /// still be a denial.
 pub struct Allowed(Evaluated);
 
-/// A request that audit mode forwards although its target or its token is not valid.
+/// A request that is forwarded although its target or its token is not valid, because its rule is in
+/// audit mode or it is a deletion.
 pub struct AuditPassthrough(ActiveRule);
 
 impl Evaluated {
@@ -37,6 +38,8 @@ impl Evaluated {
         if let Some(owner) = owner {
             record.owner = Some(owner.to_owned());
         }
+        record.trustee = self.trustee().cloned();
+        record.domain.clone_from(&self.authz.shared_domain);
         let Some(write) = &self.write else {
             return;
         };

@@ -5,12 +5,18 @@ use super::ownership::{Ownership, ownership};
 use crate::policy::{AllowReason, ChangeSource, Mode, OwnerSource, Owners, Verdict, WriteRequest};
 use crate::request::Rejection;
 
+/// What a request changes, or the error for a body that is ambiguous.
+pub type ParsedWrite = Result<Option<WriteRequest>, Rejection>;
+
+/// The change that a read makes.
+pub const NO_WRITE: ParsedWrite = Ok(None);
+
 /// A request that has a verdict, which has not been enforced yet.
 pub struct Evaluated {
     pub authz: AuthzRequest,
     /// The item's owners. It is empty if the route has none, or they are not known.
     pub owners: Owners,
-    /// What the request changes. It is `None` for a read, and if the body was not parsed.
+    /// What the request changes. It is `None` for a read or a deletion, and if the body was not parsed.
     pub write: Option<WriteRequest>,
     pub verdict: Verdict,
     /// Whose items the request targets.
@@ -18,15 +24,20 @@ pub struct Evaluated {
 }
 
 impl AuthzRequest {
-    /// Evaluates the policy. `body` is parsed only if it determines what the route changes.
-    pub fn evaluate(self, owners: Owners, body: &[u8]) -> Evaluated {
-        let write = match self.resource.route.change {
-            ChangeSource::Nothing => None,
-            ChangeSource::Always(kind) => Some(WriteRequest::new(kind)),
-            ChangeSource::InBody(parse) => match parse(body) {
-                Some(write) => Some(write),
-                None => return self.with_result(Err(Rejection::AmbiguousBody), owners),
-            },
+    /// Returns what the request changes. `body` is parsed only if the route's change depends on it.
+    pub fn parse_write(&self, body: &[u8]) -> ParsedWrite {
+        match self.resource.route.change {
+            ChangeSource::Nothing | ChangeSource::Deletion => Ok(None),
+            ChangeSource::Always(kind) => Ok(Some(WriteRequest::new(kind))),
+            ChangeSource::InBody(parse) => parse(body).map(Some).ok_or(Rejection::AmbiguousBody),
+        }
+    }
+
+    /// Evaluates the policy for an item with these `owners`.
+    pub fn evaluate(self, owners: Owners, write: ParsedWrite) -> Evaluated {
+        let write = match write {
+            Ok(write) => write,
+            Err(rejection) => return self.with_result(Err(rejection), owners),
         };
         let verdict = self.evaluate_policy(&owners, write.as_ref());
         Evaluated::new(self, owners, write, verdict)
@@ -71,6 +82,15 @@ impl Evaluated {
             _ => self.verdict.adds_a_filter(),
         };
         self.write.is_none() && is_scoped_to_target && self.target_ownership == Ownership::Own
+    }
+
+    /// Returns the log's `trustee`: the second party of another user's trust that is being deleted.
+    pub fn trustee(&self) -> Option<&String> {
+        let Ownership::Others(others) = &self.target_ownership else {
+            return None;
+        };
+        let trustee = self.owners.get(1)?;
+        (self.authz.active_rule.is_deletion && others.contains(trustee)).then_some(trustee)
     }
 
     /// Returns the log's `owner`: another user if the request names one, and otherwise the caller.

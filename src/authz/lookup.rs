@@ -1,6 +1,7 @@
 //! Owner lookups, which fetch an item with the caller's token before the request for it is sent.
 
 use http::{Method, StatusCode};
+use pingora::http::ResponseHeader;
 
 use super::authz_request::AuthzRequest;
 use super::enforcement::Allowed;
@@ -8,7 +9,7 @@ use super::outcome::Progress;
 use super::upstream_request::{Canonical, ReplyUse};
 use super::{Abort, InboundRequest, Record};
 use crate::limiter::Allocation;
-use crate::policy::{AllowReason, Item, ItemKind, Mode, OwnerSource, Owners};
+use crate::policy::{AllowReason, Item, ItemKind, Mode, OwnerSource, Owners, USER, WriteRequest};
 use crate::request::Rejection;
 use crate::request::target::Target;
 use crate::upstream::{Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
@@ -25,23 +26,23 @@ pub struct Lookup<'a> {
 }
 
 /// The reason why a lookup returned no item.
+#[derive(Debug, thiserror::Error)]
 pub enum LookupError {
     /// Keystone refused the lookup or has no such item. The reply is fully buffered.
-    Refused(Box<Reply>),
-    Failed(UpstreamError),
-}
-
-impl From<UpstreamError> for LookupError {
-    fn from(error: UpstreamError) -> Self {
-        Self::Failed(error)
-    }
+    #[error("Keystone answered {}", head.status.as_u16())]
+    Refused {
+        head: Box<ResponseHeader>,
+        body: Vec<u8>,
+    },
+    #[error(transparent)]
+    Failed(#[from] UpstreamError),
 }
 
 impl Lookup<'_> {
     /// Finds the item's owners, evaluates the policy and enforces its verdict.
     pub async fn evaluate(
         self,
-        authz: AuthzRequest,
+        mut authz: AuthzRequest,
         body: &[u8],
         record: &mut Record,
     ) -> Result<Allowed, Abort> {
@@ -52,10 +53,41 @@ impl Lookup<'_> {
             }
             _ => Ok(authz.owners_in_path()),
         };
-        match owners {
-            Ok(owners) => authz.evaluate(owners, body).enforce(record),
-            Err(error) => error.evaluate(authz, record),
+        let owners = match owners {
+            Ok(owners) => owners,
+            Err(error) => return error.evaluate(authz, record),
+        };
+        let write = authz.parse_write(body);
+        if let Ok(Some(write)) = &write {
+            authz.shared_domain =
+                Box::pin(self.shared_domain(&authz, &owners, write, record)).await;
         }
+        authz.evaluate(owners, write).enforce(record)
+    }
+
+    /// Returns the token's domain if the user whom `write` changes is in it. Any doubt gives `None`,
+    /// which exempts nobody.
+    async fn shared_domain(
+        self,
+        authz: &AuthzRequest,
+        owners: &[String],
+        write: &WriteRequest,
+        record: &mut Record,
+    ) -> Option<String> {
+        let user_id = authz.user_in_question(owners, write)?;
+        let target = Target::under(authz.resource.prefix(), ["v3", "users", user_id]);
+        let user = match self.fetch(authz, target, &USER).await {
+            Ok(user) => user,
+            Err(error) => {
+                record.set_detail(format_args!("cannot look up the user's domain: {error}"));
+                return None;
+            }
+        };
+        let is_shared = user.domain_id.as_deref() == authz.caller.domain_id.as_deref();
+        if is_shared && user.id.as_deref() == Some(user_id) {
+            return user.domain_id;
+        }
+        None
     }
 
     /// Looks up the owners of the item at `target`.
@@ -105,7 +137,10 @@ impl Lookup<'_> {
             return Err(UpstreamError::TooLarge.into());
         }
         if reply.head.status.as_u16() >= 400 {
-            return Err(LookupError::Refused(Box::new(reply)));
+            return Err(LookupError::Refused {
+                head: reply.head,
+                body: reply.body,
+            });
         }
         let item = self.item_in(&mut reply, kind).await?;
         Ok(item.ok_or(UpstreamError::Unreadable)?)
@@ -135,17 +170,14 @@ impl LookupError {
                     .with_result(Err(Rejection::OwnerUnknown), Vec::new())
                     .enforce(record)
             }
-            Self::Refused(reply) => {
+            Self::Refused { head, body } => {
                 let evaluated = authz.with_result(Ok(AllowReason::KeystoneRefused), Vec::new());
                 let allowed = evaluated.enforce(record)?;
                 if allowed.verdict.mode == Mode::Audit {
                     return Ok(allowed);
                 }
-                record.effect.progress = Progress::LookupRefused(reply.head.status.as_u16());
-                Err(Abort::LookupRefused {
-                    head: reply.head,
-                    body: reply.body,
-                })
+                record.effect.progress = Progress::LookupRefused(head.status.as_u16());
+                Err(Abort::LookupRefused { head, body })
             }
         }
     }

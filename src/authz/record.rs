@@ -24,6 +24,10 @@ pub struct Record {
     pub(super) owner: Option<String>,
     /// The trustor of a trust that a stored EC2 key names.
     pub(super) trustor: Option<String>,
+    /// The trustee of a trust that is being deleted.
+    pub(super) trustee: Option<String>,
+    /// The domain that the token is scoped to, if the owner is in it too.
+    pub(super) domain: Option<String>,
     pub(super) item_id: Option<String>,
     pub(super) item_type: Option<String>,
     pub(super) change: Option<ChangeKind>,
@@ -57,6 +61,8 @@ impl Record {
             target: None,
             owner: None,
             trustor: None,
+            trustee: None,
+            domain: None,
             item_id: None,
             item_type: None,
             change: None,
@@ -149,6 +155,8 @@ impl Record {
             audit_id: caller.and_then(|caller| caller.audit_id.as_deref().map(redacted)),
             owner: self.owner.as_deref().map(redacted),
             trustor: self.trustor().map(redacted),
+            trustee: self.trustee.as_deref().map(redacted),
+            domain: self.domain.as_deref().map(redacted),
             item_id: self.item_id.as_deref().map(redacted),
             item_type: self.item_type.as_deref().map(redacted),
             filters: self.target.as_ref().map(redact::filters).map(Text::from),

@@ -9,8 +9,9 @@ use pingora::http::ResponseHeader;
 use super::Abort;
 use super::AuthzState;
 use super::Record;
-use super::authz_request::{AuthzRequest, NO_BODY};
+use super::authz_request::AuthzRequest;
 use super::enforcement::{Allowed, AuditPassthrough};
+use super::evaluation::NO_WRITE;
 use super::lookup::Lookup;
 use super::ownership::ownership;
 use crate::policy::{AllowReason, Decision, Identity, Mode, OwnerSource, Owners, owners_of_each};
@@ -78,7 +79,7 @@ impl ResponseInspector<'_> {
         let kind = &authz.active_rule.rule.item;
         if let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? {
             self.record.set_item(&item);
-            return authz.evaluate(item.owners, NO_BODY).enforce(self.record);
+            return authz.evaluate(item.owners, NO_WRITE).enforce(self.record);
         }
         if authz.active_rule.mode == Mode::Enforce {
             let evaluated = authz.with_result(Err(Rejection::OwnerUnknown), Vec::new());
@@ -87,7 +88,7 @@ impl ResponseInspector<'_> {
         // Audit mode has sent the request as it came, perhaps as a HEAD or with a `Range`.
         let without_query = authz.resource.target.parent(0);
         match self.lookup.owners(&authz, without_query, self.record).await {
-            Ok(owners) => authz.evaluate(owners, NO_BODY).enforce(self.record),
+            Ok(owners) => authz.evaluate(owners, NO_WRITE).enforce(self.record),
             Err(error) => error.evaluate(authz, self.record),
         }
     }
@@ -130,7 +131,7 @@ impl ResponseInspector<'_> {
         passthrough: AuditPassthrough,
         caller: Option<Identity>,
     ) -> Result<(), Abort> {
-        if self.is_success() && passthrough.active_rule().rule.shows_items {
+        if self.is_success() && passthrough.active_rule().shows_items() {
             let shown = ownership(caller.as_ref(), self.items().await?.as_deref());
             self.record.effect.reply_items = Some(shown);
         }

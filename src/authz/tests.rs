@@ -60,10 +60,12 @@ fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
         active_rule: ActiveRule {
             rule: matched.rule,
             mode: matched.mode,
+            is_deletion: matched.is_deletion,
         },
         resource: matched.resource.unwrap(),
         token: Token::from_static("token"),
         caller: caller(caller_name),
+        shared_domain: None,
     };
     let owners = match (authz.resource.route.owners, authz.active_rule.rule.name) {
         (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {
@@ -72,7 +74,8 @@ fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
         (OwnerSource::InLookup(_) | OwnerSource::InReply, _) => vec!["alice".into()],
         _ => authz.owners_in_path(),
     };
-    authz.evaluate(owners, words.next().unwrap_or_default().as_bytes())
+    let write = authz.parse_write(words.next().unwrap_or_default().as_bytes());
+    authz.evaluate(owners, write)
 }
 
 /// The decision, whom the request aims at, and a `!` if the gateway reads the reply.

@@ -89,7 +89,9 @@ fn login_problem(failure: &KeystoneError) -> String {
 /// Checks the account's roles. Keystone answers 404 for an invalid token before it applies its
 /// policy, so the permission cannot be tested without a real token.
 fn check_roles(account: &Identity) -> Result<&'static str, String> {
-    if account.has_any_role(&["service", "admin"].map(|name| Role::from(name.to_owned()))) {
+    let has_role = |name: &str| account.has_any_role(&[Role::from(name.to_owned())]);
+    let is_system_reader = account.is_system_scoped && has_role("reader");
+    if has_role("service") || has_role("admin") || is_system_reader {
         return Ok("its roles let it validate other users' tokens under Keystone's default policy");
     }
     Err(format!(

@@ -5,13 +5,13 @@ use std::net::SocketAddr;
 
 use http::Method;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::Findings;
 use super::backends::with_timeout;
 use crate::config::{self, Endpoint};
-use crate::keystone::{HealthChecker, build_request, fetch};
+use crate::keystone::{HealthChecker, build_request, fetch_token};
 use crate::request::probe;
-use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::{Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
 
@@ -23,8 +23,9 @@ const PROBES: usize = 8;
 const GUARDED_PATH: &str = "/v3/OS-TRUST/trusts";
 
 #[derive(Deserialize)]
-struct Catalog {
+struct TokenDocument {
     catalog: Vec<Service>,
+    system: Option<Value>,
 }
 
 #[derive(Deserialize)]
@@ -52,7 +53,7 @@ enum ProbeResult {
 /// Checks every identity endpoint. `token` is the service account's, and is sent only to
 /// `keystone.urls`.
 pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &mut Findings) {
-    let endpoints = match identity_endpoints(keystone, token).await {
+    let endpoints = match identity_endpoints(keystone, token, findings).await {
         Ok(endpoints) => endpoints,
         Err(problem) => {
             findings.error(format!("--endpoints: {problem}"));
@@ -77,19 +78,27 @@ pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &m
 async fn identity_endpoints(
     keystone: &HealthChecker,
     token: Option<&Token>,
+    findings: &mut Findings,
 ) -> Result<Vec<CatalogEndpoint>, String> {
     let token = token
         .ok_or("the catalog is read with the service account. Set or mend [keystone.auth].")?;
-    let target = Target::under("/v3", ["auth", "catalog"]);
-    let reply = with_timeout(&keystone.config, fetch(&keystone.upstream, token, &target)).await;
-    let catalog =
-        reply.and_then(|reply| Catalog::deserialize(reply).or(Err(UpstreamError::Unreadable)));
-    let services = catalog
-        .map_err(|error| format!("cannot read the catalog: {error}."))?
-        .catalog;
+    // `/v3/auth/catalog` would refuse a system-scoped token.
+    let reply = with_timeout(&keystone.config, fetch_token(&keystone.upstream, token)).await;
+    let document = reply
+        .and_then(|reply| {
+            TokenDocument::deserialize(&reply["token"]).or(Err(UpstreamError::Unreadable))
+        })
+        .map_err(|error| format!("cannot read the catalog: {error}."))?;
+    if document.system.is_none() {
+        findings.warning(
+            "--endpoints: this catalog may be partial, because an endpoint filter on the service \
+             account's project can hide endpoints. Compare it with: openstack endpoint list \
+             --service identity. A system-scoped account sees all of them.",
+        );
+    }
 
     let mut endpoints = Vec::new();
-    for service in services {
+    for service in document.catalog {
         if service.kind.as_deref() == Some("identity") {
             endpoints.extend(service.endpoints);
         }

@@ -1,5 +1,6 @@
-//! Checks that the exempt users and roles exist. Where Keystone cannot be asked, a user id is judged
-//! by its form.
+//! Checks that the exempt users, domains and roles exist in Keystone.
+
+use std::collections::BTreeSet;
 
 use serde_json::Value;
 
@@ -10,7 +11,7 @@ use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::Upstream;
 
-/// `token` is the service account's, if it has logged in.
+/// Looks up each exemption with the service account's `token`, if it has one.
 pub async fn check(
     policy: &Policy,
     upstream: &Upstream,
@@ -18,39 +19,54 @@ pub async fn check(
     findings: &mut Findings,
 ) {
     let directory = Directory { upstream, token };
+    let mut unverified = BTreeSet::new();
     for (rule, settings) in policy.in_force() {
         let section = rule.section();
-        for (key, ids) in [
-            ("exempt_user_ids", settings.exempt_user_ids),
-            (
-                "ec2_key_readers",
-                settings.ec2_key_readers.unwrap_or_default(),
-            ),
+        for (key, kind, ids) in [
+            ("exempt_user_ids", "user", Some(settings.exempt_user_ids)),
+            ("ec2_key_readers", "user", settings.ec2_key_readers),
+            ("exempt_domain_ids", "domain", settings.exempt_domain_ids),
         ] {
-            for id in ids {
-                if let Some(problem) = directory.problem_with_user(id).await {
-                    let remedy = directory.how_to_find_id(id).await;
-                    findings.warning(format!("{section}.{key}: {id:?} {problem}. {remedy}"));
+            for id in ids.unwrap_or_default() {
+                match directory.has_id(kind, id).await {
+                    Some(true) => {}
+                    Some(false) => {
+                        let remedy = directory.how_to_find_id(kind, id).await;
+                        findings.warning(format!(
+                            "{section}.{key}: {id:?} is no {kind}'s id. {remedy}"
+                        ));
+                    }
+                    None if looks_like_id(id) => {}
+                    None => {
+                        unverified.insert(format!("{id:?}"));
+                    }
                 }
             }
         }
-        for (key, roles) in [
-            ("exempt_roles", settings.exempt_roles),
-            ("exempt_system_roles", settings.exempt_system_roles),
-        ] {
+        for (key, roles) in settings.role_lists() {
             for role in roles {
-                if let Some(problem) = directory.problem_with_role(role).await {
-                    findings.warning(format!(
-                        "{section}.{key}: {:?} {problem}. Compare it with: openstack role list",
-                        role.name()
-                    ));
-                }
+                let problem = match directory.has_role(role).await {
+                    Some(true) => continue,
+                    Some(false) => "is no role's name",
+                    None => "could not be looked up",
+                };
+                findings.warning(format!(
+                    "{section}.{key}: {:?} {problem}. Compare it with: openstack role list",
+                    role.name()
+                ));
             }
         }
     }
+    if !unverified.is_empty() {
+        findings.note(format!(
+            "cannot verify these exempt ids without an account that may read users and domains: {}. \
+             Make sure that they are ids, as from LDAP, and not names.",
+            Vec::from_iter(unverified).join(", ")
+        ));
+    }
 }
 
-/// Keystone's users and roles, as far as the service account may read them.
+/// Keystone's users, domains and roles, as far as the service account may read them.
 struct Directory<'a> {
     upstream: &'a Upstream,
     token: Option<&'a Token>,
@@ -61,40 +77,49 @@ impl Directory<'_> {
         fetch(self.upstream, self.token?, &target).await.ok()
     }
 
-    async fn problem_with_user(&self, id: &str) -> Option<&'static str> {
-        match self.get(Target::under("/v3", ["users", id])).await {
-            Some(found) if found["user"]["id"] == id => None,
-            Some(_) => Some("is no user's id"),
-            None if looks_like_id(id) => None,
-            None => Some("does not have the form of a user id"),
-        }
+    /// Returns whether a user or a domain has exactly this id, or `None` if Keystone will not say.
+    async fn has_id(&self, kind: &str, id: &str) -> Option<bool> {
+        let found = self
+            .get(Target::under("/v3", [&*format!("{kind}s"), id]))
+            .await?;
+        Some(found[kind]["id"] == id)
     }
 
-    /// The usual mistake is a name in place of an id.
-    async fn how_to_find_id(&self, name: &str) -> String {
-        let by_name = Target::under("/v3", ["users"]).filtered_by("name", name);
+    /// Returns advice for the usual mistake, which is a name in place of an id.
+    async fn how_to_find_id(&self, kind: &str, name: &str) -> String {
+        let collection = format!("{kind}s");
+        let by_name = Target::under("/v3", [&*collection]).filtered_by("name", name);
         let found = self.get(by_name).await.unwrap_or_default();
         let mut ids = Vec::new();
-        for user in found["users"].as_array().into_iter().flatten() {
-            ids.push(format!("{} in domain {}", user["id"], user["domain_id"]));
+        for entry in found[&collection].as_array().into_iter().flatten() {
+            match entry.get("domain_id") {
+                Some(domain_id) => ids.push(format!("{} in domain {domain_id}", entry["id"])),
+                None => ids.push(entry["id"].to_string()),
+            }
         }
         if ids.is_empty() {
-            "Find the id with: openstack user show -f value -c id NAME".into()
+            format!("Find the id with: openstack {kind} show -f value -c id NAME")
         } else {
-            format!("The user of that name has the id {}.", ids.join(" or "))
+            format!("The {kind} of that name has the id {}.", ids.join(" or "))
         }
     }
 
-    async fn problem_with_role(&self, role: &Role) -> Option<&'static str> {
-        let found = self.get(Target::under("/v3", ["roles"])).await;
-        let Some(all) = found.as_ref().and_then(|found| found["roles"].as_array()) else {
-            return Some("could not be looked up");
-        };
-        let mut names = all.iter().filter_map(|known| known["name"].as_str());
-        if names.any(|name| Role::from(name.to_owned()) == *role) {
-            None
-        } else {
-            Some("is no role's name")
+    /// Returns whether a role has this name, or `None` if Keystone will not say.
+    ///
+    /// The role is requested by name, because `list_limit` can truncate the list of all roles. The
+    /// second filter is for databases that compare names case-sensitively.
+    async fn has_role(&self, role: &Role) -> Option<bool> {
+        let mut is_truncated = false;
+        for filter in ["name", "name__icontains"] {
+            let target = Target::under("/v3", ["roles"]).filtered_by(filter, role.name());
+            let found = self.get(target).await?;
+            let roles = found["roles"].as_array()?;
+            let mut names = roles.iter().filter_map(|known| known["name"].as_str());
+            if names.any(|name| Role::from(name.to_owned()) == *role) {
+                return Some(true);
+            }
+            is_truncated = found["truncated"] == true;
         }
+        (!is_truncated).then_some(false)
     }
 }

@@ -17,6 +17,10 @@ impl Findings {
         print("ok", finding);
     }
 
+    pub fn note(&mut self, finding: impl Display) {
+        print("note", finding);
+    }
+
     pub fn warning(&mut self, finding: impl Display) {
         print("warning", finding);
     }

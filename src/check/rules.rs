@@ -5,6 +5,10 @@ use serde_json::Value;
 use super::Findings;
 use crate::policy::{Mode, Policy, RuleName, RuleSettings, Unfiltered};
 
+/// The roles that `admin` implies on a Keystone that `keystone-manage bootstrap` has set up.
+const IMPLIED_BY_ADMIN: [&str; 3] = ["manager", "member", "reader"];
+
+/// Prints each rule's settings and the warnings about them.
 pub fn check(policy: &Policy, findings: &mut Findings) {
     for (rule, settings) in policy.in_force().iter().rev() {
         let details = describe(settings);
@@ -16,6 +20,7 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
                 rule.section()
             ));
         }
+        warn_of_implied_roles(*rule, settings, findings);
     }
 
     let single_trust = policy.settings(RuleName::SingleTrust);
@@ -32,6 +37,26 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
             "policy.takeover: credentials is less strict, so an admin can still read or rewrite a \
              user's seed or key, and log in with it. Give [policy.credentials] the same mode.",
         );
+    }
+}
+
+fn warn_of_implied_roles(rule: RuleName, settings: &RuleSettings, findings: &mut Findings) {
+    for (key, roles) in settings.role_lists() {
+        for role in roles
+            .iter()
+            .filter(|role| IMPLIED_BY_ADMIN.contains(&role.name()))
+        {
+            let alternative = match settings.exempt_domain_ids {
+                Some(_) => "exempt_user_ids, or exempt_domain_ids for domain managers",
+                None => "exempt_user_ids",
+            };
+            findings.warning(format!(
+                "{}.{key}: the admin role implies {:?}, so this exempts every admin too. Use \
+                 {alternative}.",
+                rule.section(),
+                role.name()
+            ));
+        }
     }
 }
 

@@ -434,6 +434,7 @@ fn the_keys_that_66ca86c_added_open_whole() {
         "exempt_user_ids": ["u4"],
         "exempt_roles": ["r4"],
         "exempt_system_roles": ["s4"],
+        "exempt_domain_ids": [],
     });
     assert_eq!(json!(config.policy.in_force()), expected);
     config.policy = before.policy.clone();

@@ -50,9 +50,32 @@ pub async fn fetch(
     token: &Token,
     target: &Target,
 ) -> Result<Value, UpstreamError> {
+    fetch_with(upstream, token, &["X-Auth-Token"], target).await
+}
+
+/// Gets the document of `token` itself, which includes its catalog.
+pub async fn fetch_token(upstream: &Upstream, token: &Token) -> Result<Value, UpstreamError> {
+    let target = Target::under("/v3", ["auth", "tokens"]);
+    fetch_with(
+        upstream,
+        token,
+        &["X-Auth-Token", "X-Subject-Token"],
+        &target,
+    )
+    .await
+}
+
+async fn fetch_with(
+    upstream: &Upstream,
+    token: &Token,
+    token_headers: &[&'static str],
+    target: &Target,
+) -> Result<Value, UpstreamError> {
     let head = |endpoint: &Endpoint| {
         let mut head = build_request(Method::GET, endpoint, target.as_str())?;
-        head.insert_header("X-Auth-Token", token.header_value())?;
+        for &name in token_headers {
+            head.insert_header(name, token.header_value())?;
+        }
         Ok(head)
     };
     let reply = upstream.send(SendOptions::default(), head).await?;

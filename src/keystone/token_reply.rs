@@ -29,6 +29,7 @@ struct TokenFields {
     user: Object<User>,
     roles: Option<Vec<Object<Named<Role>>>>,
     system: Option<Object<System>>,
+    domain: Option<Object<Domain>>,
     audit_ids: Option<Vec<Box<str>>>,
     issued_at: Option<String>,
     expires_at: Option<String>,
@@ -46,6 +47,11 @@ struct User {
 #[derive(Deserialize)]
 struct Named<T> {
     name: Option<T>,
+}
+
+#[derive(Deserialize)]
+struct Domain {
+    id: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -104,6 +110,10 @@ impl TokenDetails {
                 trust: token.trust.map(|Object(trust)| trust.into_scope().into()),
                 roles: roles.filter_map(|Object(role)| role.name).collect(),
                 is_system_scoped: token.system.is_some_and(|Object(system)| system.all),
+                domain_id: token
+                    .domain
+                    .and_then(|Object(domain)| domain.id)
+                    .map(Into::into),
                 audit_id: token.audit_ids.unwrap_or_default().into_iter().next(),
                 expires_at,
             },

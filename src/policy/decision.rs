@@ -33,6 +33,8 @@ pub enum AllowReason {
     Narrowed,
     /// Keystone does not show the item to the caller, so its own error is returned.
     KeystoneRefused,
+    /// The request deletes an item that is not known to be the caller's. That is never denied.
+    Deletion,
 }
 
 /// The setting that exempts a caller from a rule.
@@ -42,6 +44,7 @@ pub enum Exemption {
     Role,
     SystemRole,
     KeyReader,
+    Domain,
 }
 
 /// The log's `decision`: what the gateway did, or in audit mode would have done.
@@ -79,6 +82,7 @@ pub enum Reason {
     Harmless,
     Unfiltered,
     KeystoneRefused,
+    Deletion,
     Exempt(Exemption),
     Refused(Rejection),
 }
@@ -136,6 +140,7 @@ impl Verdict {
             Ok(AllowReason::Owner) => Reason::Owner,
             Ok(AllowReason::Harmless) => Reason::Harmless,
             Ok(AllowReason::KeystoneRefused) => Reason::KeystoneRefused,
+            Ok(AllowReason::Deletion) => Reason::Deletion,
             Ok(AllowReason::Exempt(exemption)) => Reason::Exempt(exemption),
             Ok(AllowReason::Unfiltered | AllowReason::MergedList | AllowReason::Narrowed)
             | Err(Rejection::Unfiltered) => Reason::Unfiltered,
@@ -187,6 +192,7 @@ impl RuleName {
             Self::SingleTrust => &[
                 Ok(AllowReason::Owner),
                 Ok(AllowReason::KeystoneRefused),
+                Ok(AllowReason::Deletion),
                 Err(OwnerUnknown),
                 Err(ForeignTrust),
             ],
@@ -195,6 +201,7 @@ impl RuleName {
                 Ok(AllowReason::OwnFilter),
                 Ok(AllowReason::Narrowed),
                 Ok(AllowReason::KeystoneRefused),
+                Ok(AllowReason::Deletion),
                 Ok(AllowReason::Exempt(Exemption::KeyReader)),
                 Err(OwnerUnknown),
                 Err(AmbiguousBody),
@@ -203,6 +210,7 @@ impl RuleName {
             Self::Takeover => &[
                 Ok(AllowReason::Owner),
                 Ok(AllowReason::Harmless),
+                Ok(AllowReason::Exempt(Exemption::Domain)),
                 Err(AmbiguousBody),
                 Err(ForeignAccount),
             ],
@@ -219,7 +227,7 @@ impl Decision {
 }
 
 impl Reason {
-    const BESIDES_REJECTIONS: [Self; 9] = [
+    const BESIDES_REJECTIONS: [Self; 11] = [
         Self::OwnFilter,
         Self::Owner,
         Self::Harmless,
@@ -229,6 +237,8 @@ impl Reason {
         Self::Exempt(Exemption::Role),
         Self::Exempt(Exemption::SystemRole),
         Self::Exempt(Exemption::KeyReader),
+        Self::Exempt(Exemption::Domain),
+        Self::Deletion,
     ];
 
     /// Returns the name that is used in the log and the metrics.
@@ -243,6 +253,8 @@ impl Reason {
             Self::Exempt(Exemption::Role) => "exempt_role",
             Self::Exempt(Exemption::SystemRole) => "exempt_system_role",
             Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
+            Self::Exempt(Exemption::Domain) => "exempt_domain",
+            Self::Deletion => "deletion",
             Self::Refused(rejection) => rejection.reason(),
         }
     }

@@ -15,6 +15,8 @@ pub struct Identity {
     pub trust: Option<Arc<TrustScope>>,
     pub roles: Arc<[Role]>,
     pub is_system_scoped: bool,
+    /// The domain that the token is scoped to. A project-scoped token has none.
+    pub domain_id: Option<Arc<str>>,
     /// Identifies the token in the gateway's and Keystone's logs without revealing it.
     pub audit_id: Option<Box<str>>,
     pub expires_at: Option<SystemTime>,

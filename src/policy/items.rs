@@ -16,8 +16,10 @@ pub struct ItemKind {
 
 /// The id and the owners of one item.
 pub struct Item {
-    /// The item's id. An EC2 key that is fetched by its access key has none.
+    /// The item's id. In the EC2 API a key has none, and this is its access key.
     pub id: Option<String>,
+    /// A user's domain.
+    pub domain_id: Option<String>,
     /// A credential's `type`.
     pub item_type: Option<String>,
     pub owners: Owners,
@@ -36,7 +38,8 @@ impl ItemKind {
             owners.push(text(field).filter(|id| !id.is_empty())?);
         }
         Some(Item {
-            id: text("id"),
+            id: text("id").or_else(|| text("access")),
+            domain_id: text("domain_id"),
             item_type: text("type"),
             owners,
         })

@@ -12,6 +12,8 @@ use crate::request::target::Target;
 pub struct RouteMatch {
     pub rule: &'static Rule,
     pub mode: Mode,
+    /// Whether the request can only be a deletion of one of the rule's items.
+    pub is_deletion: bool,
     /// The resource, or an error if web servers interpret the target in different ways.
     pub resource: Result<Resource, Rejection>,
 }
@@ -33,25 +35,34 @@ impl Policy {
 
         let mut strictest: Option<RouteMatch> = None;
         for rule in RULES.iter().filter(is_candidate) {
-            let mode = self.mode(rule.name);
-            let is_ambiguous = path.is_ambiguous();
-            if !is_ambiguous && let Some(resource) = rule.resource(method, &path) {
-                let resource = Ok(resource);
-                return Some(RouteMatch {
-                    rule,
-                    mode,
-                    resource,
-                });
-            }
+            let route_match = |resource, is_deletion| RouteMatch {
+                rule,
+                // A deletion is forwarded as it came, whatever goes wrong, just as in audit mode.
+                mode: if is_deletion {
+                    Mode::Audit
+                } else {
+                    self.mode(rule.name)
+                },
+                is_deletion,
+                resource,
+            };
+            let candidate = if path.is_ambiguous() {
+                route_match(Err(Rejection::AmbiguousTarget), false)
+            } else if let Some(resource) = rule.resource(method, &path) {
+                let is_deletion = resource.route.is_deletion();
+                return Some(route_match(Ok(resource), is_deletion));
+            } else if let Some(route) = rule.route_after_normalization(method, &path) {
+                route_match(Err(Rejection::AmbiguousTarget), route.is_deletion())
+            } else {
+                continue;
+            };
             // An ambiguous target could reach any of these rules, so the strictest one applies.
-            let is_stricter = strictest.as_ref().is_none_or(|other| mode > other.mode);
-            if is_stricter && (is_ambiguous || rule.may_match_after_normalization(method, &path)) {
-                let resource = Err(Rejection::AmbiguousTarget);
-                strictest = Some(RouteMatch {
-                    rule,
-                    mode,
-                    resource,
-                });
+            let strictness = |it: &RouteMatch| (it.mode, !it.is_deletion);
+            if strictest
+                .as_ref()
+                .is_none_or(|other| strictness(&candidate) > strictness(other))
+            {
+                strictest = Some(candidate);
             }
         }
         strictest
@@ -122,10 +133,11 @@ impl Rule {
         None
     }
 
-    fn may_match_after_normalization(&self, method: &str, path: &Path) -> bool {
+    /// Returns the route that some web server would rewrite `path` to, if there is one.
+    fn route_after_normalization(&self, method: &str, path: &Path) -> Option<&'static Route> {
         let could_be =
-            |route: &Route| route.method(method).is_some() && path.may_normalize_to(route.path);
-        self.routes.iter().any(could_be)
+            |route: &&Route| route.method(method).is_some() && path.may_normalize_to(route.path);
+        self.routes.iter().find(could_be)
     }
 }
 

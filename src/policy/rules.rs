@@ -13,7 +13,7 @@ use super::{Identity, ItemKind, Resource};
 use crate::request::Rejection;
 use crate::request::target::{Filters, TRUSTEE, TRUSTOR, USER_ID};
 use ChangeKind::{Credential, DomainConfig, Mapping, Protocol};
-use ChangeSource::{Always, InBody, Nothing};
+use ChangeSource::{Always, Deletion, InBody, Nothing};
 use OwnerSource::{InFilters, InLookup, InPath, InReply, Nowhere};
 
 /// All rules. Each route lists its methods, its path, the source of its owners, what it changes,
@@ -29,7 +29,7 @@ pub static RULES: [Rule; 4] = [
         not_owner: Rejection::ForeignFilter,
         upstream_failure: Rejection::ListFailed,
         routes: &[
-            route(READ,  "OS-TRUST/trusts",              InFilters,   Nothing, own_trusts),
+            route(READ,   "OS-TRUST/trusts",              InFilters,   Nothing, own_trusts),
         ],
     },
     Rule {
@@ -41,9 +41,10 @@ pub static RULES: [Rule; 4] = [
         not_owner: Rejection::ForeignTrust,
         upstream_failure: Rejection::ReadFailed,
         routes: &[
-            route(READ,  "OS-TRUST/trusts/*",            InReply,     Nothing, owner),
-            route(READ,  "OS-TRUST/trusts/*/roles",      InLookup(1), Nothing, owner),
-            route(READ,  "OS-TRUST/trusts/*/roles/*",    InLookup(2), Nothing, owner),
+            route(READ,   "OS-TRUST/trusts/*",            InReply,     Nothing, owner),
+            route(READ,   "OS-TRUST/trusts/*/roles",      InLookup(1), Nothing, owner),
+            route(READ,   "OS-TRUST/trusts/*/roles/*",    InLookup(2), Nothing, owner),
+            route(DELETE, "OS-TRUST/trusts/*",            InLookup(0), Deletion, anybody),
         ],
     },
     Rule {
@@ -55,12 +56,14 @@ pub static RULES: [Rule; 4] = [
         not_owner: Rejection::ForeignCredential,
         upstream_failure: Rejection::ReadFailed,
         routes: &[
-            route(READ,  "users/*/credentials/OS-EC2",   InPath(2),   Nothing, owner),
-            route(READ,  "users/*/credentials/OS-EC2/*", InReply,     Nothing, owner_or_key_reader),
-            route(READ,  "credentials",                  InFilters,   Nothing, own_credentials),
-            route(READ,  "credentials/*",                InReply,     Nothing, owner),
+            route(READ,   "users/*/credentials/OS-EC2",   InPath(2),   Nothing, owner),
+            route(READ,   "users/*/credentials/OS-EC2/*", InReply,     Nothing, owner_or_key_reader),
+            route(READ,   "credentials",                  InFilters,   Nothing, own_credentials),
+            route(READ,   "credentials/*",                InReply,     Nothing, owner),
             // The reply to this is the whole credential.
-            route(PATCH, "credentials/*",                InLookup(0), InBody(changed_credential), stays_with_owner),
+            route(PATCH,  "credentials/*",                InLookup(0), InBody(changed_credential), stays_with_owner),
+            route(DELETE, "credentials/*",                InLookup(0), Deletion, anybody),
+            route(DELETE, "users/*/credentials/OS-EC2/*", InLookup(0), Deletion, anybody),
         ],
     },
     Rule {
@@ -72,17 +75,17 @@ pub static RULES: [Rule; 4] = [
         not_owner: Rejection::ForeignAccount,
         upstream_failure: Rejection::ReadFailed,
         routes: &[
-            route(POST,  "credentials",                  Nowhere,     InBody(new_credential),  creates_own_credential),
-            route(POST,  "users/*/credentials/OS-EC2",   InPath(2),   Always(Credential),      owner),
-            route(POST,  "users/*/application_credentials",
-                                                         InPath(1),   InBody(new_application_credential), stays_with_owner),
-            route(PATCH, "users/*",                      InPath(0),   InBody(changed_user),    owner_or_harmless),
-            route(SET,   "OS-FEDERATION/mappings/*",     Nowhere,     Always(Mapping),         nobody),
-            route(SET,   "OS-FEDERATION/identity_providers/*/protocols/*",
-                                                         Nowhere,     Always(Protocol),        nobody),
-            route(WRITE, "domains/*/config",             Nowhere,     Always(DomainConfig),    nobody),
-            route(WRITE, "domains/*/config/*",           Nowhere,     Always(DomainConfig),    nobody),
-            route(WRITE, "domains/*/config/*/*",         Nowhere,     Always(DomainConfig),    nobody),
+            route(POST,   "credentials",                  Nowhere,     InBody(new_credential),  creates_own_credential),
+            route(POST,   "users/*/credentials/OS-EC2",   InPath(2),   Always(Credential),      owner),
+            route(POST,   "users/*/application_credentials",
+                                                          InPath(1),   InBody(new_application_credential), stays_with_owner),
+            route(PATCH,  "users/*",                      InPath(0),   InBody(changed_user),    owner_or_harmless),
+            route(SET,    "OS-FEDERATION/mappings/*",     Nowhere,     Always(Mapping),         nobody),
+            route(SET,    "OS-FEDERATION/identity_providers/*/protocols/*",
+                                                          Nowhere,     Always(Protocol),        nobody),
+            route(WRITE,  "domains/*/config",             Nowhere,     Always(DomainConfig),    nobody),
+            route(WRITE,  "domains/*/config/*",           Nowhere,     Always(DomainConfig),    nobody),
+            route(WRITE,  "domains/*/config/*/*",         Nowhere,     Always(DomainConfig),    nobody),
         ],
     },
 ];
@@ -92,6 +95,11 @@ pub const TRUST: ItemKind = ItemKind {
     object: "trust",
     owner_fields: &[TRUSTOR, TRUSTEE],
 };
+/// The JSON keys of a user, who is the owner of their own account.
+pub const USER: ItemKind = ItemKind {
+    object: "user",
+    owner_fields: &["id"],
+};
 const CREDENTIAL: ItemKind = ItemKind {
     object: "credential",
     owner_fields: &[USER_ID],
@@ -100,6 +108,7 @@ const CREDENTIAL: ItemKind = ItemKind {
 const READ: &[Method] = &[Method::GET, Method::HEAD];
 const POST: &[Method] = &[Method::POST];
 const PATCH: &[Method] = &[Method::PATCH];
+const DELETE: &[Method] = &[Method::DELETE];
 const SET: &[Method] = &[Method::PUT, Method::PATCH];
 const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
 
@@ -190,6 +199,9 @@ pub enum ChangeSource {
     Always(ChangeKind),
     /// This function parses the change from the body.
     InBody(fn(&[u8]) -> Option<WriteRequest>),
+    /// The request deletes its item. It is recorded and never denied, because removing a leaked key
+    /// must always work.
+    Deletion,
 }
 
 /// Everything that a decision may depend on.
@@ -201,15 +213,20 @@ pub struct PolicyInput<'a> {
     /// The item's owners, from the path, a lookup or the reply. It is empty if they are not known.
     pub owners: &'a [String],
     pub write: Option<&'a WriteRequest>,
+    /// The domain that the token is scoped to, if a lookup has confirmed that the one user whom the
+    /// request changes is in that domain too.
+    pub shared_domain: Option<&'a str>,
 }
 
 impl PolicyInput<'_> {
     /// Evaluates the rule's exemptions and then the route's function.
     pub fn evaluate(&self) -> Verdict {
         let settings = self.policy.settings(self.rule.name);
+        let route = self.resource.route;
         let result = match settings.exemption(self.caller) {
-            Some(exemption) => Ok(AllowReason::Exempt(exemption)),
-            None => (self.resource.route.evaluate)(self),
+            // A deletion needs no exemption, and is logged in the same way for every caller.
+            Some(exemption) if !route.is_deletion() => Ok(AllowReason::Exempt(exemption)),
+            _ => (route.evaluate)(self).or_else(|denial| exempt_domain(self, denial)),
         };
         // A trust in a blob gives access to an account, so `takeover` applies on any rule's route.
         if result.is_ok() && self.names_another_trust() {
@@ -242,6 +259,13 @@ impl PolicyInput<'_> {
     fn names_another_trust(&self) -> bool {
         self.write
             .is_some_and(|write| write.names_another_trust(self.caller))
+    }
+}
+
+impl Route {
+    /// Returns whether the route deletes a trust or a credential.
+    pub fn is_deletion(&self) -> bool {
+        matches!(self.change, Deletion)
     }
 }
 
@@ -321,6 +345,21 @@ fn owner_or_harmless(input: &PolicyInput) -> Result<AllowReason, Rejection> {
         return Ok(AllowReason::Harmless);
     }
     owner(input)
+}
+
+/// Allows every caller. Only the reason depends on who owns the item.
+fn anybody(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    owner(input).or(Ok(AllowReason::Deletion))
+}
+
+/// Lifts a `denial` if the caller changes a user of their own domain, and that domain is exempt.
+fn exempt_domain(input: &PolicyInput, denial: Rejection) -> Result<AllowReason, Rejection> {
+    let settings = input.policy.settings(input.rule.name);
+    let mut exempt = settings.exempt_domain_ids.into_iter().flatten();
+    if exempt.any(|id| Some(id.as_str()) == input.shared_domain) {
+        return Ok(AllowReason::Exempt(Exemption::Domain));
+    }
+    Err(denial)
 }
 
 /// Denies every caller. A mapping, a protocol or a domain's config can let anyone log in as any

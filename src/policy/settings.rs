@@ -49,6 +49,7 @@ macro_rules! rule_table {
                     exempt_system_roles: &self.exempt_system_roles,
                     unfiltered: None,
                     ec2_key_readers: None,
+                    exempt_domain_ids: None,
                 }
             }
         }
@@ -60,12 +61,17 @@ rule_table!(Policy, "enabled_mode", Mode::Enforce, {
     unfiltered: Unfiltered,
     single_trust: OptionalRuleTable,
     credentials: CredentialsTable,
-    takeover: OptionalRuleTable,
+    takeover: TakeoverTable,
 });
 rule_table!(OptionalRuleTable, "values::keyword", Mode::Off, {});
 rule_table!(CredentialsTable, "values::keyword", Mode::Off, {
     #[serde(deserialize_with = "values::list")]
     ec2_key_readers: Vec<String>,
+});
+
+rule_table!(TakeoverTable, "values::keyword", Mode::Off, {
+    #[serde(deserialize_with = "values::list")]
+    exempt_domain_ids: Vec<String>,
 });
 
 impl Policy {
@@ -81,7 +87,10 @@ impl Policy {
                 ec2_key_readers: Some(&self.credentials.ec2_key_readers),
                 ..self.credentials.common_settings()
             },
-            RuleName::Takeover => self.takeover.common_settings(),
+            RuleName::Takeover => RuleSettings {
+                exempt_domain_ids: Some(&self.takeover.exempt_domain_ids),
+                ..self.takeover.common_settings()
+            },
         }
     }
 
@@ -157,9 +166,19 @@ pub struct RuleSettings<'a> {
     pub exempt_system_roles: &'a [Role],
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ec2_key_readers: Option<&'a [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exempt_domain_ids: Option<&'a [String]>,
 }
 
 impl RuleSettings<'_> {
+    /// Returns each list of exempt roles, with its key in the config file.
+    pub fn role_lists(&self) -> [(&'static str, &[Role]); 2] {
+        [
+            ("exempt_roles", self.exempt_roles),
+            ("exempt_system_roles", self.exempt_system_roles),
+        ]
+    }
+
     pub(super) fn exemption(&self, caller: &Identity) -> Option<Exemption> {
         if self.exempt_user_ids.contains(&caller.user_id) {
             Some(Exemption::User)

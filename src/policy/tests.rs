@@ -38,6 +38,7 @@ fn authorize_body(
         caller,
         owners: &owners,
         write: write.as_ref(),
+        shared_domain: None,
     }
     .evaluate()
     .result
@@ -307,8 +308,8 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
     }
     for (method, target) in [
         ("POST", "/v3/credentials"),
-        ("DELETE", "/v3/credentials/c"),
-        ("DELETE", "/v3/OS-TRUST/trusts/t"),
+        ("DELETE", "/v3/credentials"),
+        ("DELETE", "/v3/users/u"),
         ("GET", "http://k/v3/users/u/application_credentials"),
     ] {
         assert!(
@@ -316,6 +317,27 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
             "{target}"
         );
     }
+}
+
+#[test]
+fn a_deletion_is_never_enforced_unless_its_target_could_be_anything() {
+    let policy: Policy = toml::from_str(ALL_ON).unwrap();
+    for (target, is_deletion) in [
+        ("/v3/credentials/c", true),
+        ("/v3/users/u/credentials/OS-EC2/k", true),
+        ("/identity/v3/OS-TRUST/trusts/t/", true),
+        ("/identityv3/credentials/c", true),
+        ("/v3/credentials/../domains/d/config", false),
+    ] {
+        let matched = policy.match_route("DELETE", target.as_bytes()).unwrap();
+        assert_eq!(matched.is_deletion, is_deletion, "{target}");
+        assert_eq!(matched.mode == Mode::Enforce, !is_deletion, "{target}");
+    }
+    assert!(
+        Policy::default()
+            .match_route("DELETE", b"/v3/OS-TRUST/trusts/t")
+            .is_none()
+    );
 }
 
 #[test]

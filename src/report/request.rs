@@ -69,12 +69,14 @@ impl Request<'_> {
         self.event.shown_count.is_some_and(|count| count.0 > listed)
     }
 
-    /// Returns the users whom the request targets, which may include the caller. The filters count
-    /// only if there is no `owner`, that is, for a list.
+    /// Returns the users whom the request targets, which may include the caller. Filters count only
+    /// for a read that has no `owner`, because Keystone ignores them on a write.
     pub fn targeted_users(&self) -> Vec<Cow<'_, str>> {
         let event = &self.event;
-        if event.owner.is_some() {
-            let users = [&event.owner, &event.trustor].into_iter().flatten();
+        if event.owner.is_some() || !self.is_read() {
+            let users = [&event.owner, &event.trustor, &event.trustee]
+                .into_iter()
+                .flatten();
             return users.map(|user| Cow::from(&**user)).collect();
         }
         let filters = event.filters.as_deref().unwrap_or_default();

@@ -22,7 +22,13 @@ use crate::util::printable;
 pub struct Rollout {
     rows: HashMap<Key, Tally>,
     /// The narrowest exemption that is needed, for each rule and caller.
-    exemptions: BTreeMap<(RuleName, User), List>,
+    exemptions: BTreeMap<(RuleName, User), Exemption>,
+}
+
+struct Exemption {
+    list: List,
+    /// The domains within which the caller has changed users.
+    domains: BTreeSet<String>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -38,6 +44,8 @@ struct Key {
 enum List {
     #[strum(to_string = "ec2_key_readers")]
     KeyReaders,
+    #[strum(to_string = "exempt_domain_ids")]
+    Domains,
     #[strum(to_string = "exempt_user_ids")]
     Exempt,
 }
@@ -68,16 +76,23 @@ impl Rollout {
             && request.reason().is_some_and(yields_to_exemption)
             && !was_shown_nothing
         {
+            let domain = request.event.domain.as_deref();
             let needed = if fetches_one_key(request) {
                 List::KeyReaders
+            } else if domain.is_some() {
+                List::Domains
             } else {
                 List::Exempt
             };
-            let list = self
+            let exemption = self
                 .exemptions
                 .entry((request.rule, caller))
-                .or_insert(needed);
-            *list = needed.max(*list);
+                .or_insert(Exemption {
+                    list: needed,
+                    domains: BTreeSet::new(),
+                });
+            exemption.list = exemption.list.max(needed);
+            exemption.domains.extend(domain.map(str::to_owned));
         }
     }
 
@@ -85,7 +100,7 @@ impl Rollout {
     pub fn rows<'a>(&'a self, users: &'a Users) -> Vec<RolloutRow<'a>> {
         let mut rows = Vec::new();
         for (key, &tally) in &self.rows {
-            let list = key
+            let exemption = key
                 .caller
                 .and_then(|caller| self.exemptions.get(&(key.rule, caller)));
             rows.push(RolloutRow {
@@ -94,7 +109,7 @@ impl Rollout {
                 rule: key.rule,
                 decision: key.decision,
                 reason: &key.reason,
-                remedy: remedy(key, list.copied()),
+                remedy: remedy(key, exemption.map(|exemption| exemption.list)),
                 tally,
             });
         }
@@ -118,13 +133,18 @@ impl Rollout {
         }
         let in_force = log.latest_policy();
         let mut sections: BTreeMap<String, BTreeMap<List, BTreeSet<&str>>> = BTreeMap::new();
-        for (&(rule, user), &list) in &self.exemptions {
+        for (&(rule, user), exemption) in &self.exemptions {
+            let list = exemption.list;
             let ids = sections
                 .entry(rule.section())
                 .or_default()
                 .entry(list)
                 .or_default();
-            ids.insert(log.users.id(user));
+            if list == List::Domains {
+                ids.extend(exemption.domains.iter().map(String::as_str));
+            } else {
+                ids.insert(log.users.id(user));
+            }
             let exempt =
                 in_force.and_then(|rules| rules[rule.to_string()][list.to_string()].as_array());
             ids.extend(exempt.into_iter().flatten().filter_map(Value::as_str));

@@ -64,10 +64,10 @@ rejections! {
          it with. Use another token, or ask the operator to set [keystone.auth].";
     ForeignFilter: 403 "Forbidden", "foreign_filter",
         "You may list only your own trusts: trustor_user_id and trustee_user_id must be your \
-         own user id.";
+         own user id. With the openstack client, use 'openstack trust list --auth-user'.";
     Unfiltered: 403 "Forbidden", "unfiltered",
         "You may list only your own trusts: add the filter trustor_user_id or trustee_user_id \
-         with your own user id.";
+         with your own user id. With the openstack client, use 'openstack trust list --auth-user'.";
     ForeignTrust: 403 "Forbidden", "foreign_trust",
         "You may read only the trusts of which you are the trustor or the trustee.";
     ForeignCredential: 403 "Forbidden", "foreign_credential",

@@ -58,6 +58,10 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trustor: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub trustee: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub domain: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_id: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub item_type: Option<Text<'a>>,

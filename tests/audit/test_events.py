@@ -278,7 +278,7 @@ def test_the_start_and_each_reload_say_what_is_in_force(start, upstream):
         "trust_list": {**none, "mode": "enforce", "unfiltered": "deny"},
         "single_trust": {**none, "mode": "off"},
         "credentials": {**none, "mode": "off", "ec2_key_readers": []},
-        "takeover": {**none, "mode": "audit"},
+        "takeover": {**none, "mode": "audit", "exempt_domain_ids": []},
     }
     gateway.logged(message="rules in force", rules=rules)
     assert gateway.metric("rule_mode", rule="takeover", mode="audit") == 1

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -12,9 +13,10 @@ from lab.process import exit_on_signals, say
 from lab.servers import Apache, Uwsgi
 
 from differential.compare import CACHING, Comparison
+from differential.deletions import Deletions
 from differential.writes import Writes
 
-SERVERS = ["gunicorn", "uwsgi", "apache", "mariadb", "debian-keystone"]
+SERVERS = ["gunicorn", "uwsgi", "apache", "mariadb", "keystone-25", "debian-keystone"]
 
 
 @contextlib.contextmanager
@@ -24,7 +26,11 @@ def running(name, folder):
         with mariadb_site(data) as site, Keystone(site, home) as keystone:
             yield keystone
         return
-    python = "/usr/bin/python3" if name == "debian-keystone" else sys.executable
+    pythons = {
+        "debian-keystone": "/usr/bin/python3",
+        "keystone-25": f"{os.environ['KEYSTONE_25']}/bin/python",
+    }
+    python = pythons.get(name, sys.executable)
     server = {"uwsgi": Uwsgi, "apache": Apache}.get(name, Keystone)
     prefix = "/identity" if name == "apache" else ""
     with server(Site.create(data, python), home, prefix, settings=CACHING) as keystone:
@@ -37,6 +43,7 @@ def main():
     parser.add_argument("--spellings", type=int, default=3000)
     parser.add_argument("--ordinary", type=int, default=500)
     parser.add_argument("--writes", type=int, default=1000)
+    parser.add_argument("--deletions", type=int, default=300)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     exit_on_signals()
@@ -49,7 +56,11 @@ def main():
             with running(name, folder) as keystone:
                 comparison = Comparison(keystone, folder)
                 result = comparison.run(
-                    options.seed, options.spellings, options.ordinary, options.writes
+                    options.seed,
+                    options.spellings,
+                    options.ordinary,
+                    options.writes,
+                    options.deletions,
                 )
         print(
             f"{name}: {result.spellings} spellings, {dict(result.direct_leaks)} leak directly, "
@@ -57,6 +68,7 @@ def main():
             f"{result.ordinary} ordinary requests, {len(result.differences)} differ; "
             f"{result.writes} writes, {dict(result.direct_takeovers)} stored directly, "
             f"through the gateway {dict(sorted(result.write_statuses.items()))}; "
+            f"{options.deletions} deletions, {dict(result.deletions)} carried out and recorded; "
             f"errors through the gateway and directly: {dict(result.errors)}; "
             f"routes with secrets: {result.routes}",
             flush=True,
@@ -67,6 +79,7 @@ def main():
             result.leaks
             or result.differences
             or len(result.direct_leaks) < 3
+            or len(result.deletions) < len(Deletions.KINDS)
             or len(result.direct_takeovers) < len(Writes.KINDS)
         )
     return int(failed)

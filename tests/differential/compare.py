@@ -13,6 +13,7 @@ from lab.cloud import LIST, Cloud
 from lab.gateway import FURTHER_RULES, Gateway
 from lab.wire import Http1, chunked, head
 
+from differential.deletions import Deletions
 from differential.spellings import CREDENTIALS, Generator
 from differential.writes import Writes
 
@@ -40,7 +41,10 @@ class Result:
     errors: collections.Counter = field(default_factory=collections.Counter)
     """Each 500 and 502 through the gateway, with what the same request got directly."""
 
-    def note_error(self, request, gated, direct):
+    deletions: collections.Counter = field(default_factory=collections.Counter)
+    """The items that were deleted through the gateway, by kind."""
+
+    def record_error(self, request, gated, direct):
         if gated and gated.status in (500, 502):
             self.errors[gated.status, direct.status if direct else "hang-up"] += 1
             if direct and direct.status != 500:
@@ -175,11 +179,47 @@ class Comparison:
             before, gated = self.writes.stored(mark), self.gated(request)
             between, direct = self.writes.stored(mark), self.direct(request)
             result.write_statuses[str(gated.status) if gated else "reset"] += 1
-            result.note_error(request, gated, direct)
+            result.record_error(request, gated, direct)
             if between != before:
                 result.leaks.append(request)
             if self.writes.stored(mark) != between:
                 result.direct_takeovers[kind] += 1
+
+    def compare_deletions(self, generator, count, result):
+        """Deletes one item through the gateway and its twin directly, with the same spelling."""
+        deletions = Deletions(self.keystone, self.cloud)
+        for _ in range(count):
+            kind, seed = generator.rng.choice(Deletions.KINDS), generator.rng.random()
+            answers = []
+            for send in (self.direct, self.gated):
+                generator.rng.seed(seed)
+                name, request = deletions.spelling(generator, kind)
+                reply = send(request)
+                is_deleted = deletions.is_gone(kind, name)
+                answers.append(
+                    (
+                        reply and reply.status,
+                        reply and reply.body.replace(name.encode(), b""),
+                        is_deleted,
+                    )
+                )
+            gateway = self.tls if request.version == "2" else self.plain
+            if is_deleted:
+                result.deletions[kind] += 1
+                if not deletions.is_recorded(gateway, reply):
+                    result.leaks.append(request)
+            # A redirect or an error can repeat the item's id in the spelling that was sent.
+            is_same = answers[0] == answers[1] or (
+                not is_deleted and answers[0][::2] == answers[1][::2]
+            )
+            was_ambiguous = (
+                reply and reply.status == 400 and reply.header("Server") is None
+            )
+            # HTTP/2 resets a stream whose path is not absolute or has a fragment.
+            is_valid_path = request.target.startswith("/") and "#" not in request.target
+            was_malformed = request.version == "2" and not is_valid_path and not reply
+            if not is_same and not was_ambiguous and not was_malformed:
+                result.differences.append((request, *answers))
 
     def smuggles(self):
         """Whether a list hidden in a body that Keystone leaves unread reaches it."""
@@ -213,7 +253,7 @@ class Comparison:
         self.plain.get(prefix + admin.as_trustor, admin.token)
         return any("smuggled" in call for call in self.keystone.calls())
 
-    def run(self, seed, spelling_count, ordinary_count, write_count):
+    def run(self, seed, spelling_count, ordinary_count, write_count, deletion_count):
         generator = Generator(seed, self.cloud, self.paths, self.keystone.prefix)
         spellings = [generator.spelling() for _ in range(spelling_count)]
         ordinary = [generator.ordinary() for _ in range(ordinary_count)]
@@ -223,7 +263,7 @@ class Comparison:
                 spellings, pool.map(self.both_ways, spellings), strict=True
             ):
                 result.statuses[str(gated.status) if gated else "reset"] += 1
-                result.note_error(request, gated, direct)
+                result.record_error(request, gated, direct)
                 if self.leaks(request, direct):
                     result.direct_leaks[rule_of(request.plain)] += 1
                 if self.leaks(request, gated):
@@ -238,4 +278,5 @@ class Comparison:
             if self.smuggles():
                 result.leaks.append("a request hidden in a body")
             self.compare_writes(generator, result)
+            self.compare_deletions(generator, deletion_count, result)
         return result

@@ -1,6 +1,7 @@
 """`trustgate check --endpoints` tells which of the catalog's URLs lead round the gateway."""
 
 import pytest
+from lab.cloud import expect
 from lab.process import Process, free_port, is_listening, unpacked_libraries
 from lab.wire import Address
 from support.checks import trustgate
@@ -100,6 +101,36 @@ def test_a_check_that_could_look_at_nothing_fails(check, cloud):
         "--endpoints", auth=cloud.service.auth_config()
     )
     assert trustgate("check", "--endpoints", "--offline").returncode == 2
+
+
+def test_an_endpoint_that_a_filter_hides_is_warned_of_or_found(
+    gateway, keystone, cloud, catalog, check, cleanup, monkeypatch
+):
+    catalog(keystone.url, "public")
+    internal = cloud.identity_endpoint(f"{gateway.url}/v3", "internal")
+    cleanup.callback(cloud.call, "DELETE", internal, cloud.admin.token)
+    account = cloud.user(role="service", project="service")
+    endpoint_filter = f"/v3/OS-EP-FILTER/projects/{cloud.projects['service']}{internal.removeprefix('/v3')}"
+    for path in (
+        endpoint_filter,
+        f"/v3/system/users/{account.id}/roles/{cloud.roles['reader']}",
+    ):
+        expect(204, cloud.call("PUT", path, cloud.admin.token))
+        cleanup.callback(cloud.call, "DELETE", path, cloud.admin.token)
+
+    partial = check("--endpoints", auth=account.auth_config())
+    assert "public endpoint" not in partial
+    assert "warning: --endpoints: this catalog may be partial" in partial
+
+    for name, value in [
+        ("USERNAME", account.name),
+        ("PASSWORD", account.password),
+        ("SYSTEM_SCOPE", "all"),
+    ]:
+        monkeypatch.setenv(f"OS_{name}", value)
+    whole = check("--endpoints", auth={"from_env": True})
+    (error,) = (line for line in whole.splitlines() if line.startswith("error"))
+    assert error.startswith("error: the public endpoint") and "partial" not in whole
 
 
 def test_only_a_probe_is_marked(start, upstream):

@@ -2,6 +2,7 @@
 
 import json
 import tomllib
+import uuid
 
 import pytest
 from lab.cloud import LIST, expect
@@ -134,11 +135,41 @@ def test_check_looks_exemptions_up_or_judges_their_form(check, cloud):
     assert "policy.credentials.ec2_key_readers" in swift and cloud.alice.id in alice
     assert "is no user's id" in zeros and '"nope" is no role' in role
     for auth in ({"auth": cloud.service.auth_config()}, {}):
-        found = warnings(check(**auth, **settings))
-        assert [line.split('"')[1] for line in found if "the form" in line] == [
-            "swift",
-            "alice",
-        ]
+        report = check(**auth, **settings)
+        (note,) = (line for line in report.splitlines() if line.startswith("note: "))
+        assert "cannot verify" in note and '"alice", "swift".' in note
+        assert not any("_ids" in line or "readers" in line for line in warnings(report))
+
+
+def test_check_verifies_domains_and_gives_the_id_for_a_name(check, cloud):
+    domain = cloud.create("/v3/domains", domain={"name": uuid.uuid4().hex})
+    audit = {"mode": "audit"}
+    takeover = {**audit, "exempt_domain_ids": ["default", domain["name"]]}
+    report = check(auth=cloud.admin.auth_config(), credentials=audit, takeover=takeover)
+    assert (
+        f'ok: rule takeover: audit, exempt_domain_ids = ["default","{domain["name"]}"]'
+        in report
+    )
+    (warning,) = warnings(report)
+    assert (
+        f'is no domain\'s id. The domain of that name has the id "{domain["id"]}"'
+        in warning
+    )
+
+
+def test_check_finds_roles_beyond_keystones_list_limit(check, cloud, new_keystone):
+    limited = new_keystone(settings="[DEFAULT]\nlist_limit = 2\n")
+    assert limited.address.get("/v3/roles", cloud.admin.token).json()["truncated"]
+    mixed_case = cloud.create(
+        "/v3/roles", role={"name": f"Auditor-{uuid.uuid4().hex}"}
+    )["name"]
+    report = check(
+        keystone={"urls": [limited.url]},
+        auth=cloud.admin.auth_config(),
+        policy={"exempt_roles": ["admin", "service", mixed_case, "nope"]},
+    )
+    (warning,) = warnings(report)
+    assert '"nope" is no role' in warning
 
 
 @pytest.mark.parametrize(
@@ -160,6 +191,9 @@ def test_check_looks_exemptions_up_or_judges_their_form(check, cloud):
             None,
         ),
         ({"takeover": ENFORCE}, "[policy.credentials]"),
+        ({"policy": {"exempt_roles": ["Manager"]}}, "exempts every admin"),
+        ({"policy": {"exempt_system_roles": ["reader"]}}, "exempts every admin"),
+        ({"takeover": {"exempt_domain_ids": ["d"]}}, "the rule is off"),
         (dict.fromkeys(FURTHER_RULES, ENFORCE), None),
     ],
 )

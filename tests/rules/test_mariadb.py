@@ -45,6 +45,10 @@ def test_whatever_enforcing_would_refuse_or_shorten_is_foretold(start, keystone,
         for _ in range(REQUESTS):
             request = world.request(rng)
             then, now = request.send(enforcing), request.send(on_trial)
+            if request.method == "DELETE":
+                assert then.header("Server") and now.header("Server"), (
+                    "Keystone answers"
+                )
             is_shortened = (
                 request.method == "GET" and items_in(now).keys() - items_in(then).keys()
             )
@@ -82,7 +86,16 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
                 user.lower()
                 for user in [line.get("owner", "anybody"), *line.get("shown", [])]
             }
-            if changed:
+            if changed and request.method == "DELETE":
+                assert (line["decision"], line["outcome"]) == ("allow", "changed"), (
+                    request
+                )
+                # Under another spelling of its id, the item's owner cannot be trusted.
+                if "owner" not in line:
+                    changed = {"anybody"}
+                assert changed <= named, request
+                outcomes["deleted"] += 1
+            elif changed:
                 assert line["outcome"] == "changed" and changed <= named, request
             elif seen:
                 assert line["outcome"] == "shown" and seen <= named, request
@@ -92,7 +105,7 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
                 assert "seq" in line
                 outcomes[line["outcome"], bool(caller.actor)] += 1
                 effects[request.rule] |= {
-                    (line["request_id"], user) for user in changed or seen
+                    (line["request_id"], user.strip()) for user in changed or seen
                 }
         for rule, expected in effects.items():
             done = trustgate(
@@ -108,7 +121,12 @@ def test_the_outcome_is_what_the_reply_and_the_database_show(start, keystone, wo
     assert (
         min(
             outcomes[kind]
-            for kind in [("changed", False), ("shown", False), ("shown", True)]
+            for kind in [
+                "deleted",
+                ("changed", False),
+                ("shown", False),
+                ("shown", True),
+            ]
         )
         > 3
     ), outcomes

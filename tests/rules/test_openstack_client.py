@@ -32,6 +32,7 @@ class Client:
         done = self.run("trust", "list", *options, "--format=value", "--column=ID")
         if done.returncode:
             assert "403" in done.stderr, done.stderr
+            self.error = done.stderr
             return 403
         return set(done.stdout.split())
 
@@ -55,6 +56,7 @@ def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role)
     assert client.trusts("--trustee", user.id) == {received}
     assert client.trusts("--trustor", friend.id) == 403
     assert client.trusts("--trustee", friend.id) == 403
+    assert "openstack trust list --auth-user" in client.error
     everybodys = set(cloud.address.get(LIST, cloud.admin.token).trust_ids())
     bare = {
         "deny": 403,

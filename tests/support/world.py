@@ -14,6 +14,7 @@ CREDENTIALS = "/v3/credentials"
 ACCOUNTS = [
     "SELECT user_id, id, encrypted_blob FROM credential",
     "SELECT user_id, id FROM application_credential",
+    "SELECT trustor_user_id, id FROM trust WHERE deleted_at IS NULL",
     "SELECT id, extra FROM user",
     "SELECT user_id, option_id, option_value FROM user_option",
     "SELECT 'anybody', id, rules FROM mapping",
@@ -57,6 +58,7 @@ class World:
         self.callers = [
             Caller(user, user.token) for user in [*self.users, admin, self.exempt]
         ]
+        self.stranger = cloud.user()
         self.trusts = []
         for trustor in (member, admin):
             plain = cloud.trust(trustor, trustee)
@@ -86,7 +88,29 @@ class World:
             section["exempt_user_ids"] = rng.choice([[], [self.exempt.id]])
         return settings | {"auth": self.cloud.service.auth_config()}
 
+    def deletion(self, rng):
+        """Deletes an item that is made for the purpose, so that the others stay."""
+        caller, user = rng.choice(self.callers), rng.choice(self.users)
+        kind = rng.choice(["seed", "key", "trust"])
+        if kind == "trust":
+            rule, path = "single_trust", f"{LIST}/"
+            name = self.cloud.trust(user, self.stranger)
+        elif kind == "key":
+            rule, path = (
+                "credentials",
+                f"/v3/users/{caller.user.id}/credentials/OS-EC2/",
+            )
+            name = self.cloud.ec2_key(user)["access"]
+        else:
+            rule, path = "credentials", f"{CREDENTIALS}/"
+            name = self.cloud.totp_seed(user)["id"]
+        return Request(
+            rule, caller, "DELETE", path + rng.choice([name, name, name.upper()])
+        )
+
     def request(self, rng):
+        if rng.random() < 0.15:
+            return self.deletion(rng)
         caller = rng.choice(self.callers)
         user = rng.choice([caller.user, *self.users])
         key, seed = self.keys[user.id], self.seeds[user.id]

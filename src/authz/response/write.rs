@@ -13,7 +13,7 @@ use crate::upstream::UpstreamError;
 
 impl ResponseInspector<'_> {
     pub(super) async fn inspect_write(&mut self, mut allowed: Allowed) -> Result<(), Abort> {
-        if allowed.authz.active_rule.rule.shows_items {
+        if allowed.authz.active_rule.shows_items() {
             allowed = self.confirm_owner(allowed).await?;
         }
         self.look_up_trustor(&allowed).await;

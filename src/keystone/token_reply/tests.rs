@@ -18,6 +18,7 @@ fn a_full_reply_gives_every_detail() {
     }});
     let details = TokenDetails::parse(body.to_string().as_bytes()).unwrap();
     let expected = Identity {
+        domain_id: None,
         user_id: "me".into(),
         name: Some("Me@Here".into()),
         trust: details.identity.trust.clone(),
