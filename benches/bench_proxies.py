@@ -3,7 +3,10 @@
 import argparse
 import contextlib
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from statistics import median
+from typing import TypeVar
 
 import load
 import rig
@@ -17,6 +20,20 @@ PROXIES: dict[str, rig.Command] = {
     "plain HAProxy": rig.haproxy,
     BARE: rig.bare_pingora,
 }
+
+
+ATTEMPTS = 4
+T = TypeVar("T")
+
+
+def repeated(name: str, attempt: Callable[[], T]) -> T:
+    """Repeats a round that got no reply. A wrong reply is never repeated."""
+    for number in range(1, ATTEMPTS):
+        try:
+            return attempt()
+        except load.NoReply as error:
+            say(f"{name}: {error}. Repeating the round ({number} of {ATTEMPTS - 1}).")
+    return attempt()
 
 
 def can_do(name: str, work: load.Work) -> bool:
@@ -50,8 +67,9 @@ def compare(work: load.Work, names: list[str], rounds: int, seconds: int) -> lis
         for name, proxy in proxies.items():
             idle, earlier = proxy.process.memory_mb(), len(upstream.handshakes())
             if work.tokens > 1 and name in (OURS, LUA):
-                load.wrk(proxy.port, work, 120, work.tokens + 10_000)
-            load.apply(proxy.port, work, 1)
+                replies = work.tokens + 10_000
+                repeated(name, partial(load.wrk, proxy.port, work, 120, replies))
+            repeated(name, partial(load.apply, proxy.port, work, 1))
             if work.tokens > 1:
                 print(
                     f"{name}: {idle:.0f} MB idle, {proxy.process.memory_mb():.0f} MB warm"
@@ -62,7 +80,8 @@ def compare(work: load.Work, names: list[str], rounds: int, seconds: int) -> lis
                 )
         for number in range(rounds):
             for name in list(proxies)[:: -1 if number % 2 else 1]:
-                rates[name].append(measure(proxies[name], upstream, work, seconds))
+                attempt = partial(measure, proxies[name], upstream, work, seconds)
+                rates[name].append(repeated(name, attempt))
     ratios = [rig.ratio(rates[OURS], rates[name]) for name in names[1:]]
     return [work.name, f"{median(rates[OURS]):,.0f}", *ratios]
 

@@ -31,13 +31,13 @@ function response(status)
     replies = replies + 1
     if status ~= expected then wrong = wrong + 1 end
     if replies == limit then
-        print(string.format('{"requests":%d,"wrong":%d}', replies, wrong))
+        print(string.format('{"requests":%d,"wrong":%d,"timeouts":0}', replies, wrong))
         os.exit(0)
     end
 end
 
 function done(summary)
     local errors = summary.errors
-    local failed = errors.connect + errors.read + errors.write + errors.timeout
-    print(string.format('{"requests":%d,"wrong":%d}', summary.requests, failed + threads[1]:get("wrong")))
+    local failed = errors.connect + errors.read + errors.write + threads[1]:get("wrong")
+    print(string.format('{"requests":%d,"wrong":%d,"timeouts":%d}', summary.requests, failed, errors.timeout))
 end

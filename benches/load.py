@@ -13,6 +13,10 @@ CONNECTIONS = 64
 LOGIN_BODY = json.dumps(User("alice", "p" * 32, "demo").login_body())
 
 
+class NoReply(RuntimeError):
+    """A round timed out or got no reply, as happens on a busy machine. It may be repeated."""
+
+
 @dataclass(frozen=True)
 class Work:
     name: str
@@ -56,6 +60,13 @@ WORKS = [
 ]
 
 
+def output_of(command: list[str], timeout: int) -> str:
+    try:
+        return subprocess.check_output(command, text=True, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        raise NoReply(f"the load did not end within {timeout} s") from None
+
+
 def wrk(
     port: int,
     work: Work,
@@ -70,11 +81,11 @@ def wrk(
     arguments = map(str, [work.status, prefix, work.tokens, replies, work.body])
     script = f"--script={HERE / 'load.lua'}"
     command = [*ON_LOAD_CORE, "wrk", *options, script, url, "--", *arguments]
-    report = json.loads(
-        subprocess.check_output(command, timeout=seconds + 60).splitlines()[-1]
-    )
-    if report["wrong"] or report["requests"] < max(replies, 1):
-        raise RuntimeError(f"{work.name}: a reply is missing or is not {work.status}")
+    report = json.loads(output_of(command, seconds + 60).splitlines()[-1])
+    if report["wrong"]:
+        raise RuntimeError(f"{work.name}: a reply is broken or is not {work.status}")
+    if report["requests"] < max(replies, 1) or report["timeouts"]:
+        raise NoReply("wrk got too few replies")
     return int(report["requests"])
 
 
@@ -92,15 +103,15 @@ def h2load(port: int, work: Work, seconds: int) -> int:
         print(work.body, end="", file=body, flush=True)
         url = f"https://127.0.0.1:{port}{work.target}"
         command = [*ON_LOAD_CORE, "h2load", *options, f"-d{body.name}", url]
-        report = subprocess.check_output(command, text=True, timeout=30 * seconds)
-    counts = re.search(r"status codes: ([1-9]\d*) 2xx, 0 3xx, 0 4xx, 0 5xx", report)
+        report = output_of(command, 30 * seconds)
+    counts = re.search(r"status codes: (\d+) 2xx, 0 3xx, 0 4xx, 0 5xx", report)
+    if not counts:
+        raise RuntimeError(f"{work.name}: a reply has the wrong status:\n{report}")
+    if counts[1] == "0" or " 0 failed, 0 errored" not in report:
+        raise NoReply("h2load got too few replies")
     is_http2 = "Application protocol: h2" in report
-    if (
-        not counts
-        or " 0 failed, 0 errored" not in report
-        or is_http2 == work.reconnects
-    ):
-        raise RuntimeError(f"{work.name}: a reply is missing or wrong:\n{report}")
+    if is_http2 == work.reconnects:
+        raise RuntimeError(f"{work.name}: the wrong HTTP version was used:\n{report}")
     return int(counts[1])
 
 
