@@ -1,21 +1,20 @@
-# Further values for OpenStack-Helm's keystone chart, from commit d141687d3 (2026-06-09) on.
-# The chart of tag 2026.1.0 takes them without an error, and makes no sidecar.
-# docs/deploying.md has the steps.
-network:
-  api:
-    target_port: 5001
-
+# Step 1 of 2 for OpenStack-Helm's keystone chart: add the gateway as a sidecar. It gets no traffic
+# until step 2, which is service.yaml. docs/deploying.md has the steps.
+#
+# The chart must include commit d141687d3 (2026-06-09). The chart of tag 2026.1.0 accepts these
+# values without an error, but creates no sidecar.
 pod:
   lifecycle:
     termination_grace_period:
       api:
         # Longer than drain_delay and drain_timeout together.
         timeout: 40
+  # Helm replaces lists. If another values file also sets these two, merge them by hand.
   extraContainers:
     keystone_api:
       - name: trustgate
-        # Built from conf/Containerfile, and pushed to a registry of yours.
-        image: registry.example/trustgate:0.3.0
+        # Build this from conf/Containerfile, and push it to your own registry.
+        image: registry.example/trustgate:0.4.0
         envFrom:
           - secretRef:
               name: trustgate-account
@@ -38,17 +37,22 @@ pod:
         configMap:
           name: trustgate
 
+# This is a map, so that Helm merges it with the extraObjects of other values files.
 extraObjects:
-  - apiVersion: v1
+  trustgate_config:
+    apiVersion: v1
     kind: ConfigMap
     metadata:
       name: trustgate
     data:
       trustgate.toml: |
+        # Audit events go to the container's log, which Kubernetes deletes with the pod.
+        # Ship that log off the node.
+
         [server]
         listen = "0.0.0.0:5001"
         admin_listen = "0.0.0.0:9501"
-        # The ingress controller's addresses. Without them, its clients are logged as one.
+        # The ingress controller's addresses. Without them, all its clients are logged as one.
         trusted_proxies = []
 
         [keystone]

@@ -160,8 +160,9 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
 
 def test_the_recipes_configs_load(tmp_path):
     values = yaml.safe_load((ROOT / "conf/helm/values.yaml").read_text())
-    helm = values["extraObjects"][0]["data"]["trustgate.toml"]
-    assert f':{values["network"]["api"]["target_port"]}"' in helm
+    helm = values["extraObjects"]["trustgate_config"]["data"]["trustgate.toml"]
+    service = yaml.safe_load((ROOT / "conf/helm/service.yaml").read_text())
+    assert f':{service["network"]["api"]["target_port"]}"' in helm
     (tmp_path / "password").write_text("p")
     account = {"OS_USERNAME": "u", "OS_PASSWORD": "p", "OS_PROJECT_NAME": "service"}
     for text in (helm, (ROOT / "conf/kolla/trustgate.toml").read_text()):
