@@ -1,9 +1,17 @@
-# Prometheus alerts for trustgate. Name this file under rule_files, and scrape server.admin_listen.
+# Prometheus alerts for trustgate. Add this file to rule_files, and scrape server.admin_listen.
 groups:
   - name: trustgate
     rules:
+      - alert: TrustgateDown
+        # The other alerts need the gateway's own metrics. Change the job if yours has another name.
+        # The average also catches a crash loop in which some scrapes succeed.
+        expr: avg_over_time(up{job="trustgate"}[3m]) < 0.6
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is down or keeps restarting. See its log, and run trustgate check."
       - alert: TrustgateNoHealthyBackend
-        # A gateway whose names do not resolve has no backend series at all.
+        # If Keystone's host names do not resolve, the gateway has no backend series at all.
         expr: trustgate_connections unless on (job, instance) trustgate_backend_healthy == 1
         for: 1m
         labels: {severity: critical}
@@ -11,7 +19,7 @@ groups:
           summary: "{{ $labels.instance }} has no healthy Keystone. Its log gives the cause."
 
       - alert: TrustgateBackendFailingRequests
-        # A failing backend is given few requests, so it is the share that tells.
+        # A failing backend receives few requests, so this uses the failure ratio.
         expr: |
           sum without (result) (increase(trustgate_backend_requests_total{result=~"error|broken|timeout"}[5m])) > 3
           > 0.25 * sum without (result) (increase(trustgate_backend_requests_total[5m]))
@@ -19,14 +27,14 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.backend }} passes the checks of {{ $labels.instance }} and fails its requests. See that node's log."
+          summary: "{{ $labels.backend }} passes the health checks of {{ $labels.instance }} but fails requests. See that node's log."
 
       - alert: TrustgateIntrospectionFailing
         expr: increase(trustgate_introspection_duration_seconds_count{result="failed"}[10m]) > 3
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot find out whose tokens are, and answers 503. Run trustgate check."
+          summary: "{{ $labels.instance }} cannot validate tokens, and answers 503. Run trustgate check."
 
       - alert: TrustgateSheddingLoad
         expr: increase(trustgate_shed_total[5m]) > 0
@@ -38,21 +46,21 @@ groups:
         expr: increase(trustgate_log_lines_dropped_total[10m]) > 0
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has dropped log lines, so its audit trail has a gap."
+          summary: "{{ $labels.instance }} has dropped log lines. Run trustgate report to see whether audit events were lost."
 
       - alert: TrustgateLogUnwritable
         expr: trustgate_log_writable == 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot write its log. Free the disk or mend the reader, and restart it if /healthz fails."
+          summary: "{{ $labels.instance }} cannot write its log. Free disk space or fix the log collector, and restart the gateway if /healthz fails."
 
       - alert: TrustgateReloadFailed
         expr: trustgate_last_reload_successful == 0
         for: 1m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} runs on old settings, and would not start with its file."
+          summary: "{{ $labels.instance }} failed to reload. It uses its previous settings, and would not start with the current config file."
 
       - alert: TrustgateCertificateExpiring
         expr: trustgate_certificate_expiry_timestamp_seconds - time() < 14 * 86400

@@ -3,6 +3,10 @@ rule_files: [../conf/alerts.yml]
 tests:
   - interval: 1m
     input_series:
+      - {series: 'up{job="trustgate",instance="well"}', values: 1x5 0 1x14}
+      - {series: 'up{job="trustgate",instance="down"}', values: 1x5 0x15}
+      - {series: 'up{job="trustgate",instance="looping"}', values: 1x5 0 0 1 0 0 1 0 0 1 0 0 1 0 0 1}
+      - {series: 'up{job="other",instance="well"}', values: 0x20}
       - {series: 'trustgate_connections{instance="well"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="well",backend="a"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="well",backend="b"}', values: 1x20}
@@ -35,6 +39,8 @@ tests:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 10m
         exp_samples:
+          - {labels: '{alertname="TrustgateDown",instance="down"}', value: 1}
+          - {labels: '{alertname="TrustgateDown",instance="looping"}', value: 1}
           - {labels: '{alertname="TrustgateNoHealthyBackend",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateNoHealthyBackend",instance="unresolved"}', value: 1}
           - {labels: '{alertname="TrustgateBackendFailingRequests",instance="failing"}', value: 1}
