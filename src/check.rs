@@ -21,13 +21,13 @@ use findings::Findings;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A file with another user's token, to prove that the service account can validate it
+    /// Test that the service account can validate the token in this file, which must be another user's
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// Also check that each identity endpoint in the catalog leads through a trustgate
     #[arg(long)]
     endpoints: bool,
-    /// Only read the config and the files that it names, as a reload does
+    /// Only read the config file and the files that it names, without contacting Keystone
     #[arg(long, conflicts_with_all = ["token_file", "endpoints"])]
     offline: bool,
 }
@@ -87,7 +87,7 @@ async fn check_all(
              list. Add [keystone.auth] to serve them.",
         ),
         Some(_) if working.is_empty() => {
-            findings.warning("the service account was not tried, as no backend answers");
+            findings.warning("the service account was not tried, because no backend answers");
         }
         Some(credentials) => {
             let token_file = options.token_file.as_deref();

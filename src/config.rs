@@ -54,10 +54,10 @@ pub struct ConfigSource {
         global = true
     )]
     pub file: Option<PathBuf>,
-    /// Keystone's URL, as in OS_AUTH_URL; repeat it for several backends (overrides the file)
+    /// Keystone's URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)
     #[arg(long, value_name = "URL", global = true)]
     keystone: Vec<String>,
-    /// The address to serve on, 127.0.0.1:5001 by default (overrides the file)
+    /// The address to listen on, 127.0.0.1:5001 by default (overrides the config file)
     #[arg(long, value_name = "ADDR", global = true, value_parser = parse_address)]
     listen: Option<SocketAddr>,
 }

@@ -56,8 +56,7 @@ pub async fn check(
             Ok(Validation::AuthTokenForbidden) => {
                 format!("the account may validate no token. {GRANT}")
             }
-            Ok(_) => "it does not take the account's token. Give all nodes the same Fernet keys, \
-                      and an application credential no access rules."
+            Ok(_) => "this backend does not accept the account's token. Give all nodes the same Fernet keys. If the account uses an application credential, it must have no access rules."
                 .into(),
             Err(error) => with_remedy(&error),
         };
@@ -69,16 +68,16 @@ pub async fn check(
 fn login_problem(failure: &KeystoneError) -> String {
     let remedy = match failure {
         KeystoneError::Refused(reason) if reason.contains("password is expired") => {
-            "Let it never expire with: openstack user set --ignore-password-expiry \
+            "Turn off password expiry with: openstack user set --ignore-password-expiry \
              --ignore-change-password-upon-first-use USER"
         }
         KeystoneError::Refused(reason) if reason.contains("multi-factor") => {
-            "Take them off with: openstack user set --disable-multi-factor-auth USER"
+            "Turn them off with: openstack user set --disable-multi-factor-auth USER"
         }
         // Keystone gives one message for all of these.
         KeystoneError::Refused(_) => {
             "Check the names and the secret, and that the account is enabled, is not locked and \
-             has a role on the project. Each refused try counts towards a lock-out."
+             has a role on the project. Each failed login counts towards an account lockout."
         }
         KeystoneError::Upstream(error) => return format!("cannot log in: {}", with_remedy(error)),
         _ => "",
@@ -96,7 +95,7 @@ fn check_roles(account: &Identity) -> Result<&'static str, String> {
     }
     Err(format!(
         "keystone.auth: the service account cannot validate other users' tokens under Keystone's \
-         default policy. {GRANT}. If your policy differs, prove it with --token-file."
+         default policy. {GRANT}. If you have a custom policy, test it with --token-file."
     ))
 }
 
@@ -118,7 +117,7 @@ async fn check_token_file(
             "--token-file: that is the service account's own token. Give another user's.".into(),
         ),
         Ok(Validation::Invalid(_)) => {
-            Err("--token-file: Keystone calls the token invalid. Issue a new one.".into())
+            Err("--token-file: Keystone reports that the token is invalid. Issue a new one.".into())
         }
         Ok(_) => Err(format!(
             "keystone.auth: the service account cannot validate other users' tokens. {GRANT}"

@@ -17,7 +17,7 @@ pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<B
     for endpoint in &health.config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
             findings.error(format!(
-                "{endpoint}: cannot resolve the host name: {error}. Mend keystone.urls or DNS."
+                "{endpoint}: cannot resolve the host name: {error}. Fix keystone.urls or DNS."
             ));
             Vec::new()
         });
@@ -53,8 +53,7 @@ async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(
         Ok(AnsweredBy::VersionOnly) => return Err(format!("{HEALTH_PATH_IGNORED}.")),
         Err(error) => {
             return Err(format!(
-                "its health check fails, so it would get no traffic: {error}. See whether it is \
-                 being drained, or set keystone.health_path."
+                "its health check fails, so it would get no traffic: {error}. Check whether it is being drained, or set keystone.health_path."
             ));
         }
     }
@@ -67,8 +66,7 @@ async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(
             Err(with_remedy(&error))
         }
         _ => Err(
-            "Keystone's 401 for a made-up token does not come back. Let whatever is in front \
-                  of it pass GET /v3/auth/tokens and its errors unchanged."
+            "an invalid test token did not get Keystone's 401. Any proxy in front of Keystone must pass GET /v3/auth/tokens and its errors through unchanged."
                 .into(),
         ),
     }
@@ -88,19 +86,19 @@ pub fn with_remedy(error: &UpstreamError) -> String {
     let remedy = match error {
         UpstreamError::Tls { remedy, .. } => remedy,
         UpstreamError::Connect(_) => {
-            "Start Keystone, open the firewall, or mend the port in keystone.urls."
+            "Start Keystone, open the firewall, or correct the port in keystone.urls."
         }
         UpstreamError::Timeout => {
             "See Keystone's own log, or raise keystone.introspection_timeout."
         }
         UpstreamError::Interrupted => {
-            "If that port has TLS, use https:// in keystone.urls. Else see its log."
+            "If that port uses TLS, use https:// in keystone.urls. Otherwise see Keystone's own log."
         }
         UpstreamError::NotKeystone(421) => {
             "Set keystone.tls_server_name to the name of Keystone's virtual host."
         }
         UpstreamError::NotKeystone(401 | 403) => {
-            "A server in front of Keystone refuses the gateway. Let it in."
+            "A server in front of Keystone denies the gateway access. Allow the gateway's address there."
         }
         UpstreamError::NotKeystone(_) | UpstreamError::Unreadable | UpstreamError::TooLarge => {
             "Check the URL's scheme, port and prefix in keystone.urls: /v3 under it must give \

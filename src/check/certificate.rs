@@ -22,8 +22,7 @@ pub fn check(files: &Tls, findings: &mut Findings) {
     let until = validity.not_after;
     match validity.time_to_expiration() {
         None => findings.error(format!(
-            "{subject} has expired or is not valid yet ({from} to {until}). Renew it, or mend \
-             the clock."
+            "{subject} has expired or is not valid yet ({from} to {until}). Renew it, or correct the clock."
         )),
         Some(left) if left.whole_days() < WARNING_DAYS => {
             findings.warning(format!("{subject} expires on {until}. Renew it soon."));

@@ -81,7 +81,7 @@ async fn identity_endpoints(
     findings: &mut Findings,
 ) -> Result<Vec<CatalogEndpoint>, String> {
     let token = token
-        .ok_or("the catalog is read with the service account. Set or mend [keystone.auth].")?;
+        .ok_or("the catalog is read with the service account. Set or correct [keystone.auth].")?;
     // `/v3/auth/catalog` would refuse a system-scoped token.
     let reply = with_timeout(&keystone.config, fetch_token(&keystone.upstream, token)).await;
     let document = reply
@@ -132,7 +132,7 @@ async fn check_url(
             }
             ProbeResult::Bypassed(count) => findings.error(format!(
                 "{subject} does not pass through a trustgate at {address} ({count} of {PROBES} \
-                 requests), so no rule holds there. Point it, and each member of its load \
+                 requests), so requests to it bypass every rule. Point it, and each member of its load \
                  balancer, at a gateway of release 0.3.0 or later."
             )),
             ProbeResult::Unknown(cause) => findings.warning(format!(

@@ -33,7 +33,7 @@ pub async fn check(
                     Some(false) => {
                         let remedy = directory.how_to_find_id(kind, id).await;
                         findings.warning(format!(
-                            "{section}.{key}: {id:?} is no {kind}'s id. {remedy}"
+                            "{section}.{key}: {id:?} is not the id of a {kind}. {remedy}"
                         ));
                     }
                     None if looks_like_id(id) => {}
@@ -47,7 +47,7 @@ pub async fn check(
             for role in roles {
                 let problem = match directory.has_role(role).await {
                     Some(true) => continue,
-                    Some(false) => "is no role's name",
+                    Some(false) => "is not the name of a role",
                     None => "could not be looked up",
                 };
                 findings.warning(format!(

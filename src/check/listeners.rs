@@ -11,7 +11,7 @@ pub fn check(settings: &config::Server, findings: &mut Findings) {
     if let Some(admin) = settings.admin_listen
         && overlap(settings.listen, admin)
     {
-        findings.error("server.admin_listen: it needs another port than server.listen.");
+        findings.error("server.admin_listen: it must use a different port from server.listen.");
         return;
     }
     try_to_bind("server.listen", settings.listen, findings);
@@ -32,7 +32,7 @@ fn try_to_bind(key: &'static str, address: SocketAddr, findings: &mut Findings) 
     };
     match error.cause.kind() {
         ErrorKind::AddrInUse => findings.warning(format!(
-            "{error}. That is right only if it is this gateway that listens there."
+            "{error}. This is expected if the gateway is already running."
         )),
         ErrorKind::PermissionDenied => findings.warning(format!(
             "{error}. A port below 1024 needs CAP_NET_BIND_SERVICE, or a socket from systemd."

@@ -28,14 +28,12 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
         && let Some(cause) = why_laxer(&policy.settings(RuleName::TrustList), &single_trust)
     {
         findings.warning(format!(
-            "policy.single_trust: the list {cause}, so `openstack trust show` falls back on it and \
-             prints another's trust. Make [policy] as strict."
+            "policy.single_trust: the trust_list rule {cause}, so `openstack trust show` falls back to the list and prints another user's trust. Make [policy] equally strict."
         ));
     }
     if policy.mode(RuleName::Takeover) > policy.mode(RuleName::Credentials) {
         findings.warning(
-            "policy.takeover: credentials is less strict, so an admin can still read or rewrite a \
-             user's seed or key, and log in with it. Give [policy.credentials] the same mode.",
+            "policy.takeover: credentials is less strict, so an admin can still read or rewrite a user's TOTP seed or EC2 key, and log in with it. Give [policy.credentials] the same mode.",
         );
     }
 }

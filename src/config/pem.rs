@@ -49,7 +49,7 @@ impl Pem {
             _ if self.0.contains("CERTIFICATE REQUEST-") => {
                 Err("it is a signing request, not a certificate")
             }
-            _ => Err("expected a PEM chain of certificates, and it holds none"),
+            _ => Err("expected a PEM chain of certificates, but the file has none"),
         }
     }
 
@@ -59,7 +59,7 @@ impl Pem {
             if self.is_encrypted() {
                 "the key has a passphrase; remove it with: openssl pkey"
             } else {
-                "expected a PEM private key, and it holds no whole one"
+                "expected a PEM private key, but the file has no complete one"
             }
         })
     }

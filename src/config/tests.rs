@@ -53,6 +53,7 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         "keystone.auth",
         "cache",
         "cors",
+        "audit_log",
         "policy",
         "policy.single_trust",
         "policy.credentials",
@@ -448,6 +449,20 @@ fn release_0_3_0_added_no_key() {
     for file in ["0.3.0.toml", "ac62c93.toml"] {
         assert_eq!(Config::read(&folder.join(file)).unwrap(), before);
     }
+}
+
+#[test]
+fn the_keys_that_0_4_0_added_open_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let mut before = Config::read(&folder.join("ac62c93.toml")).unwrap();
+    let config = Config::read(&folder.join("0.4.0.toml")).unwrap();
+    assert_eq!(config.audit_file(), Some(&*folder.join("audit.log")));
+    let mut expected = json!(before.policy.in_force());
+    expected["takeover"]["exempt_domain_ids"] = json!(["d4"]);
+    assert_eq!(json!(config.policy.in_force()), expected);
+    before.audit_log = config.audit_log.clone();
+    before.policy = config.policy.clone();
+    assert_eq!(config, before);
 }
 
 #[test]

@@ -63,7 +63,7 @@ fn reason(reply: &Reply) -> Option<String> {
     let message = error_message(reply)?;
     // The message for a malformed request quotes the secret, in escapes that no search would find.
     if reply.head.status == 400 {
-        return Some("A name or the secret has a form that Keystone does not take.".into());
+        return Some("A name or the secret has a format that Keystone does not accept.".into());
     }
     Some(message)
 }

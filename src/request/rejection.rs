@@ -50,7 +50,7 @@ rejections! {
         "The gateway must read this body as Keystone would. Send standard JSON in UTF-8, with the \
          usual object and its fields, and without a byte-order mark or a repeated key.";
     TokenUnreadable: 400 "Bad Request", "token_unreadable",
-        "Keystone's server does not take this token. It may be too long.";
+        "Keystone's web server does not accept this token. It may be too long.";
     TokenMissing: 401 "Unauthorized", "token_missing",
         "The request you have made requires authentication.";
     TokenRepeated: 401 "Unauthorized", "token_repeated",
@@ -58,7 +58,7 @@ rejections! {
     TokenInvalid: 401 "Unauthorized", "token_invalid",
         "The request you have made requires authentication.";
     TokenForbidden: 403 "Forbidden", "token_forbidden",
-        "Keystone no longer honours this token. The trust behind it may have ceased to hold.";
+        "Keystone no longer honours this token. Its trust may no longer be valid.";
     CannotSelfValidate: 403 "Forbidden", "cannot_self_validate",
         "This token may not validate itself, and the gateway has no service account to validate \
          it with. Use another token, or ask the operator to set [keystone.auth].";
@@ -75,9 +75,9 @@ rejections! {
     ForeignAccount: 403 "Forbidden", "foreign_account",
         "You may not make a change that would let you log in as another user.";
     Tunnel: 405 "Method Not Allowed", "tunnel",
-        "The gateway opens no tunnels.";
+        "The gateway does not support CONNECT.";
     SlowHead: 408 "Request Timeout", "slow_head",
-        "The request's head did not arrive in time.";
+        "The request headers did not arrive in time.";
     SlowBody: 408 "Request Timeout", "slow_body",
         "The request's body did not arrive in time.";
     BodyTooLarge: 413 "Payload Too Large", "body_too_large",
@@ -85,9 +85,9 @@ rejections! {
     TargetTooLong: 414 "URI Too Long", "target_too_long",
         "The request target is longer than 16 KiB.";
     HeadTooLarge: 431 "Request Header Fields Too Large", "head_too_large",
-        "The request's head is larger than 64 KiB or has more than 256 fields.";
+        "The request headers are larger than 64 KiB or have more than 256 fields.";
     TokenTooLarge: 431 "Request Header Fields Too Large", "token_too_large",
-        "This token is longer than Keystone's server takes.";
+        "This token is longer than Keystone's web server accepts.";
     Internal: 500 "Internal Server Error", "internal_error",
         "The gateway could not handle the request.";
     UpstreamFailed: 502 "Bad Gateway", "upstream_failed",
@@ -95,14 +95,14 @@ rejections! {
     NoBackend: 503 "Service Unavailable", "no_backend",
         "Keystone cannot be reached. Try again shortly.";
     Overloaded: 503 "Service Unavailable", "overloaded",
-        "The gateway is short of connections or memory, and your address holds the most. Try \
+        "The gateway is out of connections or memory, and your IP address is using the most. Try \
          again shortly.";
     LogFull: 503 "Service Unavailable", "log_full",
-        "This request must be recorded, and the gateway's log takes no more. Try again shortly.";
+        "This request must be recorded, and the gateway cannot write its audit log. Try again shortly.";
     Stopping: 503 "Service Unavailable", "stopping",
         "The gateway is stopping and cannot wait for this request. Try again shortly.";
     IntrospectionFailed: 503 "Service Unavailable", "introspection_failed",
-        "Keystone could not say whose token this is. Try again shortly.";
+        "The gateway could not validate the token with Keystone. Try again shortly.";
     IntrospectionBusy: 503 "Service Unavailable", "introspection_busy",
         "Too many tokens are waiting for validation. Try again shortly.";
     ListFailed: 503 "Service Unavailable", "list_failed",
@@ -110,7 +110,7 @@ rejections! {
     ListTooLarge: 503 "Service Unavailable", "list_too_large",
         "Your trusts are too many to merge. Add the filter trustor_user_id or trustee_user_id.";
     OwnerUnknown: 503 "Service Unavailable", "owner_unknown",
-        "Keystone did not say whose this is. Try again shortly.";
+        "The gateway could not look up the owner of this resource in Keystone. Try again shortly.";
     ReadFailed: 503 "Service Unavailable", "read_failed",
         "Keystone sent no usable reply. Try again shortly.";
     UpstreamTimeout: 504 "Gateway Timeout", "upstream_timeout",

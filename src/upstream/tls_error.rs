@@ -37,7 +37,7 @@ const KNOWN: &[KnownError] = &[
     KnownError {
         patterns: &["expired", "Expired", "not valid yet", "NotValidYet"],
         cause: "its certificate has expired or is not valid yet",
-        remedy: "Renew it, or mend the clock.",
+        remedy: "Renew it, or correct the clock.",
     },
     KnownError {
         patterns: &["extended key usage", "InvalidPurpose"],
@@ -67,8 +67,7 @@ const KNOWN: &[KnownError] = &[
     },
     KnownError {
         patterns: &["alert: HandshakeFailure", "handshake eof", "reset by peer"],
-        cause: "it broke the handshake off, as a server does that has an Ed448 key, lacks ECDHE with \
-         AES-GCM or ChaCha20, or wants a client certificate",
+        cause: "it aborted the handshake. Possible causes are an Ed448 key, no ECDHE cipher with AES-GCM or ChaCha20, and a required client certificate",
         remedy: "Give it an RSA, P-256, P-384, P-521 or Ed25519 key and such a cipher, and see its log.",
     },
 ];
@@ -99,7 +98,7 @@ pub fn after_handshake(error: &pingora::Error) -> Option<UpstreamError> {
         rustls::Error::AlertReceived(AlertDescription::CertificateRequired) => {
             Some(UpstreamError::Tls {
                 cause: "it wants a client certificate, and the gateway has none".into(),
-                remedy: "Let the gateway in without one.",
+                remedy: "Allow the gateway to connect without one.",
             })
         }
         _ => None,

@@ -142,6 +142,25 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
     assert machine.sh("stat -c %a /var/log/trustgate/audit.log*") == "600\n600"
 
 
+def test_an_upgrade_goes_on_when_the_restart_fails(machine):
+    machine.sh("dpkg -i /1.deb; systemctl start trustgate")
+    machine.sh(f"echo broken >>{CONFIG}; dpkg -i /2.deb")
+    assert machine.attempt("systemctl is-active trustgate").returncode
+    assert machine.sh("dpkg-query -Wf '${db:Status-Status}' trustgate") == "installed"
+
+
+def test_the_completions_are_where_each_shell_looks(machine):
+    machine.sh("dpkg -i /1.deb")
+    machine.sh("test -s /usr/share/zsh/vendor-completions/_trustgate")
+    machine.sh("test -s /usr/share/fish/vendor_completions.d/trustgate.fish")
+    script = (
+        ". /usr/share/bash-completion/completions/trustgate; "
+        "COMP_WORDS=(trustgate report ev); COMP_CWORD=2; "
+        "_trustgate trustgate ev report; echo $COMPREPLY"
+    )
+    assert machine.sh(f"bash -c '{script}'") == "events"
+
+
 @pytest.mark.parametrize("is_waited_for", [False, True])
 def test_the_socket_outlasts_failed_starts(
     machine, keystone, cloud, cleanup, is_waited_for

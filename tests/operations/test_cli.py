@@ -167,5 +167,5 @@ def test_check_names_an_account_that_cannot_validate(check, cloud, tmp_path):
 def test_check_tries_the_listeners(check, upstream):
     here = f"127.0.0.1:{free_port()}"
     assert "error: cannot listen" in check(server={"listen": "192.0.2.1:5001"})
-    assert "another port" in check(server={"listen": here, "admin_listen": here})
+    assert "a different port" in check(server={"listen": here, "admin_listen": here})
     assert "warning: cannot listen" in check(server={"listen": upstream.authority})

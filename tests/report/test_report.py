@@ -355,6 +355,25 @@ def test_the_log_of_ac62c93_is_read(rows, verdict):
     assert verdict(log).startswith("Complete")
 
 
+def test_the_audit_file_of_0_4_0_is_read(rows, verdict):
+    log = (RELEASED / "0.4.0.log").read_bytes()
+    assert rows(log, keys=("caller_name", "rule", "outcome", "count")) == [
+        ("admin@Default", "takeover", "changed", 1),
+        ("admin@Default", "credentials", "changed", 2),
+        ("swift@Default", "credentials", "shown", 2),
+        ("admin@Default", "credentials", "shown", 1),
+        *[("admin@Default", "single_trust", "shown", 1)] * 2,
+        ("alice@Default", "trust_list", "shown", 2),
+        *[("admin@Default", "trust_list", "shown", 1)] * 2,
+        *[
+            ("admin@Default", rule, "refused", 1)
+            for rule in ("takeover", "credentials", "single_trust", "trust_list")
+        ],
+    ]
+    assert len(rows(log, kind="rollout", keys=["rule"])) == 5
+    assert verdict(log).startswith("Complete")
+
+
 def test_rollout_exempts_nobody_who_was_shown_nothing(report, rows):
     denial = {"decision": "would_deny", "reason": "foreign_credential"}
     log = [

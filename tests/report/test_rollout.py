@@ -133,7 +133,7 @@ def test_check_looks_exemptions_up_or_judges_their_form(check, cloud):
     assert "ok: rule takeover: off\n" in report
     swift, alice, zeros, role = warnings(report)
     assert "policy.credentials.ec2_key_readers" in swift and cloud.alice.id in alice
-    assert "is no user's id" in zeros and '"nope" is no role' in role
+    assert "is not the id of a user" in zeros and '"nope" is not the name' in role
     for auth in ({"auth": cloud.service.auth_config()}, {}):
         report = check(**auth, **settings)
         (note,) = (line for line in report.splitlines() if line.startswith("note: "))
@@ -152,7 +152,7 @@ def test_check_verifies_domains_and_gives_the_id_for_a_name(check, cloud):
     )
     (warning,) = warnings(report)
     assert (
-        f'is no domain\'s id. The domain of that name has the id "{domain["id"]}"'
+        f'is not the id of a domain. The domain of that name has the id "{domain["id"]}"'
         in warning
     )
 
@@ -169,7 +169,7 @@ def test_check_finds_roles_beyond_keystones_list_limit(check, cloud, new_keyston
         policy={"exempt_roles": ["admin", "service", mixed_case, "nope"]},
     )
     (warning,) = warnings(report)
-    assert '"nope" is no role' in warning
+    assert '"nope" is not the name' in warning
 
 
 @pytest.mark.parametrize(
