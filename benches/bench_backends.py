@@ -1,4 +1,4 @@
-"""What one sick node costs: lists beside a hung one, and log-ins behind three proxies."""
+"""What one sick node costs: lists beside a hung one, and logins behind three proxies."""
 
 import contextlib
 import http.client
@@ -44,7 +44,7 @@ class Node(ThreadingHTTPServer):
 
 
 class Answer(BaseHTTPRequestHandler):
-    """A log-in takes 200 ms, or 3 s if slow. Only a hung node fails its checks."""
+    """A login takes 200 ms, or 3 s if slow. Only a hung node fails its checks."""
 
     server: Node
 

@@ -32,7 +32,7 @@ def scenarios(cloud: Cloud) -> dict[str, Callable[[Address], object]]:
         "refused list, known token": lambda way: expect(
             403, way.get(cloud.bob.as_trustor, alice.token)
         ),
-        "log-in and list": log_in_and_list,
+        "login and list": log_in_and_list,
         "GET /v3": lambda way: expect(200, way.get("/v3")),
     }
 

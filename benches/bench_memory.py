@@ -80,7 +80,7 @@ def hold_connections(upstream: rig.Server, only: str) -> bool:
         for is_tls in ([True] if state.needs_tls else [False, True])
         if only in state.name
     ]
-    head = ["State", "Listener", "Still open", "Peak MB", "Another address's log-in"]
+    head = ["State", "Listener", "Still open", "Peak MB", "Another address's login"]
     rig.print_table(head, *(row for row, _ in results))
     return all(is_met for _, is_met in results)
 

@@ -35,7 +35,7 @@ class Run(NamedTuple):
 
 
 def request(rng: random.Random, users: list[str]) -> dict[str, object]:
-    """Seven in ten are log-ins, and one in a hundred shows another's secrets."""
+    """Seven in ten are logins, and one in a hundred shows another's secrets."""
     fields: dict[str, object] = {
         "level": "INFO",
         "message": "request",

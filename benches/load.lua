@@ -1,6 +1,6 @@
 -- A wrk script that checks every status and reports in JSON.
 -- Arguments: the status to expect, the tokens' prefix, how many tokens to cycle through, after how
--- many replies to stop (0: when the time is up), and for a log-in its body.
+-- many replies to stop (0: when the time is up), and for a login its body.
 local threads = {}
 local before, after, login, tokens, expected, limit
 local sent, replies = 0, 0

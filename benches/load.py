@@ -36,7 +36,7 @@ class Work:
 CLOSES = Setup(upstream_closes=True)
 ALLOWED = Work("List, upstream keeps alive", f"{LIST}?trustor_user_id={USER}", 200)
 REFUSED = Work("Refusal", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
-LOGIN = Work("Log-in, upstream closes", TOKENS, 201, CLOSES)
+LOGIN = Work("Login, upstream closes", TOKENS, 201, CLOSES)
 OVER_TLS = replace(CLOSES, has_tls=True)
 RECONNECTING = replace(LOGIN, setup=OVER_TLS, reconnects=True)
 WORKS = [
@@ -48,11 +48,11 @@ WORKS = [
     ),
     replace(
         LOGIN,
-        name="Log-in to a TLS backend",
+        name="Login to a TLS backend",
         setup=replace(CLOSES, upstream_has_tls=True),
     ),
-    replace(LOGIN, name="Log-in on two threads", setup=replace(CLOSES, threads=2)),
-    replace(LOGIN, name="Log-in, upstream keeps alive", setup=PLAIN),
+    replace(LOGIN, name="Login on two threads", setup=replace(CLOSES, threads=2)),
+    replace(LOGIN, name="Login, upstream keeps alive", setup=PLAIN),
     replace(ALLOWED, name="List, upstream closes", setup=CLOSES),
     ALLOWED,
     replace(ALLOWED, name="The same with 100,000 tokens", tokens=100_000),

@@ -164,7 +164,7 @@ class Server:
         return (self.place.folder / "introspections.log").stat().st_size // len(".\n")
 
     def handshakes(self) -> list[str]:
-        """For each of the fixed upstream's log-ins over TLS, `r` if it was resumed."""
+        """For each of the fixed upstream's logins over TLS, `r` if it was resumed."""
         return (self.place.folder / "handshakes.log").read_text().split()
 
 

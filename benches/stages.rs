@@ -42,7 +42,7 @@ fn stages(criterion: &mut Criterion) {
         .bench_function("parse/other target", |b| {
             b.iter(|| classify("/v3/auth/tokens?nocatalog"))
         })
-        .bench_function("parse/log-in reply", |b| {
+        .bench_function("parse/login reply", |b| {
             b.iter(|| TokenDetails::parse(black_box(&login)).unwrap())
         });
 

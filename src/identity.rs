@@ -134,7 +134,7 @@ impl IdentityResolver {
         self.cache.remove(&key);
     }
 
-    /// Caches the token from a log-in reply, which saves its introspection.
+    /// Caches the token from a login reply, which saves its introspection.
     pub fn learn(&self, token: &Token, details: TokenDetails) {
         // Introspection would reject this token, and a decision must not depend on the cache.
         if details.identity.actor().is_some() && self.introspector.account.is_none() {

@@ -1,5 +1,5 @@
 //! The gateway's own requests to Keystone's API: health checks, token introspection, the service
-//! account's log-in, and the merged list of a caller's trusts.
+//! account's login, and the merged list of a caller's trusts.
 
 mod client;
 mod health;

@@ -26,7 +26,7 @@ def totp_passcode(seed: bytes) -> str:
 
 @dataclass
 class Intruder:
-    """Each way gives the reply to its write, and then that to a log-in with what was written."""
+    """Each way gives the reply to its write, and then that to a login with what was written."""
 
     cloud: Cloud
     way: Address

@@ -50,7 +50,7 @@ fn is_revocation(request: &RequestHeader) -> bool {
     request.method == Method::DELETE && Path::of(request.raw_path()).matches("auth/tokens")
 }
 
-/// Returns whether `reply` is an uncompressed reply to a successful log-in. The path must match
+/// Returns whether `reply` is an uncompressed reply to a successful login. The path must match
 /// exactly, because the same web server may run an untrusted application under another prefix.
 fn is_readable_login(request: &RequestHeader, reply: &Reply) -> bool {
     let prefix = &reply.backend.endpoint.prefix;

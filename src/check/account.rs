@@ -16,7 +16,7 @@ use crate::upstream::{Backend, Upstream};
 const GRANT: &str =
     "Grant it the service role: openstack role add --user USER --project PROJECT service";
 
-/// Runs the checks, and returns the account's token if the log-in succeeded.
+/// Runs the checks, and returns the account's token if the login succeeded.
 pub async fn check(
     health: &HealthChecker,
     credentials: &Credentials,

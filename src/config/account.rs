@@ -23,7 +23,7 @@ pub enum LoginMethod {
     Application { id: String },
 }
 
-/// The scope of the token that a password log-in requests.
+/// The scope of the token that a password login requests.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Scope {
     Project(Reference),

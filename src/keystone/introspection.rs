@@ -19,7 +19,7 @@ const POLICY_ACTION: &str = "identity:validate_token";
 
 /// A password change revokes tokens by whole seconds, so a token issued in that second is invalid.
 const PAUSE_AFTER_INVALID: Duration = Duration::from_secs(1);
-/// The service account lacks its role, which a new log-in does not fix.
+/// The service account lacks its role, which a new login does not fix.
 const PAUSE_AFTER_FORBIDDEN: Duration = Duration::from_secs(10);
 
 /// The reason why a token's user is not known.

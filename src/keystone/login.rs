@@ -12,7 +12,7 @@ use crate::upstream::{Reply, SendOptions, UpstreamError};
 
 const MAX_REASON_CHARS: usize = 300;
 
-/// The result of a successful log-in.
+/// The result of a successful login.
 pub struct Login {
     pub token: Token,
     pub details: TokenDetails,

@@ -17,7 +17,7 @@ use crate::util::lock;
 /// The lifetime of a token whose reply states none. If it expires sooner, one request is retried.
 const ASSUMED_LIFETIME: Duration = Duration::from_secs(300);
 const RENEW_AT_SHARE_OF_LIFETIME: f64 = 0.8;
-/// Keystone counts each failed log-in towards a lockout, which can be permanent.
+/// Keystone counts each failed login towards a lockout, which can be permanent.
 const INITIAL_BACKOFF: Duration = Duration::from_secs(2 * 60);
 const BACKOFF_FACTOR: u32 = 4;
 const MAX_BACKOFF: Duration = Duration::from_secs(24 * 3600);
@@ -34,7 +34,7 @@ struct State {
     credentials: Credentials,
     session: Option<Session>,
     pending_login: Option<PendingLogin>,
-    /// Why the last log-in failed, if it did.
+    /// Why the last login failed, if it did.
     failure: Option<KeystoneError>,
     backoff: Option<Backoff>,
 }
@@ -48,7 +48,7 @@ struct Session {
     keep_until: Instant,
 }
 
-/// A log-in in progress, whose result all callers share.
+/// A login in progress, whose result all callers share.
 #[derive(Clone)]
 struct PendingLogin {
     started: Instant,
@@ -104,7 +104,7 @@ impl ServiceAccount {
     }
 
     /// Keeps the current token for `pause`. It is used when a new token was rejected too, so
-    /// another log-in would not help.
+    /// another login would not help.
     pub fn suspend_renewal(&self, pause: Duration) {
         let now = Instant::now();
         if let Some(session) = &mut lock(&self.state).session
@@ -114,7 +114,7 @@ impl ServiceAccount {
         }
     }
 
-    /// Starts a log-in if the token needs renewal, and returns the log-in in progress, if any.
+    /// Starts a login if the token needs renewal, and returns the login in progress, if any.
     fn start_login_if_due(self: &Arc<Self>) -> Option<PendingLogin> {
         let mut state = lock(&self.state);
         let now = Instant::now();
@@ -123,7 +123,7 @@ impl ServiceAccount {
                 started: now,
                 ended: CancellationToken::new(),
             });
-            // The log-in has its own task, so that it completes even if every caller times out.
+            // The login has its own task, so that it completes even if every caller times out.
             tokio::spawn(self.clone().renew());
         }
         state.pending_login.clone()

@@ -1,4 +1,4 @@
-//! Parsing of the token document that Keystone returns for a log-in or a validation.
+//! Parsing of the token document that Keystone returns for a login or a validation.
 
 use std::fmt;
 use std::marker::PhantomData;

@@ -100,7 +100,7 @@ pub fn new_credential(body: &[u8]) -> Option<WriteRequest> {
     let credential = Object::under("credential", body)?;
     let mut write = credential_write(&credential)?;
     write.item_type = credential.text("type")?;
-    // Only a credential of type EC2 can be found by its access key at log-in.
+    // Only a credential of type EC2 can be found by its access key at login.
     if let Some(kind) = &write.item_type
         && !kind.eq_ignore_ascii_case("ec2")
     {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
 
-/// The path of Keystone's log-in and token validation API.
+/// The path of Keystone's login and token validation API.
 pub const TOKENS_PATH: &str = "/v3/auth/tokens";
 /// The wildcard that matches one segment in a pattern.
 const ANY: &str = "*";

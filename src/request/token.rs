@@ -38,7 +38,7 @@ impl Token {
         }
     }
 
-    /// Returns the token in `X-Subject-Token`, which a log-in issued or a request validates or
+    /// Returns the token in `X-Subject-Token`, which a login issued or a request validates or
     /// revokes.
     pub fn from_subject_header(headers: &HeaderMap) -> Option<Self> {
         Self::in_header(headers, &SUBJECT_TOKEN).ok()

@@ -102,7 +102,7 @@ impl Metrics {
             upstream_duration: add(&registry, Histogram::with_opts(upstream))?,
             cache_hits: counter("cache_hits_total", "Tokens found in the cache.")?,
             cache_misses: counter("cache_misses_total", "Tokens not found in the cache.")?,
-            cache_learned: counter("cache_learned_total", "Tokens cached from log-ins.")?,
+            cache_learned: counter("cache_learned_total", "Tokens cached from logins.")?,
             cache_entries: gauge("cache_entries", "Tokens in the cache, valid or not.")?,
             backend_healthy: gauges(
                 "backend_healthy",

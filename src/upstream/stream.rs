@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use crate::util::stream::poll_write_out;
 
 const MAX_UNSENT_BYTES: usize = 8 * 1024;
-/// The initial buffer size, which fits the head and body of a log-in.
+/// The initial buffer size, which fits the head and body of a login.
 const USUAL_BYTES: usize = 1024;
 
 /// A TCP stream that holds writes back until the first read, so that a head and a small body leave
