@@ -60,6 +60,8 @@ def test_the_tutorial(blank_site, tmp_path, cleanup):
     output = log.read_text()
     assert re.findall(r"(?m)^FAILED: (.*)", output) == [DENIED], output
     assert output.count("passes through a trustgate") == 2
+    in_use, partial = re.findall(r"(?m)^(?:warning|note|error): .*", output)
+    assert "cannot listen on" in in_use and "may be partial" in partial
     assert output.count("\nComplete\n") == 3, output
     for line in "".join(blocks("text")).splitlines():
         assert " ".join(line.strip(" …").split()) in " ".join(output.split()), output

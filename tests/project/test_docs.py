@@ -23,3 +23,13 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
     assert pages and all(
         f"(docs/{page.name}) |" in readme.read_text() for page in pages
     )
+
+
+def test_troubleshooting_quotes_the_gateways_own_words():
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    source = "".join(file.read_text() for file in (ROOT / "src").rglob("*.rs"))
+    source = re.sub(r"\\\n\s*", "", source)
+    messages = re.findall(r'\d{3} "([^"…]+)', page)
+    values = re.findall(r'`"(?:reason|error)":("\w+")`', page)
+    assert len(messages) > 10 and len(values) > 10
+    assert [text for text in messages + values if text not in source] == []

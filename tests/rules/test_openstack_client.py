@@ -4,7 +4,7 @@ import json
 
 import pytest
 from lab.cloud import LIST
-from support.checks import run
+from support.checks import ROOT, run
 
 
 class Client:
@@ -103,3 +103,21 @@ def test_the_clients_commands_for_trusts_and_secrets(
         assert done.returncode and "You may" in done.stderr, (words, done.stderr)
         assert theirs["secret"] not in done.stdout
     assert gateway.request("DELETE", f"{LIST}/{foreign}", admin.token).status == 204
+
+
+@pytest.mark.parametrize(
+    ("unfiltered", "error"),
+    [("own", "No Trust found"), ("deny", "You may list only your own trusts")],
+)
+def test_a_denied_trust_show_prints_the_error_that_the_manual_names(
+    start, keystone, cloud, catalog, tmp_path, unfiltered, error
+):
+    gateway = start(
+        keystone, policy={"unfiltered": unfiltered}, single_trust={"mode": "enforce"}
+    )
+    catalog(gateway.url)
+    client = Client(gateway, cloud.admin, tmp_path)
+    done = client.run("trust", "show", cloud.alice_to_bob)
+    assert done.returncode and error in done.stderr, done.stderr
+    assert gateway.logged(reason="foreign_trust")["status"] == 403
+    assert error in (ROOT / "docs/troubleshooting.md").read_text()
