@@ -194,6 +194,9 @@ class Comparison:
             for send in (self.direct, self.gated):
                 generator.rng.seed(seed)
                 name, request = deletions.spelling(generator, kind)
+                if send == self.direct:
+                    # The gateway drops the fragment of every request.
+                    request.target = request.target.partition("#")[0]
                 reply = send(request)
                 is_deleted = deletions.is_gone(kind, name)
                 answers.append(
@@ -215,9 +218,11 @@ class Comparison:
             was_ambiguous = (
                 reply and reply.status == 400 and reply.header("Server") is None
             )
-            # HTTP/2 resets a stream whose path is not absolute or has a fragment.
-            is_valid_path = request.target.startswith("/") and "#" not in request.target
-            was_malformed = request.version == "2" and not is_valid_path and not reply
+            # HTTP/2 resets a stream that has `Upgrade`, or whose path is not absolute.
+            is_valid_http2 = request.target.startswith("/") and all(
+                header != "Upgrade" for header, _ in request.headers
+            )
+            was_malformed = request.version == "2" and not is_valid_http2 and not reply
             if not is_same and not was_ambiguous and not was_malformed:
                 result.differences.append((request, *answers))
 
