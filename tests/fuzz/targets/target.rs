@@ -97,7 +97,11 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
             .all(|&byte| byte.is_ascii_graphic() && byte != b'#')
     );
     assert!(may_reach(canonical, paths));
-    let again = ALL_ON.match_route("GET", canonical).unwrap().resource.unwrap();
+    let again = ALL_ON
+        .match_route("GET", canonical)
+        .unwrap()
+        .resource
+        .unwrap();
     assert!(again.target == target && std::ptr::eq(again.route, resource.route));
 
     let asked = filters(sent, names);
