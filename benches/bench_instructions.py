@@ -12,7 +12,9 @@ REQUESTS = 10_000
 
 
 def count(work: load.Work, keep: Path | None) -> int:
-    callgrind = ["valgrind", "--tool=callgrind", "--callgrind-out-file=profile"]
+    # For a large copy glibc uses `rep movsb`, which callgrind counts once for each byte.
+    callgrind = ["env", "GLIBC_TUNABLES=glibc.cpu.x86_rep_movsb_threshold=1000000"]
+    callgrind += ["valgrind", "--tool=callgrind", "--callgrind-out-file=profile"]
     with (
         rig.running_upstream(work.setup) as upstream,
         rig.running(rig.trustgate, upstream, [*rig.ON_PROXY_CORE, *callgrind]) as proxy,

@@ -64,6 +64,8 @@ def hold(upstream: rig.Server, state: State, is_tls: bool) -> tuple[list[str], b
             started = time.perf_counter()
             status = gateway.request("POST", TOKENS, body={}, source="127.0.0.3").status
             took = (time.perf_counter() - started) * 1000
+            if status != 201:
+                say(f"The login failed: {gateway.logged(client='127.0.0.3')}")
             time.sleep(2)
             held = gateway.metric("connections")
             peak = gateway.process.memory_mb("VmHWM")
