@@ -4,8 +4,8 @@
 
 use serde_json::Value;
 use trustgate::harness::body::{
-    BlobTrust, ChangeKind, Write, changed_credential, changed_user, new_application_credential,
-    new_credential,
+    BlobTrust, ChangeKind, WriteRequest, changed_credential, changed_user,
+    new_application_credential, new_credential,
 };
 
 const HARMLESS: [&str; 5] = [
@@ -50,14 +50,14 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     }
 });
 
-fn assert_same_user(write: &Write, object: &Value) {
+fn assert_same_user(write: &WriteRequest, object: &Value) {
     let fields = object.as_object().unwrap().iter();
     let mut users = fields.filter(|(key, _)| key.replace(['-', ':'], "_") == "user_id");
     let user = users.next().and_then(|(_, user)| user.as_str());
     assert_eq!((user, users.next()), (write.user_id.as_deref(), None));
 }
 
-fn assert_no_trust_is_missed(write: &Write, credential: &Value) {
+fn assert_no_trust_is_missed(write: &WriteRequest, credential: &Value) {
     let blob = credential["blob"].as_str().unwrap_or_default();
     let blob: Value = serde_json::from_str(blob).unwrap_or_default();
     if let Some(trust) = blob["trust_id"].as_str().filter(|trust| !trust.is_empty()) {
