@@ -41,7 +41,7 @@ FAULTS = {
 def test_introspection_that(start, upstream, fault, auth):
     upstream.on["validate"], detail = FAULTS[fault]
     gateway = start(upstream, keystone={"introspection_timeout": "1s"}, **auth)
-    assert_rejection(gateway.get(MINE, "t"), 503, "whose token")
+    assert_rejection(gateway.get(MINE, "t"), 503, "could not validate the token")
     assert detail in gateway.logged(reason="introspection_failed")["detail"]
     assert upstream.seen("list") == upstream.seen("other") == []
 
