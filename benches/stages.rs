@@ -57,10 +57,10 @@ fn stages(criterion: &mut Criterion) {
     });
 
     let matched = classify(&list).unwrap();
-    let (rule, resource) = (matched.rule, matched.resource.unwrap());
+    let resource = matched.resource.unwrap();
     let input = PolicyInput {
         policy: &policy,
-        rule,
+        active_rule: matched.active_rule,
         resource: &resource,
         caller: &caller,
         owners: &[],

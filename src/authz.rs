@@ -18,6 +18,7 @@ mod abort;
 mod active_policy;
 mod authz_request;
 mod cache_updates;
+mod delivery;
 mod enforcement;
 mod evaluation;
 mod inbound;
@@ -33,6 +34,7 @@ use std::time::Instant;
 
 pub use abort::Abort;
 pub use active_policy::ActivePolicy;
+pub use delivery::{Delivery, Stage};
 pub use inbound::InboundRequest;
 pub use record::Record;
 pub use response::AuthorizedResponse;
@@ -41,21 +43,20 @@ use crate::config::Config;
 use crate::identity::IdentityResolver;
 use crate::keystone::{IntrospectionError, merged_list};
 use crate::limiter::Allocation;
-use crate::policy::{ChangeSource, Identity, OwnerSource};
+use crate::policy::{ActiveRule, ChangeSource, Identity, OwnerSource};
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::telemetry::METRICS;
 use crate::upstream::{Backend, Reply, SendOptions, Upstream, UpstreamError};
-use authz_request::{ActiveRule, AuthzRequest, NO_BODY};
-use enforcement::{Allowed, AuditPassthrough};
+use authz_request::{AuthzRequest, NO_BODY};
+use enforcement::{Allowed, Passthrough, Unguarded, match_route};
 use lookup::Lookup;
 use outcome::Progress;
-use response::ResponseInspector;
 use upstream_request::{ReplyUse, UpstreamRequest};
 
 /// Applies the policy to requests, and sends the allowed ones to Keystone.
 pub struct Authorizer {
-    rules: Arc<ActivePolicy>,
+    active_policy: Arc<ActivePolicy>,
     identities: Arc<IdentityResolver>,
     upstream: Arc<Upstream>,
     learns_from_logins: bool,
@@ -75,10 +76,10 @@ enum HeadState {
 
 /// The state of a request that may be sent to Keystone.
 enum AuthzState {
-    Unguarded,
+    Unguarded(Unguarded),
     /// Enforce mode would have rejected the request's target or token.
-    AuditPassthrough {
-        passthrough: AuditPassthrough,
+    Passthrough {
+        passthrough: Passthrough,
         caller: Option<Identity>,
     },
     Allowed(Allowed),
@@ -105,12 +106,12 @@ impl Authorizer {
     /// Creates the authorizer.
     pub fn new(
         config: &Config,
-        rules: Arc<ActivePolicy>,
+        active_policy: Arc<ActivePolicy>,
         identities: Arc<IdentityResolver>,
         upstream: Arc<Upstream>,
     ) -> Self {
         Self {
-            rules,
+            active_policy,
             identities,
             upstream,
             learns_from_logins: config.cache.learn_from_logins,
@@ -135,29 +136,23 @@ impl Authorizer {
         memory: &Allocation,
         record: &mut Record,
     ) -> Result<HeadState, Abort> {
-        let policy = self.rules.policy();
-        let Some(matched) = policy.match_route(request.head.method.as_str(), &request.target)
-        else {
-            return Ok(HeadState::Ready(AuthzState::Unguarded));
+        let policy = self.active_policy.policy();
+        let matched = match match_route(&policy, request) {
+            Ok(matched) => matched,
+            Err(unguarded) => return Ok(HeadState::Ready(AuthzState::Unguarded(unguarded))),
         };
-        let active_rule = ActiveRule {
-            rule: matched.rule,
-            mode: matched.mode,
-            is_deletion: matched.is_deletion,
-        };
+        let active_rule = matched.active_rule;
         record.active_rule = Some(active_rule);
 
-        let resource = match matched.resource {
-            Ok(resource) => resource,
-            Err(rejection) => {
-                let passthrough = active_rule.deny(rejection, record)?;
-                let identified = self.identify(request, record).await.ok();
-                let caller = identified.map(|(_, caller)| caller);
-                return Ok(HeadState::Ready(AuthzState::AuditPassthrough {
-                    passthrough,
-                    caller,
-                }));
-            }
+        let Some(resource) = matched.resource else {
+            let passthrough =
+                Passthrough::unless_enforced(active_rule, Rejection::AmbiguousTarget, record)?;
+            let identified = self.identify(request, record).await.ok();
+            let caller = identified.map(|(_, caller)| caller);
+            return Ok(HeadState::Ready(AuthzState::Passthrough {
+                passthrough,
+                caller,
+            }));
         };
         record.target = Some(resource.target.clone());
         record.item_id = resource.item_id();
@@ -166,10 +161,9 @@ impl Authorizer {
         let (token, caller) = match self.identify(request, record).await {
             Ok(identified) => identified,
             Err(rejection) => {
-                let passthrough = active_rule
-                    .deny(rejection, record)
+                let passthrough = Passthrough::unless_enforced(active_rule, rejection, record)
                     .map_err(|abort| abort.with_prefix(resource.prefix()))?;
-                return Ok(HeadState::Ready(AuthzState::AuditPassthrough {
+                return Ok(HeadState::Ready(AuthzState::Passthrough {
                     passthrough,
                     caller: None,
                 }));
@@ -227,9 +221,9 @@ impl Authorizer {
             }
         };
         let upstream_request = match &state {
-            AuthzState::Unguarded => UpstreamRequest::AsSent(ReplyUse::Forwarded),
-            AuthzState::AuditPassthrough { passthrough, .. } => {
-                UpstreamRequest::AsSent(passthrough.active_rule().reply_use())
+            AuthzState::Unguarded(_) => UpstreamRequest::AsSent(ReplyUse::Forwarded),
+            AuthzState::Passthrough { passthrough, .. } => {
+                UpstreamRequest::AsSent(ReplyUse::under(passthrough.active_rule()))
             }
             AuthzState::Allowed(allowed) => allowed.upstream_request(&request.target),
             AuthzState::NeedsReply(authz) => authz.upstream_request(ReplyUse::Inspected),
@@ -318,12 +312,7 @@ impl Authorizer {
     ) -> Result<AuthorizedResponse, Abort> {
         self.update_cache(request, &state, &mut reply, memory)
             .await?;
-        let inspector = ResponseInspector {
-            lookup: self.lookup(request, memory),
-            reply,
-            record,
-        };
-        inspector.authorize(state).await
+        response::authorize(state, reply, self.lookup(request, memory), record).await
     }
 
     fn lookup<'a>(&'a self, request: &'a InboundRequest, memory: &'a Allocation) -> Lookup<'a> {
@@ -375,8 +364,8 @@ impl AuthorizedHead<'_> {
 impl AuthzState {
     fn active_rule(&self) -> Option<ActiveRule> {
         match self {
-            Self::Unguarded => None,
-            Self::AuditPassthrough { passthrough, .. } => Some(passthrough.active_rule()),
+            Self::Unguarded(_) => None,
+            Self::Passthrough { passthrough, .. } => Some(passthrough.active_rule()),
             Self::Allowed(allowed) => Some(allowed.authz.active_rule),
             Self::NeedsReply(authz) => Some(authz.active_rule),
         }
@@ -384,8 +373,8 @@ impl AuthzState {
 
     fn has_caller(&self) -> bool {
         match self {
-            Self::Unguarded => false,
-            Self::AuditPassthrough { caller, .. } => caller.is_some(),
+            Self::Unguarded(_) => false,
+            Self::Passthrough { caller, .. } => caller.is_some(),
             Self::Allowed(_) | Self::NeedsReply(_) => true,
         }
     }

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use crate::config::{Config, ConfigError, ConfigSource};
 use crate::connections::Certificate;
-use crate::keystone::HealthChecker;
+use crate::keystone::KeystoneClient;
 use findings::Findings;
 
 #[derive(clap::Args)]
@@ -61,7 +61,7 @@ async fn check_all(
     options: &Options,
     findings: &mut Findings,
 ) -> Result<(), ConfigError> {
-    let health = HealthChecker::standalone(&config.keystone)?;
+    let client = KeystoneClient::standalone(&config.keystone)?;
     findings.ok("the configuration is valid");
     rules::check(&config.policy, findings);
     if options.offline {
@@ -78,7 +78,7 @@ async fn check_all(
     if let Some(files) = &config.server.tls {
         certificate::check(files, findings);
     }
-    let working = backends::check(&health, findings).await;
+    let working = backends::check(&client, findings).await;
 
     let mut token = None;
     match &config.credentials {
@@ -91,14 +91,14 @@ async fn check_all(
         }
         Some(credentials) => {
             let token_file = options.token_file.as_deref();
-            token = account::check(&health, credentials, &working, token_file, findings).await;
+            token = account::check(&client, credentials, &working, token_file, findings).await;
         }
     }
 
-    health.upstream.backends.replace(working);
-    exemptions::check(&config.policy, &health.upstream, token.as_ref(), findings).await;
+    client.upstream.backends.replace(working);
+    exemptions::check(&config.policy, &client.upstream, token.as_ref(), findings).await;
     if options.endpoints {
-        endpoints::check(&health, token.as_ref(), findings).await;
+        endpoints::check(&client, token.as_ref(), findings).await;
     }
     Ok(())
 }

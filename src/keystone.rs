@@ -9,8 +9,8 @@ pub mod merged_list;
 mod service_account;
 mod token_reply;
 
-pub use client::{KeystoneError, build_request, fetch, fetch_token};
-pub use health::{AnsweredBy, HEALTH_PATH_IGNORED, HealthChecker};
+pub use client::{KeystoneClient, KeystoneError, build_request, fetch, fetch_token};
+pub use health::{AnsweredBy, HEALTH_PATH_IGNORED};
 pub use introspection::{IntrospectionError, Introspector, Validation, validate};
 pub use login::log_in;
 pub use service_account::ServiceAccount;

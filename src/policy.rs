@@ -5,18 +5,22 @@
 
 pub mod body;
 mod decision;
+mod evaluate;
 mod identity;
 mod items;
 mod matching;
 mod rules;
+mod schema;
 mod settings;
 
 pub use body::{ChangeKind, WriteRequest};
-pub use decision::{AllowReason, Decision, Outcome, Reason, Verdict};
+pub use decision::{AllowReason, Decision, Evaluation, Handling, Outcome, Reason};
+pub use evaluate::PolicyInput;
 pub use identity::{Identity, Role, TrustScope};
-pub use items::{Item, ItemKind, Owners, owners_of_each};
-pub use matching::Resource;
-pub use rules::{ChangeSource, OwnerSource, PolicyInput, Rule, RuleName, TRUST, USER};
+pub use items::{Item, ItemKind, Owners, TRUST, USER, items_in};
+pub use matching::{ActiveRule, Resource, RouteMatch};
+pub use rules::{RULES, RuleName};
+pub use schema::{ChangeSource, OwnerSource, Rule};
 pub use settings::{Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
 
 #[cfg(test)]

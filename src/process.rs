@@ -90,16 +90,16 @@ async fn serve(
     };
 
     let all_looked_up = CancellationToken::new();
-    let health = components.health.clone();
+    let client = components.client.clone();
     tokio::spawn(discover(
         config.keystone.clone(),
         components.upstream.clone(),
-        move |backend| health.clone().run(backend),
+        move |backend| client.clone().monitor(backend),
         all_looked_up.clone(),
     ));
     logger.log_listening(addresses(&listeners), addresses(admin_listener.as_slice()));
-    components.rules.log();
-    tokio::spawn(components.rules.clone().log_periodically());
+    components.active_policy.log();
+    tokio::spawn(components.active_policy.clone().log_periodically());
     if let Some(listener) = admin_listener {
         tokio::spawn(Admin::new(&components).serve(listener));
     }

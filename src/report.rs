@@ -2,58 +2,41 @@
 //! answer is complete.
 //!
 //! ```text
-//! files ─► input ─► extract ─► log ─┬─► request ─► access, events or rollout ─► rows ─┬─► output
-//!          (lines)  (events)        └─► runs ────► coverage ──────────────► verdict ──┘
+//! input ─┬─► requests ─► answer ───► rows ────┬─► output
+//!        └─► runs ─────► coverage ─► verdict ─┘
 //! ```
-//!
-//! `access` and `events` share `affected_users.rs`, which finds the users that an event concerns,
-//! and `selection.rs`, which applies `--caller` and `--owner`.
 
-mod access;
-mod affected_users;
+mod answer;
 mod coverage;
-mod damage;
-mod events;
-mod extract;
-mod files;
 mod input;
-mod legacy;
-mod log;
-mod names;
-mod notes;
 mod output;
-mod progress;
-mod request;
-mod rollout;
-mod runs;
-mod selection;
-mod seq_set;
 mod time;
-mod users;
-mod verdict;
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
-use strum::VariantArray;
 
 use crate::config::Openrc;
 use crate::policy::RuleName;
-use crate::util::printable;
-use access::AccessSummary;
-use coverage::Coverage;
-use events::EventSpool;
-use log::Log;
-use output::{Format, Row};
-use request::Request;
-use rollout::Rollout;
-use selection::{Selection, UserOptions};
+use crate::util::{enumeration, printable};
+use answer::access::AccessSummary;
+use answer::events::EventSpool;
+use answer::names;
+use answer::rollout::Rollout;
+use answer::selection::{Selection, UserOptions};
+use answer::users::Users;
+use coverage::checks::Coverage;
+use coverage::verdict::Verdict;
+use input::files;
+use input::log::Log;
+use input::request::Request;
+use output::formats::{self, Format, Row};
+use output::notes;
 use time::Period;
-use users::Users;
-use verdict::Verdict;
 
 const INCOMPLETE_STATUS: u8 = 3;
 
@@ -91,9 +74,13 @@ pub struct Options {
     /// End at this time or age, or at the end of this date
     #[arg(long, value_name = "TIME", value_parser = time::end, allow_hyphen_values = true)]
     until: Option<Timestamp>,
-    /// Only the routes that this rule guards: trust_list, single_trust, credentials or takeover.
-    /// May be repeated
-    #[arg(long = "rule", value_name = "NAME", value_parser = rule_name, value_delimiter = ',')]
+    #[arg(
+        long = "rule",
+        value_name = "NAME",
+        value_parser = rule_name,
+        value_delimiter = ',',
+        help = format!("Only the routes that this rule guards: {}. May be repeated", rule_names())
+    )]
     rules: Vec<RuleName>,
     /// Exit with status 3 if the answer is incomplete
     #[arg(long)]
@@ -190,7 +177,9 @@ impl Options {
     /// Returns the verdict for `access` and `events`.
     fn verdict(&self, log: &Log, selection: &Selection) -> Result<Verdict, String> {
         let is_wanted = |rule: &RuleName| self.rules.is_empty() || self.rules.contains(rule);
-        let rules = RuleName::VARIANTS.iter().copied().filter(is_wanted);
+        let rules = BTreeSet::from_iter(RuleName::all())
+            .into_iter()
+            .filter(is_wanted);
         let mut coverage = Coverage::of(log);
         coverage.require_enabled(rules.collect());
         let mut verdict = coverage.into_verdict();
@@ -206,9 +195,9 @@ impl Options {
         verdict: &Verdict,
     ) -> Result<ExitCode, String> {
         let text = match self.format {
-            Format::Table => output::table(rows, advice, verdict),
-            Format::Json => output::json(rows),
-            Format::Csv => output::csv(rows),
+            Format::Table => formats::table(rows, advice, verdict),
+            Format::Json => formats::json(rows),
+            Format::Csv => formats::csv(rows),
         };
         match text.and_then(|text| io::stdout().write_all(text.as_bytes())) {
             Err(error) if error.kind() != ErrorKind::BrokenPipe => {
@@ -226,11 +215,14 @@ impl Options {
     }
 }
 
-fn rule_name(text: &str) -> Result<RuleName, &'static str> {
+fn rule_name(text: &str) -> Result<RuleName, String> {
     let name = text.trim().to_lowercase().replace('-', "_");
-    name.parse().or(Err(
-        "expected trust_list, single_trust, credentials or takeover",
-    ))
+    name.parse()
+        .map_err(|_| format!("expected {}", rule_names()))
+}
+
+fn rule_names() -> String {
+    enumeration(RuleName::all(), "or")
 }
 
 fn say(line: &str) {

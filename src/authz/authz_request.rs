@@ -4,22 +4,13 @@ use std::sync::Arc;
 
 use super::upstream_request::{Canonical, ReplyUse, UpstreamRequest};
 use crate::policy::{
-    AllowReason, Identity, Mode, OwnerSource, Owners, Policy, PolicyInput, Resource, Rule, Verdict,
+    ActiveRule, Evaluation, Handling, Identity, OwnerSource, Owners, Policy, PolicyInput, Resource,
     WriteRequest,
 };
-use crate::request::Rejection;
 use crate::request::token::Token;
 
 /// The body for a decision that does not depend on one.
 pub const NO_BODY: &[u8] = &[];
-
-/// The rule that guards a request, and its mode.
-#[derive(Clone, Copy)]
-pub struct ActiveRule {
-    pub rule: &'static Rule,
-    pub mode: Mode,
-    pub is_deletion: bool,
-}
 
 /// A guarded request whose target and caller are known.
 pub struct AuthzRequest {
@@ -32,36 +23,6 @@ pub struct AuthzRequest {
     pub caller: Identity,
     /// The token's domain, once a lookup has confirmed that the targeted user is in it.
     pub shared_domain: Option<String>,
-}
-
-impl ActiveRule {
-    /// Returns the verdict for a request whose route's function cannot be evaluated. A deletion is
-    /// allowed even then.
-    pub fn verdict(self, result: Result<AllowReason, Rejection>) -> Verdict {
-        Verdict {
-            rule: self.rule.name,
-            mode: self.mode,
-            result: if self.is_deletion {
-                Ok(AllowReason::Deletion)
-            } else {
-                result
-            },
-        }
-    }
-
-    /// Returns whether a successful reply holds items.
-    pub fn shows_items(self) -> bool {
-        self.rule.shows_items && !self.is_deletion
-    }
-
-    /// Returns how the reply is used if the request may touch another user's items.
-    pub fn reply_use(self) -> ReplyUse {
-        if self.shows_items() {
-            ReplyUse::Inspected
-        } else {
-            ReplyUse::Forwarded
-        }
-    }
 }
 
 impl AuthzRequest {
@@ -93,10 +54,10 @@ impl AuthzRequest {
     }
 
     /// Evaluates the policy for an item with these `owners`.
-    pub fn evaluate_policy(&self, owners: &[String], write: Option<&WriteRequest>) -> Verdict {
+    pub fn evaluate_policy(&self, owners: &[String], write: Option<&WriteRequest>) -> Evaluation {
         let input = PolicyInput {
             policy: &self.policy,
-            rule: self.active_rule.rule,
+            active_rule: self.active_rule,
             resource: &self.resource,
             caller: &self.caller,
             owners,
@@ -108,7 +69,7 @@ impl AuthzRequest {
 
     /// Returns the canonical request in enforce mode, and the client's own in audit mode.
     pub fn upstream_request(&self, reply_use: ReplyUse) -> UpstreamRequest {
-        if self.active_rule.mode == Mode::Enforce {
+        if self.active_rule.handling == Handling::Enforce {
             UpstreamRequest::Canonical(self.canonical(reply_use))
         } else {
             UpstreamRequest::AsSent(reply_use)

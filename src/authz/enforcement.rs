@@ -1,33 +1,41 @@
-//! Enforcement, which turns a verdict into either an error response or permission to proceed.
+//! Enforcement, which turns an evaluation into either an error response or permission to proceed.
 //!
-//! [`Allowed`] and [`AuditPassthrough`] can be constructed only here, and a guarded request cannot
-//! be sent or answered without one. Leaving out enforcement is therefore a compile error.
+//! [`Unguarded`], [`Allowed`] and [`Passthrough`] can be constructed only here, and a request cannot
+//! be sent or its reply inspected without one. Leaving out enforcement is therefore a compile error.
 
 use std::ops::Deref;
 
-use super::Abort;
-use super::authz_request::ActiveRule;
 use super::evaluation::Evaluated;
 use super::record::{LoggedDecision, Record};
 use super::upstream_request::{ReplyUse, UpstreamRequest};
-use crate::policy::{AllowReason, RuleName, Verdict};
+use super::{Abort, InboundRequest};
+use crate::policy::{ActiveRule, AllowReason, Evaluation, Policy, RouteMatch, RuleName};
 use crate::request::Rejection;
 use crate::request::target::USER_ID;
 use crate::telemetry::redact::HIDDEN;
 
-/// A request whose verdict has been enforced, and that may proceed. In audit mode the verdict can
+/// Proof that no rule guards a request.
+pub struct Unguarded(());
+
+/// A request whose evaluation has been enforced, and that may proceed. In audit mode the evaluation can
 /// still be a denial.
 pub struct Allowed(Evaluated);
 
 /// A request that is forwarded although its target or its token is not valid, because its rule is in
 /// audit mode or it is a deletion.
-pub struct AuditPassthrough(ActiveRule);
+pub struct Passthrough(ActiveRule);
+
+/// Returns the rule and the route that guard `request`, or the proof that there are none.
+pub fn match_route(policy: &Policy, request: &InboundRequest) -> Result<RouteMatch, Unguarded> {
+    let matched = policy.match_route(request.head.method.as_str(), &request.target);
+    matched.ok_or(Unguarded(()))
+}
 
 impl Evaluated {
-    /// Records the verdict, and aborts the request if it is denied in enforce mode.
+    /// Records the evaluation, and aborts the request if it is denied in enforce mode.
     pub fn enforce(self, record: &mut Record) -> Result<Allowed, Abort> {
         self.describe(record);
-        enforce_verdict(self.verdict, record)?;
+        enforce_evaluation(self.evaluation, record)?;
         record.effect.target = self.target_ownership.clone();
         Ok(Allowed(self))
     }
@@ -43,7 +51,7 @@ impl Evaluated {
         let Some(write) = &self.write else {
             return;
         };
-        if self.verdict.rule == RuleName::Takeover {
+        if self.evaluation.rule == RuleName::Takeover {
             record.change = Some(write.kind);
         }
         if let Some(item_type) = &write.item_type {
@@ -63,13 +71,13 @@ impl Allowed {
         let reply_use = if self.is_scoped_to_caller(sent_target) {
             ReplyUse::Forwarded
         } else {
-            authz.active_rule.reply_use()
+            ReplyUse::under(authz.active_rule)
         };
-        if !self.verdict.adds_a_filter() {
+        if !self.evaluation.adds_a_filter() {
             return authz.upstream_request(reply_use);
         }
         let user_id = &authz.caller.user_id;
-        if self.verdict.result == Ok(AllowReason::MergedList) {
+        if self.evaluation.result == Ok(AllowReason::MergedList) {
             return UpstreamRequest::MergedList {
                 list: authz.canonical(ReplyUse::Inspected),
                 user_id: user_id.clone(),
@@ -79,12 +87,12 @@ impl Allowed {
         UpstreamRequest::Canonical(authz.canonical(reply_use).at(&narrowed))
     }
 
-    /// Enforces a second verdict, which is needed if the item has changed owners since its lookup.
-    pub fn enforce_again(self, verdict: Verdict, record: &mut Record) -> Result<Self, Abort> {
+    /// Enforces a second evaluation, which is needed if the item has changed owners since its lookup.
+    pub fn enforce_again(self, evaluation: Evaluation, record: &mut Record) -> Result<Self, Abort> {
         let was_allowed =
-            matches!(self.verdict.result, Ok(reason) if reason != AllowReason::KeystoneRefused);
-        if was_allowed && verdict.result.is_err() {
-            enforce_verdict(verdict, record)?;
+            matches!(self.evaluation.result, Ok(reason) if reason != AllowReason::KeystoneRefused);
+        if was_allowed && evaluation.result.is_err() {
+            enforce_evaluation(evaluation, record)?;
         }
         Ok(self)
     }
@@ -106,32 +114,31 @@ impl Deref for Allowed {
     }
 }
 
-impl ActiveRule {
-    /// Denies a request before its route's function can be evaluated. Only audit mode proceeds.
-    pub fn deny(
-        self,
+impl Passthrough {
+    /// Denies a request before its route's function can be evaluated, unless `active_rule` does not
+    /// enforce.
+    pub fn unless_enforced(
+        active_rule: ActiveRule,
         rejection: Rejection,
         record: &mut Record,
-    ) -> Result<AuditPassthrough, Abort> {
-        enforce_verdict(self.verdict(Err(rejection)), record)?;
-        Ok(AuditPassthrough(self))
+    ) -> Result<Self, Abort> {
+        enforce_evaluation(active_rule.evaluation(Err(rejection)), record)?;
+        Ok(Self(active_rule))
     }
-}
 
-impl AuditPassthrough {
     /// Returns the rule that the request matched.
     pub fn active_rule(&self) -> ActiveRule {
         self.0
     }
 }
 
-fn enforce_verdict(verdict: Verdict, record: &mut Record) -> Result<(), Abort> {
+fn enforce_evaluation(evaluation: Evaluation, record: &mut Record) -> Result<(), Abort> {
     record.decision = Some(LoggedDecision {
-        rule: verdict.rule,
-        decision: verdict.decision(),
-        reason: verdict.reason(),
+        rule: evaluation.rule,
+        decision: evaluation.decision(),
+        reason: evaluation.reason(),
     });
-    if let Some(rejection) = verdict.enforced_rejection() {
+    if let Some(rejection) = evaluation.enforced_rejection() {
         record.set_rejected();
         return Err(Abort::denied(rejection));
     }

@@ -2,7 +2,9 @@
 
 use super::authz_request::AuthzRequest;
 use super::ownership::{Ownership, ownership};
-use crate::policy::{AllowReason, ChangeSource, Mode, OwnerSource, Owners, Verdict, WriteRequest};
+use crate::policy::{
+    AllowReason, ChangeSource, Evaluation, Handling, OwnerSource, Owners, WriteRequest,
+};
 use crate::request::Rejection;
 
 /// What a request changes, or the error for a body that is ambiguous.
@@ -11,14 +13,14 @@ pub type ParsedWrite = Result<Option<WriteRequest>, Rejection>;
 /// The change that a read makes.
 pub const NO_WRITE: ParsedWrite = Ok(None);
 
-/// A request that has a verdict, which has not been enforced yet.
+/// A request that has an evaluation, which has not been enforced yet.
 pub struct Evaluated {
     pub authz: AuthzRequest,
     /// The item's owners. It is empty if the route has none, or they are not known.
     pub owners: Owners,
     /// What the request changes. It is `None` for a read or a deletion, and if the body was not parsed.
     pub write: Option<WriteRequest>,
-    pub verdict: Verdict,
+    pub evaluation: Evaluation,
     /// Whose items the request targets.
     pub target_ownership: Ownership,
 }
@@ -39,15 +41,15 @@ impl AuthzRequest {
             Ok(write) => write,
             Err(rejection) => return self.with_result(Err(rejection), owners),
         };
-        let verdict = self.evaluate_policy(&owners, write.as_ref());
-        Evaluated::new(self, owners, write, verdict)
+        let evaluation = self.evaluate_policy(&owners, write.as_ref());
+        Evaluated::new(self, owners, write, evaluation)
     }
 
     /// Sets the result directly, for a request that lacks an input that the policy needs.
     pub fn with_result(self, result: Result<AllowReason, Rejection>, owners: Owners) -> Evaluated {
-        let verdict = self.active_rule.verdict(result);
+        let evaluation = self.active_rule.evaluation(result);
         let write = None;
-        Evaluated::new(self, owners, write, verdict)
+        Evaluated::new(self, owners, write, evaluation)
     }
 }
 
@@ -56,15 +58,15 @@ impl Evaluated {
         authz: AuthzRequest,
         owners: Owners,
         write: Option<WriteRequest>,
-        verdict: Verdict,
+        evaluation: Evaluation,
     ) -> Self {
-        let items = named_items(&authz, &owners, write.as_ref(), verdict);
+        let items = named_items(&authz, &owners, write.as_ref(), evaluation);
         let target_ownership = ownership(Some(&authz.caller), items.as_deref());
         Self {
             authz,
             owners,
             write,
-            verdict,
+            evaluation,
             target_ownership,
         }
     }
@@ -72,14 +74,14 @@ impl Evaluated {
     /// Returns whether this is a read that can return only the caller's own items, so that its
     /// reply need not be inspected. `sent_target` is the client's spelling of the target.
     pub fn is_scoped_to_caller(&self, sent_target: &[u8]) -> bool {
-        let is_scoped_to_target = match self.verdict.result {
+        let is_scoped_to_target = match self.evaluation.result {
             Ok(AllowReason::Owner) => true,
             // Audit mode sends the client's spelling, in which Keystone may not find the filter.
             Ok(AllowReason::OwnFilter) => {
-                self.verdict.mode == Mode::Enforce
+                self.evaluation.handling == Handling::Enforce
                     || self.authz.resource.target.as_str().as_bytes() == sent_target
             }
-            _ => self.verdict.adds_a_filter(),
+            _ => self.evaluation.adds_a_filter(),
         };
         self.write.is_none() && is_scoped_to_target && self.target_ownership == Ownership::Own
     }
@@ -90,7 +92,7 @@ impl Evaluated {
             return None;
         };
         let trustee = self.owners.get(1)?;
-        (self.authz.active_rule.is_deletion && others.contains(trustee)).then_some(trustee)
+        (self.authz.resource.route.is_deletion() && others.contains(trustee)).then_some(trustee)
     }
 
     /// Returns the log's `owner`: another user if the request names one, and otherwise the caller.
@@ -117,7 +119,7 @@ fn named_items(
     authz: &AuthzRequest,
     owners: &Owners,
     write: Option<&WriteRequest>,
-    verdict: Verdict,
+    evaluation: Evaluation,
 ) -> Option<Vec<Owners>> {
     let AuthzRequest {
         resource, caller, ..
@@ -125,7 +127,7 @@ fn named_items(
     let mut items = Vec::new();
     match resource.route.owners {
         OwnerSource::Nowhere => {}
-        OwnerSource::InFilters if verdict.adds_a_filter() => {
+        OwnerSource::InFilters if evaluation.adds_a_filter() => {
             items.push(vec![caller.user_id.clone()])
         }
         OwnerSource::InFilters => {

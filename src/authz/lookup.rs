@@ -9,7 +9,9 @@ use super::outcome::Progress;
 use super::upstream_request::{Canonical, ReplyUse};
 use super::{Abort, InboundRequest, Record};
 use crate::limiter::Allocation;
-use crate::policy::{AllowReason, Item, ItemKind, Mode, OwnerSource, Owners, USER, WriteRequest};
+use crate::policy::{
+    AllowReason, Handling, Item, ItemKind, OwnerSource, Owners, USER, WriteRequest,
+};
 use crate::request::Rejection;
 use crate::request::target::Target;
 use crate::upstream::{Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
@@ -39,7 +41,7 @@ pub enum LookupError {
 }
 
 impl Lookup<'_> {
-    /// Finds the item's owners, evaluates the policy and enforces its verdict.
+    /// Finds the item's owners, evaluates the policy and enforces its evaluation.
     pub async fn evaluate(
         self,
         mut authz: AuthzRequest,
@@ -161,7 +163,7 @@ impl Lookup<'_> {
 }
 
 impl LookupError {
-    /// Enforces the verdict for a request whose lookup has failed.
+    /// Enforces the evaluation for a request whose lookup has failed.
     pub fn evaluate(self, authz: AuthzRequest, record: &mut Record) -> Result<Allowed, Abort> {
         match self {
             Self::Failed(error) => {
@@ -173,7 +175,7 @@ impl LookupError {
             Self::Refused { head, body } => {
                 let evaluated = authz.with_result(Ok(AllowReason::KeystoneRefused), Vec::new());
                 let allowed = evaluated.enforce(record)?;
-                if allowed.verdict.mode == Mode::Audit {
+                if allowed.evaluation.handling != Handling::Enforce {
                     return Ok(allowed);
                 }
                 record.effect.progress = Progress::LookupRefused(head.status.as_u16());

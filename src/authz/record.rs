@@ -2,10 +2,10 @@
 
 use std::fmt::Display;
 
-use super::authz_request::ActiveRule;
+use super::delivery::{Delivery, Facts, Stage, delivery};
 use super::outcome::{Effect, Operation, Progress};
 use super::ownership::Ownership;
-use crate::policy::{ChangeKind, Decision, Identity, Item, Mode, Outcome, Reason, RuleName};
+use crate::policy::{ActiveRule, ChangeKind, Decision, Identity, Item, Outcome, Reason, RuleName};
 use crate::request::target::Target;
 use crate::telemetry::{AuditEvent, Count, METRICS, Text, redact};
 
@@ -32,6 +32,8 @@ pub struct Record {
     pub(super) item_type: Option<String>,
     pub(super) change: Option<ChangeKind>,
     pub(super) effect: Effect,
+    /// The sequence number of the request's `write started` event.
+    pub started_seq: Option<u64>,
     caller: Option<Identity>,
     detail: Option<String>,
 }
@@ -67,6 +69,7 @@ impl Record {
             item_type: None,
             change: None,
             effect: Effect::new(operation),
+            started_seq: None,
             caller: None,
             detail: None,
         }
@@ -98,36 +101,28 @@ impl Record {
     }
 
     /// Returns the outcome so far, or `None` if the request is not guarded.
-    pub fn outcome(&self) -> Option<Outcome> {
+    fn outcome(&self) -> Option<Outcome> {
         self.active_rule?;
         Some(self.effect.outcome())
     }
 
-    /// Returns whether the request's rule is in enforce mode.
-    pub fn is_enforced(&self) -> bool {
-        self.active_rule
-            .is_some_and(|rule| rule.mode == Mode::Enforce)
-    }
-
-    /// Returns whether the request is guarded, and may concern another user's items.
-    pub fn may_concern_others(&self) -> bool {
-        self.active_rule.is_some() && !self.effect.is_own()
-    }
-
-    /// Returns whether the request is a write.
-    pub fn is_write(&self) -> bool {
-        self.effect.operation == Operation::Write
-    }
-
-    /// Returns whether a report could need this request, if it is answered with `status`.
-    pub fn is_audit_event(&self, status: u16) -> bool {
-        let is_access = match self.outcome() {
-            None | Some(Outcome::Own) => false,
-            // A failed attempt without a valid token is left out, because anyone can make those.
-            Some(outcome) => outcome.took_effect() || self.caller.is_some(),
+    /// Decides what happens to the request's event at `stage`.
+    pub fn delivery(&self, stage: Stage) -> Delivery {
+        let Some(active_rule) = self.active_rule else {
+            return Delivery::Skip;
         };
         let is_dry_run = self.decision.is_some_and(|made| made.decision.is_dry_run());
-        is_access || (is_dry_run && status < 400)
+        let has_worked = matches!(self.effect.progress, Progress::Replied(..400));
+        let facts = Facts {
+            handling: active_rule.handling,
+            outcome: self.effect.outcome(),
+            is_write: self.effect.operation == Operation::Write,
+            is_own: self.effect.is_own(),
+            has_caller: self.caller.is_some(),
+            is_for_rollout: is_dry_run && has_worked,
+            has_started: self.started_seq.is_some(),
+        };
+        delivery(stage, facts)
     }
 
     /// Counts the decision in the metrics, if one was made.
@@ -167,6 +162,7 @@ impl Record {
             shown,
             shown_count,
             detail: self.detail.as_deref().map(truncated),
+            started_seq: self.started_seq.map(Count),
             ..AuditEvent::default()
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::authz_request::{ActiveRule, AuthzRequest};
+use super::authz_request::AuthzRequest;
 use super::enforcement::Allowed;
 use super::evaluation::Evaluated;
 use super::ownership::{Ownership, ownership};
@@ -57,11 +57,7 @@ fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
         .unwrap();
     let authz = AuthzRequest {
         policy,
-        active_rule: ActiveRule {
-            rule: matched.rule,
-            mode: matched.mode,
-            is_deletion: matched.is_deletion,
-        },
+        active_rule: matched.active_rule,
         resource: matched.resource.unwrap(),
         token: Token::from_static("token"),
         caller: caller(caller_name),
@@ -98,7 +94,7 @@ fn summary(mode: &str, caller_name: &str, request: &str) -> String {
     };
     format!(
         "{} {}{mark}",
-        evaluated.verdict.decision(),
+        evaluated.evaluation.decision(),
         describe(&evaluated.target_ownership)
     )
 }
@@ -199,9 +195,9 @@ fn a_trust_in_a_changed_blob_is_for_takeover_to_judge() {
         ("enforce", "off", "credentials allow"),
     ] {
         let policy = format!("credentials.mode = '{credentials}'\ntakeover.mode = '{takeover}'");
-        let verdict = evaluate(&policy, "alice", ADD_TRUST).verdict;
+        let evaluation = evaluate(&policy, "alice", ADD_TRUST).evaluation;
         assert_eq!(
-            format!("{} {}", verdict.rule, verdict.decision()),
+            format!("{} {}", evaluation.rule, evaluation.decision()),
             expected,
             "{policy}"
         );

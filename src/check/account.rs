@@ -8,7 +8,7 @@ use http::HeaderValue;
 use super::Findings;
 use super::backends::{with_remedy, with_timeout};
 use crate::config::{self, Credentials, Secret};
-use crate::keystone::{HealthChecker, KeystoneError, Validation, log_in, validate};
+use crate::keystone::{KeystoneClient, KeystoneError, Validation, log_in, validate};
 use crate::policy::{Identity, Role};
 use crate::request::token::Token;
 use crate::upstream::{Backend, Upstream};
@@ -18,15 +18,15 @@ const GRANT: &str =
 
 /// Runs the checks, and returns the account's token if the login succeeded.
 pub async fn check(
-    health: &HealthChecker,
+    client: &KeystoneClient,
     credentials: &Credentials,
     backends: &[Arc<Backend>],
     token_file: Option<&Path>,
     findings: &mut Findings,
 ) -> Option<Token> {
-    let HealthChecker { config, upstream } = health;
+    let KeystoneClient { config, upstream } = client;
     upstream.backends.replace(backends.to_vec());
-    let login = match with_timeout(config, log_in(health, credentials)).await {
+    let login = match with_timeout(config, log_in(client, credentials)).await {
         Ok(login) => login,
         Err(failure) => {
             findings.error(format!("keystone.auth: {}", login_problem(&failure)));

@@ -7,14 +7,14 @@ use tokio::time::timeout;
 
 use super::Findings;
 use crate::config;
-use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, HealthChecker, Validation, validate};
+use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, KeystoneClient, Validation, validate};
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
 
 /// Checks every backend, and returns those that work.
-pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<Backend>> {
+pub async fn check(client: &KeystoneClient, findings: &mut Findings) -> Vec<Arc<Backend>> {
     let mut working = Vec::new();
-    for endpoint in &health.config.urls {
+    for endpoint in &client.config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
             findings.error(format!(
                 "{endpoint}: cannot resolve the host name: {error}. Fix keystone.urls or DNS."
@@ -24,7 +24,7 @@ pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<B
         let mut outcomes = Vec::new();
         for address in addresses {
             let backend = Backend::new(endpoint, address);
-            outcomes.push((try_backend(health, &backend).await, backend));
+            outcomes.push((try_backend(client, &backend).await, backend));
         }
         let any_works = outcomes.iter().any(|(outcome, _)| outcome.is_ok());
         for (outcome, backend) in outcomes {
@@ -43,12 +43,12 @@ pub async fn check(health: &HealthChecker, findings: &mut Findings) -> Vec<Arc<B
     working
 }
 
-async fn try_backend(health: &HealthChecker, backend: &Arc<Backend>) -> Result<(), String> {
-    let HealthChecker { config, upstream } = health;
-    let version = with_timeout(config, health.probe_version(backend)).await;
+async fn try_backend(client: &KeystoneClient, backend: &Arc<Backend>) -> Result<(), String> {
+    let KeystoneClient { config, upstream } = client;
+    let version = with_timeout(config, client.probe_version(backend)).await;
     version.map_err(|error| with_remedy(&error))?;
 
-    match health.check(backend).await.map(|pass| pass.by) {
+    match client.check_health(backend).await.map(|pass| pass.by) {
         Ok(AnsweredBy::HealthPath) => {}
         Ok(AnsweredBy::VersionOnly) => return Err(format!("{HEALTH_PATH_IGNORED}.")),
         Err(error) => {

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::Findings;
 use super::backends::with_timeout;
 use crate::config::{self, Endpoint};
-use crate::keystone::{HealthChecker, build_request, fetch_token};
+use crate::keystone::{KeystoneClient, build_request, fetch_token};
 use crate::request::probe;
 use crate::request::token::Token;
 use crate::upstream::{Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
@@ -52,7 +52,7 @@ enum ProbeResult {
 
 /// Checks every identity endpoint. `token` is the service account's, and is sent only to
 /// `keystone.urls`.
-pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &mut Findings) {
+pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, findings: &mut Findings) {
     let endpoints = match identity_endpoints(keystone, token, findings).await {
         Ok(endpoints) => endpoints,
         Err(problem) => {
@@ -76,7 +76,7 @@ pub async fn check(keystone: &HealthChecker, token: Option<&Token>, findings: &m
 }
 
 async fn identity_endpoints(
-    keystone: &HealthChecker,
+    keystone: &KeystoneClient,
     token: Option<&Token>,
     findings: &mut Findings,
 ) -> Result<Vec<CatalogEndpoint>, String> {
@@ -112,7 +112,7 @@ async fn identity_endpoints(
 async fn check_url(
     subject: &str,
     url: &Endpoint,
-    keystone: &HealthChecker,
+    keystone: &KeystoneClient,
     findings: &mut Findings,
 ) {
     const REMEDY: &str = "Run this check where clients of that endpoint are.";

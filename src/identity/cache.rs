@@ -136,7 +136,7 @@ mod tests {
     use crate::upstream::UpstreamError;
 
     #[test]
-    fn only_keystones_verdicts_on_live_tokens_are_kept() {
+    fn only_keystones_answers_about_live_tokens_are_kept() {
         let in_year =
             |year: u64| Some(UNIX_EPOCH + Duration::from_secs((year - 1970) * 31_557_600));
         let expiring = |expires_at| {

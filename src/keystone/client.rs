@@ -1,13 +1,32 @@
-//! Helpers that the gateway's own requests to Keystone share.
+//! The client for the gateway's own requests to Keystone, and the helpers that they share.
+
+use std::sync::Arc;
 
 use http::Method;
 use http::header::{ACCEPT, HOST, USER_AGENT};
 use pingora::http::RequestHeader;
 use serde_json::Value;
 
-use crate::config::Endpoint;
+use crate::config::{self, ConfigError, Endpoint};
 use crate::request::{target::Target, token::Token};
 use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
+
+/// Keystone's backends, with the settings for the gateway's own requests to them.
+pub struct KeystoneClient {
+    pub upstream: Arc<Upstream>,
+    pub config: config::Keystone,
+}
+
+impl KeystoneClient {
+    /// Creates a client with no backends, for commands that serve no traffic.
+    pub fn standalone(config: &config::Keystone) -> Result<Self, ConfigError> {
+        let descriptors_for_clients = 0;
+        Ok(Self {
+            upstream: Arc::new(Upstream::new(config, descriptors_for_clients)?),
+            config: config.clone(),
+        })
+    }
+}
 
 /// The reason why one of the gateway's own requests failed. It is safe to log, because it holds no
 /// token and no secret.

@@ -26,9 +26,8 @@ use pingora::http::RequestHeader;
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
-use super::client::build_request;
-use crate::config::{self, ConfigError};
-use crate::upstream::{Backend, Health, Reply, Reuse, SendOptions, Upstream, UpstreamError};
+use super::client::{KeystoneClient, build_request};
+use crate::upstream::{Backend, Health, Reply, Reuse, SendOptions, UpstreamError};
 
 /// A check that takes longer makes its backend slow.
 const SLOW_AFTER: Duration = Duration::from_secs(5);
@@ -71,27 +70,12 @@ enum Scheme {
     FakeInForwarded,
 }
 
-/// Runs health checks against backends.
-pub struct HealthChecker {
-    pub upstream: Arc<Upstream>,
-    pub config: config::Keystone,
-}
-
-impl HealthChecker {
-    /// Creates a checker and a client with no backends, for commands that serve no traffic.
-    pub fn standalone(config: &config::Keystone) -> Result<Self, ConfigError> {
-        let descriptors_for_clients = 0;
-        Ok(Self {
-            upstream: Arc::new(Upstream::new(config, descriptors_for_clients)?),
-            config: config.clone(),
-        })
-    }
-
+impl KeystoneClient {
     /// Checks `backend` every `health_interval`, until the future is dropped.
-    pub async fn run(self: Arc<Self>, backend: Arc<Backend>) {
+    pub async fn monitor(self: Arc<Self>, backend: Arc<Backend>) {
         let mut ignored_in_a_row = 0;
         loop {
-            let outcome = self.check(&backend).await;
+            let outcome = self.check_health(&backend).await;
             if matches!(&outcome, Ok(passed) if passed.by == AnsweredBy::VersionOnly) {
                 ignored_in_a_row += 1;
             } else {
@@ -111,7 +95,7 @@ impl HealthChecker {
     }
 
     /// Checks `backend` once.
-    pub async fn check(&self, backend: &Arc<Backend>) -> Result<PassedCheck, UpstreamError> {
+    pub async fn check_health(&self, backend: &Arc<Backend>) -> Result<PassedCheck, UpstreamError> {
         let healthy = |by| PassedCheck {
             health: Health::Healthy,
             by,

@@ -5,7 +5,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use serde_json::{Value, json};
 
 use super::client::{build_request, error_message};
-use super::{HealthChecker, KeystoneError, TokenDetails};
+use super::{KeystoneClient, KeystoneError, TokenDetails};
 use crate::config::{Credentials, Domain, Endpoint, LoginMethod, Reference, Scope};
 use crate::request::token::Token;
 use crate::upstream::{Reply, SendOptions, UpstreamError};
@@ -24,7 +24,7 @@ pub struct Login {
 /// introspection may be waiting for that attempt, so backends are probed first and hung ones are
 /// avoided.
 pub async fn log_in(
-    health: &HealthChecker,
+    client: &KeystoneClient,
     credentials: &Credentials,
 ) -> Result<Login, KeystoneError> {
     let body = login_body(credentials).to_string();
@@ -34,13 +34,13 @@ pub async fn log_in(
         head.insert_header(CONTENT_LENGTH, body.len())?;
         Ok(head)
     };
-    let excluded = &health.backends_to_avoid().await;
+    let excluded = &client.backends_to_avoid().await;
     let options = SendOptions {
         body: body.as_bytes(),
         excluded,
         ..SendOptions::default()
     };
-    let reply = health.upstream.send(options, head).await?;
+    let reply = client.upstream.send(options, head).await?;
     match (reply.head.status.as_u16(), reason(&reply)) {
         (201, _) => Ok(Login {
             token: Token::from_subject_header(&reply.head.headers)

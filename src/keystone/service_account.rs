@@ -8,7 +8,7 @@ use tokio::time::timeout_at;
 use tokio_util::sync::CancellationToken;
 
 use super::login::Login;
-use super::{HealthChecker, KeystoneError, log_in};
+use super::{KeystoneClient, KeystoneError, log_in};
 use crate::config::Credentials;
 use crate::request::token::Token;
 use crate::upstream::UpstreamError;
@@ -26,7 +26,7 @@ const RENEWAL_WAIT: Duration = Duration::from_secs(1);
 
 /// The account with which the gateway validates other users' tokens.
 pub struct ServiceAccount {
-    health: Arc<HealthChecker>,
+    client: Arc<KeystoneClient>,
     state: Mutex<State>,
 }
 
@@ -64,9 +64,9 @@ struct Backoff {
 
 impl ServiceAccount {
     /// Creates the account. It logs in when its token is first needed.
-    pub fn new(credentials: Credentials, health: Arc<HealthChecker>) -> Self {
+    pub fn new(credentials: Credentials, client: Arc<KeystoneClient>) -> Self {
         Self {
-            health,
+            client,
             state: Mutex::new(State::new(credentials)),
         }
     }
@@ -159,7 +159,7 @@ impl ServiceAccount {
 
     async fn log_in(&self, credentials: Credentials) {
         let started = Instant::now();
-        let outcome = log_in(&self.health, &credentials).await;
+        let outcome = log_in(&self.client, &credentials).await;
         let mut state = lock(&self.state);
         match outcome {
             Ok(login) => {

@@ -7,7 +7,7 @@ fn allocate(limiter: &Arc<FairLimiter>, address: &str, amount: usize) -> Allocat
     limiter.allocate(address.parse().unwrap(), amount, CancellationToken::new())
 }
 
-/// Which of these claims are still held after all were made in order.
+/// Which of these allocations are still held after all were made in order.
 fn survivors(capacity: usize, allocations: &[(&str, usize)]) -> Vec<bool> {
     let limiter = FairLimiter::new("test", capacity);
     let made: Vec<_> = allocations
@@ -29,7 +29,7 @@ fn one_address_may_have_everything_and_no_more() {
 }
 
 #[test]
-fn the_largest_holder_loses_its_newest_claims() {
+fn the_heaviest_client_loses_its_newest_allocations() {
     let allocations = [(B, 2), (A, 4), (A, 2), (A, 2), (C, 3)];
     assert_eq!(
         survivors(10, &allocations),
@@ -43,13 +43,13 @@ fn among_equals_the_newcomer_stays() {
 }
 
 #[test]
-fn an_ipv6_network_is_one_party() {
+fn an_ipv6_network_is_one_client() {
     let allocations = ["fd00:0:0:1::1", "fd00::1", "fd00::2", "fd00::ffff:0:0:3"].map(|a| (a, 1));
     assert_eq!(survivors(3, &allocations), [true, true, true, false]);
 }
 
 #[test]
-fn a_claim_that_is_passed_on_counts_for_its_new_holder() {
+fn a_transferred_allocation_counts_for_its_new_client() {
     let limiter = FairLimiter::new("test", 3);
     let mut by_proxy = [A; 3].map(|address| allocate(&limiter, address, 1));
     for allocation in &mut by_proxy[..2] {
@@ -60,7 +60,7 @@ fn a_claim_that_is_passed_on_counts_for_its_new_holder() {
 }
 
 #[test]
-fn the_ledger_is_the_sum_of_the_live_claims_and_within_capacity() {
+fn the_usage_is_the_sum_of_the_live_allocations_and_within_capacity() {
     let limiter = FairLimiter::new("test", 100);
     let mut rng = fastrand::Rng::with_seed(4);
     let mut allocations: Vec<(Allocation, usize)> = Vec::new();
@@ -104,7 +104,7 @@ async fn turns_alternate_between_addresses() {
 }
 
 #[tokio::test]
-async fn only_one_piece_of_work_outlives_its_claim() {
+async fn only_one_piece_of_work_outlives_its_allocation() {
     let limiter = FairLimiter::new("test", 9);
     let data = Arc::new(());
     let (release, released) = std::sync::mpsc::channel::<()>();

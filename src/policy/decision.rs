@@ -5,14 +5,24 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, IntoStaticStr};
 
-use super::{Mode, RuleName};
+use super::{RULES, Rule, RuleName};
 use crate::request::Rejection;
+
+/// How a request that matches a rule is handled, ordered from least to most strict.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Handling {
+    /// The request is forwarded and recorded, and would not be denied in any mode.
+    RecordOnly,
+    /// The request is forwarded, and the log says what enforcement would have done.
+    DryRun,
+    Enforce,
+}
 
 /// The result of evaluating one rule for one request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Verdict {
+pub struct Evaluation {
     pub rule: RuleName,
-    pub mode: Mode,
+    pub handling: Handling,
     pub result: Result<AllowReason, Rejection>,
 }
 
@@ -77,14 +87,8 @@ pub enum Decision {
 /// The log's `reason`, which explains the decision.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reason {
-    OwnFilter,
-    Owner,
-    Harmless,
-    Unfiltered,
-    KeystoneRefused,
-    Deletion,
-    Exempt(Exemption),
-    Refused(Rejection),
+    Allowed(AllowReason),
+    Denied(Rejection),
 }
 
 /// The log's `outcome`: the effect of a request on other users' items, ordered from most to least
@@ -117,10 +121,23 @@ pub enum Outcome {
     Own,
 }
 
-impl Verdict {
+impl Evaluation {
+    /// Returns the evaluation in which `rule` gives `reason`.
+    pub fn with_reason(rule: RuleName, handling: Handling, reason: Reason) -> Self {
+        let result = match reason {
+            Reason::Allowed(reason) => Ok(reason),
+            Reason::Denied(rejection) => Err(rejection),
+        };
+        Self {
+            rule,
+            handling,
+            result,
+        }
+    }
+
     /// Returns the decision to log.
     pub fn decision(&self) -> Decision {
-        let is_dry_run = self.mode == Mode::Audit;
+        let is_dry_run = self.handling == Handling::DryRun;
         match self.result {
             Err(_) if is_dry_run => Decision::WouldDeny,
             Err(_) => Decision::Deny,
@@ -136,15 +153,8 @@ impl Verdict {
     /// Returns the reason to log.
     pub fn reason(&self) -> Reason {
         match self.result {
-            Ok(AllowReason::OwnFilter) => Reason::OwnFilter,
-            Ok(AllowReason::Owner) => Reason::Owner,
-            Ok(AllowReason::Harmless) => Reason::Harmless,
-            Ok(AllowReason::KeystoneRefused) => Reason::KeystoneRefused,
-            Ok(AllowReason::Deletion) => Reason::Deletion,
-            Ok(AllowReason::Exempt(exemption)) => Reason::Exempt(exemption),
-            Ok(AllowReason::Unfiltered | AllowReason::MergedList | AllowReason::Narrowed)
-            | Err(Rejection::Unfiltered) => Reason::Unfiltered,
-            Err(rejection) => Reason::Refused(rejection),
+            Ok(reason) => Reason::Allowed(reason),
+            Err(rejection) => Reason::Denied(rejection),
         }
     }
 
@@ -156,66 +166,9 @@ impl Verdict {
     /// Returns the error response for the client. In audit mode there is none.
     pub fn enforced_rejection(&self) -> Option<Rejection> {
         match self.result {
-            Err(rejection) if self.mode == Mode::Enforce => Some(rejection),
+            Err(rejection) if self.handling == Handling::Enforce => Some(rejection),
             _ => None,
         }
-    }
-}
-
-impl RuleName {
-    /// Returns every result that this rule can give, so that their metrics can start at 0.
-    pub fn possible_results(self) -> impl Iterator<Item = Result<AllowReason, Rejection>> {
-        use Rejection::*;
-        let of_any_rule = [
-            Ok(AllowReason::Exempt(Exemption::User)),
-            Ok(AllowReason::Exempt(Exemption::Role)),
-            Ok(AllowReason::Exempt(Exemption::SystemRole)),
-            Err(AmbiguousTarget),
-            Err(TokenMissing),
-            Err(TokenRepeated),
-            Err(TokenInvalid),
-            Err(TokenForbidden),
-            Err(TokenUnreadable),
-            Err(TokenTooLarge),
-            Err(CannotSelfValidate),
-            Err(IntrospectionFailed),
-            Err(IntrospectionBusy),
-        ];
-        let of_this_rule: &[_] = match self {
-            Self::TrustList => &[
-                Ok(AllowReason::OwnFilter),
-                Ok(AllowReason::Unfiltered),
-                Ok(AllowReason::MergedList),
-                Err(Unfiltered),
-                Err(ForeignFilter),
-            ],
-            Self::SingleTrust => &[
-                Ok(AllowReason::Owner),
-                Ok(AllowReason::KeystoneRefused),
-                Ok(AllowReason::Deletion),
-                Err(OwnerUnknown),
-                Err(ForeignTrust),
-            ],
-            Self::Credentials => &[
-                Ok(AllowReason::Owner),
-                Ok(AllowReason::OwnFilter),
-                Ok(AllowReason::Narrowed),
-                Ok(AllowReason::KeystoneRefused),
-                Ok(AllowReason::Deletion),
-                Ok(AllowReason::Exempt(Exemption::KeyReader)),
-                Err(OwnerUnknown),
-                Err(AmbiguousBody),
-                Err(ForeignCredential),
-            ],
-            Self::Takeover => &[
-                Ok(AllowReason::Owner),
-                Ok(AllowReason::Harmless),
-                Ok(AllowReason::Exempt(Exemption::Domain)),
-                Err(AmbiguousBody),
-                Err(ForeignAccount),
-            ],
-        };
-        of_any_rule.into_iter().chain(of_this_rule.iter().copied())
     }
 }
 
@@ -226,28 +179,13 @@ impl Decision {
     }
 }
 
-impl Reason {
-    const BESIDES_REJECTIONS: [Self; 11] = [
-        Self::OwnFilter,
-        Self::Owner,
-        Self::Harmless,
-        Self::Unfiltered,
-        Self::KeystoneRefused,
-        Self::Exempt(Exemption::User),
-        Self::Exempt(Exemption::Role),
-        Self::Exempt(Exemption::SystemRole),
-        Self::Exempt(Exemption::KeyReader),
-        Self::Exempt(Exemption::Domain),
-        Self::Deletion,
-    ];
-
-    /// Returns the name that is used in the log and the metrics.
-    pub fn name(self) -> &'static str {
+impl AllowReason {
+    fn name(self) -> &'static str {
         match self {
             Self::OwnFilter => "own_filter",
             Self::Owner => "owner",
             Self::Harmless => "harmless",
-            Self::Unfiltered => "unfiltered",
+            Self::Unfiltered | Self::MergedList | Self::Narrowed => Rejection::Unfiltered.reason(),
             Self::KeystoneRefused => "keystone_refused",
             Self::Exempt(Exemption::User) => "exempt_user",
             Self::Exempt(Exemption::Role) => "exempt_role",
@@ -255,17 +193,27 @@ impl Reason {
             Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
             Self::Exempt(Exemption::Domain) => "exempt_domain",
             Self::Deletion => "deletion",
-            Self::Refused(rejection) => rejection.reason(),
         }
     }
 }
 
+impl Reason {
+    /// Returns the name that is used in the log and the metrics.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Allowed(reason) => reason.name(),
+            Self::Denied(rejection) => rejection.reason(),
+        }
+    }
+}
+
+/// Every list without a filter has the same name, which is parsed as the denial.
 impl FromStr for Reason {
     type Err = strum::ParseError;
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
-        let rejections = Rejection::ALL.iter().copied().map(Self::Refused);
-        let mut all = Self::BESIDES_REJECTIONS.into_iter().chain(rejections);
+        let rejections = Rejection::ALL.iter().copied().map(Self::Denied);
+        let mut all = rejections.chain(RULES.iter().flat_map(Rule::possible_reasons));
         all.find(|reason| reason.name() == name)
             .ok_or(strum::ParseError::VariantNotFound)
     }

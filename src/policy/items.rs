@@ -2,15 +2,40 @@
 
 use std::collections::BTreeMap;
 
-use serde::Deserialize;
 use serde_json::value::RawValue;
+
+use super::RULES;
+use crate::request::target::{TRUSTEE, TRUSTOR, USER_ID};
+
+/// The JSON keys of a trust.
+pub const TRUST: ItemKind = ItemKind {
+    object: "trust",
+    list: "trusts",
+    owner_fields: &[TRUSTOR, TRUSTEE],
+};
+/// The JSON keys of a credential.
+pub const CREDENTIAL: ItemKind = ItemKind {
+    object: "credential",
+    list: "credentials",
+    owner_fields: &[USER_ID],
+};
+/// The JSON keys of a user, who is the owner of their own account.
+pub const USER: ItemKind = ItemKind {
+    object: "user",
+    list: "users",
+    owner_fields: &["id"],
+};
+
+/// A JSON object whose values are parsed only when they are needed.
+type Object<'a> = BTreeMap<String, &'a RawValue>;
 
 /// The ids of one item's owners: a credential's user, or a trust's trustor and trustee.
 pub type Owners = Vec<String>;
 
 /// The JSON keys under which a reply has an item and its owners.
 pub struct ItemKind {
-    pub object: &'static str,
+    object: &'static str,
+    list: &'static str,
     pub owner_fields: &'static [&'static str],
 }
 
@@ -28,9 +53,12 @@ pub struct Item {
 impl ItemKind {
     /// Parses a reply that holds one item. Returns `None` if any owner is missing.
     pub fn read(&self, reply: &[u8]) -> Option<Item> {
-        type Object<'a> = BTreeMap<String, &'a RawValue>;
         let document: Object = serde_json::from_slice(reply).ok()?;
-        let item: Object = serde_json::from_str(document.get(self.object)?.get()).ok()?;
+        self.parse(document.get(self.object)?)
+    }
+
+    fn parse(&self, json: &RawValue) -> Option<Item> {
+        let item: Object = serde_json::from_str(json.get()).ok()?;
         let text = |field: &str| serde_json::from_str::<String>(item.get(field)?.get()).ok();
 
         let mut owners = Vec::new();
@@ -46,42 +74,20 @@ impl ItemKind {
     }
 }
 
-/// A reply with items of any kind. An ambiguous target can reach another rule's route.
-#[derive(Deserialize)]
-struct AnyItems {
-    trust: Option<Trust>,
-    trusts: Option<Vec<Trust>>,
-    credential: Option<Credential>,
-    credentials: Option<Vec<Credential>>,
-}
-
-#[derive(Deserialize)]
-struct Trust {
-    trustor_user_id: String,
-    trustee_user_id: String,
-}
-
-#[derive(Deserialize)]
-struct Credential {
-    user_id: String,
-}
-
-/// Returns the owners of each trust and credential in `reply`, or `None` if it cannot be parsed.
-pub fn owners_of_each(reply: &[u8]) -> Option<Vec<Owners>> {
-    let reply: AnyItems = serde_json::from_slice(reply).ok()?;
-    let trusts = reply.trusts.or(reply.trust.map(|one| vec![one]));
-    let credentials = reply.credentials.or(reply.credential.map(|one| vec![one]));
-    if trusts.is_none() && credentials.is_none() {
-        return None;
+/// Returns the items in `reply`, or `None` if it cannot be parsed. They may be of any rule's kind,
+/// because an ambiguous target can reach another rule's route.
+pub fn items_in(reply: &[u8]) -> Option<Vec<Item>> {
+    let document: Object = serde_json::from_slice(reply).ok()?;
+    for kind in RULES.iter().map(|rule| &rule.item) {
+        if let Some(list) = document.get(kind.list) {
+            let list: Vec<&RawValue> = serde_json::from_str(list.get()).ok()?;
+            return list.into_iter().map(|item| kind.parse(item)).collect();
+        }
+        if let Some(item) = document.get(kind.object) {
+            return Some(vec![kind.parse(item)?]);
+        }
     }
-    let mut items = Vec::new();
-    for trust in trusts.unwrap_or_default() {
-        items.push(vec![trust.trustor_user_id, trust.trustee_user_id]);
-    }
-    for credential in credentials.unwrap_or_default() {
-        items.push(vec![credential.user_id]);
-    }
-    Some(items)
+    None
 }
 
 #[cfg(test)]
@@ -111,7 +117,8 @@ mod tests {
             (json!({"roles": []}), json!(null)),
             (json!("<html>"), json!(null)),
         ] {
-            let found = owners_of_each(reply.to_string().as_bytes());
+            let items = items_in(reply.to_string().as_bytes());
+            let found = items.map(|items| Vec::from_iter(items.into_iter().map(|it| it.owners)));
             assert_eq!(json!(found), expected, "{reply}");
         }
     }

@@ -2,20 +2,24 @@
 
 use http::Method;
 
-use super::rules::{RULES, Route, Rule};
-use super::{ChangeSource, Mode, OwnerSource, Policy, RuleName};
+use super::schema::Route;
+use super::{AllowReason, Evaluation, Handling, OwnerSource, Policy, RULES, Rule, RuleName};
 use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::request::target::Target;
 
 /// The rule that guards a request, and the resource that the request is for.
 pub struct RouteMatch {
+    pub active_rule: ActiveRule,
+    /// The resource, or `None` if web servers interpret the target in different ways.
+    pub resource: Option<Resource>,
+}
+
+/// A rule that is on, and how it handles one request.
+#[derive(Clone, Copy)]
+pub struct ActiveRule {
     pub rule: &'static Rule,
-    pub mode: Mode,
-    /// Whether the request can only be a deletion of one of the rule's items.
-    pub is_deletion: bool,
-    /// The resource, or an error if web servers interpret the target in different ways.
-    pub resource: Result<Resource, Rejection>,
+    pub handling: Handling,
 }
 
 /// The route, method and canonical target of a guarded request.
@@ -26,41 +30,46 @@ pub struct Resource {
     pub target: Target,
 }
 
+impl ActiveRule {
+    /// Returns the evaluation of a request whose route's function cannot be run. One that is only
+    /// recorded is allowed even then.
+    pub fn evaluation(self, result: Result<AllowReason, Rejection>) -> Evaluation {
+        Evaluation {
+            rule: self.rule.name,
+            handling: self.handling,
+            result: match self.handling {
+                Handling::RecordOnly => Ok(AllowReason::Deletion),
+                Handling::DryRun | Handling::Enforce => result,
+            },
+        }
+    }
+
+    /// Returns whether a successful reply holds items that the rule guards.
+    pub fn shows_items(self) -> bool {
+        self.rule.shows_items && self.handling != Handling::RecordOnly
+    }
+}
+
 impl Policy {
     /// Matches a request against the enabled rules. Returns `None` if no rule guards it.
     pub fn match_route(&self, method: &str, target: &[u8]) -> Option<RouteMatch> {
         let path = Path::of(target);
-        let is_candidate =
-            |rule: &&Rule| self.mode(rule.name) != Mode::Off && rule.may_match(method, &path);
-
         let mut strictest: Option<RouteMatch> = None;
-        for rule in RULES.iter().filter(is_candidate) {
-            let route_match = |resource, is_deletion| RouteMatch {
-                rule,
-                // A deletion is forwarded as it came, whatever goes wrong, just as in audit mode.
-                mode: if is_deletion {
-                    Mode::Audit
-                } else {
-                    self.mode(rule.name)
-                },
-                is_deletion,
-                resource,
-            };
-            let candidate = if path.is_ambiguous() {
-                route_match(Err(Rejection::AmbiguousTarget), false)
-            } else if let Some(resource) = rule.resource(method, &path) {
-                let is_deletion = resource.route.is_deletion();
-                return Some(route_match(Ok(resource), is_deletion));
-            } else if let Some(route) = rule.route_after_normalization(method, &path) {
-                route_match(Err(Rejection::AmbiguousTarget), route.is_deletion())
-            } else {
+        for rule in RULES {
+            let Some(handling) = self.mode(rule.name).handling() else {
                 continue;
             };
+            let Some(candidate) = rule.match_route(handling, method, &path) else {
+                continue;
+            };
+            if candidate.resource.is_some() {
+                return Some(candidate);
+            }
             // An ambiguous target could reach any of these rules, so the strictest one applies.
-            let strictness = |it: &RouteMatch| (it.mode, !it.is_deletion);
+            let handling = candidate.active_rule.handling;
             if strictest
                 .as_ref()
-                .is_none_or(|other| strictness(&candidate) > strictness(other))
+                .is_none_or(|other| handling > other.active_rule.handling)
             {
                 strictest = Some(candidate);
             }
@@ -81,8 +90,7 @@ impl RuleName {
     /// Returns whether a web server could take an ambiguous path for one that the rule guards.
     pub fn may_guard(self, method: &str, path: &str) -> bool {
         let path = Path::of(path.as_bytes());
-        let may_match = |rule: &Rule| rule.name == self && rule.may_match(method, &path);
-        self.guards_method(method) && RULES.iter().any(may_match)
+        self.guards_method(method) && self.rule().may_match(method, &path)
     }
 
     /// Returns whether the rule guards any route with this method.
@@ -90,19 +98,46 @@ impl RuleName {
         self.routes().any(|route| route.method(method).is_some())
     }
 
-    /// Iterates over the rule's routes. `takeover` also guards every other route whose body is
-    /// parsed, because a body can name a trust.
+    /// Iterates over the rule's own routes, and those on which it is the second rule.
     fn routes(self) -> impl Iterator<Item = &'static Route> {
-        RULES.iter().flat_map(move |rule| {
-            rule.routes.iter().filter(move |route| {
-                let has_body = matches!(route.change, ChangeSource::InBody(_));
-                rule.name == self || (self == Self::Takeover && has_body)
-            })
-        })
+        let all = RULES.iter().flat_map(|rule| rule.routes);
+        let shared = all.filter(move |route| route.trusts_guarded_by == Some(self));
+        self.rule().routes.iter().chain(shared)
     }
 }
 
 impl Rule {
+    fn match_route(
+        &'static self,
+        handling: Handling,
+        method: &str,
+        path: &Path,
+    ) -> Option<RouteMatch> {
+        if !self.may_match(method, path) {
+            return None;
+        }
+        let (route, resource) = if path.is_ambiguous() {
+            (None, None)
+        } else if let Some(resource) = self.resource(method, path) {
+            (Some(resource.route), Some(resource))
+        } else {
+            (Some(self.route_after_normalization(method, path)?), None)
+        };
+        let handling = if route.is_some_and(Route::is_deletion) {
+            Handling::RecordOnly
+        } else {
+            handling
+        };
+        let active_rule = ActiveRule {
+            rule: self,
+            handling,
+        };
+        Some(RouteMatch {
+            active_rule,
+            resource,
+        })
+    }
+
     fn may_match(&self, method: &str, path: &Path) -> bool {
         // A rule for writes has keywords as common as `users`, so it must ignore other methods.
         let takes_method = self.shows_items

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer, Serialize};
 use strum::VariantArray;
 
-use super::decision::Exemption;
+use super::decision::{Exemption, Handling};
 use super::{Identity, Role, RuleName};
 use crate::util::values;
 
@@ -101,8 +101,8 @@ impl Policy {
 
     /// Returns the settings of every rule.
     pub fn in_force(&self) -> BTreeMap<RuleName, RuleSettings<'_>> {
-        let with_settings = |&rule| (rule, self.settings(rule));
-        RuleName::VARIANTS.iter().map(with_settings).collect()
+        let with_settings = |rule| (rule, self.settings(rule));
+        RuleName::all().map(with_settings).collect()
     }
 }
 
@@ -128,6 +128,17 @@ pub enum Mode {
     /// Evaluate, log and count, but forward every request unchanged.
     Audit,
     Enforce,
+}
+
+impl Mode {
+    /// Returns how a rule in this mode handles its requests, or `None` if it is off.
+    pub fn handling(self) -> Option<Handling> {
+        match self {
+            Self::Off => None,
+            Self::Audit => Some(Handling::DryRun),
+            Self::Enforce => Some(Handling::Enforce),
+        }
+    }
 }
 
 /// Deserializes the mode of `trust_list`, which cannot be turned off.

@@ -2,7 +2,6 @@ use super::*;
 use crate::request::Rejection;
 use crate::request::target::Target;
 use decision::Exemption;
-use rules::RULES;
 
 const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
 const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'\n";
@@ -11,7 +10,7 @@ const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce
 fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Rejection> {
     let matched = Policy::default().match_route(method, target);
     matched
-        .map(|matched| Ok(matched.resource?.target))
+        .map(|matched| Ok(matched.resource.ok_or(Rejection::AmbiguousTarget)?.target))
         .transpose()
 }
 
@@ -25,7 +24,7 @@ fn authorize_body(
     let mut words = request.splitn(3, ' ');
     let (method, target) = (words.next().unwrap(), words.next().unwrap());
     let matched = policy.match_route(method, target.as_bytes()).unwrap();
-    let resource = &matched.resource?;
+    let resource = &matched.resource.unwrap();
     let write = match (resource.route.change, words.next()) {
         (ChangeSource::InBody(read), Some(body)) => Some(read(body.as_bytes()).unwrap()),
         _ => None,
@@ -33,7 +32,7 @@ fn authorize_body(
     let owners: Vec<_> = owners.iter().map(ToString::to_string).collect();
     PolicyInput {
         policy: &policy,
-        rule: matched.rule,
+        active_rule: matched.active_rule,
         resource,
         caller,
         owners: &owners,
@@ -225,9 +224,9 @@ fn targets_that_servers_read_differently_are_refused_for_any_method() {
         "http://host#/v3/OS-TRUST/trusts",
     ] {
         for method in ["GET", "POST"] {
-            let verdict = classify(method, target.as_bytes());
+            let evaluation = classify(method, target.as_bytes());
             assert_eq!(
-                verdict,
+                evaluation,
                 Err(Rejection::AmbiguousTarget),
                 "{method} {target}"
             );
@@ -299,7 +298,7 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
             let matched = all_on.match_route(method, target.as_bytes()).unwrap();
             let resource = matched.resource.unwrap();
             let found = (
-                matched.rule.name.into(),
+                matched.active_rule.rule.name.into(),
                 resource.route.owners,
                 resource.prefix(),
             );
@@ -330,8 +329,12 @@ fn a_deletion_is_never_enforced_unless_its_target_could_be_anything() {
         ("/v3/credentials/../domains/d/config", false),
     ] {
         let matched = policy.match_route("DELETE", target.as_bytes()).unwrap();
-        assert_eq!(matched.is_deletion, is_deletion, "{target}");
-        assert_eq!(matched.mode == Mode::Enforce, !is_deletion, "{target}");
+        let expected = if is_deletion {
+            Handling::RecordOnly
+        } else {
+            Handling::Enforce
+        };
+        assert_eq!(matched.active_rule.handling, expected, "{target}");
     }
     assert!(
         Policy::default()
@@ -353,8 +356,11 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
         ("http://v3/users/u/credentials/OS-EC2", "credentials"),
     ] {
         let matched = policy.match_route("GET", target.as_bytes()).unwrap();
-        let found = (matched.rule.name.into(), matched.resource.err());
-        assert_eq!(found, (rule, Some(Rejection::AmbiguousTarget)), "{target}");
+        let found = (
+            matched.active_rule.rule.name.into(),
+            matched.resource.is_none(),
+        );
+        assert_eq!(found, (rule, true), "{target}");
     }
 }
 
@@ -402,12 +408,15 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
 
 #[test]
 fn owners_are_read_only_from_the_items_own_fields() {
-    let owners = |rule: usize, reply: &str| Some(RULES[rule].item.read(reply.as_bytes())?.owners);
+    let owners = |kind: ItemKind, reply: &str| Some(kind.read(reply.as_bytes())?.owners);
     let trust = r#"{"trust": {"trustee_user_id": "b", "trustor_user_id": "a"}}"#;
-    assert_eq!(owners(1, trust).unwrap(), ["a", "b"]);
-    assert_eq!(owners(1, r#"{"trust": {"trustor_user_id": "a"}}"#), None);
+    assert_eq!(owners(TRUST, trust).unwrap(), ["a", "b"]);
     assert_eq!(
-        owners(2, r#"{"credential": {"user_id": "a"}}"#).unwrap(),
+        owners(TRUST, r#"{"trust": {"trustor_user_id": "a"}}"#),
+        None
+    );
+    assert_eq!(
+        owners(items::CREDENTIAL, r#"{"credential": {"user_id": "a"}}"#).unwrap(),
         ["a"]
     );
     for reply in [
@@ -418,7 +427,7 @@ fn owners_are_read_only_from_the_items_own_fields() {
         r#"{"credential": {"user_id": "a"}} {}"#,
         r#"{"credentials": [{"user_id": "a"}]}"#,
     ] {
-        assert_eq!(owners(2, reply), None, "{reply}");
+        assert_eq!(owners(items::CREDENTIAL, reply), None, "{reply}");
     }
 }
 
@@ -501,5 +510,25 @@ fn takeover_leaves_reads_and_other_writes_alone() {
             is_guarded,
             "{target}"
         );
+    }
+}
+
+#[test]
+fn every_route_in_the_table_is_guarded_by_its_rule() {
+    let optional = RuleName::all().filter(|&rule| rule != RuleName::TrustList);
+    let settings: Vec<_> = optional
+        .map(|rule| format!("{rule}.mode = 'audit'"))
+        .collect();
+    let policy: Policy = toml::from_str(&settings.join("\n")).unwrap();
+    for rule in RULES {
+        for route in rule.routes {
+            let target = format!("/v3/{}", route.path.replace('*', "x"));
+            for method in route.methods {
+                let matched = policy.match_route(method.as_str(), target.as_bytes());
+                let resource = matched.and_then(|matched| matched.resource);
+                let is_found = resource.is_some_and(|found| std::ptr::eq(found.route, route));
+                assert!(is_found, "{}: {method} {target}", rule.name);
+            }
+        }
     }
 }

@@ -7,7 +7,7 @@ use crate::authz::{ActivePolicy, Authorizer};
 use crate::config::{Config, ConfigError};
 use crate::connections::{Certificate, Listener, ServerContext, Shutdown};
 use crate::identity::IdentityResolver;
-use crate::keystone::{HealthChecker, Introspector, ServiceAccount};
+use crate::keystone::{Introspector, KeystoneClient, ServiceAccount};
 use crate::limiter::FairLimiter;
 use crate::proxy::Proxy;
 use crate::telemetry::Logger;
@@ -18,10 +18,10 @@ pub struct Components {
     pub logger: Arc<Logger>,
     pub certificate: Option<Arc<Certificate>>,
     pub upstream: Arc<Upstream>,
-    pub health: Arc<HealthChecker>,
+    pub client: Arc<KeystoneClient>,
     pub account: Option<Arc<ServiceAccount>>,
     pub identities: Arc<IdentityResolver>,
-    pub rules: Arc<ActivePolicy>,
+    pub active_policy: Arc<ActivePolicy>,
     pub listener: Arc<Listener>,
     pub shutdown: Shutdown,
 }
@@ -35,20 +35,24 @@ impl Components {
         };
 
         let upstream = Arc::new(Upstream::new(&config.keystone, descriptors.to_keystone)?);
-        let health = Arc::new(HealthChecker {
+        let client = Arc::new(KeystoneClient {
             upstream: upstream.clone(),
             config: config.keystone.clone(),
         });
-        let new_account = |credentials| Arc::new(ServiceAccount::new(credentials, health.clone()));
+        let new_account = |credentials| Arc::new(ServiceAccount::new(credentials, client.clone()));
         let account = config.credentials.clone().map(new_account);
         let introspector = Introspector {
             upstream: upstream.clone(),
             account: account.clone(),
         };
         let identities = Arc::new(IdentityResolver::new(config, introspector));
-        let rules = Arc::new(ActivePolicy::new(config.policy.clone(), logger.clone()));
-        let authorizer =
-            Authorizer::new(config, rules.clone(), identities.clone(), upstream.clone());
+        let active_policy = Arc::new(ActivePolicy::new(config.policy.clone(), logger.clone()));
+        let authorizer = Authorizer::new(
+            config,
+            active_policy.clone(),
+            identities.clone(),
+            upstream.clone(),
+        );
 
         let memory = FairLimiter::new("memory", config.server.memory_bytes());
         let shutdown = Shutdown::default();
@@ -77,10 +81,10 @@ impl Components {
             logger,
             certificate,
             upstream,
-            health,
+            client,
             account,
             identities,
-            rules,
+            active_policy,
             listener,
             shutdown,
         })

@@ -22,7 +22,7 @@ pub struct Reloader {
     /// The config that the gateway started with, and the TLS files of the last reload.
     running: Config,
     logger: Arc<Logger>,
-    rules: Arc<ActivePolicy>,
+    active_policy: Arc<ActivePolicy>,
     account: Option<Arc<ServiceAccount>>,
     tls_reload: TlsReloader,
 }
@@ -33,7 +33,7 @@ impl Reloader {
             source: source.clone(),
             running: running.clone(),
             logger: components.logger.clone(),
-            rules: components.rules.clone(),
+            active_policy: components.active_policy.clone(),
             account: components.account.clone(),
             tls_reload: TlsReloader::new(
                 components.certificate.clone(),
@@ -81,7 +81,7 @@ impl Reloader {
             account.set_credentials(credentials.clone());
         }
         warn_of_unapplied_changes(&self.running, &file);
-        self.rules.replace(file.policy);
+        self.active_policy.replace(file.policy);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use http::HeaderValue;
 use pingora::http::ResponseHeader;
 
 use super::downstream::{ParsedHead, client_address, request_line};
-use crate::authz::{Abort, Record};
+use crate::authz::{Abort, Delivery, Record, Stage};
 use crate::reply::{REQUEST_ID, is_request_id, new_request_id};
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
@@ -22,13 +22,20 @@ pub struct RequestLog<'a> {
     logger: &'a Logger,
     parsed: &'a ParsedHead,
     started: Instant,
-    /// The sequence number of the request's `write started` event.
-    started_seq: Option<u64>,
-    /// The sequence number of the `request` event, if it was logged ahead of the reply.
-    request_seq: Option<u64>,
-    /// The `error` field of that event.
-    logged_error: Option<&'static str>,
-    is_decision_counted: bool,
+    line_state: LineState,
+}
+
+/// How far the request's `request` line has got.
+#[derive(Clone, Copy)]
+enum LineState {
+    Undecided,
+    /// It is not an audit event, and is written when the request ends.
+    Ordinary,
+    /// It is an audit event, which has been queued with this `error` field.
+    Event {
+        seq: u64,
+        error: Option<&'static str>,
+    },
 }
 
 /// What the log needs from a reply's head.
@@ -55,23 +62,17 @@ impl<'a> RequestLog<'a> {
             logger,
             parsed,
             started: Instant::now(),
-            started_seq: None,
-            request_seq: None,
-            logged_error: None,
-            is_decision_counted: false,
+            line_state: LineState::Undecided,
         }
     }
 
-    /// Logs a write that may change another user's items, and waits until that event is written.
-    /// In enforce mode it fails if the event cannot be written, and the write must not be sent.
+    /// Logs a write before it goes to Keystone. If this fails, the write must not be sent.
     pub async fn before_send(&mut self) -> Result<(), Rejection> {
-        if !self.record.is_write() || !self.record.may_concern_others() {
+        let delivery = self.record.delivery(Stage::BeforeSend);
+        if delivery == Delivery::Skip {
             return Ok(());
         }
-        let fails_closed = self.record.is_enforced();
-        if fails_closed && self.logger.is_audit_log_failing() {
-            return Err(self.log_full());
-        }
+        self.refuse_if_failing(delivery)?;
         let receipt = self.with_event(|event| {
             self.logger.audit(AuditEvent {
                 kind: EventKind::WriteStarted,
@@ -79,38 +80,26 @@ impl<'a> RequestLog<'a> {
                 ..event
             })
         });
-        self.started_seq = Some(receipt.seq);
-        if receipt.written().await.is_err() && fails_closed {
-            return Err(self.log_full());
-        }
-        Ok(())
+        self.record.started_seq = Some(receipt.seq);
+        self.wait(receipt, delivery).await
     }
 
-    /// Logs an audited request that Keystone has answered, and waits until that event is written.
-    /// In enforce mode it fails if a disclosure cannot be logged, and the reply must be withheld.
+    /// Logs a request that Keystone has answered. If this fails, the reply must be withheld.
     pub async fn before_reply(&mut self, head: &ResponseHeader) -> Result<(), Rejection> {
-        let took_effect = self.record.outcome().is_some_and(|it| it.took_effect());
-        // A write that has been carried out is already covered by its `write started` event.
-        let is_unlogged = took_effect && self.started_seq.is_none();
-        let fails_closed =
-            is_unlogged && self.record.is_enforced() && self.record.may_concern_others();
-        if fails_closed && self.logger.is_audit_log_failing() {
-            return Err(self.log_full());
+        let delivery = self.record.delivery(Stage::BeforeReply);
+        self.refuse_if_failing(delivery)?;
+        match self.log_result(delivery, Some(head), None) {
+            Some(receipt) => self.wait(receipt, delivery).await,
+            None => Ok(()),
         }
-        if let Some(receipt) = self.log_ahead(head, None)
-            && receipt.written().await.is_err()
-            && fails_closed
-        {
-            return Err(self.log_full());
-        }
-        Ok(())
     }
 
-    /// Logs an audited request that the gateway answers itself, and waits until that event is
-    /// written. Such a reply discloses nothing, so it is sent even if the log fails.
+    /// Logs a request that the gateway answers itself. Such a reply discloses nothing, so it is sent
+    /// even if the log fails.
     pub async fn before_local_reply(&mut self, head: &ResponseHeader, abort: &Abort) {
-        if let Some(receipt) = self.log_ahead(head, Some(abort)) {
-            let _ = receipt.written().await;
+        let delivery = self.record.delivery(Stage::BeforeReply);
+        if let Some(receipt) = self.log_result(delivery, Some(head), Some(abort)) {
+            let _ = self.wait(receipt, delivery).await;
         }
     }
 
@@ -119,43 +108,78 @@ impl<'a> RequestLog<'a> {
     pub fn finish(mut self, sent: Option<&ReplySummary>, abort: Option<&Abort>) {
         let status = sent.map_or(NO_REPLY, |sent| sent.status);
         let error = abort.and_then(Abort::error);
-        self.count_decision();
+        if let LineState::Undecided = self.line_state {
+            // The client has left before there was a reply.
+            self.log_result(self.record.delivery(Stage::BeforeReply), None, abort);
+        }
         METRICS.record_request(status, error);
-        match self.request_seq {
-            None => {
-                self.log_request(sent, abort);
+        match self.line_state {
+            LineState::Undecided | LineState::Ordinary => {
+                let logger = self.logger;
+                self.with_request_event(sent, abort, |event| logger.log(event));
             }
-            Some(request_seq) if error != self.logged_error => tracing::warn!(
-                request_seq,
+            LineState::Event { seq, error: logged } if logged != error => tracing::warn!(
+                request_seq = seq,
                 status = u64::from(status),
                 request_id = sent.and_then(request_id),
                 error,
                 "the reply failed after its audit event"
             ),
-            Some(_) => {}
+            LineState::Event { .. } => {}
         }
     }
 
-    /// Queues the `request` event now, if the reply must wait for it.
-    fn log_ahead(&mut self, head: &ResponseHeader, abort: Option<&Abort>) -> Option<Receipt<'a>> {
+    /// Counts the decision, and queues the `request` event if there is one. Only the first call has
+    /// an effect.
+    fn log_result(
+        &mut self,
+        delivery: Delivery,
+        head: Option<&ResponseHeader>,
+        abort: Option<&Abort>,
+    ) -> Option<Receipt<'a>> {
+        let LineState::Undecided = self.line_state else {
+            return None;
+        };
         // A client may read the metrics as soon as it has its reply.
-        self.count_decision();
-        let must_wait = self.is_audited(head.status.as_u16()) && self.record.may_concern_others();
-        if !must_wait || self.request_seq.is_some() {
+        self.record.count_decision();
+        if delivery == Delivery::Skip {
+            self.line_state = LineState::Ordinary;
             return None;
         }
-        let receipt = self.log_request(Some(&ReplySummary::of(head)), abort)?;
-        self.request_seq = Some(receipt.seq);
-        self.logged_error = abort.and_then(Abort::error);
+        let reply = head.map(ReplySummary::of);
+        let logger = self.logger;
+        let receipt = self.with_request_event(reply.as_ref(), abort, |event| logger.audit(event));
+        self.line_state = LineState::Event {
+            seq: receipt.seq,
+            error: abort.and_then(Abort::error),
+        };
         Some(receipt)
     }
 
-    /// Queues the request's line, and returns a receipt if it is an audit event.
-    fn log_request(
+    /// Refuses a request that needs its event while the log is known to be failing, so that no
+    /// event overstates it.
+    fn refuse_if_failing(&mut self, delivery: Delivery) -> Result<(), Rejection> {
+        if delivery == Delivery::WaitOrRefuse && self.logger.is_audit_log_failing() {
+            return Err(self.log_full());
+        }
+        Ok(())
+    }
+
+    async fn wait(&mut self, receipt: Receipt<'_>, delivery: Delivery) -> Result<(), Rejection> {
+        match delivery {
+            Delivery::Skip | Delivery::Queue => Ok(()),
+            Delivery::Wait => receipt.written().await.or(Ok(())),
+            Delivery::WaitOrRefuse => receipt.written().await.map_err(|_| self.log_full()),
+        }
+    }
+
+    /// Calls `log` with the request's line.
+    fn with_request_event<T>(
         &mut self,
         reply: Option<&ReplySummary>,
         abort: Option<&Abort>,
-    ) -> Option<Receipt<'a>> {
+        log: impl FnOnce(AuditEvent) -> T,
+    ) -> T {
         if let Some(Abort::Failed { error, .. }) = abort {
             self.record.set_detail(error);
         }
@@ -165,19 +189,13 @@ impl<'a> RequestLog<'a> {
             None => Text::from(new_request_id()),
         };
         self.with_event(|event| {
-            let event = AuditEvent {
+            log(AuditEvent {
                 status: Some(Count(status.into())),
                 duration_ms: Some(self.started.elapsed().as_micros() as f64 / 1000.0),
                 request_id: Some(request_id),
                 error: abort.and_then(Abort::error).map(Text::from),
-                started_seq: self.started_seq.map(Count),
                 ..event
-            };
-            if self.is_audited(status) {
-                return Some(self.logger.audit(event));
-            }
-            self.logger.log(event);
-            None
+            })
         })
     }
 
@@ -204,18 +222,6 @@ impl<'a> RequestLog<'a> {
         let headers = &self.parsed.as_ref().ok()?.head.headers;
         let id = headers.get(&REQUEST_ID)?.to_str().ok()?;
         is_request_id(id).then_some(id)
-    }
-
-    /// A `write started` event must always be followed by its result.
-    fn is_audited(&self, status: u16) -> bool {
-        self.started_seq.is_some() || self.record.is_audit_event(status)
-    }
-
-    fn count_decision(&mut self) {
-        if !self.is_decision_counted {
-            self.record.count_decision();
-            self.is_decision_counted = true;
-        }
     }
 
     fn log_full(&mut self) -> Rejection {

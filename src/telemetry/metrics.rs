@@ -12,7 +12,9 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::policy::{AllowReason, Decision, Mode, Reason, RuleName, Verdict};
+use crate::policy::{
+    AllowReason, Decision, Evaluation, Handling, Mode, RULES, Reason, Rule, RuleName,
+};
 use crate::request::Rejection;
 
 /// The process's metrics.
@@ -165,11 +167,8 @@ impl Metrics {
         }
         self.errors.with_label_values(&[CLIENT_GONE]);
         for &rejection in Rejection::ALL {
-            let is_decision = |rule: &RuleName| {
-                rule.possible_results()
-                    .any(|result| result == Err(rejection))
-            };
-            if !RuleName::VARIANTS.iter().any(is_decision) {
+            let mut decisions = RULES.iter().flat_map(Rule::possible_reasons);
+            if !decisions.any(|reason| reason == Reason::Denied(rejection)) {
                 self.errors.with_label_values(&[rejection.reason()]);
             }
         }
@@ -177,13 +176,13 @@ impl Metrics {
 
     /// Creates a rule's series for both modes, so that they exist before a reload changes the mode.
     fn start_decisions_at_zero(&self, rule: RuleName) {
-        for result in rule.possible_results() {
-            for mode in [Mode::Audit, Mode::Enforce] {
-                let verdict = Verdict { rule, mode, result };
-                self.decisions(rule, verdict.decision(), verdict.reason());
+        for reason in rule.rule().possible_reasons() {
+            for handling in [Handling::DryRun, Handling::Enforce] {
+                let decision = Evaluation::with_reason(rule, handling, reason).decision();
+                self.decisions(rule, decision, reason);
             }
-            if result == Ok(AllowReason::KeystoneRefused) {
-                self.decisions(rule, Decision::WouldDeny, Reason::KeystoneRefused);
+            if reason == Reason::Allowed(AllowReason::KeystoneRefused) {
+                self.decisions(rule, Decision::WouldDeny, reason);
             }
         }
     }

@@ -1,4 +1,5 @@
-//! Escaping for untrusted text, so that it cannot control a terminal or forge a log line.
+//! Text for people to read. Untrusted text is escaped, so that it cannot control a terminal or forge
+//! a log line.
 
 use std::borrow::Cow;
 
@@ -20,6 +21,17 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         }
     }
     escaped.into()
+}
+
+/// Joins items as in `a, b and c`, with `conjunction` before the last.
+pub fn enumeration(items: impl IntoIterator<Item = impl ToString>, conjunction: &str) -> String {
+    let words: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    match words.split_last() {
+        Some((last, before)) if !before.is_empty() => {
+            format!("{} {conjunction} {last}", before.join(", "))
+        }
+        _ => words.concat(),
+    }
 }
 
 /// Matches control characters, invisible and bidirectional marks, and the Unicode non-characters

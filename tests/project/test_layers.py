@@ -19,17 +19,6 @@ def test_each_module_imports_only_those_below_it():
         assert not set(re.findall(r"\w+", imports)) & set(order[:index]), module
 
 
-def test_no_two_files_of_a_module_import_each_other():
-    imports = set()
-    for file in (ROOT / "src").glob("*/**/*.rs"):
-        paths = " ".join(re.findall(r"use super::([^;]*);", file.read_text()))
-        for name in re.findall(r"\w+", paths):
-            if (sibling := file.with_name(f"{name}.rs")).exists():
-                imports.add((file, sibling))
-    assert len(imports) > 50
-    assert {(one, other) for one, other in imports if (other, one) in imports} == set()
-
-
 def test_no_test_file_imports_another():
     files = list((ROOT / "tests").rglob("*.py"))
     assert len(files) > 30

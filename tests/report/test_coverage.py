@@ -421,3 +421,11 @@ def test_the_manuals_jq_lines_turn_exports_into_logs(report):
             run("sh", "-c", command, input=json.dumps(export, indent=2)).stdout
             == report(lines).stdout
         )
+
+
+def test_a_rule_that_a_logged_policy_lacks_was_off(verdict):
+    run = Run()
+    del run.rules["takeover"]
+    log = run.repeat(1).stop(5).without(1, 2)
+    assert "takeover was off" in verdict(log)
+    assert verdict(log, "--rule=credentials").startswith("Complete")

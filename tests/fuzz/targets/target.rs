@@ -77,17 +77,17 @@ fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
     assert!(TAKEOVER.match_route("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
     match DEFAULT.match_route("GET", sent) {
-        Some(matched) => assert_eq!(matched.rule.name, RuleName::TrustList),
+        Some(matched) => assert_eq!(matched.active_rule.rule.name, RuleName::TrustList),
         None => assert!(!may_reach(sent, GUARDED[0].1)),
     }
     let Some(matched) = ALL_ON.match_route("GET", sent) else {
         return assert!(!GUARDED.iter().any(|(_, paths, _)| may_reach(sent, paths)));
     };
-    let Ok(resource) = matched.resource else {
+    let Some(resource) = matched.resource else {
         return;
     };
     let (_, paths, names) = (GUARDED.iter())
-        .find(|(name, ..)| *name == matched.rule.name.to_string())
+        .find(|(name, ..)| *name == matched.active_rule.rule.name.to_string())
         .unwrap();
     let target = resource.target;
     let canonical = target.as_str().as_bytes();

@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::seq_set::SeqSet;
-use super::time::Span;
 use crate::policy::{Mode, RuleName};
+use crate::report::time::Span;
 use crate::telemetry::{AuditEvent, EventKind};
 
 /// The longest normal time between two events of a run. A run logs its policy every ten minutes.
@@ -204,7 +204,10 @@ impl Run {
 impl PolicyInterval<'_> {
     /// Returns the mode of `rule`, or `None` if it is not known.
     pub fn mode(&self, rule: RuleName) -> Option<Mode> {
-        let settings = &self.rules?.settings[<&str>::from(rule)];
+        let Some(settings) = self.rules?.settings.get(<&str>::from(rule)) else {
+            // The release that wrote the log did not have this rule.
+            return Some(Mode::Off);
+        };
         Mode::deserialize(&settings["mode"]).ok()
     }
 }

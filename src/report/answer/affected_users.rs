@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::request::Request;
 use super::users::{User, Users, may_be_anyone};
 use crate::policy::{Outcome, RuleName};
+use crate::report::input::request::Request;
 
 /// What one event did to the items of one owner.
 #[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -109,7 +109,7 @@ impl AffectedUsers {
             }
             // A list may hold more than its filters name, and a trust has a second party.
             let may_show_more =
-                request.is_read() && (request.event.owner.is_none() || request.is_about_trusts());
+                request.is_read() && (request.event.owner.is_none() || request.has_second_owner());
             affected.may_include_anyone |= affected.unnamed.is_some() || may_show_more;
         }
         affected

@@ -5,8 +5,8 @@ use std::io;
 
 use jiff::Timestamp;
 
-use super::input::MAX_LINE_BYTES;
-use super::time::{Period, Span};
+use super::lines::MAX_LINE_BYTES;
+use crate::report::time::{Period, Span};
 
 /// The most damaged lines of one kind whose numbers are listed.
 const MAX_NAMED: usize = 10;

@@ -7,7 +7,7 @@ use crate::authz::Abort;
 use crate::authz::enforcement::Allowed;
 use crate::authz::ownership::{Ownership, ownership};
 use crate::policy::body::BlobTrust;
-use crate::policy::{AllowReason, Mode, Owners, TRUST};
+use crate::policy::{AllowReason, Handling, Owners, TRUST};
 use crate::request::target::Target;
 use crate::upstream::UpstreamError;
 
@@ -26,8 +26,8 @@ impl ResponseInspector<'_> {
         let authz = &allowed.authz;
         let kind = &authz.active_rule.rule.item;
         let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? else {
-            let is_exempt = matches!(allowed.verdict.result, Ok(AllowReason::Exempt(_)));
-            if authz.active_rule.mode == Mode::Enforce && !is_exempt {
+            let is_exempt = matches!(allowed.evaluation.result, Ok(AllowReason::Exempt(_)));
+            if authz.active_rule.handling == Handling::Enforce && !is_exempt {
                 return Err(UpstreamError::Unreadable.into());
             }
             return Ok(allowed);
@@ -42,17 +42,17 @@ impl ResponseInspector<'_> {
     }
 
     fn reevaluate(&mut self, allowed: Allowed, owners: &Owners) -> Result<Allowed, Abort> {
-        let verdict = allowed
+        let evaluation = allowed
             .authz
             .evaluate_policy(owners, allowed.write.as_ref());
-        let is_withheld = verdict.enforced_rejection().is_some();
+        let is_withheld = evaluation.enforced_rejection().is_some();
         // If the lookup named another user, that one stays the `owner` and this one is in `shown`.
         if let Some(owner) = owners.first()
             && (is_withheld || !matches!(allowed.target_ownership, Ownership::Others(_)))
         {
             self.record.owner = Some(owner.clone());
         }
-        allowed.enforce_again(verdict, self.record)
+        allowed.enforce_again(evaluation, self.record)
     }
 
     /// Records the trustor of a trust that a stored EC2 key names, because the key gives access to

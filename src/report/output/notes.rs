@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::log::Log;
-use super::time::short;
+use crate::report::input::log::Log;
+use crate::report::time::short;
 
 /// The most `log lines dropped` lines that are listed individually.
 const MAX_NAMED: usize = 10;

@@ -5,9 +5,9 @@ use std::mem::discriminant;
 
 use jiff::Timestamp;
 
-use super::time::{Span, exact};
 use crate::policy::RuleName;
-use crate::util::printable;
+use crate::report::time::{Span, exact};
+use crate::util::{enumeration, printable};
 
 /// The most gaps of one kind that are listed. A shipper that drops lines can cause thousands.
 const MAX_LISTED: usize = 50;
@@ -193,7 +193,7 @@ impl fmt::Display for CoverageGap {
                 others,
             } => {
                 let verb = if rules.len() == 1 { "was" } else { "were" };
-                write!(f, "{} {verb} off", enumeration(rules))?;
+                write!(f, "{} {verb} off", enumeration(rules, "and"))?;
                 if let Some(between) = between {
                     write!(f, " on at least one replica {between}")?;
                 }
@@ -211,7 +211,7 @@ impl fmt::Display for CoverageGap {
                 f,
                 "The log does not show the mode of {} {between}. Add the missing files, or ask \
                  about another period.",
-                enumeration(rules)
+                enumeration(rules, "and")
             ),
             Self::NotInAuditMode(Some(rule)) => write!(
                 f,
@@ -322,14 +322,5 @@ fn events_are(count: u64) -> String {
     match count {
         1 => "1 event is".into(),
         _ => format!("{count} events are"),
-    }
-}
-
-/// Joins rules as in `a, b and c`.
-fn enumeration(rules: &[RuleName]) -> String {
-    let names: Vec<&str> = rules.iter().map(Into::into).collect();
-    match names.split_last() {
-        Some((last, before)) if !before.is_empty() => format!("{} and {last}", before.join(", ")),
-        _ => names.concat(),
     }
 }

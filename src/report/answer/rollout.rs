@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::log::Log;
-use super::output::{Labels, Row, Table};
-use super::request::Request;
-use super::time::Tally;
 use super::users::{User, Users};
-use crate::policy::{Decision, Reason, RuleName};
+use crate::policy::{AllowReason, Decision, RULES, Reason, RuleName};
+use crate::report::input::log::Log;
+use crate::report::input::request::Request;
+use crate::report::output::formats::{Labels, Row, Table};
+use crate::report::time::Tally;
 use crate::request::Rejection;
 use crate::telemetry::Text;
 use crate::util::printable;
@@ -197,12 +197,10 @@ fn fetches_one_key(request: &Request) -> bool {
 }
 
 fn yields_to_exemption(reason: Reason) -> bool {
-    use Rejection::{ForeignAccount, ForeignCredential, ForeignFilter, ForeignTrust};
-    matches!(
-        reason,
-        Reason::Unfiltered
-            | Reason::Refused(ForeignAccount | ForeignCredential | ForeignFilter | ForeignTrust)
-    )
+    let Reason::Denied(rejection) = reason else {
+        return false;
+    };
+    rejection == Rejection::Unfiltered || RULES.iter().any(|rule| rule.not_owner == rejection)
 }
 
 /// Returns the advice for one row. `list` is the exemption that is proposed for its caller, if any.
@@ -212,10 +210,10 @@ fn remedy(key: &Key, list: Option<List>) -> String {
         return remedy_without_exemption(reason.ok()).into();
     };
     match reason {
-        Ok(Reason::Unfiltered) if key.decision == Decision::WouldDeny => {
+        Ok(Reason::Denied(Rejection::Unfiltered)) if key.decision == Decision::WouldDeny => {
             format!("Add a filter, set unfiltered = \"own\", or use {list}")
         }
-        Ok(Reason::Unfiltered) => {
+        Ok(Reason::Denied(Rejection::Unfiltered)) => {
             format!("The list would silently be the caller's own. Use {list}")
         }
         _ => format!("Change the client, or use {list}"),
@@ -225,15 +223,17 @@ fn remedy(key: &Key, list: Option<List>) -> String {
 fn remedy_without_exemption(reason: Option<Reason>) -> &'static str {
     use Rejection::{AmbiguousBody, AmbiguousTarget, CannotSelfValidate};
     match reason {
-        Some(Reason::Unfiltered) => "Add a filter, or set unfiltered = \"own\"",
+        Some(Reason::Denied(Rejection::Unfiltered)) => "Add a filter, or set unfiltered = \"own\"",
         Some(reason) if yields_to_exemption(reason) => {
             "The caller was shown nothing, and would get an error instead. Change the client"
         }
-        Some(Reason::KeystoneRefused) => "Let Keystone's policy give this caller a GET of the item",
-        Some(Reason::Refused(CannotSelfValidate)) => "Set a service account in [keystone.auth]",
-        Some(Reason::Refused(AmbiguousTarget)) => "Have the client send a plain path",
-        Some(Reason::Refused(AmbiguousBody)) => "Have the client send standard JSON in UTF-8",
-        Some(Reason::Refused(rejection)) if rejection.status() < 500 => {
+        Some(Reason::Allowed(AllowReason::KeystoneRefused)) => {
+            "Let Keystone's policy give this caller a GET of the item"
+        }
+        Some(Reason::Denied(CannotSelfValidate)) => "Set a service account in [keystone.auth]",
+        Some(Reason::Denied(AmbiguousTarget)) => "Have the client send a plain path",
+        Some(Reason::Denied(AmbiguousBody)) => "Have the client send standard JSON in UTF-8",
+        Some(Reason::Denied(rejection)) if rejection.status() < 500 => {
             "Have the client send one valid token in X-Auth-Token"
         }
         _ => "Keystone did not answer the gateway. Run trustgate check",

@@ -54,8 +54,9 @@ impl Request<'_> {
         self.method().eq_ignore_ascii_case("HEAD")
     }
 
-    pub fn is_about_trusts(&self) -> bool {
-        matches!(self.rule, RuleName::TrustList | RuleName::SingleTrust)
+    /// Returns whether the rule's items have a second owner, as a trust has.
+    pub fn has_second_owner(&self) -> bool {
+        self.rule.rule().item.owner_fields.len() > 1
     }
 
     /// Returns the users whom the event lists as `shown`.
@@ -93,7 +94,7 @@ impl Request<'_> {
         } else if path.contains(redact::HIDDEN) || path.ends_with(redact::CUT) {
             // The route is not known, so any rule for this method may guard it.
             rule.guards_method(self.method())
-        } else if self.reason() == Some(Reason::Refused(Rejection::AmbiguousTarget)) {
+        } else if self.reason() == Some(Reason::Denied(Rejection::AmbiguousTarget)) {
             rule.may_guard(self.method(), path)
         } else {
             rule.guards(self.method(), path)

@@ -6,19 +6,12 @@ use std::collections::HashMap;
 use serde::Serialize;
 
 use super::affected_users::Access;
-use super::output::{Labels, Row, Table};
-use super::request::Request;
 use super::selection::{Selected, Selection};
-use super::time::Tally;
 use super::users::{User, Users};
 use crate::policy::{Outcome, RuleName};
-
-const RULES_BY_SEVERITY: [RuleName; 4] = [
-    RuleName::Takeover,
-    RuleName::Credentials,
-    RuleName::SingleTrust,
-    RuleName::TrustList,
-];
+use crate::report::input::request::Request;
+use crate::report::output::formats::{Labels, Row, Table};
+use crate::report::time::Tally;
 
 /// The number of times that each access occurs in the log.
 #[derive(Default)]
@@ -46,13 +39,10 @@ impl AccessSummary {
         };
         let mut rows: Vec<_> = tallies.into_iter().map(to_row).collect();
         rows.sort_by_key(|AccessRow { access, tally }| {
-            let rule = RULES_BY_SEVERITY
-                .iter()
-                .position(|rule| *rule == access.rule);
             let users = [access.caller, access.actor, access.owner];
             (
                 access.outcome,
-                rule,
+                Reverse(access.rule.sensitivity()),
                 Reverse(tally.count),
                 tally.span.first,
                 users,

@@ -11,7 +11,7 @@ use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
 
 use super::damage::Damage;
-use super::input::MAX_LINE_BYTES;
+use super::lines::MAX_LINE_BYTES;
 use crate::telemetry::{AuditEvent, EventKind};
 
 /// The first characters of every line that the gateway writes.

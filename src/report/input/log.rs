@@ -9,14 +9,14 @@ use serde_json::Value;
 
 use super::damage::{Damage, FileStatus};
 use super::extract::Extractor;
-use super::input::{Line, Lines, STANDARD_INPUT};
 use super::legacy;
+use super::lines::{Line, Lines, STANDARD_INPUT};
 use super::progress::Progress;
 use super::request::Request;
-use super::runs::{Run, find_crashes};
-use super::time::{Period, Span, Tally};
-use super::users::Users;
 use crate::policy::Outcome;
+use crate::report::answer::users::Users;
+use crate::report::coverage::runs::{Run, find_crashes};
+use crate::report::time::{Period, Span, Tally};
 use crate::telemetry::{AuditEvent, EventKind};
 
 /// What the files say about the log itself.

@@ -2,9 +2,9 @@
 //! a user's name may appear only at its end.
 
 use super::affected_users::{Access, Owner, accesses_in};
-use super::request::Request;
 use super::users::{FoundAs, User, UserMatch, Users};
-use super::verdict::CoverageGap;
+use crate::report::coverage::verdict::CoverageGap;
+use crate::report::input::request::Request;
 
 /// The options that select events by user.
 #[derive(clap::Args)]

@@ -6,9 +6,9 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::input::STANDARD_INPUT;
-use super::say;
+use super::lines::STANDARD_INPUT;
 use crate::config::Config;
+use crate::report::say;
 
 /// Returns the files to read. A directory stands for every file below it.
 pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathBuf>, String> {

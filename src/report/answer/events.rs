@@ -7,11 +7,11 @@ use tempfile::SpooledTempFile;
 
 use super::access::{AccessColumns, AccessRow};
 use super::affected_users::Access;
-use super::log::Log;
-use super::output::{Labels, Row, Table};
-use super::request::Request;
 use super::selection::Selection;
-use super::time::short;
+use crate::report::input::log::Log;
+use crate::report::input::request::Request;
+use crate::report::output::formats::{Labels, Row, Table};
+use crate::report::time::short;
 use crate::telemetry::{LogTime, Text};
 
 /// The spool moves from memory to a temporary file at this size.

@@ -6,10 +6,10 @@ use std::error::Error;
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::say;
 use super::users::{FoundAs, Users};
 use crate::config::Openrc;
-use crate::keystone::{HealthChecker, fetch, log_in};
+use crate::keystone::{KeystoneClient, fetch, log_in};
+use crate::report::say;
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
@@ -62,7 +62,7 @@ fn list<'a>(document: &'a Value, key: &str) -> &'a [Value] {
 }
 
 struct Session {
-    keystone: HealthChecker,
+    keystone: KeystoneClient,
     token: Token,
     /// The names of the domains, by their ids.
     domain_names: HashMap<String, String>,
@@ -70,7 +70,7 @@ struct Session {
 
 impl Session {
     async fn open(openrc: &Openrc) -> Result<Self, Box<dyn Error>> {
-        let keystone = HealthChecker::standalone(&openrc.keystone)?;
+        let keystone = KeystoneClient::standalone(&openrc.keystone)?;
         let mut backends = Vec::new();
         for url in &openrc.keystone.urls {
             for address in resolve(url).await? {

@@ -2,7 +2,7 @@
 //! outcome is `unknown`.
 
 use super::request::Request;
-use crate::policy::{Decision, Outcome, Reason, RuleName};
+use crate::policy::{AllowReason, Decision, Outcome, Reason, RuleName};
 use crate::request::Rejection;
 use crate::telemetry::Count;
 
@@ -12,14 +12,17 @@ pub const ONLY_RULE: RuleName = RuleName::TrustList;
 /// Sets the outcome of a request whose event has none, and corrects its other fields.
 pub fn upgrade(request: &mut Request) {
     let reason = request.reason();
-    if reason == Some(Reason::KeystoneRefused) && request.succeeded() {
+    if reason == Some(Reason::Allowed(AllowReason::KeystoneRefused)) && request.succeeded() {
         request.event.decision = Some(Decision::WouldDeny);
     }
 
     let was_scoped_to_caller = matches!(
         request.event.decision,
         Some(Decision::Merge | Decision::Narrow)
-    ) || matches!(reason, Some(Reason::OwnFilter | Reason::Owner));
+    ) || matches!(
+        reason,
+        Some(Reason::Allowed(AllowReason::OwnFilter) | Reason::Allowed(AllowReason::Owner))
+    );
     let targeted = request.targeted_users();
     let targets_only_caller =
         !targeted.is_empty() && targeted.iter().all(|id| Some(&**id) == request.caller());
@@ -32,10 +35,11 @@ pub fn upgrade(request: &mut Request) {
         if request.event.owner.is_none() && (is_own || is_successful_read) {
             request.event.owner = request.event.caller.clone();
         }
-        let is_one_item = reason == Some(Reason::Owner) && !request.path().ends_with("OS-EC2");
+        let is_one_item = reason == Some(Reason::Allowed(AllowReason::Owner))
+            && !request.path().ends_with("OS-EC2");
         if is_successful_read && is_one_item {
             // A trust has a second party, whom the event does not name.
-            let owners = if request.is_about_trusts() { 2 } else { 1 };
+            let owners = if request.has_second_owner() { 2 } else { 1 };
             request.outcome = Outcome::Shown;
             request.event.shown = Some(request.event.caller.iter().cloned().collect());
             request.event.shown_count = Some(Count(owners));
@@ -43,7 +47,7 @@ pub fn upgrade(request: &mut Request) {
     } else if is_successful_read && request.event.shown.is_some() {
         request.outcome = if !request.shown().is_empty() {
             Outcome::Shown
-        } else if request.event.owner.is_some() && request.is_about_trusts() {
+        } else if request.event.owner.is_some() && request.has_second_owner() {
             // The `owner` is the trustor, and the caller is the trustee.
             Outcome::Own
         } else {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 
-use super::time::Span;
+use crate::report::time::Span;
 
 /// The sequence numbers of one run that have been read.
 #[derive(Default)]

@@ -1,0 +1,144 @@
+//! Inspection of the reply to a guarded request, which records whose items it holds.
+
+mod write;
+
+use std::mem::take;
+
+use crate::authz::authz_request::AuthzRequest;
+use crate::authz::enforcement::{Allowed, Passthrough, Unguarded};
+use crate::authz::evaluation::NO_WRITE;
+use crate::authz::lookup::Lookup;
+use crate::authz::ownership::ownership;
+use crate::authz::{Abort, Record};
+use crate::policy::{AllowReason, Decision, Handling, Identity, OwnerSource, Owners, items_in};
+use crate::request::Rejection;
+use crate::upstream::Reply;
+
+/// The size limit for inspecting a list. A longer one is streamed, and its owners are not logged.
+const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
+
+/// Inspects one reply, and records whose items it holds.
+pub struct ResponseInspector<'a> {
+    pub lookup: Lookup<'a>,
+    pub reply: Reply,
+    pub record: &'a mut Record,
+}
+
+/// A reply that has had every check that its request needs. It can be constructed only here.
+pub struct Inspected(Reply);
+
+impl Inspected {
+    pub fn reply(&self) -> &Reply {
+        &self.0
+    }
+
+    pub fn into_reply(self) -> Reply {
+        self.0
+    }
+}
+
+impl ResponseInspector<'_> {
+    /// Passes the reply to a request that no rule guards.
+    pub fn pass(self, _proof: Unguarded) -> Inspected {
+        Inspected(self.reply)
+    }
+
+    /// Inspects the reply to an allowed request.
+    pub async fn inspect(mut self, allowed: Allowed) -> Result<Inspected, Abort> {
+        if !allowed.is_scoped_to_caller(&self.lookup.request.target) {
+            // The future is boxed, because it is large and most requests do not need it.
+            Box::pin(self.inspect_body(allowed)).await?;
+        }
+        Ok(Inspected(self.reply))
+    }
+
+    /// Inspects the reply to a request whose target or token was not valid.
+    pub async fn inspect_passthrough(
+        mut self,
+        passthrough: Passthrough,
+        caller: Option<Identity>,
+    ) -> Result<Inspected, Abort> {
+        if self.is_success() && passthrough.active_rule().shows_items() {
+            let items = Box::pin(self.items()).await?;
+            self.record.effect.reply_items = Some(ownership(caller.as_ref(), items.as_deref()));
+        }
+        Ok(Inspected(self.reply))
+    }
+
+    /// Evaluates the policy for the item in the reply, and enforces the result.
+    pub async fn evaluate_by_reply(&mut self, authz: AuthzRequest) -> Result<Allowed, Abort> {
+        if self.status() >= 400 {
+            let evaluated = authz.with_result(Ok(AllowReason::KeystoneRefused), Vec::new());
+            return evaluated.enforce(self.record);
+        }
+        let kind = &authz.active_rule.rule.item;
+        if let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? {
+            self.record.set_item(&item);
+            return authz.evaluate(item.owners, NO_WRITE).enforce(self.record);
+        }
+        if authz.active_rule.handling == Handling::Enforce {
+            let evaluated = authz.with_result(Err(Rejection::OwnerUnknown), Vec::new());
+            return evaluated.enforce(self.record);
+        }
+        // Audit mode has sent the request as it came, perhaps as a HEAD or with a `Range`.
+        let without_query = authz.resource.target.parent(0);
+        match self.lookup.owners(&authz, without_query, self.record).await {
+            Ok(owners) => authz.evaluate(owners, NO_WRITE).enforce(self.record),
+            Err(error) => error.evaluate(authz, self.record),
+        }
+    }
+
+    async fn inspect_body(&mut self, allowed: Allowed) -> Result<(), Abort> {
+        if allowed.evaluation.result == Ok(AllowReason::KeystoneRefused)
+            && self.status() < 400
+            && let Some(logged) = &mut self.record.decision
+        {
+            // Keystone refused the lookup but served the request, which enforce mode never sends.
+            logged.decision = Decision::WouldDeny;
+        }
+        if !self.is_success() {
+            Ok(())
+        } else if self.lookup.request.is_read() {
+            self.inspect_read(&allowed).await
+        } else {
+            self.inspect_write(allowed).await
+        }
+    }
+
+    async fn inspect_read(&mut self, allowed: &Allowed) -> Result<(), Abort> {
+        let request = self.lookup.request;
+        let authz = &allowed.authz;
+        let shown = match authz.resource.route.owners {
+            // A trust's roles do not name its parties, but the lookup has found them.
+            OwnerSource::InLookup(_) if !request.is_head() => allowed.target_ownership.clone(),
+            _ => ownership(Some(&authz.caller), self.items().await?.as_deref()),
+        };
+        self.record.effect.reply_items = Some(shown);
+        Ok(())
+    }
+
+    /// Returns the owners of each item in the reply, or `None` if they cannot be determined.
+    async fn items(&mut self) -> Result<Option<Vec<Owners>>, Abort> {
+        if self.lookup.request.is_head() {
+            return Ok(Some(Vec::new()));
+        }
+        let memory = self.lookup.memory;
+        let whole_body = self.reply.buffer_body(MAX_LIST_BYTES, memory).await?;
+        if whole_body.is_none() {
+            return Ok(None);
+        }
+        let body = take(&mut self.reply.body);
+        let read = memory.run_blocking(move || (items_in(&body), body)).await?;
+        let (items, body) = read.ok_or(Rejection::Internal)?;
+        self.reply.body = body;
+        Ok(items.map(|items| items.into_iter().map(|item| item.owners).collect()))
+    }
+
+    fn status(&self) -> u16 {
+        self.reply.head.status.as_u16()
+    }
+
+    fn is_success(&self) -> bool {
+        self.reply.head.status.is_success()
+    }
+}

@@ -1,0 +1,146 @@
+//! The table, JSON and CSV formats. Text from users is escaped in all of them.
+
+use std::collections::{HashMap, HashSet};
+use std::io::{self, Write};
+
+use serde::Serialize;
+use serde_json::Value;
+use tabwriter::TabWriter;
+
+use crate::report::coverage::verdict::Verdict;
+use crate::report::time::{Tally, short};
+use crate::util::printable;
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Json,
+    Csv,
+}
+
+/// A row of one of the reports.
+pub trait Row: Serialize + Sized {
+    /// The keys that serde writes, in order. A CSV file needs them even if it has no rows.
+    const KEYS: &'static [&'static str];
+    /// The sentence for a complete answer that has no rows.
+    const ALL_CLEAR: &'static str;
+
+    fn table(rows: &[Self]) -> Table;
+}
+
+/// The cells of a table, starting with its headings.
+#[derive(Default)]
+pub struct Table {
+    lines: Vec<Vec<String>>,
+}
+
+impl Table {
+    /// Appends a column.
+    pub fn column<R>(&mut self, heading: &str, rows: &[R], cell: impl Fn(&R) -> String) {
+        self.lines.resize(1 + rows.len(), Vec::new());
+        let cells = [heading.to_owned()]
+            .into_iter()
+            .chain(rows.iter().map(cell));
+        for (line, cell) in self.lines.iter_mut().zip(cells) {
+            line.push(printable(&cell).into_owned());
+        }
+    }
+
+    /// Appends the columns for a count and its first and last time.
+    pub fn tally_columns<R>(&mut self, rows: &[R], tally: impl Fn(&R) -> Tally) {
+        self.column("COUNT", rows, |row| tally(row).count.to_string());
+        self.column("FIRST (UTC)", rows, |row| short(tally(row).span.first));
+        self.column("LAST (UTC)", rows, |row| short(tally(row).span.last));
+    }
+
+    fn aligned(&self) -> io::Result<String> {
+        let mut bytes = Vec::new();
+        let mut writer = TabWriter::new(&mut bytes);
+        for line in &self.lines {
+            writeln!(writer, "{}", line.join("\t"))?;
+        }
+        writer.flush()?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+}
+
+/// Labels things by name, and adds the id if several share a name.
+#[derive(Default)]
+pub struct Labels<'a> {
+    ids_by_name: HashMap<&'a str, HashSet<&'a str>>,
+}
+
+impl<'a> Labels<'a> {
+    pub fn add(&mut self, id: Option<&'a str>, name: Option<&'a str>) {
+        if let Some(name) = name {
+            self.ids_by_name.entry(name).or_default().extend(id);
+        }
+    }
+
+    pub fn of(&self, id: Option<&str>, name: Option<&str>) -> String {
+        let id = id.unwrap_or("?");
+        let Some(name) = name else {
+            return id.into();
+        };
+        let is_shared = self.ids_by_name.get(name).is_some_and(|ids| ids.len() > 1);
+        if is_shared {
+            format!("{name} ({id})")
+        } else {
+            name.into()
+        }
+    }
+}
+
+/// Formats the rows as a table, followed by `advice` and the verdict.
+pub fn table<R: Row>(rows: &[R], advice: &str, verdict: &Verdict) -> io::Result<String> {
+    let answer = if !rows.is_empty() {
+        R::table(rows).aligned()? + advice
+    } else if verdict.is_complete() {
+        format!("{}\n", R::ALL_CLEAR)
+    } else {
+        "No rows were found, but some may be missing.\n".into()
+    };
+    Ok(format!("{answer}\n{verdict}"))
+}
+
+/// Formats the rows as one JSON array, with a row on each line.
+pub fn json<R: Row>(rows: &[R]) -> io::Result<String> {
+    if rows.is_empty() {
+        return Ok("[]\n".into());
+    }
+    let mut lines = Vec::new();
+    for row in rows {
+        lines.push(format!("  {}", printable(&serde_json::to_string(row)?)));
+    }
+    Ok(format!("[\n{}\n]\n", lines.join(",\n")))
+}
+
+/// Formats the rows as CSV.
+pub fn csv<R: Row>(rows: &[R]) -> io::Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    writer.write_record(R::KEYS)?;
+    for row in rows {
+        let fields = serde_json::to_value(row)?;
+        debug_assert_eq!(
+            fields.as_object().map(serde_json::Map::len),
+            Some(R::KEYS.len()),
+            "a field of the row is missing from its keys"
+        );
+        writer.write_record(R::KEYS.iter().map(|key| csv_cell(&fields[key])))?;
+    }
+    let bytes = writer.into_inner().map_err(|error| error.into_error())?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn csv_cell(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        // A spreadsheet would run it as a formula.
+        Value::String(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => {
+            format!("'{}", printable(text))
+        }
+        Value::String(text) => printable(text).into_owned(),
+        number => number.to_string(),
+    }
+}
