@@ -1,4 +1,5 @@
-"""What writing the audit log ahead of the reply costs, and memory while that log is stalled."""
+"""What writing the audit log ahead of the reply costs, how fast floods make it grow, and memory
+while it is stalled."""
 
 import argparse
 import contextlib
@@ -7,6 +8,7 @@ import resource
 import sys
 import time
 from collections import defaultdict
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -20,6 +22,24 @@ ROUNDS, READS, SECONDS = 7, 300, 2
 STALLED_CONNECTIONS, STALLED_SECONDS, MEMORY_LIMIT_MB = 8_000, 20, 250
 WITH_FILE = {"audit_log": {"file": "audit.log"}}
 EXEMPT = {"policy": {"exempt_user_ids": [rig.USER]}}
+FLOOD_SECONDS, MEMBER_LIMIT_BYTES = 10, 5_000_000
+# The prefix makes each event as long as a path can make it.
+DELETION = load.Work("", "/long" * 120 + "/v3/credentials/x", 403, method="DELETE")
+STRANGERS_FLOODS = [
+    replace(DELETION, name="A stranger's deletions, no token", status=401, tokens=0),
+    replace(DELETION, name="The same, invalid tokens", status=401, tokens=10**6),
+    replace(
+        DELETION,
+        name="The same, under /healthcheck",
+        target="/healthcheck/v3/credentials/x",
+        status=200,
+        tokens=0,
+    ),
+]
+MEMBERS_FLOODS = [
+    replace(load.REFUSED, name="A member's denied lists"),
+    replace(DELETION, name="A member's refused deletions"),
+]
 
 
 def sync_ms(folder: Path) -> float:
@@ -72,35 +92,55 @@ def compare_reads(upstream: rig.Server) -> None:
     )
 
 
-def compare_denials(upstream: rig.Server, baseline: str | None) -> None:
+def compare_denials(upstream: rig.Server) -> None:
     say(f"Denials on {load.CONNECTIONS} connections")
-    commands: dict[str, rig.Command] = {
-        "standard error": rig.trustgate,
-        "audit file": partial(rig.trustgate, more=WITH_FILE),
+    cases: dict[str, tuple[rig.Command, load.Work]] = {
+        "Beyond the budget": (rig.trustgate, load.REFUSED),
+        "Waits for standard error": (rig.trustgate, load.AUDITED),
+        "Waits for the file": (partial(rig.trustgate, more=WITH_FILE), load.AUDITED),
     }
-    if baseline:
-        commands["baseline"] = partial(rig.trustgate, binary=baseline)
-    rates: dict[str, list[float]] = defaultdict(list)
+    micros: dict[str, list[float]] = defaultdict(list)
     with contextlib.ExitStack() as stack:
         gateways = {
             name: stack.enter_context(rig.running(command, upstream))
-            for name, command in commands.items()
+            for name, (command, _) in cases.items()
         }
-        for _ in range(ROUNDS):
-            for name, gateway in gateways.items():
-                rates[name].append(
-                    load.wrk(gateway.port, load.REFUSED, SECONDS) / SECONDS
-                )
-    rows = [
-        [name, f"{median(rates[name]):,.0f}", rig.ratio(rates[name], rates["baseline"])]
-        for name in commands
-    ]
-    rig.print_table(["Events go to", "Denials per second", "To the baseline"], *rows)
+        for _ in range(1 + ROUNDS):
+            for name, (_, work) in cases.items():
+                micros[name].append(cpu_micros(gateways[name], work))
+    # The first round fills the cache.
+    rows = [[name, f"{median(micros[name][1:]):.0f}"] for name in cases]
+    rig.print_table(["Denial", "CPU time, µs"], *rows)
+
+
+def cpu_micros(gateway: rig.Server, work: load.Work) -> float:
+    before = gateway.cpu_seconds()
+    requests = load.wrk(gateway.port, work, SECONDS)
+    return (gateway.cpu_seconds() - before) / requests * 10**6
+
+
+def measure_growth(upstream: rig.Server) -> bool:
+    say("The audit file's growth under floods")
+    settings = {**WITH_FILE, "credentials": {"mode": "enforce"}}
+    rows, is_met = [], True
+    for work in STRANGERS_FLOODS + MEMBERS_FLOODS:
+        with rig.running(partial(rig.trustgate, more=settings), upstream) as gateway:
+            file = gateway.place.folder / "audit.log"
+            time.sleep(0.5)
+            before = file.stat().st_size
+            requests = load.wrk(gateway.port, work, FLOOD_SECONDS)
+            time.sleep(0.5)
+            growth = file.stat().st_size - before
+        rows.append([work.name, f"{requests:,}", f"{growth:,}"])
+        is_met &= growth <= (MEMBER_LIMIT_BYTES if work in MEMBERS_FLOODS else 0)
+    rig.print_table(["Flood", "Requests", "Bytes added"], *rows)
+    return is_met
 
 
 def with_stalled_file(at: rig.Place) -> list[str]:
-    """The audit file is a pipe that nobody reads."""
+    """The audit file is a pipe whose reader never reads."""
     os.mkfifo(at.folder / "audit.log")
+    os.open(at.folder / "audit.log", os.O_RDONLY | os.O_NONBLOCK)
     return rig.trustgate(at, WITH_FILE)
 
 
@@ -109,8 +149,10 @@ def flood_stalled_log(upstream: rig.Server) -> bool:
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with rig.running(with_stalled_file, upstream) as gateway:
+        # This fills the cache, or the flood would overflow the introspection queue.
+        load.wrk(gateway.port, load.AUDITED, 30, 2 * load.AUDITED.tokens)
         denials = load.wrk(
-            gateway.port, load.REFUSED, STALLED_SECONDS, connections=STALLED_CONNECTIONS
+            gateway.port, load.AUDITED, STALLED_SECONDS, connections=STALLED_CONNECTIONS
         )
         peak = gateway.process.memory_mb("VmHWM")
     rig.print_table(
@@ -121,15 +163,11 @@ def flood_stalled_log(upstream: rig.Server) -> bool:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(prog="benches/run audit", description=__doc__)
-    parser.add_argument(
-        "--baseline", help="another trustgate binary, to compare denials with"
-    )
-    baseline = parser.parse_args().baseline
+    argparse.ArgumentParser(prog="benches/run audit", description=__doc__).parse_args()
     with rig.running_upstream() as upstream:
         compare_reads(upstream)
-        compare_denials(upstream, baseline)
-        return int(not flood_stalled_log(upstream))
+        compare_denials(upstream)
+        return int(not (measure_growth(upstream) & flood_stalled_log(upstream)))
 
 
 if __name__ == "__main__":

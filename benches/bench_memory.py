@@ -1,6 +1,7 @@
-"""Memory under 10,000 connections in each state, and under a million tokens."""
+"""Memory under 10,000 connections in each state, and under a million tokens and 100,000 users."""
 
 import argparse
+import itertools
 import resource
 import sys
 import tempfile
@@ -22,6 +23,9 @@ LIMIT_MB, CROWD_LIMIT_MB = 150, 250
 KNOWN = replace(load.REFUSED, tokens=KNOWN_TOKENS)
 VALID = replace(load.REFUSED, tokens=2 * MANY)
 INVALID = replace(VALID, status=401)
+USERS = replace(load.REFUSED, tokens=100_000, has_many_users=True)
+# Closed connections keep their ports for a minute, so crowds from one address would run out.
+CROWD_SOURCES = (f"127.0.1.{number}" for number in itertools.count(1))
 
 
 def flood_with_tokens(upstream: rig.Server) -> bool:
@@ -44,6 +48,15 @@ def flood_with_tokens(upstream: rig.Server) -> bool:
     return lost == 0 and peak < LIMIT_MB
 
 
+def flood_with_users(upstream: rig.Server) -> bool:
+    say(f"Denials of {USERS.tokens:,} different users")
+    with rig.running(rig.trustgate, upstream) as gateway:
+        load.wrk(gateway.port, USERS, 280, 2 * USERS.tokens)
+        peak = gateway.process.memory_mb("VmHWM")
+    print(f"peak resident memory after {USERS.tokens:,} users: {peak:.0f} MB")
+    return peak < LIMIT_MB
+
+
 def hold(upstream: rig.Server, state: State, is_tls: bool) -> tuple[list[str], bool]:
     say(f"{CONNECTIONS:,} connections{' with TLS' * is_tls}: {state.name}")
     with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
@@ -60,7 +73,7 @@ def hold(upstream: rig.Server, state: State, is_tls: bool) -> tuple[list[str], b
         gateway = Gateway(
             Path(name), [url], settings, authority.file if is_tls else None
         )
-        with gateway.start(), crowd(gateway, state, CONNECTIONS, "127.0.0.2"):
+        with gateway.start(), crowd(gateway, state, CONNECTIONS, next(CROWD_SOURCES)):
             started = time.perf_counter()
             status = gateway.request("POST", TOKENS, body={}, source="127.0.0.3").status
             took = (time.perf_counter() - started) * 1000
@@ -93,7 +106,9 @@ def main() -> int:
     only = parser.parse_args().state
     with rig.running_upstream() as upstream:
         is_met = hold_connections(upstream, only)
-        return int(not (is_met & (bool(only) or flood_with_tokens(upstream))))
+        if not only:
+            is_met &= flood_with_tokens(upstream) & flood_with_users(upstream)
+    return int(not is_met)
 
 
 if __name__ == "__main__":

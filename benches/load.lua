@@ -1,8 +1,8 @@
 -- A wrk script that checks every status and reports in JSON.
--- Arguments: the status to expect, the tokens' prefix, how many tokens to cycle through, after how
--- many replies to stop (0: when the time is up), and for a login its body.
+-- Arguments: the status to expect, the tokens' prefix, how many tokens to cycle through (0: send
+-- none), after how many replies to stop (0: when the time is up), the method, and a login's body.
 local threads = {}
-local before, after, login, tokens, expected, limit
+local before, after, fixed, tokens, expected, limit
 local sent, replies = 0, 0
 wrong = 0
 
@@ -12,9 +12,13 @@ function init(args)
     expected, tokens, limit = tonumber(args[1]), tonumber(args[3]), tonumber(args[4])
     wrk.headers["User-Agent"] = "openstacksdk keystoneauth1 python-requests CPython"
     wrk.headers["Accept"] = "application/json"
-    if (args[5] or "") ~= "" then
+    wrk.method = args[5]
+    if (args[6] or "") ~= "" then
         wrk.headers["Content-Type"] = "application/json"
-        login = wrk.format("POST", nil, nil, args[5])
+        wrk.body = args[6]
+    end
+    if wrk.body or tokens == 0 then
+        fixed = wrk.format()
         return
     end
     -- As long as a Fernet token.
@@ -24,7 +28,7 @@ end
 
 function request()
     sent = sent + 1
-    return login or string.format("%s%010d%s", before, sent % tokens, after)
+    return fixed or string.format("%s%010d%s", before, sent % tokens, after)
 end
 
 function response(status)

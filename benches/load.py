@@ -24,6 +24,9 @@ class Work:
     status: int
     setup: Setup = PLAIN
     tokens: int = 1
+    has_many_users: bool = False
+    """Whether each token belongs to a user of its own."""
+    method: str = "GET"
     reconnects: bool = False
     groups: str = ""
     """The key exchanges that the client offers, if not its default ones."""
@@ -35,8 +38,12 @@ class Work:
 
 CLOSES = Setup(upstream_closes=True)
 ALLOWED = Work("List, upstream keeps alive", f"{LIST}?trustor_user_id={USER}", 200)
-REFUSED = Work("Refusal", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
-LOGIN = Work("Login, upstream closes", TOKENS, 201, CLOSES)
+REFUSED = Work("Denial beyond the budget", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
+# Their budgets last for five million denials.
+AUDITED = replace(
+    REFUSED, name="Denial that waits for its event", tokens=5000, has_many_users=True
+)
+LOGIN = Work("Login, upstream closes", TOKENS, 201, CLOSES, method="POST")
 OVER_TLS = replace(CLOSES, has_tls=True)
 RECONNECTING = replace(LOGIN, setup=OVER_TLS, reconnects=True)
 WORKS = [
@@ -75,10 +82,14 @@ def wrk(
     connections: int = CONNECTIONS,
 ) -> int:
     """Loads the port for `seconds`, or until it has given `replies`. Counts the replies."""
-    prefix = "bad" if work.status == 401 else "gAAAAA"
+    prefix = "user" if work.has_many_users else "gAAAAA"
+    if work.status == 401:
+        prefix = "bad"
     options = ["-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=30s"]
     url = f"http://127.0.0.1:{port}{work.target}"
-    arguments = map(str, [work.status, prefix, work.tokens, replies, work.body])
+    arguments = map(
+        str, [work.status, prefix, work.tokens, replies, work.method, work.body]
+    )
     script = f"--script={HERE / 'load.lua'}"
     command = [*ON_LOAD_CORE, "wrk", *options, script, url, "--", *arguments]
     report = json.loads(output_of(command, seconds + 60).splitlines()[-1])

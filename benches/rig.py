@@ -137,6 +137,7 @@ def fixed_upstream(at: Place) -> list[str]:
         LISTEN="ssl" * at.setup.upstream_has_tls,
         KEEPALIVE=0 if at.setup.upstream_closes else 75,
         TOKEN=json.dumps({"token": TOKEN_REPLY}),
+        NUMBERED_TOKEN=json.dumps({"token": TOKEN_REPLY}).replace(USER[:10], "$1", 1),
         TOKEN_START="gAAAAA".ljust(151, "A"),
         LOGIN=json.dumps({"token": {**TOKEN_REPLY, "catalog": catalog}}),
         NO_SUCH_TOKEN=json.dumps(NO_SUCH_TOKEN),

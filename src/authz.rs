@@ -16,6 +16,7 @@
 
 mod abort;
 mod active_policy;
+mod api_reply;
 mod authz_request;
 mod cache_updates;
 mod delivery;
@@ -41,9 +42,9 @@ pub use response::AuthorizedResponse;
 
 use crate::config::Config;
 use crate::identity::IdentityResolver;
-use crate::keystone::{IntrospectionError, merged_list};
+use crate::keystone::merged_list;
 use crate::limiter::Allocation;
-use crate::policy::{ActiveRule, ChangeSource, Identity, OwnerSource};
+use crate::policy::{ActiveRule, ChangeSource, Handling, Identity, OwnerSource};
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::telemetry::METRICS;
@@ -80,6 +81,7 @@ enum AuthzState {
     /// Enforce mode would have rejected the request's target or token.
     Passthrough {
         passthrough: Passthrough,
+        token: Option<Token>,
         caller: Option<Identity>,
     },
     Allowed(Allowed),
@@ -147,24 +149,29 @@ impl Authorizer {
         let Some(resource) = matched.resource else {
             let passthrough =
                 Passthrough::unless_enforced(active_rule, Rejection::AmbiguousTarget, record)?;
-            let identified = self.identify(request, record).await.ok();
-            let caller = identified.map(|(_, caller)| caller);
-            return Ok(HeadState::Ready(AuthzState::Passthrough {
-                passthrough,
-                caller,
-            }));
+            return Ok(self.pass_through(passthrough, request, record).await);
         };
         record.target = Some(resource.target.clone());
         record.item_id = resource.item_id();
         record.item_type = resource.item_type().map(Into::into);
 
-        let (token, caller) = match self.identify(request, record).await {
-            Ok(identified) => identified,
+        let deny = |rejection, record: &mut Record| {
+            Passthrough::unless_enforced(active_rule, rejection, record)
+                .map_err(|abort| abort.with_prefix(resource.prefix()))
+        };
+        let token = match token_for(active_rule, request) {
+            Ok(token) => token,
             Err(rejection) => {
-                let passthrough = Passthrough::unless_enforced(active_rule, rejection, record)
-                    .map_err(|abort| abort.with_prefix(resource.prefix()))?;
+                let passthrough = deny(rejection, record)?;
+                return Ok(self.pass_through(passthrough, request, record).await);
+            }
+        };
+        let caller = match self.identify(&token, request, record).await {
+            Ok(caller) => caller,
+            Err(rejection) => {
                 return Ok(HeadState::Ready(AuthzState::Passthrough {
-                    passthrough,
+                    passthrough: deny(rejection, record)?,
+                    token: Some(token),
                     caller: None,
                 }));
             }
@@ -181,22 +188,39 @@ impl Authorizer {
         evaluate_or_defer(authz, self.lookup(request, memory), record).await
     }
 
-    async fn identify(
+    /// Identifies the caller of a request that is forwarded whoever that is.
+    async fn pass_through(
         &self,
+        passthrough: Passthrough,
         request: &InboundRequest,
         record: &mut Record,
-    ) -> Result<(Token, Identity), Rejection> {
-        let token = Token::from_request(&request.head.headers)?;
+    ) -> HeadState {
+        let token = Token::first_in(&request.head.headers);
+        let caller = match &token {
+            Some(token) => self.identify(token, request, record).await.ok(),
+            None => None,
+        };
+        HeadState::Ready(AuthzState::Passthrough {
+            passthrough,
+            token,
+            caller,
+        })
+    }
+
+    async fn identify(
+        &self,
+        token: &Token,
+        request: &InboundRequest,
+        record: &mut Record,
+    ) -> Result<Identity, Rejection> {
         let client = request.client_info.client;
-        match self.identities.identify(&token, client).await {
+        match self.identities.identify(token, client).await {
             Ok(caller) => {
                 record.set_caller(&caller);
-                Ok((token, caller))
+                Ok(caller)
             }
             Err(error) => {
-                if let IntrospectionError::Failed(failure) = &error {
-                    record.set_detail(failure);
-                }
+                record.set_unidentified(&error);
                 Err(error.rejection())
             }
         }
@@ -221,15 +245,18 @@ impl Authorizer {
             }
         };
         let upstream_request = match &state {
-            AuthzState::Unguarded(_) => UpstreamRequest::AsSent(ReplyUse::Forwarded),
-            AuthzState::Passthrough { passthrough, .. } => {
-                UpstreamRequest::AsSent(ReplyUse::under(passthrough.active_rule()))
-            }
+            AuthzState::Unguarded(_) => UpstreamRequest::AsSent,
+            AuthzState::Passthrough {
+                passthrough, token, ..
+            } => UpstreamRequest::WithOneToken {
+                token: token.clone(),
+                reply_use: ReplyUse::under(passthrough.active_rule()),
+            },
             AuthzState::Allowed(allowed) => allowed.upstream_request(&request.target),
             AuthzState::NeedsReply(authz) => authz.upstream_request(ReplyUse::Inspected),
         };
 
-        if request.is_read() && !matches!(upstream_request, UpstreamRequest::AsSent(_)) {
+        if request.is_read() && upstream_request.is_canonical() {
             // The body was not checked, and a read has no use for one.
             body.clear();
         }
@@ -324,6 +351,16 @@ impl Authorizer {
     }
 }
 
+/// Returns the token to identify. A request that is only recorded cannot be denied for having
+/// several.
+fn token_for(active_rule: ActiveRule, request: &InboundRequest) -> Result<Token, Rejection> {
+    let headers = &request.head.headers;
+    match active_rule.handling {
+        Handling::RecordOnly => Token::first_in(headers).ok_or(Rejection::TokenMissing),
+        Handling::DryRun | Handling::Enforce => Token::from_request(headers),
+    }
+}
+
 /// Evaluates the policy now, unless the route needs the body or the reply for that.
 async fn evaluate_or_defer(
     authz: AuthzRequest,
@@ -358,6 +395,13 @@ impl AuthorizedHead<'_> {
             }
             _ => None,
         }
+    }
+}
+
+impl Permit<'_> {
+    /// Returns whether this is a write that a rule matches.
+    pub fn is_guarded_write(&self) -> bool {
+        self.state.active_rule().is_some() && self.request.is_write()
     }
 }
 

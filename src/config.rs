@@ -20,9 +20,10 @@ pub use endpoint::Endpoint;
 pub use environment::Openrc;
 pub use pem::Pem;
 pub use secret::Secret;
-pub use sections::{AuditLog, Balance, CacheSettings, Cors, Keystone, Server, Tls};
+pub use sections::{Balance, CacheSettings, Cors, Keystone, Server, Tls};
 
 use crate::policy::Policy;
+use crate::telemetry::AuditFileSettings;
 use crate::util::values::parse_address;
 
 /// The validated configuration, which is all that the rest of the gateway sees.
@@ -33,7 +34,7 @@ pub struct Config {
     pub keystone: Keystone,
     pub cache: CacheSettings,
     pub cors: Cors,
-    pub audit_log: Option<AuditLog>,
+    pub audit_log: Option<AuditFileSettings>,
     pub policy: Policy,
     /// The validated form of `[keystone.auth]`, including its secret.
     #[serde(skip)]

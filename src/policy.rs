@@ -17,7 +17,7 @@ pub use body::{ChangeKind, WriteRequest};
 pub use decision::{AllowReason, Decision, Evaluation, Handling, Outcome, Reason};
 pub use evaluate::PolicyInput;
 pub use identity::{Identity, Role, TrustScope};
-pub use items::{Item, ItemKind, Owners, TRUST, USER, items_in};
+pub use items::{Item, ItemKind, Owners, TRUST, USER, items_in, may_hold_items};
 pub use matching::{ActiveRule, Resource, RouteMatch};
 pub use rules::{RULES, RuleName};
 pub use schema::{ChangeSource, OwnerSource, Rule};

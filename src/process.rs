@@ -47,7 +47,7 @@ pub enum StartError {
 pub fn run(source: &ConfigSource) -> Result<(), StartError> {
     let config = source.load()?;
     let activated = systemd::activated_listeners().map_err(StartError::SocketActivation)?;
-    let logger = Logger::start(config.server.log_format, config.audit_file())?;
+    let logger = Logger::start(config.server.log_format, config.audit_log.as_ref())?;
     let runtime = runtime(config.server.threads)?;
     let outcome = runtime.block_on(serve(source, config, activated, logger.clone()));
     runtime.shutdown_background();
@@ -100,6 +100,7 @@ async fn serve(
     logger.log_listening(addresses(&listeners), addresses(admin_listener.as_slice()));
     components.active_policy.log();
     tokio::spawn(components.active_policy.clone().log_periodically());
+    tokio::spawn(logger.clone().renew_budgets_periodically());
     if let Some(listener) = admin_listener {
         tokio::spawn(Admin::new(&components).serve(listener));
     }

@@ -23,7 +23,7 @@ use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
 pub use downstream::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
 
-use crate::authz::{Abort, AuthorizedHead, AuthorizedResponse, Authorizer, InboundRequest};
+use crate::authz::{Abort, AuthorizedHead, AuthorizedResponse, Authorizer, InboundRequest, Permit};
 use crate::config::{Config, Cors};
 use crate::limiter::{Allocation, FairLimiter};
 use crate::reply;
@@ -155,12 +155,10 @@ impl Proxy {
             Some(rejection) => abort.with_upstream_rejection(rejection),
             None => abort,
         };
-        let reply = {
-            let exchange = pin!(self.forward(authorized_head, body, memory, log));
-            until_client_closes(writer.client, exchange)
-                .await?
-                .map_err(map_upstream_error)?
-        };
+        let reply = self
+            .forward(authorized_head, body, writer.client, memory, log)
+            .await
+            .map_err(map_upstream_error)?;
         drop(call);
         writer
             .forward(reply, memory)
@@ -172,14 +170,45 @@ impl Proxy {
         &self,
         authorized_head: AuthorizedHead<'_>,
         body: Vec<u8>,
+        client: &mut impl Downstream,
+        memory: &Allocation,
+        log: &mut RequestLog<'_>,
+    ) -> Result<AuthorizedResponse, Abort> {
+        let permit = {
+            let prepare = pin!(self.prepare(authorized_head, body, memory, log));
+            until_client_closes(client, prepare).await??
+        };
+        let is_guarded_write = permit.is_guarded_write();
+        let exchange = pin!(self.exchange(permit, memory, log));
+        if is_guarded_write {
+            // Otherwise a client could hide what its write did by resetting the stream.
+            return exchange.await;
+        }
+        until_client_closes(client, exchange).await?
+    }
+
+    async fn prepare<'a>(
+        &self,
+        authorized_head: AuthorizedHead<'a>,
+        body: Vec<u8>,
+        memory: &Allocation,
+        log: &mut RequestLog<'_>,
+    ) -> Result<Permit<'a>, Abort> {
+        let permit = self
+            .authorizer
+            .authorize_body(authorized_head, body, memory, &mut log.record)
+            .await?;
+        log.before_send().await?;
+        Ok(permit)
+    }
+
+    async fn exchange(
+        &self,
+        permit: Permit<'_>,
         memory: &Allocation,
         log: &mut RequestLog<'_>,
     ) -> Result<AuthorizedResponse, Abort> {
         let authorizer = &self.authorizer;
-        let permit = authorizer
-            .authorize_body(authorized_head, body, memory, &mut log.record)
-            .await?;
-        log.before_send().await?;
         let pending = authorizer.send(permit, memory, &mut log.record).await?;
         let response = authorizer
             .authorize_response(pending, memory, &mut log.record)

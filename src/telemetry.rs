@@ -9,6 +9,7 @@
 //! thread. A request that needs its event to be written waits for its [`Receipt`].
 
 mod audit_file;
+mod budget;
 mod event;
 mod format;
 mod layer;
@@ -18,8 +19,9 @@ mod output;
 pub mod redact;
 mod writer;
 
-pub use audit_file::check_audit_file;
+pub use audit_file::{AuditFileSettings, check_audit_file};
+pub use budget::{INTERVAL as BUDGET_INTERVAL, Reservation};
 pub use event::{AuditEvent, Count, EventKind, LogTime, Text};
 pub use format::LogFormat;
-pub use logger::{Logger, LoggerError, Receipt};
+pub use logger::{BudgetKind, Logger, LoggerError, Receipt};
 pub use metrics::{CLIENT_GONE, METRICS};

@@ -72,7 +72,10 @@ impl AuthzRequest {
         if self.active_rule.handling == Handling::Enforce {
             UpstreamRequest::Canonical(self.canonical(reply_use))
         } else {
-            UpstreamRequest::AsSent(reply_use)
+            UpstreamRequest::WithOneToken {
+                token: Some(self.token.clone()),
+                reply_use,
+            }
         }
     }
 

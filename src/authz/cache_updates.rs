@@ -24,7 +24,7 @@ impl Authorizer {
         let status = reply.head.status;
         if status == StatusCode::UNAUTHORIZED
             && state.has_caller()
-            && let Ok(token) = Token::from_request(&head.headers)
+            && let Some(token) = Token::first_in(&head.headers)
         {
             self.identities.invalidate(&token);
         }

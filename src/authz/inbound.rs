@@ -11,6 +11,7 @@ use pingora::http::authority::raw_target_authority;
 use crate::limiter::Allocation;
 use crate::request::forwarding::ClientInfo;
 use crate::request::head::Framing;
+use crate::request::is_write;
 use crate::upstream::Initiator;
 
 /// A valid request head, with the details of its connection.
@@ -45,6 +46,11 @@ impl InboundRequest {
     /// Returns whether the method is HEAD, in any letter case.
     pub fn is_head(&self) -> bool {
         self.head.method.as_str().eq_ignore_ascii_case("HEAD")
+    }
+
+    /// Returns whether the method can change something.
+    pub fn is_write(&self) -> bool {
+        is_write(self.head.method.as_str())
     }
 
     /// Returns this client as the initiator of an upstream request.

@@ -22,6 +22,7 @@ pub struct Effect {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operation {
     Get,
+    /// HEAD or OPTIONS, whose reply holds no item.
     Head,
     Write,
 }
@@ -35,6 +36,8 @@ pub enum Progress {
     /// Keystone may have received the request, and has not replied.
     Sent,
     Replied(u16),
+    /// A success that comes from something other than the API, such as `/healthcheck`.
+    RepliedOutsideApi,
 }
 
 impl Effect {
@@ -79,6 +82,7 @@ impl Effect {
             && self.has_caller
             && self.operation == Operation::Get;
         match (&self.reply_items, self.progress) {
+            (_, Progress::RepliedOutsideApi) => Outcome::Nothing,
             (Some(Ownership::Others(_)), _) => Outcome::Shown,
             (Some(Ownership::Unknown), _) => Outcome::Unknown,
             (Some(Ownership::Own), _) if was_own_list => Outcome::Own,
@@ -94,7 +98,7 @@ impl Effect {
         let targets_own = self.target == Ownership::Own;
         match self.progress {
             Progress::NotSent if self.is_rejected => Outcome::Refused,
-            Progress::NotSent => Outcome::Nothing,
+            Progress::NotSent | Progress::RepliedOutsideApi => Outcome::Nothing,
             Progress::LookupRefused(status) => Outcome::of_failure(status),
             Progress::Sent => Outcome::Unknown,
             // The write is done, even if its reply is withheld from the client.

@@ -2,12 +2,14 @@
 
 use std::fmt::Display;
 
-use super::delivery::{Delivery, Facts, Stage, delivery};
+use super::delivery::{Delivery, Facts, Stage, TokenStatus, budget, delivery};
 use super::outcome::{Effect, Operation, Progress};
 use super::ownership::Ownership;
+use crate::keystone::IntrospectionError;
 use crate::policy::{ActiveRule, ChangeKind, Decision, Identity, Item, Outcome, Reason, RuleName};
+use crate::request::is_write;
 use crate::request::target::Target;
-use crate::telemetry::{AuditEvent, Count, METRICS, Text, redact};
+use crate::telemetry::{AuditEvent, BudgetKind, Count, METRICS, Text, redact};
 
 /// The most users that one event lists as `shown`.
 const MAX_SHOWN: usize = 200;
@@ -34,6 +36,7 @@ pub struct Record {
     pub(super) effect: Effect,
     /// The sequence number of the request's `write started` event.
     pub started_seq: Option<u64>,
+    token: TokenStatus,
     caller: Option<Identity>,
     detail: Option<String>,
 }
@@ -51,10 +54,10 @@ impl Record {
     pub fn new(method: &[u8]) -> Self {
         let operation = if method.eq_ignore_ascii_case(b"GET") {
             Operation::Get
-        } else if method.eq_ignore_ascii_case(b"HEAD") {
-            Operation::Head
-        } else {
+        } else if is_write(method) {
             Operation::Write
+        } else {
+            Operation::Head
         };
         Self {
             backend: None,
@@ -70,6 +73,7 @@ impl Record {
             change: None,
             effect: Effect::new(operation),
             started_seq: None,
+            token: TokenStatus::Absent,
             caller: None,
             detail: None,
         }
@@ -77,7 +81,25 @@ impl Record {
 
     pub(super) fn set_caller(&mut self, caller: &Identity) {
         self.caller = Some(caller.clone());
+        self.token = TokenStatus::Valid;
         self.effect.has_caller = true;
+    }
+
+    /// Records why the token's user is not known.
+    pub(super) fn set_unidentified(&mut self, error: &IntrospectionError) {
+        if error.is_inconclusive() {
+            self.token = TokenStatus::Unchecked;
+        }
+        if let IntrospectionError::Failed(failure) = error {
+            self.set_detail(failure);
+        }
+    }
+
+    /// Returns the user whose budget pays for the request. With impersonation that is the trustee,
+    /// who could otherwise use up the trustor's.
+    pub fn principal(&self) -> Option<&str> {
+        let caller = self.caller.as_ref()?;
+        Some(caller.actor().unwrap_or(&caller.user_id))
     }
 
     /// Records Keystone's own spelling of an item's id, and its type.
@@ -108,21 +130,29 @@ impl Record {
 
     /// Decides what happens to the request's event at `stage`.
     pub fn delivery(&self, stage: Stage) -> Delivery {
-        let Some(active_rule) = self.active_rule else {
-            return Delivery::Skip;
-        };
-        let is_dry_run = self.decision.is_some_and(|made| made.decision.is_dry_run());
-        let has_worked = matches!(self.effect.progress, Progress::Replied(..400));
-        let facts = Facts {
-            handling: active_rule.handling,
+        let facts = self.facts();
+        facts.map_or(Delivery::Skip, |facts| delivery(stage, facts))
+    }
+
+    /// Returns the budget that pays for the request's event at `stage`, if any does.
+    pub fn budget(&self, stage: Stage) -> Option<BudgetKind> {
+        budget(stage, self.facts()?)
+    }
+
+    fn facts(&self) -> Option<Facts> {
+        let decision = self.decision.map(|made| made.decision);
+        let is_write = self.effect.operation == Operation::Write;
+        Some(Facts {
+            handling: self.active_rule?.handling,
             outcome: self.effect.outcome(),
-            is_write: self.effect.operation == Operation::Write,
+            is_write,
+            is_write_to_others: is_write && self.effect.target != Ownership::Own,
             is_own: self.effect.is_own(),
-            has_caller: self.caller.is_some(),
-            is_for_rollout: is_dry_run && has_worked,
-            has_started: self.started_seq.is_some(),
-        };
-        delivery(stage, facts)
+            token: self.token,
+            is_exempt: decision == Some(Decision::Exempt),
+            has_worked: matches!(self.effect.progress, Progress::Replied(..400)),
+            would_be_enforced: decision.is_some_and(Decision::is_dry_run),
+        })
     }
 
     /// Counts the decision in the metrics, if one was made.
@@ -169,7 +199,7 @@ impl Record {
 
     /// Returns the other users whose items the client receives, and their total number.
     fn shown(&self) -> Option<(Vec<Text<'_>>, Count)> {
-        if self.effect.is_rejected {
+        if self.effect.is_rejected || matches!(self.effect.progress, Progress::RepliedOutsideApi) {
             return None;
         }
         match self.effect.reply_items.as_ref()? {

@@ -43,6 +43,7 @@ pub(super) async fn authorize(
         AuthzState::Passthrough {
             passthrough,
             caller,
+            ..
         } => inspector.inspect_passthrough(passthrough, caller).await?,
         AuthzState::Allowed(allowed) => inspector.inspect(allowed).await?,
         AuthzState::NeedsReply(authz) => {

@@ -79,7 +79,7 @@ fn summary(mode: &str, caller_name: &str, request: &str) -> String {
     let evaluated = Allowed::unchecked(evaluate(&every_rule_in(mode), caller_name, request));
     let sent_target = request.split(' ').nth(1).unwrap();
     let reply_use = match evaluated.upstream_request(sent_target.as_bytes()) {
-        UpstreamRequest::AsSent(reply_use) if mode == "audit" => reply_use,
+        UpstreamRequest::WithOneToken { reply_use, .. } if mode == "audit" => reply_use,
         UpstreamRequest::Canonical(sent) | UpstreamRequest::MergedList { list: sent, .. }
             if mode == "enforce" =>
         {

@@ -15,7 +15,13 @@ use crate::upstream::RetryPolicy;
 
 /// The form in which an allowed request is sent to Keystone.
 pub enum UpstreamRequest {
-    AsSent(ReplyUse),
+    AsSent,
+    /// The client's own request with `token` and no other, so that Keystone acts as the user whom
+    /// the event names.
+    WithOneToken {
+        token: Option<Token>,
+        reply_use: ReplyUse,
+    },
     Canonical(Canonical),
     /// Two requests in place of `list`, for the trusts of which `user_id` is trustor or trustee.
     MergedList {
@@ -56,7 +62,12 @@ impl UpstreamRequest {
     /// Builds the head to send.
     pub fn head(&self, request: &InboundRequest, body: &[u8]) -> Result<RequestHeader> {
         match self {
-            Self::AsSent(reply_use) => as_sent(request, body, *reply_use),
+            Self::AsSent => as_sent(request, body, ReplyUse::Forwarded),
+            Self::WithOneToken { token, reply_use } => {
+                let mut head = as_sent(request, body, *reply_use)?;
+                set_only_token(&mut head, token.as_ref())?;
+                Ok(head)
+            }
             Self::Canonical(canonical)
             | Self::MergedList {
                 list: canonical, ..
@@ -64,12 +75,17 @@ impl UpstreamRequest {
         }
     }
 
+    /// Returns whether the request is sent in its canonical form.
+    pub fn is_canonical(&self) -> bool {
+        matches!(self, Self::Canonical(_) | Self::MergedList { .. })
+    }
+
     /// Returns when the request may be retried. A request with a body is never retried, and so
     /// never shares a connection: a server that left the body unread would parse it as the next
     /// request.
     pub fn retry_policy(&self, request: &InboundRequest) -> RetryPolicy {
         let method = match self {
-            Self::AsSent(_) => &request.head.method,
+            Self::AsSent | Self::WithOneToken { .. } => &request.head.method,
             Self::Canonical(canonical)
             | Self::MergedList {
                 list: canonical, ..
@@ -104,14 +120,8 @@ impl Canonical {
         if head.raw_path() != self.target.as_str().as_bytes() {
             head.set_raw_path(self.target.as_str().as_bytes())?;
         }
-        remove_where(&mut head, |name| {
-            is_token_header_alias(name) || name == EXPECT
-        });
-        // The header is absent if the token came under another name, or if `Connection` named it.
-        let sent = head.headers.get_all(&AUTH_TOKEN);
-        if !sent.iter().eq([self.token.header_value()]) {
-            head.insert_header("X-Auth-Token", self.token.header_value())?;
-        }
+        head.remove_header(&EXPECT);
+        set_only_token(&mut head, Some(&self.token))?;
 
         if self.method.is_safe() {
             head.remove_header(&CONTENT_LENGTH);
@@ -150,6 +160,21 @@ fn as_sent(request: &InboundRequest, body: &[u8], reply_use: ReplyUse) -> Result
     }
     set_forwarding_headers(&mut head, request)?;
     Ok(head)
+}
+
+/// Replaces every header that Keystone could read a token from with `token`.
+fn set_only_token(head: &mut RequestHeader, token: Option<&Token>) -> Result<()> {
+    remove_where(head, is_token_header_alias);
+    let Some(token) = token else {
+        head.remove_header(&AUTH_TOKEN);
+        return Ok(());
+    };
+    // The header is absent if the token came under another name, or if `Connection` named it.
+    let sent = head.headers.get_all(&AUTH_TOKEN);
+    if !sent.iter().eq([token.header_value()]) {
+        head.insert_header("X-Auth-Token", token.header_value())?;
+    }
+    Ok(())
 }
 
 /// Sets the headers from which Keystone learns the client's address and builds its links.

@@ -94,13 +94,6 @@ pub struct Tls {
     pub key_file: PathBuf,
 }
 
-/// The `[audit_log]` section.
-#[derive(Clone, Debug, Deserialize, PartialEq)]
-#[serde(deny_unknown_fields, expecting = "a table with file")]
-pub struct AuditLog {
-    pub file: PathBuf,
-}
-
 /// The `[keystone]` section.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]

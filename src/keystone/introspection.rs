@@ -42,6 +42,14 @@ impl IntrospectionError {
         }
     }
 
+    /// Returns whether the token may be valid all the same.
+    pub fn is_inconclusive(&self) -> bool {
+        match self {
+            Self::Refused(rejection) => *rejection == Rejection::CannotSelfValidate,
+            Self::Busy | Self::Failed(_) => true,
+        }
+    }
+
     /// Returns the label that is used in the metrics.
     pub fn name(&self) -> &'static str {
         match self {

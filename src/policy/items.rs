@@ -11,18 +11,21 @@ use crate::request::target::{TRUSTEE, TRUSTOR, USER_ID};
 pub const TRUST: ItemKind = ItemKind {
     object: "trust",
     list: "trusts",
+    parts: &["role", "roles"],
     owner_fields: &[TRUSTOR, TRUSTEE],
 };
 /// The JSON keys of a credential.
 pub const CREDENTIAL: ItemKind = ItemKind {
     object: "credential",
     list: "credentials",
+    parts: &[],
     owner_fields: &[USER_ID],
 };
 /// The JSON keys of a user, who is the owner of their own account.
 pub const USER: ItemKind = ItemKind {
     object: "user",
     list: "users",
+    parts: &[],
     owner_fields: &["id"],
 };
 
@@ -36,6 +39,8 @@ pub type Owners = Vec<String>;
 pub struct ItemKind {
     object: &'static str,
     list: &'static str,
+    /// The keys of replies that show a part of an item, without its owners.
+    parts: &'static [&'static str],
     pub owner_fields: &'static [&'static str],
 }
 
@@ -90,11 +95,36 @@ pub fn items_in(reply: &[u8]) -> Option<Vec<Item>> {
     None
 }
 
+/// Returns whether `reply` could be about items. It is false for Keystone's public documents, and
+/// for the replies of its middleware.
+pub fn may_hold_items(reply: &[u8]) -> bool {
+    let Ok(document) = serde_json::from_slice::<Object>(reply) else {
+        return reply.trim_ascii_start().starts_with(b"{");
+    };
+    let kinds = RULES.iter().map(|rule| &rule.item);
+    let mut keys = kinds.flat_map(|kind| kind.parts.iter().chain([&kind.object, &kind.list]));
+    keys.any(|key| document.contains_key(*key))
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn only_a_reply_of_another_kind_is_known_to_hold_no_item() {
+        for reply in [
+            r#"{"roles": []}"#,
+            r#"{"credentials": [{}]}"#,
+            r#"{"x": NaN}"#,
+        ] {
+            assert!(may_hold_items(reply.as_bytes()), "{reply}");
+        }
+        for reply in ["", "OK", "<html>", r#"{"version": {"trust": 1}}"#] {
+            assert!(!may_hold_items(reply.as_bytes()), "{reply}");
+        }
+    }
 
     #[test]
     fn a_reply_gives_the_owners_of_all_of_its_items_or_of_none() {

@@ -11,7 +11,9 @@ use crate::reply::{REQUEST_ID, is_request_id, new_request_id};
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
 use crate::request::path;
-use crate::telemetry::{AuditEvent, Count, EventKind, Logger, METRICS, Receipt, Text, redact};
+use crate::telemetry::{
+    AuditEvent, Count, EventKind, Logger, METRICS, Receipt, Reservation, Text, redact,
+};
 
 /// nginx's status for a client that closed the request before it got a reply.
 const NO_REPLY: u16 = 499;
@@ -23,6 +25,8 @@ pub struct RequestLog<'a> {
     parsed: &'a ParsedHead,
     started: Instant,
     line_state: LineState,
+    /// The payment for the request's `write started` event.
+    reservation: Option<Reservation>,
 }
 
 /// How far the request's `request` line has got.
@@ -63,6 +67,7 @@ impl<'a> RequestLog<'a> {
             parsed,
             started: Instant::now(),
             line_state: LineState::Undecided,
+            reservation: None,
         }
     }
 
@@ -72,7 +77,14 @@ impl<'a> RequestLog<'a> {
         if delivery == Delivery::Skip {
             return Ok(());
         }
+        // This comes before the budget, which must not change any reply.
         self.refuse_if_failing(delivery)?;
+        if self.record.budget(Stage::BeforeSend).is_some() {
+            self.reservation = self.logger.reserve(self.record.principal());
+            if self.reservation.is_none() {
+                return Ok(());
+            }
+        }
         let receipt = self.with_event(|event| {
             self.logger.audit(AuditEvent {
                 kind: EventKind::WriteStarted,
@@ -142,7 +154,7 @@ impl<'a> RequestLog<'a> {
         };
         // A client may read the metrics as soon as it has its reply.
         self.record.count_decision();
-        if delivery == Delivery::Skip {
+        if delivery == Delivery::Skip || !self.pay_for_result() {
             self.line_state = LineState::Ordinary;
             return None;
         }
@@ -154,6 +166,18 @@ impl<'a> RequestLog<'a> {
             error: abort.and_then(Abort::error),
         };
         Some(receipt)
+    }
+
+    /// Settles with the budget, and returns whether it allows the `request` event.
+    fn pay_for_result(&mut self) -> bool {
+        let Some(budget) = self.record.budget(Stage::BeforeReply) else {
+            if let Some(reservation) = self.reservation.take() {
+                self.logger.refund(reservation);
+            }
+            return true;
+        };
+        // A `write started` event must always be followed by its result.
+        self.record.started_seq.is_some() || self.logger.charge(budget, self.record.principal())
     }
 
     /// Refuses a request that needs its event while the log is known to be failing, so that no

@@ -65,6 +65,15 @@ impl<'a> Path<'a> {
         matches!(self.match_suffix(pattern), SuffixMatch::After(b"v3"))
     }
 
+    /// Returns the segments after `<prefix>/v3`, if the path starts so and is not ambiguous.
+    pub fn below_api(&self, prefix: &str) -> Option<impl Iterator<Item = &[u8]>> {
+        let mut segments = self.segments();
+        let root = Path::of(prefix.as_bytes());
+        let mut root = root.segments().chain([&b"v3"[..]]);
+        let is_below = root.all(|expected| segments.next() == Some(expected));
+        (is_below && !self.is_ambiguous()).then_some(segments)
+    }
+
     /// Returns whether some web server would rewrite the path to `/v3/` followed by `pattern`.
     pub fn may_normalize_to(&self, pattern: &str) -> bool {
         // uWSGI knows no absolute form, so to it the host in `http://v3/…` is a segment.

@@ -38,6 +38,20 @@ impl Token {
         }
     }
 
+    /// Returns the first token in any header that some server reads one from. It is the one that
+    /// [`Token::from_request`] returns, if that succeeds.
+    pub fn first_in(headers: &HeaderMap) -> Option<Self> {
+        let other_spellings = headers.keys().filter(|name| is_token_header_alias(name));
+        let names = [&AUTH_TOKEN, &STORAGE_TOKEN].into_iter();
+        let mut values = names
+            .chain(other_spellings)
+            .flat_map(|name| headers.get_all(name));
+        values
+            .find(|value| !value.is_empty())
+            .cloned()
+            .map(Self::new)
+    }
+
     /// Returns the token in `X-Subject-Token`, which a login issued or a request validates or
     /// revokes.
     pub fn from_subject_header(headers: &HeaderMap) -> Option<Self> {
@@ -116,6 +130,24 @@ mod tests {
                 expected.map(Token::from_static),
                 "{fields:?}"
             );
+        }
+    }
+
+    #[test]
+    fn of_several_tokens_the_first_in_keystones_order_is_taken() {
+        for (fields, expected) in [
+            ("", None),
+            ("x-subject-token=s x-auth-token=", None),
+            ("x-storage-token=s x-auth-token=a x-auth-token=b", Some("a")),
+            ("x_auth_token=u x-auth-token= x-storage-token=s", Some("s")),
+            ("x_storage_token=u", Some("u")),
+        ] {
+            let pairs = fields.split(' ').filter_map(|field| field.split_once('='));
+            let headers = pairs
+                .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
+                .collect();
+            let expected = expected.map(Token::from_static);
+            assert_eq!(Token::first_in(&headers), expected, "{fields}");
         }
     }
 

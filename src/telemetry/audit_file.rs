@@ -1,19 +1,36 @@
 //! The audit file, which is synced after every batch and follows its path when it is rotated.
 
-use std::fs::{self, File, Metadata, OpenOptions};
+use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::Access;
+use serde::{Deserialize, Deserializer};
 
 use super::output::{Batch, Output, WriteError};
+use crate::util::values;
+
+const PERMISSION_BITS: u32 = 0o777;
+/// A file that is mounted by itself keeps its path after the host has deleted it.
+const DELETED: &str = "the file has been deleted, but is still mounted at its path. Mount its \
+                       directory instead, and restart the gateway";
+
+/// The `[audit_log]` section.
+#[derive(Clone, Debug, Deserialize, PartialEq)]
+#[serde(deny_unknown_fields, expecting = "a table with file")]
+pub struct AuditFileSettings {
+    pub file: PathBuf,
+    /// The file's permissions. Without them, a new file gets 0600 and an existing one keeps its own.
+    #[serde(default, deserialize_with = "file_mode")]
+    pub file_mode: Option<u32>,
+}
 
 /// The output for `[audit_log] file`.
 pub struct AuditFile {
-    path: PathBuf,
+    settings: AuditFileSettings,
     current: OpenFile,
     /// Set by SIGHUP.
     should_reopen: Arc<AtomicBool>,
@@ -28,16 +45,16 @@ struct OpenFile {
 }
 
 impl AuditFile {
-    /// Opens the file at `path` for appending, and creates it if necessary.
+    /// Opens the file for appending, and creates it if necessary.
     pub fn open(
-        path: &Path,
+        settings: &AuditFileSettings,
         should_reopen: Arc<AtomicBool>,
         first_line: impl FnMut() -> String + Send + 'static,
     ) -> io::Result<Self> {
-        let mut current = OpenFile::open(path)?;
-        current.prepare(path);
+        let mut current = OpenFile::open(settings)?;
+        current.prepare(&settings.file);
         Ok(Self {
-            path: path.to_owned(),
+            settings: settings.clone(),
             current,
             should_reopen,
             first_line: Box::new(first_line),
@@ -46,14 +63,14 @@ impl AuditFile {
     }
 
     fn is_rotated(&self) -> bool {
-        !fs::metadata(&self.path).is_ok_and(|at_path| self.current.is_same_file(&at_path))
+        !fs::metadata(&self.settings.file).is_ok_and(|at_path| self.current.is_same_file(&at_path))
     }
 
     /// Opens the path again. If that is another file, `batch` starts over, after a new first line.
     fn reopen(&mut self, batch: &mut Batch) -> io::Result<()> {
-        let mut next = OpenFile::open(&self.path)?;
+        let mut next = OpenFile::open(&self.settings)?;
         if !self.current.is_same_file(&next.metadata) {
-            next.prepare(&self.path);
+            next.prepare(&self.settings.file);
             batch.bytes.splice(..0, (self.first_line)().into_bytes());
             batch.written = 0;
         }
@@ -81,6 +98,10 @@ impl Output for AuditFile {
                 self.reopen(batch)
                     .map_err(|error| failed_to("open", &error))?;
             }
+            // A file that was deleted just now is replaced after the write.
+            if self.current.is_deleted() && !self.is_rotated() {
+                return Err(WriteError::Recoverable(DELETED.into()));
+            }
             if batch.bytes.is_empty() {
                 return Ok(());
             }
@@ -105,10 +126,24 @@ impl Output for AuditFile {
 }
 
 impl OpenFile {
-    fn open(path: &Path) -> io::Result<Self> {
-        let file = open_options().create(true).mode(0o600).open(path)?;
+    fn open(settings: &AuditFileSettings) -> io::Result<Self> {
+        let path = &settings.file;
+        let mut file = open_options().create(true).mode(0o600).open(path)?;
         let metadata = file.metadata()?;
+        if !metadata.is_file() {
+            // A pipe reports that its reader has gone only if the gateway is no reader itself. The
+            // first handle keeps this from blocking while there is none.
+            file = OpenOptions::new().append(true).open(path)?;
+        } else if let Some(mode) = settings.file_mode
+            && mode != metadata.mode() & PERMISSION_BITS
+        {
+            file.set_permissions(Permissions::from_mode(mode))?;
+        }
         Ok(Self { file, metadata })
+    }
+
+    fn is_deleted(&self) -> bool {
+        self.metadata.is_file() && self.file.metadata().is_ok_and(|now| now.nlink() == 0)
     }
 
     fn is_same_file(&self, other: &Metadata) -> bool {
@@ -131,15 +166,34 @@ impl OpenFile {
 
 /// Checks that this user could open the audit file. It does not create the file, which would then
 /// belong to whoever runs the check.
-pub fn check_audit_file(path: &Path) -> io::Result<()> {
-    match open_options().open(path) {
+pub fn check_audit_file(path: &Path) -> Result<(), String> {
+    let result = match open_options().open(path) {
         Ok(_) => Ok(()),
         Err(error) if error.kind() == ErrorKind::NotFound => {
             let may_create = Access::WRITE_OK | Access::EXEC_OK;
-            Ok(rustix::fs::access(folder_of(path), may_create)?)
+            rustix::fs::access(folder_of(path), may_create).map_err(io::Error::from)
         }
         Err(error) => Err(error),
+    };
+    result.map_err(|error| describe(&error))
+}
+
+/// Returns the error's text, with a remedy if its cause is easy to miss.
+pub fn describe(error: &io::Error) -> String {
+    if error.kind() == ErrorKind::ReadOnlyFilesystem {
+        return format!("{error}. Under systemd, add its directory to the unit's ReadWritePaths");
     }
+    error.to_string()
+}
+
+/// Deserializes permissions that let the gateway read and write, and nobody else write.
+fn file_mode<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u32>, D::Error> {
+    let expected = "expected \"0600\", \"0640\" or \"0644\", in quotes";
+    let mode = values::read(input, expected, |text: String| {
+        let mode = u32::from_str_radix(text.trim(), 8).ok()?;
+        matches!(mode, 0o600 | 0o640 | 0o644).then_some(mode)
+    })?;
+    Ok(Some(mode))
 }
 
 fn open_options() -> OpenOptions {
@@ -156,7 +210,7 @@ fn folder_of(path: &Path) -> &Path {
 }
 
 fn failed_to(action: &str, error: &io::Error) -> WriteError {
-    WriteError::Recoverable(format!("cannot {action} the file: {error}"))
+    WriteError::Recoverable(format!("cannot {action} the file: {}", describe(error)))
 }
 
 #[cfg(test)]

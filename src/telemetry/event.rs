@@ -121,6 +121,8 @@ pub enum EventKind {
     Request,
     #[serde(rename = "write started")]
     WriteStarted,
+    #[serde(rename = "failed attempts suppressed")]
+    AttemptsSuppressed,
     #[serde(rename = "listening")]
     Listening,
     #[serde(rename = "rules in force")]

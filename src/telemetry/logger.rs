@@ -1,15 +1,19 @@
 //! Numbering of audit events, and their routing to standard error and the audit file.
 
+mod budgets;
+
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use tracing_subscriber::layer::SubscriberExt;
 
-use super::audit_file::AuditFile;
+pub use budgets::BudgetKind;
+
+use super::audit_file::{AuditFile, AuditFileSettings, describe};
 use super::event::Level;
 use super::format::event_line;
 use super::layer::LogLayer;
@@ -18,6 +22,7 @@ use super::writer::{LogWriter, NotWritten, Position};
 use super::{AuditEvent, Count, EventKind, LogFormat, LogTime};
 use crate::policy::Policy;
 use crate::util::lock;
+use budgets::Budgets;
 
 /// How long the process waits at exit for its queued lines to be written.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
@@ -32,6 +37,7 @@ pub struct Logger {
     run: String,
     host: String,
     state: Mutex<State>,
+    budgets: Budgets,
 }
 
 /// The lock on this is held while an event is queued, so that events are written in `seq` order.
@@ -54,7 +60,7 @@ pub struct Receipt<'a> {
 /// The reason why logging could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum LoggerError {
-    #[error("audit_log.file: cannot open {}: {cause}", path.display())]
+    #[error("audit_log.file: cannot open {}: {}", path.display(), describe(cause))]
     AuditFile { path: PathBuf, cause: io::Error },
     #[error("cannot start the log: {0}")]
     System(#[from] io::Error),
@@ -63,20 +69,24 @@ pub enum LoggerError {
 impl Logger {
     /// Opens the outputs, and becomes the process's `tracing` subscriber. Call [`Logger::flush`]
     /// before the process exits.
-    pub fn start(format: LogFormat, audit_file: Option<&Path>) -> Result<Arc<Self>, LoggerError> {
+    pub fn start(
+        format: LogFormat,
+        audit_file: Option<&AuditFileSettings>,
+    ) -> Result<Arc<Self>, LoggerError> {
         // The standard library seeds this from the operating system.
         let random = RandomState::new().hash_one(());
         let logger = Arc::new(Self {
             stderr_format: format.resolve(),
             stderr: LogWriter::new("standard error".into()),
-            audit_file: audit_file.map(|path| LogWriter::new(path.display().to_string())),
+            audit_file: audit_file.map(|it| LogWriter::new(it.file.display().to_string())),
             should_reopen: Arc::default(),
             run: format!("{random:016x}"),
             host: rustix::system::uname().nodename().to_string_lossy().into(),
             state: Mutex::default(),
+            budgets: Budgets::new(Instant::now()),
         });
-        if let Some(path) = audit_file {
-            logger.start_audit_file(path)?;
+        if let Some(settings) = audit_file {
+            logger.start_audit_file(settings)?;
         }
         logger.stderr.start(StandardError::open()?)?;
         let subscriber = tracing_subscriber::registry().with(LogLayer(logger.clone()));
@@ -84,12 +94,12 @@ impl Logger {
         Ok(logger)
     }
 
-    fn start_audit_file(self: &Arc<Self>, path: &Path) -> Result<(), LoggerError> {
+    fn start_audit_file(self: &Arc<Self>, settings: &AuditFileSettings) -> Result<(), LoggerError> {
         let logger = self.clone();
         let first_line = move || logger.repeat_policy();
-        let file = AuditFile::open(path, self.should_reopen.clone(), first_line);
+        let file = AuditFile::open(settings, self.should_reopen.clone(), first_line);
         let file = file.map_err(|cause| LoggerError::AuditFile {
-            path: path.to_owned(),
+            path: settings.file.clone(),
             cause,
         })?;
         Ok(self.audit_writer().start(file)?)
@@ -150,6 +160,7 @@ impl Logger {
 
     /// Logs the last event of a run in which every request has finished.
     pub fn log_stopped(&self) {
+        self.renew_budgets();
         self.audit(AuditEvent {
             kind: EventKind::Stopped,
             ..AuditEvent::default()
@@ -158,6 +169,7 @@ impl Logger {
 
     /// Logs the last event of a run whose remaining `connections` were cut off.
     pub fn log_stopped_at_deadline(&self, connections: usize) {
+        self.renew_budgets();
         self.audit(AuditEvent {
             level: Level::Warn,
             kind: EventKind::StoppedAtDeadline,

@@ -52,6 +52,7 @@ pub struct Metrics {
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
     pub log_writable: IntGauge,
+    pub failed_attempts_suppressed: IntCounter,
 }
 
 struct RequestsByStatus {
@@ -147,6 +148,10 @@ impl Metrics {
                 "Log lines that were not written.",
             )?,
             log_writable: gauge("log_writable", "0 while the log cannot be written.")?,
+            failed_attempts_suppressed: counter(
+                "failed_attempts_suppressed_total",
+                "Failed attempts of identified users that got no audit event.",
+            )?,
             registry,
             process: ProcessCollector::for_self(),
         };

@@ -44,9 +44,10 @@ def audited(start, upstream, file, tmp_path):
     def audited(mode="enforce", **settings):
         upstream.on["other"] = answer
         rule = {"mode": mode, "exempt_user_ids": ["me"]}
+        launcher = [*AS_ORDINARY_USER, "env", f"LD_PRELOAD={library}"]
+        settings.setdefault("launcher", launcher)
         return start(
             upstream,
-            launcher=[*AS_ORDINARY_USER, "env", f"LD_PRELOAD={library}"],
             audit_log={"file": "log/audit.log"},
             credentials=rule,
             takeover=rule,
@@ -232,3 +233,43 @@ def test_another_file_needs_a_restart(audited):
     gateway.configure({"audit_log": {"file": "other.log"}})
     gateway.reload()
     gateway.logged(section="audit_log")
+
+
+def test_a_pipe_whose_reader_exits_fails_at_once(audited, file):
+    os.mkfifo(file)
+    with open(os.open(file, os.O_RDONLY | os.O_NONBLOCK)):
+        gateway = audited()
+        assert gateway.get(SECRET, "t").status == 200
+    assert_rejection(gateway.get(SECRET, "t"), 503, "must be recorded")
+    with open(os.open(file, os.O_RDONLY | os.O_NONBLOCK)):
+        gateway.logged(message="the log is writable again")
+        assert gateway.get(SECRET, "t").status == 200
+
+
+def test_a_deleted_file_that_keeps_its_path_fails(audited, file):
+    # As with a file that is mounted by itself, this path outlives the file's name.
+    original = file.with_name("on-the-host")
+    with open(original, "wb") as held:
+        file.symlink_to(f"/proc/{os.getpid()}/fd/{held.fileno()}")
+        gateway = audited(launcher=[])
+        assert gateway.get(SECRET, "t").status == 200
+        original.unlink()
+        assert_rejection(gateway.get(SECRET, "t"), 503, "must be recorded")
+        error = gateway.logged(message="cannot write the log")
+    assert "Mount its directory" in error["detail"]
+    assert gateway.metric("log_writable") == 0
+
+
+def test_the_files_mode_does_not_depend_on_the_umask(start, upstream, file, check):
+    file.touch(0o600)
+    gateway = start(
+        upstream,
+        launcher=["sh", "-c", 'umask 077; exec "$@"', "sh"],
+        audit_log={"file": file, "file_mode": "0640"},
+    )
+    rotated = file.rename(file.with_suffix(".1"))
+    gateway.get(THEIRS, "t")
+    assert [path.stat().st_mode & 0o777 for path in (rotated, file)] == [0o640] * 2
+    for wrong in (640, "0666", "rw-"):
+        report = check("--offline", audit_log={"file": file, "file_mode": wrong})
+        assert 'audit_log.file_mode: expected "0600"' in report

@@ -9,9 +9,8 @@ import pytest
 from lab.cloud import LIST
 from lab.gateway import Gateway
 from lab.process import wait_until
-from lab.wire import Http1, head
-from support.checks import assert_rejection, calls_to
-from support.scripted import MINE, THEIRS
+from support.checks import assert_rejection, calls_to, flood
+from support.scripted import MINE, THEIRS, token_body
 
 CREDENTIALS = "/v3/credentials"
 RULES = ["policy", "single_trust", "credentials"]
@@ -160,14 +159,6 @@ def piped(upstream, tmp_path, cleanup):
     return piped
 
 
-def flood(gateway, target, fields, count):
-    with Http1(gateway) as client:
-        for _ in range(count // 100):
-            client.send(head("GET", target, [("Host", "k"), *fields]) * 100)
-            statuses = {client.reply().status for _ in range(100)}
-    return statuses
-
-
 def drain(log):
     """Reads the pipe until it is silent."""
     content = b""
@@ -176,12 +167,18 @@ def drain(log):
     return content
 
 
-def test_a_stalled_log_keeps_events_before_other_lines_and_shows_each_loss(piped):
+def test_a_stalled_log_keeps_events_before_other_lines_and_shows_each_loss(
+    piped, upstream
+):
+    upstream.on["validate"] = lambda call: call.reply(
+        200, token_body(call.headers["X-Subject-Token"])
+    )
     gateway, log = piped()
-    denied, token = "/long" * 100 + THEIRS, [("X-Auth-Token", "t")]
+    denied = "/long" * 100 + THEIRS
     assert flood(gateway, denied, [], 7000) == {401}
     ordinary_losses = gateway.metric("log_lines_dropped_total")
-    assert flood(gateway, denied, token, 7000) == {403}
+    for user in "abcdefg":
+        assert flood(gateway, denied, [("X-Auth-Token", user)], 1000) == {403}
     dropped = gateway.metric("log_lines_dropped_total")
     content = drain(log)
     gateway.signal(signal.SIGTERM)

@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import json
 import random
 import signal
 import time
@@ -10,8 +11,9 @@ import uuid
 import pytest
 from lab.cloud import TOKENS
 from lab.process import wait_until
+from lab.wire import Http1, Http2, head
 from support.audit import events_in, rotate, shipped_rotation
-from support.checks import traffic
+from support.checks import flood, traffic
 
 CREDENTIALS = "/v3/credentials"
 
@@ -64,7 +66,7 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
     settings, events_of = logging
     owner, admin, rng = cloud.user(), cloud.admin, random.Random(1)
     seed = cloud.totp_seed(owner)
-    received, events = set(), []
+    received, abandoned, events = set(), set(), []
 
     def read(gateway, version):
         tag, target = new_tag(), f"{CREDENTIALS}/{seed['id']}"
@@ -79,6 +81,26 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
         tagged(
             gateway, "POST", CREDENTIALS, admin.token, tag, body=body, version=version
         )
+
+    def write_and_hang_up(gateway, version):
+        tag = new_tag()
+        body = {"credential": {"type": tag, "user_id": owner.id, "blob": "b"}}
+        body = json.dumps(body).encode()
+        fields = [
+            ("Host", "k"),
+            ("X-Auth-Token", admin.token),
+            ("X-OpenStack-Request-Id", tag),
+            ("Content-Type", "application/json"),
+            ("Content-Length", str(len(body))),
+        ]
+        with (Http2 if version == "2" else Http1)(gateway) as client:
+            if version == "2":
+                client.send("POST", CREDENTIALS, fields, body)
+            else:
+                client.send(head("POST", CREDENTIALS, fields) + body)
+            abandoned.add(tag)
+            time.sleep(0.03)
+        time.sleep(0.1)
 
     def be_denied(gateway, version):
         gateway.get(owner.as_trustor, admin.token, version=version)
@@ -96,7 +118,9 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
     for number in range(12):
         gateway = start(keystone, https=True, **exempting(admin), **settings)
         version = ["1.1", "2"][number % 2]
-        actions = (read, write, be_denied, log_in)
+        if number % 4 > 1:
+            flood(gateway, owner.as_trustor, [("X-Auth-Token", admin.token)], 1100)
+        actions = (read, write, write_and_hang_up, be_denied, log_in)
         before = len(received)
         with traffic(*(until_killed(action, gateway, version) for action in actions)):
             wait_until(lambda before=before: len(received) > before, "a first read")
@@ -115,6 +139,8 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
     stored = {kind for (kind,) in rows} - {"totp"}
     assert len(received) >= 12 and received <= tags(outcome="shown", shown=[owner.id])
     assert stored and stored <= tags(message="write started", owner=owner.id)
+    assert stored & abandoned and not abandoned & tags(outcome="unknown")
+    assert sum(e["message"] == "failed attempts suppressed" for e in events) == 6
 
 
 def test_a_write_is_logged_before_keystone_sees_it(start, upstream, logging):

@@ -69,6 +69,7 @@ def main():
             f"{result.writes} writes, {dict(result.direct_takeovers)} stored directly, "
             f"through the gateway {dict(sorted(result.write_statuses.items()))}; "
             f"{options.deletions} deletions, {dict(result.deletions)} carried out and recorded; "
+            f"mixed token headers acted as {dict(result.callers)}; "
             f"errors through the gateway and directly: {dict(result.errors)}; "
             f"routes with secrets: {result.routes}",
             flush=True,
@@ -79,6 +80,7 @@ def main():
             result.leaks
             or result.differences
             or len(result.direct_leaks) < 3
+            or len(result.callers) < 2
             or len(result.deletions) < len(Deletions.KINDS)
             or len(result.direct_takeovers) < len(Writes.KINDS)
         )

@@ -13,6 +13,7 @@ from lab.cloud import LIST, Cloud
 from lab.gateway import FURTHER_RULES, Gateway
 from lab.wire import Http1, chunked, head
 
+from differential.callers import Callers
 from differential.deletions import Deletions
 from differential.spellings import CREDENTIALS, Generator
 from differential.writes import Writes
@@ -44,6 +45,9 @@ class Result:
     deletions: collections.Counter = field(default_factory=collections.Counter)
     """The items that were deleted through the gateway, by kind."""
 
+    callers: collections.Counter = field(default_factory=collections.Counter)
+    """The requests with a mix of token headers, by whether Keystone acted as a user."""
+
     def record_error(self, request, gated, direct):
         if gated and gated.status in (500, 502):
             self.errors[gated.status, direct.status if direct else "hang-up"] += 1
@@ -62,6 +66,13 @@ def rule_of(path):
     if path.startswith(LIST):
         return "trust_list" if path == LIST else "single_trust"
     return "credentials"
+
+
+def with_one_token(headers):
+    order = ["x-auth-token", "x-storage-token", "x_auth_token"]
+    tokens = [v for name in order for k, v in headers if k.lower() == name and v]
+    rest = [(k, v) for k, v in headers if k.lower() not in order]
+    return [("X-Auth-Token", tokens[0]), *rest]
 
 
 def essence(reply):
@@ -118,6 +129,8 @@ class Comparison:
         merging = {"tls": authority.issue(), "policy": {"unfiltered": "own"}}
         self.plain = Gateway(folder, [keystone.url], trusting)
         self.tls = Gateway(folder, [keystone.url], trusting | merging, authority.file)
+        auditing = {rule: {"mode": "audit"} for rule in FURTHER_RULES}
+        self.auditing = Gateway(folder, [keystone.url], auditing)
 
     def paths_to(self, user, trust, key):
         ec2 = f"/v3/users/{user.id}/credentials/OS-EC2"
@@ -195,8 +208,9 @@ class Comparison:
                 generator.rng.seed(seed)
                 name, request = deletions.spelling(generator, kind)
                 if send == self.direct:
-                    # The gateway drops the fragment of every request.
+                    # The gateway drops the fragment, and all tokens but one.
                     request.target = request.target.partition("#")[0]
+                    request.headers = with_one_token(request.headers)
                 reply = send(request)
                 is_deleted = deletions.is_gone(kind, name)
                 answers.append(
@@ -225,6 +239,16 @@ class Comparison:
             was_malformed = request.version == "2" and not is_valid_http2 and not reply
             if not is_same and not was_ambiguous and not was_malformed:
                 result.differences.append((request, *answers))
+
+    def compare_callers(self, rng, count, result):
+        callers = Callers(self.keystone, self.cloud)
+        mixes = sorted(callers.mixes())
+        with self.auditing.start():
+            for headers in rng.sample(mixes, min(count, len(mixes))):
+                for acted_as, logged in callers.compare(self.auditing, rng, headers):
+                    result.callers["a user" if acted_as else "nobody"] += 1
+                    if acted_as != logged:
+                        result.leaks.append((headers, acted_as, logged))
 
     def smuggles(self):
         """Whether a list hidden in a body that Keystone leaves unread reaches it."""
@@ -284,4 +308,5 @@ class Comparison:
                 result.leaks.append("a request hidden in a body")
             self.compare_writes(generator, result)
             self.compare_deletions(generator, deletion_count, result)
+        self.compare_callers(generator.rng, deletion_count, result)
         return result

@@ -23,7 +23,7 @@ class Deletions:
             name = cloud.ec2_key(victim)["access"]
         else:
             path, name = CREDENTIALS, cloud.totp_seed(victim)["id"]
-        # `Connection` would make the gateway drop the token, as it does for any other request.
+        # The gateway acts on `Connection` itself, and `Callers` tests what that does to a token.
         headers = [field for field in generator.headers() if field[0] != "Connection"]
         request = Request(
             generator.rarely("DELETE", ["delete", "Delete"]),

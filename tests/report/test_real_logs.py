@@ -5,7 +5,6 @@ import platform
 import random
 import re
 import resource
-import signal
 import socket
 import subprocess
 import time
@@ -16,7 +15,7 @@ import pytest
 from lab.gateway import FURTHER_RULES, Gateway
 from lab.process import Process, debian_path, unpacked_libraries, wait_until
 from lab.wire import head
-from support.checks import run, trustgate
+from support.checks import run, stop, trustgate
 from support.scripted import MINE
 
 RULES = {rule: {"mode": "audit"} for rule in ("policy", *FURTHER_RULES)}
@@ -34,11 +33,6 @@ def upstream(upstream):
 
 def read_secret(gateway, owner):
     assert gateway.get(f"/v3/credentials/{owner}", "t").status == 200
-
-
-def stop(gateway):
-    gateway.signal(signal.SIGTERM)
-    assert gateway.process.child.wait(30) == 0
 
 
 def answer(*arguments):

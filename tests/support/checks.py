@@ -4,6 +4,7 @@ import contextlib
 import os
 import platform
 import re
+import signal
 import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,7 @@ from pathlib import Path
 from threading import Barrier, Event
 
 from lab.process import debian_path, unpacked_libraries
+from lab.wire import Http1, head
 
 ROOT = Path(__file__).parents[2]
 VALIDATION = "GET /v3/auth/tokens?nocatalog"
@@ -65,6 +67,21 @@ def calls_to(keystone):
     before, calls = len(keystone.calls()), []
     yield calls
     calls += keystone.calls()[before:]
+
+
+def flood(gateway, target, fields, count, method="GET"):
+    """Sends the same request `count` times, a hundred at once, and gives the statuses."""
+    statuses = set()
+    with Http1(gateway) as client:
+        for _ in range(count // 100):
+            client.send(head(method, target, [("Host", "k"), *fields]) * 100)
+            statuses |= {client.reply().status for _ in range(100)}
+    return statuses
+
+
+def stop(gateway):
+    gateway.signal(signal.SIGTERM)
+    assert gateway.process.child.wait(30) == 0
 
 
 def at_once(count, function):

@@ -4,13 +4,19 @@ mod write;
 
 use std::mem::take;
 
+use http::header::CONTENT_ENCODING;
+
+use crate::authz::api_reply::is_from_api;
 use crate::authz::authz_request::AuthzRequest;
 use crate::authz::enforcement::{Allowed, Passthrough, Unguarded};
 use crate::authz::evaluation::NO_WRITE;
 use crate::authz::lookup::Lookup;
+use crate::authz::outcome::Progress;
 use crate::authz::ownership::ownership;
 use crate::authz::{Abort, Record};
-use crate::policy::{AllowReason, Decision, Handling, Identity, OwnerSource, Owners, items_in};
+use crate::policy::{
+    AllowReason, Decision, Handling, Identity, OwnerSource, Owners, items_in, may_hold_items,
+};
 use crate::request::Rejection;
 use crate::upstream::Reply;
 
@@ -58,11 +64,43 @@ impl ResponseInspector<'_> {
         passthrough: Passthrough,
         caller: Option<Identity>,
     ) -> Result<Inspected, Abort> {
-        if self.is_success() && passthrough.active_rule().shows_items() {
-            let items = Box::pin(self.items()).await?;
-            self.record.effect.reply_items = Some(ownership(caller.as_ref(), items.as_deref()));
+        if self.is_success() {
+            Box::pin(self.inspect_any_success(passthrough, caller)).await?;
         }
         Ok(Inspected(self.reply))
+    }
+
+    async fn inspect_any_success(
+        &mut self,
+        passthrough: Passthrough,
+        caller: Option<Identity>,
+    ) -> Result<(), Abort> {
+        self.check_origin().await?;
+        if !passthrough.active_rule().shows_items() {
+            return Ok(());
+        }
+        let mut items = self.items().await?;
+        // An ambiguous target can also reach a public document, which anyone may request.
+        let is_plain =
+            self.status() == 200 && !self.reply.head.headers.contains_key(CONTENT_ENCODING);
+        if items.is_none() && is_plain && self.holds_no_item().await? {
+            items = Some(Vec::new());
+        }
+        self.record.effect.reply_items = Some(ownership(caller.as_ref(), items.as_deref()));
+        Ok(())
+    }
+
+    /// Records a success that does not come from Keystone's API.
+    async fn check_origin(&mut self) -> Result<(), Abort> {
+        if is_from_api(self.lookup.request, &self.reply) {
+            return Ok(());
+        }
+        // This comes first, so that a request that is shed now does not count as a change.
+        self.record.effect.progress = Progress::RepliedOutsideApi;
+        if !self.holds_no_item().await? {
+            self.record.effect.progress = Progress::Replied(self.status());
+        }
+        Ok(())
     }
 
     /// Evaluates the policy for the item in the reply, and enforces the result.
@@ -97,8 +135,10 @@ impl ResponseInspector<'_> {
             logged.decision = Decision::WouldDeny;
         }
         if !self.is_success() {
-            Ok(())
-        } else if self.lookup.request.is_read() {
+            return Ok(());
+        }
+        self.check_origin().await?;
+        if self.lookup.request.is_read() {
             self.inspect_read(&allowed).await
         } else {
             self.inspect_write(allowed).await
@@ -122,16 +162,29 @@ impl ResponseInspector<'_> {
         if self.lookup.request.is_head() {
             return Ok(Some(Vec::new()));
         }
+        let items = self.parse_body(items_in).await?.flatten();
+        Ok(items.map(|items| items.into_iter().map(|item| item.owners).collect()))
+    }
+
+    async fn holds_no_item(&mut self) -> Result<bool, Abort> {
+        Ok(self.parse_body(may_hold_items).await? == Some(false))
+    }
+
+    /// Calls `parse` with the whole body. Returns `None` if the body is too large.
+    async fn parse_body<T: Send + 'static>(
+        &mut self,
+        parse: fn(&[u8]) -> T,
+    ) -> Result<Option<T>, Abort> {
         let memory = self.lookup.memory;
         let whole_body = self.reply.buffer_body(MAX_LIST_BYTES, memory).await?;
         if whole_body.is_none() {
             return Ok(None);
         }
         let body = take(&mut self.reply.body);
-        let read = memory.run_blocking(move || (items_in(&body), body)).await?;
-        let (items, body) = read.ok_or(Rejection::Internal)?;
+        let read = memory.run_blocking(move || (parse(&body), body)).await?;
+        let (parsed, body) = read.ok_or(Rejection::Internal)?;
         self.reply.body = body;
-        Ok(items.map(|items| items.into_iter().map(|item| item.owners).collect()))
+        Ok(Some(parsed))
     }
 
     fn status(&self) -> u16 {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::notes::Note;
 use super::runs::{MAX_SILENCE, PolicyInterval, Run, RunEnd, silences_between};
 use super::verdict::{CoverageGap, Running, Verdict};
 use crate::policy::{Mode, RuleName};
@@ -41,6 +42,11 @@ impl<'a> Coverage<'a> {
             coverage.verdict.gaps.extend(losses);
         }
         coverage.list_replicas();
+        for (id, count) in log.suppressed.by_user() {
+            let user = id.map(|id| log.users.name_of_id(id).unwrap_or(id).to_owned());
+            let note = Note::AttemptsSuppressed { user, count };
+            coverage.verdict.notes.push(note);
+        }
         coverage
     }
 

@@ -5,6 +5,7 @@ use std::mem::discriminant;
 
 use jiff::Timestamp;
 
+use super::notes::Note;
 use crate::policy::RuleName;
 use crate::report::time::{Span, exact};
 use crate::util::{enumeration, printable};
@@ -19,6 +20,7 @@ pub struct Verdict {
     pub rules: Vec<RuleName>,
     pub running: Vec<Running>,
     pub gaps: Vec<CoverageGap>,
+    pub notes: Vec<Note>,
 }
 
 /// A replica that may still be running, and the time of its last event.
@@ -99,6 +101,7 @@ impl Verdict {
             rules: Vec::new(),
             running: Vec::new(),
             gaps: Vec::new(),
+            notes: Vec::new(),
         }
     }
 
@@ -141,7 +144,9 @@ impl Verdict {
                 facts.push(format!("{}: {gap}", gap.label()));
             }
         }
-        let omitted = self.gaps.len() - listed.len();
+        let notes = self.notes.iter().take(MAX_LISTED);
+        let omitted = self.gaps.len() - listed.len() + self.notes.len() - notes.len();
+        facts.extend(notes.map(|note| format!("Note: {note}")));
         if omitted > 0 {
             facts.push(format!(
                 "And {omitted} more. Ask about a shorter period to see them."

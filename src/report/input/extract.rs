@@ -154,7 +154,10 @@ fn is_ours(event: &AuditEvent) -> bool {
         EventKind::Listening => is_numbered || (event.listen.is_some() && event.version.is_some()),
         EventKind::RulesInForce => event.rules.is_some(),
         EventKind::LinesDropped => event.count.is_some(),
-        EventKind::WriteStarted | EventKind::Stopped | EventKind::StoppedAtDeadline => is_numbered,
+        EventKind::WriteStarted
+        | EventKind::AttemptsSuppressed
+        | EventKind::Stopped
+        | EventKind::StoppedAtDeadline => is_numbered,
     }
 }
 

@@ -16,6 +16,7 @@ use super::request::Request;
 use crate::policy::Outcome;
 use crate::report::answer::users::Users;
 use crate::report::coverage::runs::{Run, find_crashes};
+use crate::report::coverage::suppressed::SuppressedAttempts;
 use crate::report::time::{Period, Span, Tally};
 use crate::telemetry::{AuditEvent, EventKind};
 
@@ -33,6 +34,7 @@ pub struct Log {
     pub unnumbered_policies: BTreeMap<Timestamp, Value>,
     /// The count in each `log lines dropped` line of the period.
     pub dropped: BTreeMap<Timestamp, u64>,
+    pub suppressed: SuppressedAttempts,
     pub files: Vec<FileStatus>,
 }
 
@@ -86,6 +88,7 @@ impl Log {
             unnumbered: Span::EMPTY,
             unnumbered_policies: BTreeMap::new(),
             dropped: BTreeMap::new(),
+            suppressed: SuppressedAttempts::default(),
             files: Vec::new(),
         }
     }
@@ -192,8 +195,13 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
                 return;
             }
             self.match_write(&event, (run_id.to_owned(), seq.0));
+        } else if is_suppressed_failure(&event) {
+            return;
         } else {
             self.log.record_unnumbered(&event);
+        }
+        if event.kind == EventKind::AttemptsSuppressed {
+            self.log.suppressed.add(&event, self.log.period);
         }
         let is_guarded = event.outcome.is_some() || event.decision.is_some();
         if event.kind == EventKind::Request && is_guarded {
@@ -251,4 +259,11 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
         }
         (self.visit)(&request, users);
     }
+}
+
+/// Returns whether a line without a number is an unidentified caller's request that Keystone failed
+/// to answer. That is the only `unknown` outcome that a budget can suppress.
+fn is_suppressed_failure(line: &AuditEvent) -> bool {
+    let has_failed = line.status.is_some_and(|status| status.0 >= 400);
+    line.outcome == Some(Outcome::Unknown) && line.caller.is_none() && has_failed
 }

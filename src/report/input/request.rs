@@ -41,9 +41,16 @@ impl Request<'_> {
         self.event.reason.as_deref()?.parse().ok()
     }
 
-    /// Returns whether the client got a reply that is not an error.
+    /// Returns whether Keystone's API gave the client a reply that is not an error.
     pub fn succeeded(&self) -> bool {
-        self.event.status.is_some_and(|status| status.0 < 400)
+        match self.event.status.map(|status| status.0) {
+            // The API's own success has the outcome `nothing` only if its reply was inspected.
+            Some(200..300) => {
+                self.event.outcome != Some(Outcome::Nothing) || self.event.shown.is_some()
+            }
+            Some(status) => status < 400,
+            None => false,
+        }
     }
 
     pub fn is_read(&self) -> bool {

@@ -14,7 +14,11 @@ impl Fixture {
         if !content.is_empty() {
             fs::write(&path, content).unwrap();
         }
-        let output = AuditFile::open(&path, Arc::default(), || "rules\n".into()).unwrap();
+        let settings = AuditFileSettings {
+            file: path.clone(),
+            file_mode: None,
+        };
+        let output = AuditFile::open(&settings, Arc::default(), || "rules\n".into()).unwrap();
         Self {
             folder,
             path,
@@ -93,4 +97,10 @@ fn a_batch_is_written_again_after_a_failed_sync() {
     fixture.output.has_failed_sync = true;
     fixture.output.write_batch(&mut batch).unwrap();
     assert_eq!(fixture.content(), "one\n");
+}
+
+#[test]
+fn a_read_only_file_system_names_the_units_setting() {
+    let error = failed_to("open", &ErrorKind::ReadOnlyFilesystem.into());
+    assert!(error.to_string().ends_with("ReadWritePaths"));
 }

@@ -1,0 +1,187 @@
+"""Failed requests cannot fill the audit log, and whatever takes effect is always in it."""
+
+import itertools
+import json
+from collections import Counter
+
+import pytest
+from lab.cloud import LIST
+from lab.gateway import FURTHER_RULES
+from lab.process import wait_until
+from support.audit import events_in
+from support.checks import (
+    assert_rejection,
+    at_once,
+    faster_clock,
+    flood,
+    line_of,
+    stop,
+    trustgate,
+)
+from support.scripted import THEIRS, error_body
+
+CREDENTIALS = "/v3/credentials"
+SUPPRESSED = "failed attempts suppressed"
+BUDGET = 1000
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "audit.log"
+
+
+@pytest.fixture
+def audited(start, file):
+    def audited(backend, mode="enforce", exempt=(), **settings):
+        rule = {"mode": mode, "exempt_user_ids": list(exempt)}
+        rules = dict.fromkeys(("policy", *FURTHER_RULES), rule)
+        return start(backend, audit_log={"file": file}, **rules | settings)
+
+    return audited
+
+
+def use_up_budget(gateway, token):
+    assert flood(gateway, THEIRS, [("X-Auth-Token", token)], BUDGET) == {403}
+
+
+def messages(file):
+    return Counter(event["message"] for event in events_in(file))
+
+
+@pytest.mark.parametrize("mode", ["audit", "enforce"])
+def test_a_stranger_writes_no_event(audited, keystone, cloud, file, mode):
+    gateway = audited(keystone, mode)
+    paths = [f"{CREDENTIALS}/x", f"{LIST}/x", LIST, f"/v3/users/{cloud.alice.id}"]
+    targets = [
+        *paths,
+        *(f"/healthcheck{path}" for path in paths),
+        "/healthcheck/../credentials/OS-TRUST",
+        "/v3//credentials/x",
+        f"/identity{CREDENTIALS}/x",
+        f"{LIST}#",
+        "/v3#OS-TRUST",
+        "/#credentials",
+    ]
+    methods = ["GET", "HEAD", "OPTIONS", "POST", "PUT", "PATCH", "DELETE"]
+    tokens = itertools.cycle(
+        [
+            [],
+            [("X-Auth-Token", "bad")],
+            [("X_Auth_Token", "bad")],
+            [("X-Auth-Token", "a"), ("X-Auth-Token", "b")],
+            [("X-Auth-Token", "a" * 9000)],
+        ]
+    )
+    statuses = {
+        gateway.request(method, target, headers=next(tokens), body={}).status
+        for target, method in itertools.product(targets, methods)
+    }
+    stop(gateway)
+    assert {200, 401} <= statuses
+    assert set(messages(file)) == {"listening", "rules in force", "stopped"}
+
+
+def test_a_members_flood_is_counted_and_hides_nothing(audited, keystone, cloud, file):
+    flooder, victim = cloud.user(role="admin"), cloud.user()
+    seed = cloud.totp_seed(victim)
+    gateway = audited(keystone)
+    fields = [("X-Auth-Token", flooder.token)]
+    floods = at_once(4, lambda _: flood(gateway, victim.as_trustor, fields, 400))
+    assert floods == [{403}] * 4
+
+    denial = gateway.get(victim.as_trustor, cloud.bob.token)
+    deletion = gateway.request("DELETE", f"{CREDENTIALS}/{seed['id']}", flooder.token)
+    *_, of_denial, of_deletion = events_in(file)
+    assert (denial.status, of_denial["caller"]) == (403, cloud.bob.id)
+    assert (deletion.status, of_deletion["outcome"]) == (204, "changed")
+    failure = gateway.request("DELETE", f"{CREDENTIALS}/{seed['id']}", flooder.token)
+    assert failure.status == 404 and "seq" not in line_of(gateway, failure)
+    assert gateway.metric("failed_attempts_suppressed_total") == 601
+    stop(gateway)
+
+    events = [e for e in events_in(file) if e.get("caller") == flooder.id]
+    assert Counter(e.get("outcome", e["message"]) for e in events) == {
+        "refused": BUDGET,
+        "changed": 1,
+        SUPPRESSED: 2,
+    }
+    counts = [e.get("count") for e in events if e["message"] == SUPPRESSED]
+    assert counts == [None, 601]
+    done = trustgate("report", "access", "--strict", file)
+    assert done.returncode == 0
+    assert f"Note: 601 more failed attempt(s) by {flooder.name}@Default" in done.stdout
+
+
+def test_only_writes_that_fail_use_the_budget(audited, upstream, file):
+    upstream.on["other"] = lambda call: call.reply(204 if "ok" in call.target else 403)
+    gateway, token = audited(upstream, "audit"), [("X-Auth-Token", "t")]
+    assert flood(gateway, "/v3/domains/ok/config", token, 1100, "PUT") == {204}
+    at_once(4, lambda _: flood(gateway, "/v3/domains/d/config", token, 300, "PUT"))
+    stop(gateway)
+    outcomes = Counter(event.get("outcome") for event in events_in(file))
+    assert (outcomes["changed"], outcomes["refused"]) == (1100, BUDGET)
+    assert messages(file)["write started"] == 1100 + BUDGET
+    assert events_in(file)[-2]["count"] == 200
+
+
+def test_an_enforced_exemption_keeps_its_guarantees(audited, upstream, file):
+    gateway = audited(upstream, exempt=["me"], policy={"mode": "enforce"})
+    use_up_budget(gateway, "t")
+    upstream.on["other"] = lambda call: call.reply(403, error_body(403))
+    assert gateway.request("PUT", "/v3/domains/d/config", "t").status == 403
+    started, result = events_in(file)[-2:]
+    assert (result["started_seq"], result["outcome"]) == (started["seq"], "refused")
+
+
+def test_the_budget_changes_no_reply_while_the_log_fails(audited, upstream, file):
+    gateway = audited(upstream)
+    use_up_budget(gateway, "t")
+    link = file.with_name("link")
+    link.symlink_to("/dev/full")
+    link.rename(file)
+    gateway.logged(message="cannot write the log")
+    reply = gateway.request("PATCH", "/v3/users/you", "t", body={"user": {"email": ""}})
+    assert_rejection(reply, 503, "must be recorded")
+    assert upstream.seen("other") == []
+
+
+def test_unidentified_callers_share_a_budget(audited, upstream, file):
+    upstream.on["validate"] = lambda call: call.reply(500)
+    upstream.on["other"] = lambda call: call.reply(204 if "ok" in call.target else 500)
+    gateway = audited(upstream)
+    assert flood(gateway, THEIRS, [("X-Auth-Token", "t")], 900) == {503}
+    assert flood(gateway, f"{CREDENTIALS}/c", [], 200, "DELETE") == {500}
+    assert gateway.request("DELETE", f"{CREDENTIALS}/ok").status == 204
+    assert gateway.metric("failed_attempts_suppressed_total") == 0
+    stop(gateway)
+    *_, deletion, count, _ = events_in(file)
+    assert (deletion["outcome"], count["count"]) == ("changed", 100)
+    assert "caller" not in count and messages(file)["request"] == BUDGET + 1
+    for log in (file, gateway.log):
+        done = trustgate("report", "access", "--strict", "--format=json", log)
+        assert done.returncode == 0 and "by unidentified callers" in done.stderr
+        assert [row["count"] for row in json.loads(done.stdout)] == [1, 100]
+
+
+def test_own_reads_for_the_rollout_have_a_silent_budget(audited, upstream, file):
+    gateway = audited(upstream, "audit")
+    assert flood(gateway, LIST, [("X-Auth-Token", "t")], 1100) == {200}
+    gateway.get(THEIRS, "t")
+    stop(gateway)
+    outcomes = Counter(event.get("outcome") for event in events_in(file))
+    assert (outcomes["own"], outcomes["nothing"]) == (BUDGET, 1)
+    assert SUPPRESSED not in messages(file)
+
+
+def test_an_interval_ends_with_a_count_and_a_new_budget(start, upstream):
+    patient = dict.fromkeys(["head_timeout", "idle_timeout", "send_timeout"], "1h")
+    gateway = start(
+        upstream,
+        launcher=faster_clock(30),
+        server={"threads": 1, **patient},
+        keystone={"introspection_timeout": "1h", "connect_timeout": "1h"},
+    )
+    use_up_budget(gateway, "t")
+    gateway.get(THEIRS, "t")
+    wait_until(lambda: gateway.lines(message=SUPPRESSED, count=1), "the count", 60)
+    assert "seq" in line_of(gateway, gateway.get(THEIRS, "t"))
