@@ -18,11 +18,14 @@ mod abort;
 mod active_policy;
 mod api_reply;
 mod authz_request;
-mod cache_updates;
+mod changes;
 mod delivery;
 mod enforcement;
 mod evaluation;
+mod head;
 mod inbound;
+mod invalidation;
+mod logins;
 mod lookup;
 mod outcome;
 mod ownership;
@@ -44,13 +47,13 @@ use crate::config::Config;
 use crate::identity::IdentityResolver;
 use crate::keystone::merged_list;
 use crate::limiter::Allocation;
-use crate::policy::{ActiveRule, ChangeSource, Handling, Identity, OwnerSource};
+use crate::policy::{ActiveRule, Identity};
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::telemetry::METRICS;
 use crate::upstream::{Backend, Reply, SendOptions, Upstream, UpstreamError};
-use authz_request::{AuthzRequest, NO_BODY};
-use enforcement::{Allowed, Passthrough, Unguarded, match_route};
+use authz_request::AuthzRequest;
+use enforcement::{Allowed, Passthrough, Unguarded};
 use lookup::Lookup;
 use outcome::Progress;
 use upstream_request::{ReplyUse, UpstreamRequest};
@@ -61,6 +64,8 @@ pub struct Authorizer {
     identities: Arc<IdentityResolver>,
     upstream: Arc<Upstream>,
     learns_from_logins: bool,
+    /// The prefixes of the backends' URLs.
+    prefixes: Vec<String>,
 }
 
 /// Proof that nothing in a request's head denies it.
@@ -78,7 +83,7 @@ enum HeadState {
 /// The state of a request that may be sent to Keystone.
 enum AuthzState {
     Unguarded(Unguarded),
-    /// Enforce mode would have rejected the request's target or token.
+    /// The request's route or caller is not known, and its rule does not enforce.
     Passthrough {
         passthrough: Passthrough,
         token: Option<Token>,
@@ -100,6 +105,8 @@ pub struct Permit<'a> {
 /// A reply from Keystone that has not been authorized yet.
 pub struct PendingResponse<'a> {
     request: &'a InboundRequest,
+    /// The request's body.
+    body: Vec<u8>,
     state: AuthzState,
     reply: Reply,
 }
@@ -112,7 +119,9 @@ impl Authorizer {
         identities: Arc<IdentityResolver>,
         upstream: Arc<Upstream>,
     ) -> Self {
+        let urls = config.keystone.urls.iter();
         Self {
+            prefixes: urls.map(|url| url.prefix.clone()).collect(),
             active_policy,
             identities,
             upstream,
@@ -130,100 +139,6 @@ impl Authorizer {
     ) -> Result<AuthorizedHead<'a>, Abort> {
         let next = self.head_state(request, memory, record).await?;
         Ok(AuthorizedHead { request, next })
-    }
-
-    async fn head_state(
-        &self,
-        request: &InboundRequest,
-        memory: &Allocation,
-        record: &mut Record,
-    ) -> Result<HeadState, Abort> {
-        let policy = self.active_policy.policy();
-        let matched = match match_route(&policy, request) {
-            Ok(matched) => matched,
-            Err(unguarded) => return Ok(HeadState::Ready(AuthzState::Unguarded(unguarded))),
-        };
-        let active_rule = matched.active_rule;
-        record.active_rule = Some(active_rule);
-
-        let Some(resource) = matched.resource else {
-            let passthrough =
-                Passthrough::unless_enforced(active_rule, Rejection::AmbiguousTarget, record)?;
-            return Ok(self.pass_through(passthrough, request, record).await);
-        };
-        record.target = Some(resource.target.clone());
-        record.item_id = resource.item_id();
-        record.item_type = resource.item_type().map(Into::into);
-
-        let deny = |rejection, record: &mut Record| {
-            Passthrough::unless_enforced(active_rule, rejection, record)
-                .map_err(|abort| abort.with_prefix(resource.prefix()))
-        };
-        let token = match token_for(active_rule, request) {
-            Ok(token) => token,
-            Err(rejection) => {
-                let passthrough = deny(rejection, record)?;
-                return Ok(self.pass_through(passthrough, request, record).await);
-            }
-        };
-        let caller = match self.identify(&token, request, record).await {
-            Ok(caller) => caller,
-            Err(rejection) => {
-                return Ok(HeadState::Ready(AuthzState::Passthrough {
-                    passthrough: deny(rejection, record)?,
-                    token: Some(token),
-                    caller: None,
-                }));
-            }
-        };
-
-        let authz = AuthzRequest {
-            policy,
-            active_rule,
-            resource,
-            token,
-            caller,
-            shared_domain: None,
-        };
-        evaluate_or_defer(authz, self.lookup(request, memory), record).await
-    }
-
-    /// Identifies the caller of a request that is forwarded whoever that is.
-    async fn pass_through(
-        &self,
-        passthrough: Passthrough,
-        request: &InboundRequest,
-        record: &mut Record,
-    ) -> HeadState {
-        let token = Token::first_in(&request.head.headers);
-        let caller = match &token {
-            Some(token) => self.identify(token, request, record).await.ok(),
-            None => None,
-        };
-        HeadState::Ready(AuthzState::Passthrough {
-            passthrough,
-            token,
-            caller,
-        })
-    }
-
-    async fn identify(
-        &self,
-        token: &Token,
-        request: &InboundRequest,
-        record: &mut Record,
-    ) -> Result<Identity, Rejection> {
-        let client = request.client_info.client;
-        match self.identities.identify(token, client).await {
-            Ok(caller) => {
-                record.set_caller(&caller);
-                Ok(caller)
-            }
-            Err(error) => {
-                record.set_unidentified(&error);
-                Err(error.rejection())
-            }
-        }
     }
 
     /// Makes the decision that needed the whole `body`.
@@ -248,10 +163,7 @@ impl Authorizer {
             AuthzState::Unguarded(_) => UpstreamRequest::AsSent,
             AuthzState::Passthrough {
                 passthrough, token, ..
-            } => UpstreamRequest::WithOneToken {
-                token: token.clone(),
-                reply_use: ReplyUse::under(passthrough.active_rule()),
-            },
+            } => passthrough.upstream_request(request, token.clone()),
             AuthzState::Allowed(allowed) => allowed.upstream_request(&request.target),
             AuthzState::NeedsReply(authz) => authz.upstream_request(ReplyUse::Inspected),
         };
@@ -290,6 +202,7 @@ impl Authorizer {
             .observe(started.elapsed().as_secs_f64());
         Ok(PendingResponse {
             request,
+            body: permit.body,
             state: permit.state,
             reply,
         })
@@ -329,16 +242,18 @@ impl Authorizer {
     /// Updates the token cache from the reply, and makes the decision that needed it.
     pub async fn authorize_response(
         &self,
-        PendingResponse {
-            request,
-            state,
-            mut reply,
-        }: PendingResponse<'_>,
+        mut pending: PendingResponse<'_>,
         memory: &Allocation,
         record: &mut Record,
     ) -> Result<AuthorizedResponse, Abort> {
-        self.update_cache(request, &state, &mut reply, memory)
-            .await?;
+        self.invalidate_tokens(pending.request, &pending.state, pending.reply.head.status);
+        self.observe_login(&mut pending, memory, record).await?;
+        let PendingResponse {
+            request,
+            state,
+            reply,
+            ..
+        } = pending;
         response::authorize(state, reply, self.lookup(request, memory), record).await
     }
 
@@ -351,47 +266,13 @@ impl Authorizer {
     }
 }
 
-/// Returns the token to identify. A request that is only recorded cannot be denied for having
-/// several.
-fn token_for(active_rule: ActiveRule, request: &InboundRequest) -> Result<Token, Rejection> {
-    let headers = &request.head.headers;
-    match active_rule.handling {
-        Handling::RecordOnly => Token::first_in(headers).ok_or(Rejection::TokenMissing),
-        Handling::DryRun | Handling::Enforce => Token::from_request(headers),
-    }
-}
-
-/// Evaluates the policy now, unless the route needs the body or the reply for that.
-async fn evaluate_or_defer(
-    authz: AuthzRequest,
-    lookup: Lookup<'_>,
-    record: &mut Record,
-) -> Result<HeadState, Abort> {
-    let route = authz.resource.route;
-    // A deletion has no use for its body, but its item must not be looked up before that is in.
-    if let ChangeSource::InBody(_) | ChangeSource::Deletion = route.change {
-        // The body may never arrive, and the log should still name the targeted user.
-        if let Some(owner) = authz.owners_in_path().first()
-            && *owner != authz.caller.user_id
-        {
-            record.owner = Some(owner.clone());
-        }
-        return Ok(HeadState::NeedsBody(authz));
-    }
-    if route.owners == OwnerSource::InReply {
-        return Ok(HeadState::Ready(AuthzState::NeedsReply(authz)));
-    }
-    let allowed = lookup.evaluate(authz, NO_BODY, record).await?;
-    Ok(HeadState::Ready(AuthzState::Allowed(allowed)))
-}
-
 impl AuthorizedHead<'_> {
     /// Returns the rule's 503 for a guarded read to which Keystone gives no usable reply. A write
     /// has none, because a 503 invites a retry and the write may have been carried out.
     pub fn upstream_rejection(&self) -> Option<Rejection> {
         match &self.next {
             HeadState::Ready(state) if self.request.is_read() => {
-                Some(state.active_rule()?.rule.upstream_failure)
+                Some(state.active_rule()?.name.rule()?.upstream_failure)
             }
             _ => None,
         }

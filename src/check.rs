@@ -82,10 +82,7 @@ async fn check_all(
 
     let mut token = None;
     match &config.credentials {
-        None => findings.warning(
-            "no service account is set, so trust tokens with impersonation will get 403 for a \
-             list. Add [keystone.auth] to serve them.",
-        ),
+        None => account::warn_of_absence(&config.policy, findings),
         Some(_) if working.is_empty() => {
             findings.warning("the service account was not tried, because no backend answers");
         }

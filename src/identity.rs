@@ -83,8 +83,7 @@ impl IdentityResolver {
         // An introspection may have finished between the first cache lookup and this lock.
         let (sender, pending) = watch::channel(self.cache.get(&key));
         if pending.borrow().is_none() {
-            let slot = self.slots.allocate(client, 1, CancellationToken::new());
-            slot.check().or(Err(IntrospectionError::Busy))?;
+            let slot = self.take_slot(client)?;
             all_pending.insert(key, pending.clone());
             // The introspection has its own task, so that it survives if this caller disconnects.
             tokio::spawn(self.clone().introspect(token.clone(), sender, slot));
@@ -98,22 +97,8 @@ impl IdentityResolver {
         sender: watch::Sender<Option<IntrospectionResult>>,
         slot: Allocation,
     ) {
-        let started = Instant::now();
-        let call = async {
-            let _permit = slot
-                .acquire_permit(&self.permits)
-                .await
-                .or(Err(IntrospectionError::Busy))?;
-            self.introspector.introspect(&token).await
-        };
-        let result = timeout(self.timeout, call).await;
-        let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
-        let label = match &result {
-            Ok(_) => "valid",
-            Err(error) => error.name(),
-        };
-        METRICS.record_introspection(label, started.elapsed());
-        drop(slot);
+        let result = self.ask_keystone(&token, slot).await;
+        let result = result.map(|details| details.identity);
 
         let key = token.key();
         let mut all_pending = lock(&self.pending);
@@ -126,6 +111,44 @@ impl IdentityResolver {
         sender.send_replace(Some(result));
     }
 
+    /// Introspects a token for the details that the cache does not keep.
+    pub async fn describe(
+        &self,
+        token: &Token,
+        client: IpAddr,
+    ) -> Result<TokenDetails, IntrospectionError> {
+        self.ask_keystone(token, self.take_slot(client)?).await
+    }
+
+    fn take_slot(&self, client: IpAddr) -> Result<Allocation, IntrospectionError> {
+        let slot = self.slots.allocate(client, 1, CancellationToken::new());
+        slot.check().or(Err(IntrospectionError::Busy))?;
+        Ok(slot)
+    }
+
+    async fn ask_keystone(
+        &self,
+        token: &Token,
+        slot: Allocation,
+    ) -> Result<TokenDetails, IntrospectionError> {
+        let started = Instant::now();
+        let call = async {
+            let _permit = slot
+                .acquire_permit(&self.permits)
+                .await
+                .or(Err(IntrospectionError::Busy))?;
+            self.introspector.introspect(token).await
+        };
+        let result = timeout(self.timeout, call).await;
+        let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
+        let label = match &result {
+            Ok(_) => "valid",
+            Err(error) => error.name(),
+        };
+        METRICS.record_introspection(label, started.elapsed());
+        result
+    }
+
     /// Removes a token from the cache, and discards the result of any introspection in progress.
     pub fn invalidate(&self, token: &Token) {
         let key = token.key();
@@ -135,12 +158,12 @@ impl IdentityResolver {
     }
 
     /// Caches the token from a login reply, which saves its introspection.
-    pub fn learn(&self, token: &Token, details: TokenDetails) {
+    pub fn learn(&self, token: &Token, identity: Identity) {
         // Introspection would reject this token, and a decision must not depend on the cache.
-        if details.identity.actor().is_some() && self.introspector.account.is_none() {
+        if identity.actor().is_some() && self.introspector.account.is_none() {
             return;
         }
-        self.cache.put(token.key(), Ok(details.identity));
+        self.cache.put(token.key(), Ok(identity));
         METRICS.cache_learned.inc();
     }
 

@@ -4,6 +4,7 @@
 //! Start reading at the table in `rules.rs`.
 
 pub mod body;
+mod changes;
 mod decision;
 mod evaluate;
 mod identity;
@@ -14,10 +15,13 @@ mod schema;
 mod settings;
 
 pub use body::{ChangeKind, WriteRequest};
+pub use changes::{WriteKind, WriteTarget};
 pub use decision::{AllowReason, Decision, Evaluation, Handling, Outcome, Reason};
 pub use evaluate::PolicyInput;
 pub use identity::{Identity, Role, TrustScope};
-pub use items::{Item, ItemKind, Owners, TRUST, USER, items_in, may_hold_items};
+pub use items::{
+    DOMAIN, EC2, Item, ItemKind, Owners, TRUST, USER, created_in, items_in, may_hold_items,
+};
 pub use matching::{ActiveRule, Resource, RouteMatch};
 pub use rules::{RULES, RuleName};
 pub use schema::{ChangeSource, OwnerSource, Rule};

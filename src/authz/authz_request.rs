@@ -41,7 +41,7 @@ impl AuthzRequest {
         owners: &'a [String],
         write: &'a WriteRequest,
     ) -> Option<&'a str> {
-        let settings = self.policy.settings(self.active_rule.rule.name);
+        let settings = self.policy.settings(self.active_rule.name);
         if self.caller.domain_id.is_none() || settings.exempt_domain_ids.is_none() {
             return None;
         }

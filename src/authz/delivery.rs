@@ -46,6 +46,8 @@ pub struct Facts {
     pub is_write_to_others: bool,
     /// Whether the request concerns only the caller's own items.
     pub is_own: bool,
+    /// Whether it is a write to them, and `changes` is on.
+    pub is_recorded_own_write: bool,
     pub token: TokenStatus,
     pub is_exempt: bool,
     /// Whether Keystone has answered with a status that is not an error.
@@ -60,7 +62,9 @@ pub fn delivery(stage: Stage, facts: Facts) -> Delivery {
     // Anyone can send requests without a token, so they are events only if they have an effect.
     let is_stranger = facts.token == TokenStatus::Absent;
     if stage == Stage::BeforeSend {
-        return if !facts.is_write || facts.is_own || is_stranger {
+        return if facts.is_recorded_own_write {
+            Delivery::Wait
+        } else if !facts.is_write || facts.is_own || is_stranger {
             Delivery::Skip
         } else if is_enforced {
             Delivery::WaitOrRefuse
@@ -70,16 +74,18 @@ pub fn delivery(stage: Stage, facts: Facts) -> Delivery {
     }
 
     let is_event = match facts.outcome {
-        Outcome::Changed | Outcome::Shown | Outcome::Unknown => true,
+        Outcome::Changed | Outcome::Shown | Outcome::Unknown | Outcome::Login => true,
         Outcome::Refused | Outcome::Nothing => !is_stranger,
         Outcome::Own => facts.would_be_enforced && facts.has_worked,
     };
     // A 503 would invite the client to repeat a write that has been carried out. It is sent only if
     // the reply unexpectedly shows another user's item.
     let may_refuse = is_enforced && facts.outcome.took_effect() && !facts.is_write_to_others;
-    if !is_event {
+    if facts.is_recorded_own_write {
+        Delivery::Wait
+    } else if !is_event {
         Delivery::Skip
-    } else if facts.is_own {
+    } else if facts.is_own || facts.outcome == Outcome::Login {
         Delivery::Queue
     } else if may_refuse {
         Delivery::WaitOrRefuse
@@ -91,7 +97,8 @@ pub fn delivery(stage: Stage, facts: Facts) -> Delivery {
 /// Returns the budget that pays for a request's event at `stage`. Whatever takes effect has none.
 pub fn budget(stage: Stage, facts: Facts) -> Option<BudgetKind> {
     if stage == Stage::BeforeSend {
-        let is_enforced_exemption = facts.handling == Handling::Enforce && facts.is_exempt;
+        let is_enforced_exemption =
+            facts.handling == Handling::Enforce && facts.is_exempt && !facts.is_own;
         return (!is_enforced_exemption).then_some(BudgetKind::FailedAttempts);
     }
     match facts.outcome {
@@ -101,7 +108,9 @@ pub fn budget(stage: Stage, facts: Facts) -> Option<BudgetKind> {
             Some(BudgetKind::FailedAttempts)
         }
         Outcome::Own if !facts.is_write => Some(BudgetKind::Rollout),
-        Outcome::Changed | Outcome::Shown | Outcome::Unknown | Outcome::Own => None,
+        Outcome::Changed | Outcome::Shown | Outcome::Unknown | Outcome::Own | Outcome::Login => {
+            None
+        }
     }
 }
 

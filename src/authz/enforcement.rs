@@ -9,9 +9,12 @@ use super::evaluation::Evaluated;
 use super::record::{LoggedDecision, Record};
 use super::upstream_request::{ReplyUse, UpstreamRequest};
 use super::{Abort, InboundRequest};
-use crate::policy::{ActiveRule, AllowReason, Evaluation, Policy, RouteMatch, RuleName};
+use crate::policy::{
+    ActiveRule, AllowReason, Evaluation, Policy, RouteMatch, RuleName, WriteKind, WriteTarget,
+};
 use crate::request::Rejection;
 use crate::request::target::USER_ID;
+use crate::request::token::Token;
 use crate::telemetry::redact::HIDDEN;
 
 /// Proof that no rule guards a request.
@@ -21,14 +24,21 @@ pub struct Unguarded(());
 /// still be a denial.
 pub struct Allowed(Evaluated);
 
-/// A request that is forwarded although its target or its token is not valid, because its rule is in
-/// audit mode or it is a deletion.
+/// A request that is forwarded although its route or its caller is not known, because its rule does
+/// not enforce.
 pub struct Passthrough(ActiveRule);
 
 /// Returns the rule and the route that guard `request`, or the proof that there are none.
-pub fn match_route(policy: &Policy, request: &InboundRequest) -> Result<RouteMatch, Unguarded> {
-    let matched = policy.match_route(request.head.method.as_str(), &request.target);
-    matched.ok_or(Unguarded(()))
+pub fn match_route(
+    policy: &Policy,
+    request: &InboundRequest,
+    prefixes: &[String],
+) -> Result<RouteMatch, Unguarded> {
+    let method = request.head.method.as_str();
+    policy
+        .match_route(method, &request.target)
+        .or_else(|| policy.match_change(method, &request.target, prefixes))
+        .ok_or(Unguarded(()))
 }
 
 impl Evaluated {
@@ -51,7 +61,7 @@ impl Evaluated {
         let Some(write) = &self.write else {
             return;
         };
-        if self.evaluation.rule == RuleName::Takeover {
+        if [self.evaluation.rule, self.authz.resource.rule.name].contains(&RuleName::Takeover) {
             record.change = Some(write.kind);
         }
         if let Some(item_type) = &write.item_type {
@@ -70,8 +80,10 @@ impl Allowed {
         let authz = &self.authz;
         let reply_use = if self.is_scoped_to_caller(sent_target) {
             ReplyUse::Forwarded
+        } else if self.needs_new_id() || authz.active_rule.shows_items() {
+            ReplyUse::Inspected
         } else {
-            ReplyUse::under(authz.active_rule)
+            ReplyUse::Forwarded
         };
         if !self.evaluation.adds_a_filter() {
             return authz.upstream_request(reply_use);
@@ -124,6 +136,21 @@ impl Passthrough {
     ) -> Result<Self, Abort> {
         enforce_evaluation(active_rule.evaluation(Err(rejection)), record)?;
         Ok(Self(active_rule))
+    }
+
+    /// Returns the request to send to Keystone, which has no token but `token`.
+    pub fn upstream_request(
+        &self,
+        request: &InboundRequest,
+        token: Option<Token>,
+    ) -> UpstreamRequest {
+        let is_creation = |write: WriteTarget| write.kind == WriteKind::Creation;
+        let reply_use = if self.0.shows_items() || request.write_target().is_some_and(is_creation) {
+            ReplyUse::Inspected
+        } else {
+            ReplyUse::Forwarded
+        };
+        UpstreamRequest::WithOneToken { token, reply_use }
     }
 
     /// Returns the rule that the request matched.

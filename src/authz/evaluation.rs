@@ -1,9 +1,11 @@
 //! Policy evaluation for one request. Nothing in this file does I/O or writes to the log.
 
+use http::Method;
+
 use super::authz_request::AuthzRequest;
 use super::ownership::{Ownership, ownership};
 use crate::policy::{
-    AllowReason, ChangeSource, Evaluation, Handling, OwnerSource, Owners, WriteRequest,
+    AllowReason, ChangeSource, Evaluation, Handling, OwnerSource, Owners, RuleName, WriteRequest,
 };
 use crate::request::Rejection;
 
@@ -84,6 +86,13 @@ impl Evaluated {
             _ => self.evaluation.adds_a_filter(),
         };
         self.write.is_none() && is_scoped_to_target && self.target_ownership == Ownership::Own
+    }
+
+    /// Returns whether this is a creation that gets an event, and whose reply has the new item's id.
+    pub fn needs_new_id(&self) -> bool {
+        let is_recorded =
+            self.target_ownership != Ownership::Own || self.authz.policy.is_on(RuleName::Changes);
+        self.authz.resource.method == Method::POST && is_recorded
     }
 
     /// Returns the log's `trustee`: the second party of another user's trust that is being deleted.

@@ -9,6 +9,7 @@ use pingora::http::RequestHeader;
 use pingora::http::authority::raw_target_authority;
 
 use crate::limiter::Allocation;
+use crate::policy::WriteTarget;
 use crate::request::forwarding::ClientInfo;
 use crate::request::head::Framing;
 use crate::request::is_write;
@@ -51,6 +52,16 @@ impl InboundRequest {
     /// Returns whether the method can change something.
     pub fn is_write(&self) -> bool {
         is_write(self.head.method.as_str())
+    }
+
+    /// Returns whether the method is POST, in any letter case.
+    pub fn is_post(&self) -> bool {
+        self.head.method.as_str().eq_ignore_ascii_case("POST")
+    }
+
+    /// Returns what the path says about the item, if this is a write and its target is plain.
+    pub fn write_target(&self) -> Option<WriteTarget> {
+        WriteTarget::of(self.head.method.as_str(), &self.target)
     }
 
     /// Returns this client as the initiator of an upstream request.

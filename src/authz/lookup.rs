@@ -14,10 +14,11 @@ use crate::policy::{
 };
 use crate::request::Rejection;
 use crate::request::target::Target;
+use crate::request::token::Token;
 use crate::upstream::{Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
 
 /// The size limit for one item. It is far above Keystone's default limit on a request body.
-const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
+pub const MAX_ITEM_BYTES: usize = 8 * 1024 * 1024;
 
 /// Looks up items on behalf of one request.
 #[derive(Clone, Copy)]
@@ -78,7 +79,7 @@ impl Lookup<'_> {
     ) -> Option<String> {
         let user_id = authz.user_in_question(owners, write)?;
         let target = Target::under(authz.resource.prefix(), ["v3", "users", user_id]);
-        let user = match self.fetch(authz, target, &USER).await {
+        let user = match self.fetch(&authz.token, target, &USER).await {
             Ok(user) => user,
             Err(error) => {
                 record.set_detail(format_args!("cannot look up the user's domain: {error}"));
@@ -101,7 +102,7 @@ impl Lookup<'_> {
     ) -> Result<Owners, LookupError> {
         let asked_id = target.segment(0);
         let item = self
-            .fetch(authz, target, &authz.active_rule.rule.item)
+            .fetch(&authz.token, target, &authz.resource.rule.item)
             .await?;
         record.set_item(&item);
         // MariaDB also finds an item under other spellings of its id, and Keystone caches it under
@@ -115,14 +116,14 @@ impl Lookup<'_> {
     /// Fetches the item at `target`.
     pub async fn fetch(
         self,
-        authz: &AuthzRequest,
+        token: &Token,
         target: Target,
-        kind: &ItemKind,
+        kind: &'static ItemKind,
     ) -> Result<Item, LookupError> {
         let get = Canonical {
             method: &Method::GET,
             target,
-            token: authz.token.clone(),
+            token: token.clone(),
             reply_use: ReplyUse::Inspected,
         };
         let call = SendOptions {
@@ -152,7 +153,7 @@ impl Lookup<'_> {
     pub async fn item_in(
         self,
         reply: &mut Reply,
-        kind: &ItemKind,
+        kind: &'static ItemKind,
     ) -> Result<Option<Item>, UpstreamError> {
         if reply.head.status != StatusCode::OK {
             return Ok(None);

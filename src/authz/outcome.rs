@@ -9,6 +9,8 @@ use crate::policy::Outcome;
 pub struct Effect {
     pub operation: Operation,
     pub has_caller: bool,
+    /// Whether `changes` is on, which also records writes to the caller's own items.
+    pub records_own_writes: bool,
     /// Whose items the request targets. It is `Unknown` until the request is allowed.
     pub target: Ownership,
     pub progress: Progress,
@@ -18,13 +20,15 @@ pub struct Effect {
     pub is_rejected: bool,
 }
 
-/// The kind of request, by its method.
+/// The kind of request.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operation {
     Get,
     /// HEAD or OPTIONS, whose reply holds no item.
     Head,
     Write,
+    /// Any request whose reply issues a token, while `logins` is on.
+    Login,
 }
 
 /// How far a request has got on its way to Keystone.
@@ -36,8 +40,8 @@ pub enum Progress {
     /// Keystone may have received the request, and has not replied.
     Sent,
     Replied(u16),
-    /// A success that comes from something other than the API, such as `/healthcheck`.
-    RepliedOutsideApi,
+    /// A success that shows and changes no item: a login, or a reply from outside the API.
+    RepliedWithoutEffect,
 }
 
 impl Effect {
@@ -46,6 +50,7 @@ impl Effect {
         Self {
             operation,
             has_caller: false,
+            records_own_writes: false,
             target: Ownership::Unknown,
             progress: Progress::NotSent,
             reply_items: None,
@@ -55,10 +60,10 @@ impl Effect {
 
     /// Returns the outcome that holds if the request ends now.
     pub fn outcome(&self) -> Outcome {
-        if self.operation == Operation::Write {
-            self.outcome_of_write()
-        } else {
-            self.outcome_of_read()
+        match self.operation {
+            Operation::Get | Operation::Head => self.outcome_of_read(),
+            Operation::Write => self.outcome_of_write(),
+            Operation::Login => Outcome::Login,
         }
     }
 
@@ -82,7 +87,7 @@ impl Effect {
             && self.has_caller
             && self.operation == Operation::Get;
         match (&self.reply_items, self.progress) {
-            (_, Progress::RepliedOutsideApi) => Outcome::Nothing,
+            (_, Progress::RepliedWithoutEffect) => Outcome::Nothing,
             (Some(Ownership::Others(_)), _) => Outcome::Shown,
             (Some(Ownership::Unknown), _) => Outcome::Unknown,
             (Some(Ownership::Own), _) if was_own_list => Outcome::Own,
@@ -98,7 +103,7 @@ impl Effect {
         let targets_own = self.target == Ownership::Own;
         match self.progress {
             Progress::NotSent if self.is_rejected => Outcome::Refused,
-            Progress::NotSent | Progress::RepliedOutsideApi => Outcome::Nothing,
+            Progress::NotSent | Progress::RepliedWithoutEffect => Outcome::Nothing,
             Progress::LookupRefused(status) => Outcome::of_failure(status),
             Progress::Sent => Outcome::Unknown,
             // The write is done, even if its reply is withheld from the client.
@@ -108,9 +113,10 @@ impl Effect {
                 Some(Ownership::Unknown) => Outcome::Unknown,
                 Some(Ownership::Own) | None => Outcome::Own,
             },
-            Progress::Replied(_) if targets_own => Outcome::Own,
+            Progress::Replied(_) if targets_own && !self.records_own_writes => Outcome::Own,
             // A server error can occur after the write has been carried out.
             Progress::Replied(500..) => Outcome::Unknown,
+            Progress::Replied(_) if targets_own => Outcome::Nothing,
             Progress::Replied(status) => Outcome::of_failure(status),
         }
     }

@@ -1,18 +1,26 @@
-//! The facts that authorization gathers about a request, and their conversion to log fields.
+//! The facts that authorization gathers about a request.
 
+mod event;
+
+use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::slice;
 
 use super::delivery::{Delivery, Facts, Stage, TokenStatus, budget, delivery};
 use super::outcome::{Effect, Operation, Progress};
-use super::ownership::Ownership;
-use crate::keystone::IntrospectionError;
-use crate::policy::{ActiveRule, ChangeKind, Decision, Identity, Item, Outcome, Reason, RuleName};
+use super::ownership::{Ownership, ownership};
+use crate::keystone::{IntrospectionError, TokenDetails};
+use crate::policy::{
+    ActiveRule, AllowReason, ChangeKind, Decision, EC2, Identity, Item, Outcome, Reason, RuleName,
+};
 use crate::request::is_write;
 use crate::request::target::Target;
-use crate::telemetry::{AuditEvent, BudgetKind, Count, METRICS, Text, redact};
+use crate::telemetry::{BudgetKind, METRICS};
 
-/// The most users that one event lists as `shown`.
-const MAX_SHOWN: usize = 200;
+/// More ids than this do not fit in a line.
+const MAX_LISTED_ITEMS: usize = 500;
+/// Users choose a credential's type, so a list can have any number of them.
+const MAX_LISTED_TYPES: usize = 20;
 
 /// What is known about one request. The stages of authorization write to it, and only the log
 /// reads it.
@@ -24,9 +32,11 @@ pub struct Record {
     pub(super) decision: Option<LoggedDecision>,
     pub(super) target: Option<Target>,
     pub(super) owner: Option<String>,
+    /// The name of a user who is being deleted.
+    pub(super) owner_name: Option<String>,
     /// The trustor of a trust that a stored EC2 key names.
     pub(super) trustor: Option<String>,
-    /// The trustee of a trust that is being deleted.
+    /// The trustee of a trust that is being created or deleted.
     pub(super) trustee: Option<String>,
     /// The domain that the token is scoped to, if the owner is in it too.
     pub(super) domain: Option<String>,
@@ -38,7 +48,24 @@ pub struct Record {
     pub started_seq: Option<u64>,
     token: TokenStatus,
     caller: Option<Identity>,
+    listed: Option<Box<ListedItems>>,
+    login: Option<Box<Login>>,
     detail: Option<String>,
+}
+
+/// The items of other users that a list holds.
+#[derive(Default)]
+struct ListedItems {
+    ids: Vec<String>,
+    count: u64,
+    types: BTreeSet<String>,
+}
+
+/// How a token was issued.
+struct Login {
+    methods: Vec<String>,
+    scope: String,
+    audit_chain_id: Option<Box<str>>,
 }
 
 /// A decision, and the rule that made it. That is not always the rule whose route matched.
@@ -75,6 +102,9 @@ impl Record {
             started_seq: None,
             token: TokenStatus::Absent,
             caller: None,
+            owner_name: None,
+            listed: None,
+            login: None,
             detail: None,
         }
     }
@@ -112,6 +142,68 @@ impl Record {
         }
     }
 
+    /// Records whose items a reply holds, and which. `items` is `None` if that is not known.
+    pub(super) fn set_reply_items(&mut self, caller: Option<&Identity>, items: Option<Vec<Item>>) {
+        let Some(items) = items else {
+            self.effect.reply_items = Some(Ownership::Unknown);
+            return;
+        };
+        let mut listed = ListedItems::default();
+        let mut all_owners = Vec::with_capacity(items.len());
+        for item in items {
+            if ownership(caller, Some(slice::from_ref(&item.owners))) != Ownership::Own {
+                listed.add(&item);
+            }
+            all_owners.push(item.owners);
+        }
+        self.effect.reply_items = Some(ownership(caller, Some(&all_owners)));
+        // A request for one item has named it already.
+        if self.item_id.is_none() && listed.count > 0 {
+            self.listed = Some(Box::new(listed));
+        }
+    }
+
+    /// Records that Keystone has issued a token, whose user is not known yet.
+    pub(super) fn set_login(&mut self) {
+        self.active_rule = Some(ActiveRule::recording(RuleName::Logins));
+        self.effect.operation = Operation::Login;
+        self.caller = None;
+        self.item_id = None;
+        self.item_type = None;
+        // `report rollout` still needs a login that enforce mode would deny for its spelling.
+        if !self.decision.is_some_and(|made| made.decision.is_dry_run()) {
+            self.decision = Some(LoggedDecision {
+                rule: RuleName::Logins,
+                decision: Decision::Allow,
+                reason: Reason::Allowed(AllowReason::Recorded),
+            });
+        }
+    }
+
+    /// Records who has logged in, and with what. `ec2_key` is the access key in the request.
+    pub(super) fn describe_login(&mut self, token: TokenDetails, ec2_key: Option<String>) {
+        let has_method = |name| token.methods.iter().any(|method| method == name);
+        let is_ec2 = ec2_key.is_some() || (has_method("ec2credential") && !has_method("token"));
+        let item = if is_ec2 {
+            Some((EC2, ec2_key))
+        } else if let Some(id) = &token.application_credential_id {
+            Some(("application_credential", Some(id.clone())))
+        } else {
+            let trust_id = token.identity.trust_id();
+            trust_id.map(|id| ("trust", Some(id.to_owned())))
+        };
+        if let Some((item_type, item_id)) = item {
+            self.item_type = Some(item_type.into());
+            self.item_id = item_id;
+        }
+        self.login = Some(Box::new(Login {
+            scope: token.scope(),
+            methods: token.methods,
+            audit_chain_id: token.audit_chain_id,
+        }));
+        self.caller = Some(token.identity);
+    }
+
     /// Records what went wrong with Keystone.
     pub fn set_detail(&mut self, detail: impl Display) {
         self.detail = Some(detail.to_string());
@@ -142,12 +234,14 @@ impl Record {
     fn facts(&self) -> Option<Facts> {
         let decision = self.decision.map(|made| made.decision);
         let is_write = self.effect.operation == Operation::Write;
+        let is_own = self.effect.is_own();
         Some(Facts {
             handling: self.active_rule?.handling,
             outcome: self.effect.outcome(),
             is_write,
             is_write_to_others: is_write && self.effect.target != Ownership::Own,
-            is_own: self.effect.is_own(),
+            is_own,
+            is_recorded_own_write: is_write && is_own && self.effect.records_own_writes,
             token: self.token,
             is_exempt: decision == Some(Decision::Exempt),
             has_worked: matches!(self.effect.progress, Progress::Replied(..400)),
@@ -163,68 +257,16 @@ impl Record {
                 .inc();
         }
     }
-
-    /// Returns the facts as the fields of a log event, redacted.
-    pub fn to_event(&self) -> AuditEvent<'_> {
-        let caller = self.caller.as_ref();
-        let impersonated = caller.filter(|caller| caller.actor().is_some());
-        let matched_rule = self.active_rule.map(|active| active.rule.name);
-        let (shown, shown_count) = self.shown().unzip();
-        AuditEvent {
-            backend: self.backend.as_deref().map(Text::from),
-            rule: self.decision.map(|made| made.rule).or(matched_rule),
-            caller: caller.map(|caller| truncated(&caller.user_id)),
-            caller_name: caller.and_then(|caller| caller.name.as_deref().map(truncated)),
-            actor: impersonated.and_then(Identity::actor).map(truncated),
-            trust_id: impersonated.and_then(Identity::trust_id).map(redacted),
-            audit_id: caller.and_then(|caller| caller.audit_id.as_deref().map(redacted)),
-            owner: self.owner.as_deref().map(redacted),
-            trustor: self.trustor().map(redacted),
-            trustee: self.trustee.as_deref().map(redacted),
-            domain: self.domain.as_deref().map(redacted),
-            item_id: self.item_id.as_deref().map(redacted),
-            item_type: self.item_type.as_deref().map(redacted),
-            filters: self.target.as_ref().map(redact::filters).map(Text::from),
-            decision: self.decision.map(|made| made.decision),
-            reason: self.decision.map(|made| made.reason.name().into()),
-            change: self.change.map(<&str>::from).map(Text::from),
-            outcome: self.outcome(),
-            shown,
-            shown_count,
-            detail: self.detail.as_deref().map(truncated),
-            started_seq: self.started_seq.map(Count),
-            ..AuditEvent::default()
-        }
-    }
-
-    /// Returns the other users whose items the client receives, and their total number.
-    fn shown(&self) -> Option<(Vec<Text<'_>>, Count)> {
-        if self.effect.is_rejected || matches!(self.effect.progress, Progress::RepliedOutsideApi) {
-            return None;
-        }
-        match self.effect.reply_items.as_ref()? {
-            Ownership::Unknown => None,
-            Ownership::Own => Some((Vec::new(), Count(0))),
-            Ownership::Others(users) => {
-                let listed = users.iter().take(MAX_SHOWN).map(|id| redacted(id));
-                Some((listed.collect(), Count(users.len() as u64)))
-            }
-        }
-    }
-
-    /// Returns the trustor, unless the key that names the trust is known not to have been stored.
-    fn trustor(&self) -> Option<&str> {
-        let is_pending =
-            matches!(self.effect.progress, Progress::NotSent) && !self.effect.is_rejected;
-        let may_be_stored = is_pending || self.effect.outcome().took_effect();
-        self.trustor.as_deref().filter(|_| may_be_stored)
-    }
 }
 
-fn redacted(id: &str) -> Text<'_> {
-    redact::id(id).into()
-}
-
-fn truncated(text: &str) -> Text<'_> {
-    redact::truncate(text).into()
+impl ListedItems {
+    fn add(&mut self, item: &Item) {
+        self.count += 1;
+        if self.ids.len() < MAX_LISTED_ITEMS {
+            self.ids.extend(item.id.clone());
+        }
+        if self.types.len() < MAX_LISTED_TYPES {
+            self.types.insert(item.type_in_list().to_owned());
+        }
+    }
 }

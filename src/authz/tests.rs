@@ -63,7 +63,7 @@ fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
         caller: caller(caller_name),
         shared_domain: None,
     };
-    let owners = match (authz.resource.route.owners, authz.active_rule.rule.name) {
+    let owners = match (authz.resource.route.owners, authz.active_rule.name) {
         (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {
             vec!["alice".into(), "carol".into()]
         }
@@ -155,16 +155,16 @@ const TABLE: &[(&str, &str, &str, &str)] = &[
     (ADD_TRUST,   "alice",          "deny ?!",             "would_deny ?!"),
     (ADD_TRUST,   "audrey",         "exempt ?!",           "exempt ?!"),
     (NEW_SEED,    "alice",          "allow own",           "allow own"),
-    (NEW_SEED,    "bob-as-alice",   "allow alice",         "allow alice"),
-    (NEW_SEED,    "bob",            "deny alice",          "would_deny alice"),
-    (BAD_BODY,    "audrey",         "deny ?",              "would_deny ?"),
+    (NEW_SEED,    "bob-as-alice",   "allow alice!",        "allow alice!"),
+    (NEW_SEED,    "bob",            "deny alice!",         "would_deny alice!"),
+    (BAD_BODY,    "audrey",         "deny ?!",             "would_deny ?!"),
     (PASSWORD,    "alice",          "allow own",           "allow own"),
     (PASSWORD,    "bob",            "deny alice",          "would_deny alice"),
     (PASSWORD,    "audrey",         "exempt alice",        "exempt alice"),
     (EMAIL,       "bob",            "allow alice",         "allow alice"),
     (HER_APP,     "alice",          "allow own",           "allow own"),
-    (HER_APP,     "bob",            "deny alice",          "would_deny alice"),
-    (APP_FOR_HER, "bob",            "deny alice",          "would_deny alice"),
+    (HER_APP,     "bob",            "deny alice!",         "would_deny alice!"),
+    (APP_FOR_HER, "bob",            "deny alice!",         "would_deny alice!"),
     (MAPPING,     "alice",          "deny ?",              "would_deny ?"),
     (MAPPING,     "audrey",         "exempt ?",            "exempt ?"),
 ];

@@ -6,7 +6,6 @@ use pingora::Result;
 use pingora::http::RequestHeader;
 
 use super::InboundRequest;
-use crate::policy::ActiveRule;
 use crate::request::head::Framing;
 use crate::request::hop;
 use crate::request::target::Target;
@@ -36,17 +35,6 @@ pub enum ReplyUse {
     Forwarded,
     /// The gateway reads the reply first, and so asks for it uncompressed.
     Inspected,
-}
-
-impl ReplyUse {
-    /// Returns how the reply is used if the request may touch another user's items.
-    pub fn under(active_rule: ActiveRule) -> Self {
-        if active_rule.shows_items() {
-            Self::Inspected
-        } else {
-            Self::Forwarded
-        }
-    }
 }
 
 /// A request with the canonical method and target and exactly one token, so that Keystone sees what

@@ -9,7 +9,7 @@ use super::Findings;
 use super::backends::{with_remedy, with_timeout};
 use crate::config::{self, Credentials, Secret};
 use crate::keystone::{KeystoneClient, KeystoneError, Validation, log_in, validate};
-use crate::policy::{Identity, Role};
+use crate::policy::{Identity, Policy, Role, RuleName};
 use crate::request::token::Token;
 use crate::upstream::{Backend, Upstream};
 
@@ -65,6 +65,20 @@ pub async fn check(
     Some(token)
 }
 
+/// Says what a gateway without a service account cannot do.
+pub fn warn_of_absence(policy: &Policy, findings: &mut Findings) {
+    findings.warning(
+        "no service account is set, so trust tokens with impersonation will get 403 for a list. \
+         Add [keystone.auth] to serve them.",
+    );
+    if policy.is_on(RuleName::Changes) {
+        findings.warning(
+            "policy.changes: without a service account, a write with such a token is recorded \
+             without its caller. Add [keystone.auth].",
+        );
+    }
+}
+
 fn login_problem(failure: &KeystoneError) -> String {
     let remedy = match failure {
         KeystoneError::Refused(reason) if reason.contains("password is expired") => {
@@ -110,7 +124,7 @@ async fn check_token_file(
     let token = HeaderValue::from_str(text.expose().trim())
         .or(Err("--token-file: expected one token on one line"))?;
     match with_timeout(config, validate(upstream, own, &Token::new(token))).await {
-        Ok(Validation::Valid(subject)) if subject.user_id != account.user_id => {
+        Ok(Validation::Valid(subject)) if subject.identity.user_id != account.user_id => {
             Ok("it validates another user's token")
         }
         Ok(Validation::Valid(_)) => Err(

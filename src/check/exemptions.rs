@@ -23,7 +23,7 @@ pub async fn check(
     for (rule, settings) in policy.in_force() {
         let section = rule.section();
         for (key, kind, ids) in [
-            ("exempt_user_ids", "user", Some(settings.exempt_user_ids)),
+            ("exempt_user_ids", "user", settings.exempt_user_ids),
             ("ec2_key_readers", "user", settings.ec2_key_readers),
             ("exempt_domain_ids", "domain", settings.exempt_domain_ids),
         ] {

@@ -31,10 +31,26 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
             "policy.single_trust: the trust_list rule {cause}, so `openstack trust show` falls back to the list and prints another user's trust. Make [policy] equally strict."
         ));
     }
+    note_missing_records(policy, findings);
     if policy.mode(RuleName::Takeover) > policy.mode(RuleName::Credentials) {
         findings.warning(
             "policy.takeover: credentials is less strict, so an admin can still read or rewrite a user's TOTP seed or EC2 key, and log in with it. Give [policy.credentials] the same mode.",
         );
+    }
+}
+
+/// Notes the rules that only record, if they are off although a further rule is on.
+fn note_missing_records(policy: &Policy, findings: &mut Findings) {
+    let is_further = |rule: RuleName| rule != RuleName::TrustList && !rule.is_record_only();
+    if !RuleName::all().any(|rule| is_further(rule) && policy.is_on(rule)) {
+        return;
+    }
+    for rule in RuleName::all().filter(|&rule| rule.is_record_only() && !policy.is_on(rule)) {
+        findings.note(format!(
+            "{}: it is off, so the audit log will lack the {rule} that the investigation of a \
+             breach needs. Set its mode to \"audit\", which denies nothing.",
+            rule.section()
+        ));
     }
 }
 
@@ -87,10 +103,10 @@ fn why_laxer(list: &RuleSettings, single: &RuleSettings) -> Option<&'static str>
 }
 
 fn exempts_more(list: &RuleSettings, single: &RuleSettings) -> bool {
-    let lacks_user = |id| !single.exempt_user_ids.contains(id);
-    let lacks_role = |role| !single.exempt_roles.contains(role);
-    let lacks_system_role = |role| lacks_role(role) && !single.exempt_system_roles.contains(role);
-    list.exempt_user_ids.iter().any(lacks_user)
-        || list.exempt_roles.iter().any(lacks_role)
-        || list.exempt_system_roles.iter().any(lacks_system_role)
+    let lacks_user = |id| !single.user_ids().contains(id);
+    let lacks_role = |role| !single.roles().contains(role);
+    let lacks_system_role = |role| lacks_role(role) && !single.system_roles().contains(role);
+    list.user_ids().iter().any(lacks_user)
+        || list.roles().iter().any(lacks_role)
+        || list.system_roles().iter().any(lacks_system_role)
 }

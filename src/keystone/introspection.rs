@@ -8,7 +8,6 @@ use http::Method;
 
 use super::client::{build_request, error_message};
 use super::{KeystoneError, ServiceAccount, TokenDetails};
-use crate::policy::Identity;
 use crate::request::Rejection;
 use crate::request::token::Token;
 use crate::upstream::{Backend, Health, Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
@@ -68,7 +67,7 @@ impl<T: Into<KeystoneError>> From<T> for IntrospectionError {
 
 /// Keystone's answer when the auth token is used to validate the subject token.
 pub enum Validation {
-    Valid(Identity),
+    Valid(Box<TokenDetails>),
     Invalid(Rejection),
     AuthTokenInvalid,
     AuthTokenForbidden,
@@ -81,14 +80,14 @@ pub struct Introspector {
 }
 
 impl Introspector {
-    /// Returns the identity of `subject`. Without a service account, the token validates itself.
-    pub async fn introspect(&self, subject: &Token) -> Result<Identity, IntrospectionError> {
+    /// Returns the details of `subject`. Without a service account, the token validates itself.
+    pub async fn introspect(&self, subject: &Token) -> Result<TokenDetails, IntrospectionError> {
         let validation = match &self.account {
             Some(account) => self.validate_as(account, subject).await?,
             None => validate(&self.upstream, subject, subject).await?,
         };
         let rejection = match validation {
-            Validation::Valid(identity) => return Ok(identity),
+            Validation::Valid(details) => return Ok(*details),
             Validation::Invalid(rejection) => rejection,
             Validation::AuthTokenInvalid => Rejection::TokenInvalid,
             Validation::AuthTokenForbidden => Rejection::CannotSelfValidate,
@@ -161,7 +160,7 @@ fn parse_validation(reply: &Reply) -> Result<Validation, UpstreamError> {
     let status = reply.head.status.as_u16();
     if status == 200 {
         let details = TokenDetails::parse(&reply.body).ok_or(UpstreamError::Unreadable)?;
-        return Ok(Validation::Valid(details.identity));
+        return Ok(Validation::Valid(Box::new(details)));
     }
     // If a healthy server rejects the request, it must be rejecting the token.
     let is_serving = reply.backend.state().health != Health::Failing;

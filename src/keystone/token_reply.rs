@@ -16,6 +16,12 @@ pub struct TokenDetails {
     pub identity: Identity,
     /// The time from `issued_at` to `expires_at`, which does not depend on the gateway's clock.
     pub lifetime: Option<Duration>,
+    /// How the user authenticated, such as `password` or `totp`.
+    pub methods: Vec<String>,
+    pub project_id: Option<String>,
+    pub application_credential_id: Option<String>,
+    /// The audit id of the first token, from which this one may have been rescoped.
+    pub audit_chain_id: Option<Box<str>>,
 }
 
 // serde passes over every other field, the catalog included, without building it.
@@ -29,7 +35,10 @@ struct TokenFields {
     user: Object<User>,
     roles: Option<Vec<Object<Named<Role>>>>,
     system: Option<Object<System>>,
-    domain: Option<Object<Domain>>,
+    domain: Option<Object<Reference>>,
+    project: Option<Object<Reference>>,
+    application_credential: Option<Object<Reference>>,
+    methods: Option<Vec<String>>,
     audit_ids: Option<Vec<Box<str>>>,
     issued_at: Option<String>,
     expires_at: Option<String>,
@@ -50,7 +59,7 @@ struct Named<T> {
 }
 
 #[derive(Deserialize)]
-struct Domain {
+struct Reference {
     id: Option<String>,
 }
 
@@ -103,22 +112,36 @@ impl TokenDetails {
         let roles = token.roles.unwrap_or_default().into_iter();
         let issued_at = time(token.issued_at).unwrap_or_else(SystemTime::now);
         let expires_at = time(token.expires_at);
+        let id = |reference: Option<Object<Reference>>| reference?.0.id;
+        let mut audit_ids = token.audit_ids.unwrap_or_default().into_iter();
+        let audit_id = audit_ids.next();
         Some(Self {
+            methods: token.methods.unwrap_or_default(),
+            project_id: id(token.project),
+            application_credential_id: id(token.application_credential),
+            audit_chain_id: audit_ids.next().or_else(|| audit_id.clone()),
             identity: Identity {
                 name: user.full_name().map(Into::into),
                 user_id: user.id,
                 trust: token.trust.map(|Object(trust)| trust.into_scope().into()),
                 roles: roles.filter_map(|Object(role)| role.name).collect(),
                 is_system_scoped: token.system.is_some_and(|Object(system)| system.all),
-                domain_id: token
-                    .domain
-                    .and_then(|Object(domain)| domain.id)
-                    .map(Into::into),
-                audit_id: token.audit_ids.unwrap_or_default().into_iter().next(),
+                domain_id: id(token.domain).map(Into::into),
+                audit_id,
                 expires_at,
             },
             lifetime: expires_at.and_then(|expiry| expiry.duration_since(issued_at).ok()),
         })
+    }
+
+    /// Returns the token's scope as `project:<id>`, `domain:<id>`, `system` or `unscoped`.
+    pub fn scope(&self) -> String {
+        match (&self.project_id, &self.identity.domain_id) {
+            (Some(id), _) => format!("project:{id}"),
+            (None, Some(id)) => format!("domain:{id}"),
+            (None, None) if self.identity.is_system_scoped => "system".into(),
+            (None, None) => "unscoped".into(),
+        }
     }
 }
 

@@ -152,6 +152,15 @@ pub fn changed_user(body: &[u8]) -> Option<WriteRequest> {
     })
 }
 
+/// Returns the access key in the body of `POST /v3/ec2tokens`.
+pub fn ec2_access_key(body: &[u8]) -> Option<String> {
+    let document: Object = serde_json::from_slice(body).ok()?;
+    // Keystone takes the first of these that is not empty.
+    let keys = ["credentials", "credential", "ec2Credentials"];
+    let key = keys.into_iter().find(|key| document.0.contains_key(*key))?;
+    Object::under(key, body)?.text("access")?
+}
+
 fn credential_write(credential: &Object) -> Option<WriteRequest> {
     let blob = credential.text("blob")?.unwrap_or_default();
     Some(WriteRequest {

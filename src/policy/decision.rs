@@ -5,7 +5,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use strum::{Display, EnumString, IntoStaticStr};
 
-use super::{RULES, Rule, RuleName};
+use super::RuleName;
 use crate::request::Rejection;
 
 /// How a request that matches a rule is handled, ordered from least to most strict.
@@ -45,6 +45,8 @@ pub enum AllowReason {
     KeystoneRefused,
     /// The request deletes an item that is not known to be the caller's. That is never denied.
     Deletion,
+    /// The request matches a rule that only records.
+    Recorded,
 }
 
 /// The setting that exempts a caller from a rule.
@@ -107,6 +109,7 @@ pub enum Reason {
     Display,
     EnumString,
     IntoStaticStr,
+    strum::VariantArray,
 )]
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
@@ -119,6 +122,8 @@ pub enum Outcome {
     Nothing,
     /// The request touched only the items of the user who made it.
     Own,
+    /// Keystone issued a token.
+    Login,
 }
 
 impl Evaluation {
@@ -193,6 +198,7 @@ impl AllowReason {
             Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
             Self::Exempt(Exemption::Domain) => "exempt_domain",
             Self::Deletion => "deletion",
+            Self::Recorded => "recorded",
         }
     }
 }
@@ -213,7 +219,7 @@ impl FromStr for Reason {
 
     fn from_str(name: &str) -> Result<Self, Self::Err> {
         let rejections = Rejection::ALL.iter().copied().map(Self::Denied);
-        let mut all = rejections.chain(RULES.iter().flat_map(Rule::possible_reasons));
+        let mut all = rejections.chain(RuleName::all().flat_map(RuleName::possible_reasons));
         all.find(|reason| reason.name() == name)
             .ok_or(strum::ParseError::VariantNotFound)
     }

@@ -22,7 +22,10 @@ pub struct PolicyInput<'a> {
 impl PolicyInput<'_> {
     /// Evaluates the rule's exemptions and then the route's function.
     pub fn evaluate(&self) -> Evaluation {
-        let settings = self.policy.settings(self.active_rule.rule.name);
+        if self.active_rule.name.is_record_only() {
+            return self.active_rule.evaluation(Ok(AllowReason::Recorded));
+        }
+        let settings = self.policy.settings(self.active_rule.name);
         let route = self.resource.route;
         let result = match settings.exemption(self.caller) {
             // A deletion needs no exemption, and is logged in the same way for every caller.
@@ -35,7 +38,7 @@ impl PolicyInput<'_> {
             return denial;
         }
         Evaluation {
-            rule: self.active_rule.rule.name,
+            rule: self.active_rule.name,
             handling: self.active_rule.handling,
             result,
         }
@@ -53,12 +56,12 @@ impl PolicyInput<'_> {
             rule,
             // A route in audit mode never denies a request.
             handling: handling.min(self.active_rule.handling),
-            result: Err(rule.rule().not_owner),
+            result: Err(rule.rule()?.not_owner),
         })
     }
 
     fn not_owner(&self) -> Rejection {
-        self.active_rule.rule.not_owner
+        self.resource.rule.not_owner
     }
 
     fn is_owner(&self) -> bool {
@@ -145,7 +148,7 @@ pub(super) fn anybody(input: &PolicyInput) -> Result<AllowReason, Rejection> {
 
 /// Lifts a `denial` if the caller changes a user of their own domain, and that domain is exempt.
 fn exempt_domain(input: &PolicyInput, denial: Rejection) -> Result<AllowReason, Rejection> {
-    let settings = input.policy.settings(input.active_rule.rule.name);
+    let settings = input.policy.settings(input.active_rule.name);
     let mut exempt = settings.exempt_domain_ids.into_iter().flatten();
     if exempt.any(|id| Some(id.as_str()) == input.shared_domain) {
         return Ok(AllowReason::Exempt(Exemption::Domain));

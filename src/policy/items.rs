@@ -29,6 +29,23 @@ pub const USER: ItemKind = ItemKind {
     owner_fields: &["id"],
 };
 
+/// The JSON keys of a domain, which has no owner.
+pub const DOMAIN: ItemKind = ItemKind {
+    object: "domain",
+    list: "domains",
+    parts: &[],
+    owner_fields: &[],
+};
+
+/// Any other thing that Keystone can create.
+const ANY_OTHER: ItemKind = ItemKind {
+    object: "",
+    list: "",
+    ..DOMAIN
+};
+/// The type of a credential that holds an EC2 key.
+pub const EC2: &str = "ec2";
+
 /// A JSON object whose values are parsed only when they are needed.
 type Object<'a> = BTreeMap<String, &'a RawValue>;
 
@@ -46,8 +63,10 @@ pub struct ItemKind {
 
 /// The id and the owners of one item.
 pub struct Item {
+    pub kind: &'static ItemKind,
     /// The item's id. In the EC2 API a key has none, and this is its access key.
     pub id: Option<String>,
+    pub name: Option<String>,
     /// A user's domain.
     pub domain_id: Option<String>,
     /// A credential's `type`.
@@ -57,12 +76,12 @@ pub struct Item {
 
 impl ItemKind {
     /// Parses a reply that holds one item. Returns `None` if any owner is missing.
-    pub fn read(&self, reply: &[u8]) -> Option<Item> {
+    pub fn read(&'static self, reply: &[u8]) -> Option<Item> {
         let document: Object = serde_json::from_slice(reply).ok()?;
         self.parse(document.get(self.object)?)
     }
 
-    fn parse(&self, json: &RawValue) -> Option<Item> {
+    fn parse(&'static self, json: &RawValue) -> Option<Item> {
         let item: Object = serde_json::from_str(json.get()).ok()?;
         let text = |field: &str| serde_json::from_str::<String>(item.get(field)?.get()).ok();
 
@@ -71,12 +90,43 @@ impl ItemKind {
             owners.push(text(field).filter(|id| !id.is_empty())?);
         }
         Some(Item {
+            kind: self,
+            name: text("name"),
             id: text("id").or_else(|| text("access")),
             domain_id: text("domain_id"),
             item_type: text("type"),
             owners,
         })
     }
+}
+
+impl Item {
+    /// Returns whether this is a credential, of either API.
+    pub fn is_credential(&self) -> bool {
+        self.kind.object == CREDENTIAL.object
+    }
+
+    /// Returns the type under which a list names the item.
+    pub fn type_in_list(&self) -> &str {
+        match &self.item_type {
+            Some(item_type) => item_type,
+            // Only the EC2 API leaves out a credential's type.
+            None if self.is_credential() => EC2,
+            None => self.kind.object,
+        }
+    }
+}
+
+/// Returns the one item in the reply to a creation. Only a user, a trust or a credential has owners,
+/// and only a credential has a type.
+pub fn created_in(reply: &[u8]) -> Option<Item> {
+    let document: Object = serde_json::from_slice(reply).ok()?;
+    let (key, json) = document.first_key_value()?;
+    let known = [&USER, &TRUST, &CREDENTIAL];
+    let kind = known.into_iter().find(|kind| kind.object == key);
+    let mut item = kind.unwrap_or(&ANY_OTHER).parse(json)?;
+    item.item_type.take_if(|_| key != CREDENTIAL.object);
+    Some(item)
 }
 
 /// Returns the items in `reply`, or `None` if it cannot be parsed. They may be of any rule's kind,

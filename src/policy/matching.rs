@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::schema::Route;
-use super::{AllowReason, Evaluation, Handling, OwnerSource, Policy, RULES, Rule, RuleName};
+use super::{AllowReason, EC2, Evaluation, Handling, OwnerSource, Policy, RULES, Rule, RuleName};
 use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::request::target::Target;
@@ -11,19 +11,21 @@ use crate::request::target::Target;
 /// The rule that guards a request, and the resource that the request is for.
 pub struct RouteMatch {
     pub active_rule: ActiveRule,
-    /// The resource, or `None` if web servers interpret the target in different ways.
+    /// It is `None` if web servers interpret the target in different ways, or no rule has its route.
     pub resource: Option<Resource>,
 }
 
 /// A rule that is on, and how it handles one request.
 #[derive(Clone, Copy)]
 pub struct ActiveRule {
-    pub rule: &'static Rule,
+    pub name: RuleName,
     pub handling: Handling,
 }
 
 /// The route, method and canonical target of a guarded request.
 pub struct Resource {
+    /// The rule that defines the route. Under `changes`, it is one that is off.
+    pub rule: &'static Rule,
     pub route: &'static Route,
     /// The method in upper case.
     pub method: &'static Method,
@@ -31,13 +33,20 @@ pub struct Resource {
 }
 
 impl ActiveRule {
+    /// Returns a rule that only records.
+    pub fn recording(name: RuleName) -> Self {
+        let handling = Handling::RecordOnly;
+        Self { name, handling }
+    }
+
     /// Returns the evaluation of a request whose route's function cannot be run. One that is only
     /// recorded is allowed even then.
     pub fn evaluation(self, result: Result<AllowReason, Rejection>) -> Evaluation {
         Evaluation {
-            rule: self.rule.name,
+            rule: self.name,
             handling: self.handling,
             result: match self.handling {
+                Handling::RecordOnly if self.name.is_record_only() => Ok(AllowReason::Recorded),
                 Handling::RecordOnly => Ok(AllowReason::Deletion),
                 Handling::DryRun | Handling::Enforce => result,
             },
@@ -46,7 +55,8 @@ impl ActiveRule {
 
     /// Returns whether a successful reply holds items that the rule guards.
     pub fn shows_items(self) -> bool {
-        self.rule.shows_items && self.handling != Handling::RecordOnly
+        self.handling != Handling::RecordOnly
+            && self.name.rule().is_some_and(|rule| rule.shows_items)
     }
 }
 
@@ -90,7 +100,8 @@ impl RuleName {
     /// Returns whether a web server could take an ambiguous path for one that the rule guards.
     pub fn may_guard(self, method: &str, path: &str) -> bool {
         let path = Path::of(path.as_bytes());
-        self.guards_method(method) && self.rule().may_match(method, &path)
+        let may_match = |rule: &Rule| rule.may_match(method, &path);
+        self.guards_method(method) && self.rule().is_some_and(may_match)
     }
 
     /// Returns whether the rule guards any route with this method.
@@ -102,7 +113,8 @@ impl RuleName {
     fn routes(self) -> impl Iterator<Item = &'static Route> {
         let all = RULES.iter().flat_map(|rule| rule.routes);
         let shared = all.filter(move |route| route.trusts_guarded_by == Some(self));
-        self.rule().routes.iter().chain(shared)
+        let own = self.rule().into_iter().flat_map(|rule| rule.routes);
+        own.chain(shared)
     }
 }
 
@@ -129,7 +141,7 @@ impl Rule {
             handling
         };
         let active_rule = ActiveRule {
-            rule: self,
+            name: self.name,
             handling,
         };
         Some(RouteMatch {
@@ -152,13 +164,14 @@ impl Rule {
                 .any(|keyword| path.contains(keyword))
     }
 
-    fn resource(&'static self, sent_method: &str, path: &Path) -> Option<Resource> {
+    pub(super) fn resource(&'static self, sent_method: &str, path: &Path) -> Option<Resource> {
         for route in self.routes {
             if let Some(method) = route.method(sent_method)
                 && path.matches(route.path)
             {
                 let target = Target::new(path, self.filters);
                 return Some(Resource {
+                    rule: self,
                     route,
                     method,
                     target,
@@ -200,7 +213,7 @@ impl Resource {
     pub fn item_type(&self) -> Option<&'static str> {
         let is_one_key = self.route.path.ends_with("OS-EC2/*");
         let creates_key = self.route.path.ends_with("OS-EC2") && self.method == Method::POST;
-        (is_one_key || creates_key).then_some("ec2")
+        (is_one_key || creates_key).then_some(EC2)
     }
 
     /// Returns the part of the path before `/v3`, such as `/identity`.

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use http::Method;
 use serde::{Deserialize, Serialize};
+use strum::VariantArray;
 
 use super::body::{
     ChangeKind, changed_credential, changed_user, new_application_credential, new_credential,
@@ -24,26 +25,33 @@ use Reason::{Allowed, Denied};
 
 /// Declares [`RuleName`] and [`RULES`] from one table, so that neither can lack a rule.
 macro_rules! rules {
-    ($($name:ident { $($field:ident: $value:expr,)* })*) => {
+    (
+        record_only: [$($recorder:ident),*];
+        $($name:ident { $($field:ident: $value:expr,)* })*
+    ) => {
         /// A rule's name in the config file, the log, the metrics and the reports.
         #[derive(
             Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize,
-            strum::Display, strum::IntoStaticStr, strum::EnumString,
+            strum::Display, strum::IntoStaticStr, strum::EnumString, VariantArray,
         )]
         #[serde(rename_all = "snake_case")]
         #[strum(serialize_all = "snake_case")]
         pub enum RuleName {
+            $($recorder,)*
             $($name,)*
         }
 
-        /// All rules, from the least to the most sensitive.
+        /// The rules that guard routes.
         pub static RULES: &[Rule] = &[$(Rule { name: RuleName::$name, $($field: $value,)* },)*];
     };
 }
 
-// Each route lists its methods, its path, the source of its owners, what it changes, and the
-// function that decides it.
+// The rules are ordered from the least to the most sensitive. Each route lists its methods, its
+// path, the source of its owners, what it changes, and the function that decides it.
 rules! {
+    // These have no routes. `logins` goes by the reply, and `changes` by the method.
+    record_only: [Logins, Changes];
+
     TrustList {
         path_keywords: &["OS-TRUST"],
         filters: &[TRUSTOR, TRUSTEE],
@@ -149,12 +157,17 @@ const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
 impl RuleName {
     /// Iterates over all rules, in the order of the table.
     pub fn all() -> impl Iterator<Item = Self> {
-        RULES.iter().map(|rule| rule.name)
+        Self::VARIANTS.iter().copied()
     }
 
-    /// Returns the rule's entry in the table.
-    pub fn rule(self) -> &'static Rule {
-        &RULES[self.sensitivity()]
+    /// Returns the rule's entry in [`RULES`], unless it only records.
+    pub fn rule(self) -> Option<&'static Rule> {
+        RULES.iter().find(|rule| rule.name == self)
+    }
+
+    /// Returns whether the rule never denies a request, and has no exemptions.
+    pub fn is_record_only(self) -> bool {
+        self.rule().is_none()
     }
 
     /// Returns the rule's position in the table.

@@ -84,11 +84,18 @@ pub enum ChangeSource {
     Deletion,
 }
 
-impl Rule {
-    /// Iterates over every reason that the rule can give.
-    pub fn possible_reasons(&self) -> impl Iterator<Item = Reason> {
-        let listed = COMMON_REASONS.iter().chain(self.reasons).copied();
-        listed.chain([Reason::Denied(self.not_owner)])
+impl RuleName {
+    /// Returns every reason that the rule can give.
+    pub fn possible_reasons(self) -> Vec<Reason> {
+        match self.rule() {
+            Some(rule) => [
+                COMMON_REASONS,
+                rule.reasons,
+                &[Reason::Denied(rule.not_owner)],
+            ]
+            .concat(),
+            None => vec![Reason::Allowed(AllowReason::Recorded)],
+        }
     }
 }
 

@@ -43,13 +43,10 @@ macro_rules! rule_table {
         impl $name {
             fn common_settings(&self) -> RuleSettings<'_> {
                 RuleSettings {
-                    mode: self.mode,
-                    exempt_user_ids: &self.exempt_user_ids,
-                    exempt_roles: &self.exempt_roles,
-                    exempt_system_roles: &self.exempt_system_roles,
-                    unfiltered: None,
-                    ec2_key_readers: None,
-                    exempt_domain_ids: None,
+                    exempt_user_ids: Some(&self.exempt_user_ids),
+                    exempt_roles: Some(&self.exempt_roles),
+                    exempt_system_roles: Some(&self.exempt_system_roles),
+                    ..RuleSettings::without_exemptions(self.mode)
                 }
             }
         }
@@ -62,6 +59,8 @@ rule_table!(Policy, "enabled_mode", Mode::Enforce, {
     single_trust: OptionalRuleTable,
     credentials: CredentialsTable,
     takeover: TakeoverTable,
+    changes: RecordOnlyTable,
+    logins: RecordOnlyTable,
 });
 rule_table!(OptionalRuleTable, "values::keyword", Mode::Off, {});
 rule_table!(CredentialsTable, "values::keyword", Mode::Off, {
@@ -73,6 +72,14 @@ rule_table!(TakeoverTable, "values::keyword", Mode::Off, {
     #[serde(deserialize_with = "values::list")]
     exempt_domain_ids: Vec<String>,
 });
+
+/// The settings of a rule that only records.
+#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct RecordOnlyTable {
+    #[serde(deserialize_with = "record_only_mode")]
+    mode: Mode,
+}
 
 impl Policy {
     /// Returns the settings of one rule.
@@ -91,12 +98,19 @@ impl Policy {
                 exempt_domain_ids: Some(&self.takeover.exempt_domain_ids),
                 ..self.takeover.common_settings()
             },
+            RuleName::Changes => RuleSettings::without_exemptions(self.changes.mode),
+            RuleName::Logins => RuleSettings::without_exemptions(self.logins.mode),
         }
     }
 
     /// Returns the mode of one rule.
     pub fn mode(&self, rule: RuleName) -> Mode {
         self.settings(rule).mode
+    }
+
+    /// Returns whether a rule is in audit mode or in enforce mode.
+    pub fn is_on(&self, rule: RuleName) -> bool {
+        self.mode(rule) != Mode::Off
     }
 
     /// Returns the settings of every rule.
@@ -111,6 +125,7 @@ impl Policy {
     Clone,
     Copy,
     Debug,
+    Default,
     Deserialize,
     Serialize,
     PartialEq,
@@ -124,6 +139,7 @@ impl Policy {
 #[serde(rename_all = "lowercase")]
 #[strum(serialize_all = "lowercase")]
 pub enum Mode {
+    #[default]
     Off,
     /// Evaluate, log and count, but forward every request unchanged.
     Audit,
@@ -156,6 +172,16 @@ fn enabled_mode<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error> {
     })
 }
 
+/// Deserializes the mode of a rule that has nothing to enforce.
+fn record_only_mode<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error> {
+    match values::keyword(input) {
+        Ok(mode @ (Mode::Off | Mode::Audit)) => Ok(mode),
+        Ok(Mode::Enforce) | Err(_) => Err(serde::de::Error::custom(
+            "expected \"audit\" or \"off\", because this rule only records and has nothing to enforce",
+        )),
+    }
+}
+
 /// What happens to a list of trusts that has no user filter.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
@@ -166,15 +192,19 @@ pub enum Unfiltered {
     Forward,
 }
 
-/// A view of one rule's settings. It serializes with the keys of the config file.
+/// A view of one rule's settings. It serializes with the keys of the config file, and a key that
+/// the rule does not have is `None`.
 #[derive(Serialize)]
 pub struct RuleSettings<'a> {
     pub mode: Mode,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unfiltered: Option<Unfiltered>,
-    pub exempt_user_ids: &'a [String],
-    pub exempt_roles: &'a [Role],
-    pub exempt_system_roles: &'a [Role],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exempt_user_ids: Option<&'a [String]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exempt_roles: Option<&'a [Role]>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exempt_system_roles: Option<&'a [Role]>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ec2_key_readers: Option<&'a [String]>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -182,20 +212,47 @@ pub struct RuleSettings<'a> {
 }
 
 impl RuleSettings<'_> {
+    fn without_exemptions(mode: Mode) -> Self {
+        Self {
+            mode,
+            unfiltered: None,
+            exempt_user_ids: None,
+            exempt_roles: None,
+            exempt_system_roles: None,
+            ec2_key_readers: None,
+            exempt_domain_ids: None,
+        }
+    }
+
+    /// Returns the users who are exempt by id.
+    pub fn user_ids(&self) -> &[String] {
+        self.exempt_user_ids.unwrap_or_default()
+    }
+
+    /// Returns the roles that are exempt in any scope.
+    pub fn roles(&self) -> &[Role] {
+        self.exempt_roles.unwrap_or_default()
+    }
+
+    /// Returns the roles that are exempt in the system scope.
+    pub fn system_roles(&self) -> &[Role] {
+        self.exempt_system_roles.unwrap_or_default()
+    }
+
     /// Returns each list of exempt roles, with its key in the config file.
     pub fn role_lists(&self) -> [(&'static str, &[Role]); 2] {
         [
-            ("exempt_roles", self.exempt_roles),
-            ("exempt_system_roles", self.exempt_system_roles),
+            ("exempt_roles", self.roles()),
+            ("exempt_system_roles", self.system_roles()),
         ]
     }
 
     pub(super) fn exemption(&self, caller: &Identity) -> Option<Exemption> {
-        if self.exempt_user_ids.contains(&caller.user_id) {
+        if self.user_ids().contains(&caller.user_id) {
             Some(Exemption::User)
-        } else if caller.has_any_role(self.exempt_roles) {
+        } else if caller.has_any_role(self.roles()) {
             Some(Exemption::Role)
-        } else if caller.is_system_scoped && caller.has_any_role(self.exempt_system_roles) {
+        } else if caller.is_system_scoped && caller.has_any_role(self.system_roles()) {
             Some(Exemption::SystemRole)
         } else {
             None

@@ -298,7 +298,7 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
             let matched = all_on.match_route(method, target.as_bytes()).unwrap();
             let resource = matched.resource.unwrap();
             let found = (
-                matched.active_rule.rule.name.into(),
+                matched.active_rule.name.into(),
                 resource.route.owners,
                 resource.prefix(),
             );
@@ -356,10 +356,7 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
         ("http://v3/users/u/credentials/OS-EC2", "credentials"),
     ] {
         let matched = policy.match_route("GET", target.as_bytes()).unwrap();
-        let found = (
-            matched.active_rule.rule.name.into(),
-            matched.resource.is_none(),
-        );
+        let found = (matched.active_rule.name.into(), matched.resource.is_none());
         assert_eq!(found, (rule, true), "{target}");
     }
 }
@@ -408,15 +405,15 @@ fn only_an_owner_passes_and_no_rule_inherits_an_exemption() {
 
 #[test]
 fn owners_are_read_only_from_the_items_own_fields() {
-    let owners = |kind: ItemKind, reply: &str| Some(kind.read(reply.as_bytes())?.owners);
+    let owners = |kind: &'static ItemKind, reply: &str| Some(kind.read(reply.as_bytes())?.owners);
     let trust = r#"{"trust": {"trustee_user_id": "b", "trustor_user_id": "a"}}"#;
-    assert_eq!(owners(TRUST, trust).unwrap(), ["a", "b"]);
+    assert_eq!(owners(&TRUST, trust).unwrap(), ["a", "b"]);
     assert_eq!(
-        owners(TRUST, r#"{"trust": {"trustor_user_id": "a"}}"#),
+        owners(&TRUST, r#"{"trust": {"trustor_user_id": "a"}}"#),
         None
     );
     assert_eq!(
-        owners(items::CREDENTIAL, r#"{"credential": {"user_id": "a"}}"#).unwrap(),
+        owners(&items::CREDENTIAL, r#"{"credential": {"user_id": "a"}}"#).unwrap(),
         ["a"]
     );
     for reply in [
@@ -427,7 +424,7 @@ fn owners_are_read_only_from_the_items_own_fields() {
         r#"{"credential": {"user_id": "a"}} {}"#,
         r#"{"credentials": [{"user_id": "a"}]}"#,
     ] {
-        assert_eq!(owners(items::CREDENTIAL, reply), None, "{reply}");
+        assert_eq!(owners(&items::CREDENTIAL, reply), None, "{reply}");
     }
 }
 

@@ -74,6 +74,18 @@ impl<'a> Path<'a> {
         (is_below && !self.is_ambiguous()).then_some(segments)
     }
 
+    /// Returns whether the whole path is `<prefix>/v3/` followed by one of `patterns`, and is not
+    /// ambiguous.
+    pub fn is_any_of(&self, prefix: &str, patterns: &[&str]) -> bool {
+        let Some(segment_count) = self.below_api(prefix).map(Iterator::count) else {
+            return false;
+        };
+        let is_whole = |pattern: &str| pattern.split('/').count() == segment_count;
+        patterns
+            .iter()
+            .any(|pattern| self.matches(pattern) && is_whole(pattern))
+    }
+
     /// Returns whether some web server would rewrite the path to `/v3/` followed by `pattern`.
     pub fn may_normalize_to(&self, pattern: &str) -> bool {
         // uWSGI knows no absolute form, so to it the host in `http://v3/…` is a segment.

@@ -56,6 +56,8 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub owner: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub owner_name: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub trustor: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trustee: Option<Text<'a>>,
@@ -79,6 +81,18 @@ pub struct AuditEvent<'a> {
     pub shown: Option<Vec<Text<'a>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shown_count: Option<Count>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub items: Option<Vec<Text<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub item_count: Option<Count>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub item_types: Option<Vec<Text<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub methods: Option<Vec<Text<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scope: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audit_chain_id: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -9,7 +9,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
-use super::AuditEvent;
+use super::{AuditEvent, Text};
 use crate::util::printable;
 
 const USUAL_LINE_BYTES: usize = 1024;
@@ -60,17 +60,29 @@ pub fn json_line(fields: &impl Serialize) -> String {
     line
 }
 
-/// Serializes an event. If the line would be too long, it lists fewer of the `shown` users, and
-/// `shown_count` reveals that.
+/// Serializes an event. If the line would be too long, it lists fewer `items`, and after those fewer
+/// of the `shown` users. Their counts reveal that.
 pub fn event_line(mut event: AuditEvent) -> String {
     loop {
         let line = json_line(&event);
-        match &mut event.shown {
-            Some(shown) if line.len() > MAX_LINE_BYTES && !shown.is_empty() => {
-                shown.truncate(shown.len() / 2);
-            }
+        if line.len() <= MAX_LINE_BYTES {
+            return line;
+        }
+        match (&mut event.items, &mut event.shown) {
+            (Some(items), _) if !items.is_empty() => shorten(items, line.len() - MAX_LINE_BYTES),
+            (_, Some(shown)) if !shown.is_empty() => shown.truncate(shown.len() / 2),
             _ => return line,
         }
+    }
+}
+
+/// Removes ids from the end, until their JSON is at least `excess` bytes shorter.
+fn shorten(ids: &mut Vec<Text>, excess: usize) {
+    let mut removed = 0;
+    while removed < excess
+        && let Some(id) = ids.pop()
+    {
+        removed += id.len() + r#""","#.len();
     }
 }
 
@@ -144,6 +156,19 @@ mod tests {
         let expected =
             r#"1970-01-01T00:00:00.000Z INFO request path="/a\" b=\n\u{1b}\u{9b}" status=200"#;
         assert_eq!(LogFormat::Text.render(&line()), format!("{expected}\n"));
+    }
+
+    #[test]
+    fn items_get_the_room_that_the_users_leave() {
+        let ids = |count| Some(vec!["a".repeat(32).into(); count]);
+        let line = event_line(AuditEvent {
+            shown: ids(200),
+            items: ids(500),
+            ..AuditEvent::default()
+        });
+        let event: AuditEvent = serde_json::from_str(&line).unwrap();
+        assert_eq!(event.shown.unwrap().len(), 200);
+        assert!((MAX_LINE_BYTES - 35..=MAX_LINE_BYTES).contains(&line.len()));
     }
 
     #[test]

@@ -18,9 +18,9 @@ use super::event::Level;
 use super::format::event_line;
 use super::layer::LogLayer;
 use super::output::StandardError;
-use super::writer::{LogWriter, NotWritten, Position};
+use super::writer::{AUDIT_LIMIT_BYTES, LogWriter, NotWritten, ORDINARY_LIMIT_BYTES, Position};
 use super::{AuditEvent, Count, EventKind, LogFormat, LogTime};
-use crate::policy::Policy;
+use crate::policy::{Outcome, Policy};
 use crate::util::lock;
 use budgets::Budgets;
 
@@ -113,14 +113,20 @@ impl Logger {
 
     /// Numbers an audit event and queues it. A dropped event keeps its number, and so leaves a gap.
     pub fn audit(&self, event: AuditEvent) -> Receipt<'_> {
+        let limit = match event.outcome {
+            Some(Outcome::Login) => ORDINARY_LIMIT_BYTES,
+            _ => AUDIT_LIMIT_BYTES,
+        };
         let mut state = lock(&self.state);
         let line = self.number(event, &mut state);
         let position = match &self.audit_file {
             Some(audit_file) => {
                 self.write_to_stderr(&line);
-                audit_file.append_event(&line)
+                audit_file.append_event(&line, limit)
             }
-            None => self.stderr.append_event(&self.stderr_format.render(&line)),
+            None => self
+                .stderr
+                .append_event(&self.stderr_format.render(&line), limit),
         };
         Receipt {
             seq: state.last_seq,

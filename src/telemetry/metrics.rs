@@ -12,9 +12,7 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::policy::{
-    AllowReason, Decision, Evaluation, Handling, Mode, RULES, Reason, Rule, RuleName,
-};
+use crate::policy::{AllowReason, Decision, Evaluation, Handling, Mode, Reason, RuleName};
 use crate::request::Rejection;
 
 /// The process's metrics.
@@ -172,7 +170,7 @@ impl Metrics {
         }
         self.errors.with_label_values(&[CLIENT_GONE]);
         for &rejection in Rejection::ALL {
-            let mut decisions = RULES.iter().flat_map(Rule::possible_reasons);
+            let mut decisions = RuleName::all().flat_map(RuleName::possible_reasons);
             if !decisions.any(|reason| reason == Reason::Denied(rejection)) {
                 self.errors.with_label_values(&[rejection.reason()]);
             }
@@ -181,7 +179,7 @@ impl Metrics {
 
     /// Creates a rule's series for both modes, so that they exist before a reload changes the mode.
     fn start_decisions_at_zero(&self, rule: RuleName) {
-        for reason in rule.rule().possible_reasons() {
+        for reason in rule.possible_reasons() {
             for handling in [Handling::DryRun, Handling::Enforce] {
                 let decision = Evaluation::with_reason(rule, handling, reason).decision();
                 self.decisions(rule, decision, reason);

@@ -13,11 +13,11 @@ use super::METRICS;
 use super::output::{Batch, Output, WriteError};
 use crate::util::lock;
 
-/// An ordinary line is dropped if the queue would grow beyond this.
-const ORDINARY_LIMIT_BYTES: usize = 4 * 1024 * 1024;
-/// The same limit for an audit event. It is higher, so that ordinary lines cannot displace events.
-const AUDIT_LIMIT_BYTES: usize = 2 * ORDINARY_LIMIT_BYTES;
-/// How long ordinary lines may gather for the next batch, which saves a system call per request.
+/// An ordinary line or a login is dropped if the queue would grow beyond this.
+pub const ORDINARY_LIMIT_BYTES: usize = 4 * 1024 * 1024;
+/// The same limit for any other audit event. It is higher, so that those cannot be displaced.
+pub const AUDIT_LIMIT_BYTES: usize = 2 * ORDINARY_LIMIT_BYTES;
+/// How long lines that nobody waits for may gather, which saves a write and a sync per request.
 const BATCH_DELAY: Duration = Duration::from_millis(10);
 /// How often an idle output is checked, and a failing one is retried.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -47,8 +47,9 @@ pub struct NotWritten;
 struct Queue {
     /// The lines for the next batch.
     lines: Vec<u8>,
-    has_audit_event: bool,
     total_queued: u64,
+    /// The furthest position that anyone has waited for.
+    total_awaited: u64,
     total_written: u64,
     /// The lines that were dropped since the log last reported a loss.
     dropped: u64,
@@ -69,9 +70,8 @@ impl Queue {
         self.error.is_some() || self.writing_since.is_some_and(is_stalled)
     }
 
-    fn push(&mut self, line: &str) {
-        self.lines.extend_from_slice(line.as_bytes());
-        self.total_queued += line.len() as u64;
+    fn is_awaited(&self) -> bool {
+        self.total_awaited > self.total_written
     }
 
     fn count_dropped_line(&mut self) {
@@ -102,33 +102,45 @@ impl LogWriter {
     /// Queues an ordinary line, or drops it if the queue is full or the output has failed.
     pub fn append_line(&self, line: &str) {
         let mut queue = lock(&self.queue);
-        if queue.error.is_some() || queue.unwritten_bytes() + line.len() > ORDINARY_LIMIT_BYTES {
+        if queue.error.is_some() {
             queue.count_dropped_line();
-            return;
+        } else {
+            self.push(&mut queue, line, ORDINARY_LIMIT_BYTES);
+        }
+    }
+
+    /// Queues an audit event, even if the output is failing. Returns `None` if the queue would grow
+    /// beyond `limit_bytes`.
+    pub fn append_event(&self, line: &str, limit_bytes: usize) -> Option<Position> {
+        self.push(&mut lock(&self.queue), line, limit_bytes)
+    }
+
+    fn push(&self, queue: &mut Queue, line: &str, limit_bytes: usize) -> Option<Position> {
+        if queue.unwritten_bytes() + line.len() > limit_bytes {
+            queue.count_dropped_line();
+            return None;
         }
         if queue.lines.is_empty() {
             self.queue_changed.notify_all();
         }
-        queue.push(line);
+        queue.lines.extend_from_slice(line.as_bytes());
+        queue.total_queued += line.len() as u64;
+        Some(Position(queue.total_queued))
     }
 
-    /// Queues an audit event, even if the output is failing. Returns `None` if the queue is full.
-    pub fn append_event(&self, line: &str) -> Option<Position> {
+    /// Ends the batching delay for everything up to `position`.
+    fn hurry(&self, position: Position) {
         let mut queue = lock(&self.queue);
-        if queue.unwritten_bytes() + line.len() > AUDIT_LIMIT_BYTES {
-            queue.count_dropped_line();
-            return None;
-        }
-        if !replace(&mut queue.has_audit_event, true) {
+        if !queue.is_awaited() {
             self.queue_changed.notify_all();
         }
-        queue.push(line);
-        Some(Position(queue.total_queued))
+        queue.total_awaited = queue.total_awaited.max(position.0);
     }
 
     /// Waits until everything up to `position` is written. It fails after five seconds, or as soon
     /// as the output is known to be failing.
     pub async fn wait_until_written(&self, position: Position) -> Result<(), NotWritten> {
+        self.hurry(position);
         let wait = async {
             loop {
                 let progress = self.progress.notified();
@@ -206,7 +218,7 @@ impl LogWriter {
                 sleep(POLL_INTERVAL);
             }
             self.finish_batch(end);
-            drop(self.block_while(BATCH_DELAY, |queue| !queue.has_audit_event));
+            drop(self.block_while(BATCH_DELAY, |queue| !queue.is_awaited()));
         }
     }
 
@@ -216,7 +228,6 @@ impl LogWriter {
         batch.written = 0;
         let mut queue = self.block_while(POLL_INTERVAL, |queue| queue.lines.is_empty());
         swap(&mut batch.bytes, &mut queue.lines);
-        queue.has_audit_event = false;
         queue.writing_since = Some(Instant::now());
         Position(queue.total_queued)
     }

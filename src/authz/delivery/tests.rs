@@ -1,7 +1,7 @@
 use BudgetKind::{FailedAttempts, Rollout};
 use Delivery::{Queue, Skip, Wait, WaitOrRefuse};
 use Handling::{DryRun, Enforce, RecordOnly};
-use Outcome::{Changed, Nothing, Own, Refused, Shown, Unknown};
+use Outcome::{Changed, Login, Nothing, Own, Refused, Shown, Unknown};
 use Stage::{BeforeReply, BeforeSend};
 use TokenStatus::{Absent, Unchecked, Valid};
 
@@ -43,6 +43,11 @@ const TABLE: &[Row] = &[
     (BeforeReply, RecordOnly, Absent,    Changed, "write others worked", Wait,         None),
     (BeforeReply, RecordOnly, Valid,     Unknown, "write others",        Wait,         None),
     (BeforeReply, RecordOnly, Absent,    Unknown, "write others",        Wait,         Some(FailedAttempts)),
+    (BeforeSend,  Enforce,    Valid,     Nothing, "write own recorded exempt",
+                                                                         Wait,         Some(FailedAttempts)),
+    (BeforeReply, Enforce,    Valid,     Own,     "write own recorded",  Wait,         None),
+    (BeforeReply, Enforce,    Valid,     Nothing, "write own recorded",  Wait,         Some(FailedAttempts)),
+    (BeforeReply, RecordOnly, Absent,    Login,   "",                    Queue,        None),
 ];
 
 #[test]
@@ -56,6 +61,7 @@ fn the_delivery_and_the_budget_follow_from_the_facts() {
             is_write: words.contains("write"),
             is_write_to_others: words.contains("others"),
             is_own: words.contains("own"),
+            is_recorded_own_write: words.contains("recorded"),
             is_exempt: words.contains("exempt"),
             has_worked: words.contains("worked"),
             would_be_enforced: words.contains("would"),

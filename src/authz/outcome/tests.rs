@@ -1,5 +1,5 @@
 use Operation::{Get, Head, Write};
-use Progress::{LookupRefused, NotSent, Replied, RepliedOutsideApi, Sent};
+use Progress::{LookupRefused, NotSent, Replied, RepliedWithoutEffect, Sent};
 
 use super::*;
 
@@ -24,8 +24,8 @@ const TABLE: &[Row] = &[
     (Head,  "?",     Replied(200),       "own",   "nothing refused"),
     (Get,   "own",   Replied(200),       "?",     "unknown refused"),
     (Get,   "own",   Replied(403),       "-",     "own refused"),
-    (Get,   "?",     RepliedOutsideApi,  "?",     "nothing refused"),
-    (Write, "other", RepliedOutsideApi,  "-",     "nothing nothing"),
+    (Get,   "?",     RepliedWithoutEffect,  "?",     "nothing refused"),
+    (Write, "other", RepliedWithoutEffect,  "-",     "nothing nothing"),
     (Write, "other", NotSent,            "-",     "nothing refused"),
     (Write, "?",     LookupRefused(500), "-",     "nothing nothing"),
     (Write, "own",   Sent,               "-",     "unknown unknown"),
@@ -53,6 +53,7 @@ fn the_outcome_follows_from_the_facts() {
             let effect = Effect {
                 operation,
                 has_caller: true,
+                records_own_writes: false,
                 target: ownership(target).unwrap(),
                 progress,
                 reply_items: ownership(reply_items),
@@ -61,5 +62,21 @@ fn the_outcome_follows_from_the_facts() {
             effect.outcome()
         });
         assert_eq!(format!("{usual} {if_rejected}"), expected, "row {index}");
+    }
+}
+
+#[test]
+fn a_recorded_write_to_ones_own_items_is_own_only_if_it_succeeds() {
+    for (status, expected) in [(201, "own own"), (409, "own nothing"), (500, "own unknown")] {
+        let [usual, if_recorded] = [false, true].map(|records_own_writes| {
+            let effect = Effect {
+                target: Ownership::Own,
+                progress: Replied(status),
+                records_own_writes,
+                ..Effect::new(Write)
+            };
+            effect.outcome()
+        });
+        assert_eq!(format!("{usual} {if_recorded}"), expected);
     }
 }

@@ -12,10 +12,9 @@ use crate::authz::enforcement::{Allowed, Passthrough, Unguarded};
 use crate::authz::evaluation::NO_WRITE;
 use crate::authz::lookup::Lookup;
 use crate::authz::outcome::Progress;
-use crate::authz::ownership::ownership;
 use crate::authz::{Abort, Record};
 use crate::policy::{
-    AllowReason, Decision, Handling, Identity, OwnerSource, Owners, items_in, may_hold_items,
+    AllowReason, Decision, Handling, Identity, Item, OwnerSource, items_in, may_hold_items,
 };
 use crate::request::Rejection;
 use crate::upstream::Reply;
@@ -76,6 +75,7 @@ impl ResponseInspector<'_> {
         caller: Option<Identity>,
     ) -> Result<(), Abort> {
         self.check_origin().await?;
+        self.inspect_other_write(caller.as_ref()).await?;
         if !passthrough.active_rule().shows_items() {
             return Ok(());
         }
@@ -86,7 +86,7 @@ impl ResponseInspector<'_> {
         if items.is_none() && is_plain && self.holds_no_item().await? {
             items = Some(Vec::new());
         }
-        self.record.effect.reply_items = Some(ownership(caller.as_ref(), items.as_deref()));
+        self.record.set_reply_items(caller.as_ref(), items);
         Ok(())
     }
 
@@ -96,7 +96,7 @@ impl ResponseInspector<'_> {
             return Ok(());
         }
         // This comes first, so that a request that is shed now does not count as a change.
-        self.record.effect.progress = Progress::RepliedOutsideApi;
+        self.record.effect.progress = Progress::RepliedWithoutEffect;
         if !self.holds_no_item().await? {
             self.record.effect.progress = Progress::Replied(self.status());
         }
@@ -109,7 +109,7 @@ impl ResponseInspector<'_> {
             let evaluated = authz.with_result(Ok(AllowReason::KeystoneRefused), Vec::new());
             return evaluated.enforce(self.record);
         }
-        let kind = &authz.active_rule.rule.item;
+        let kind = &authz.resource.rule.item;
         if let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? {
             self.record.set_item(&item);
             return authz.evaluate(item.owners, NO_WRITE).enforce(self.record);
@@ -148,22 +148,25 @@ impl ResponseInspector<'_> {
     async fn inspect_read(&mut self, allowed: &Allowed) -> Result<(), Abort> {
         let request = self.lookup.request;
         let authz = &allowed.authz;
-        let shown = match authz.resource.route.owners {
+        match authz.resource.route.owners {
             // A trust's roles do not name its parties, but the lookup has found them.
-            OwnerSource::InLookup(_) if !request.is_head() => allowed.target_ownership.clone(),
-            _ => ownership(Some(&authz.caller), self.items().await?.as_deref()),
-        };
-        self.record.effect.reply_items = Some(shown);
+            OwnerSource::InLookup(_) if !request.is_head() => {
+                self.record.effect.reply_items = Some(allowed.target_ownership.clone());
+            }
+            _ => {
+                let items = self.items().await?;
+                self.record.set_reply_items(Some(&authz.caller), items);
+            }
+        }
         Ok(())
     }
 
-    /// Returns the owners of each item in the reply, or `None` if they cannot be determined.
-    async fn items(&mut self) -> Result<Option<Vec<Owners>>, Abort> {
+    /// Returns the items in the reply, or `None` if they cannot be determined.
+    async fn items(&mut self) -> Result<Option<Vec<Item>>, Abort> {
         if self.lookup.request.is_head() {
             return Ok(Some(Vec::new()));
         }
-        let items = self.parse_body(items_in).await?.flatten();
-        Ok(items.map(|items| items.into_iter().map(|item| item.owners).collect()))
+        Ok(self.parse_body(items_in).await?.flatten())
     }
 
     async fn holds_no_item(&mut self) -> Result<bool, Abort> {

@@ -29,6 +29,8 @@ fn a_full_reply_gives_every_detail() {
     };
     assert_eq!(details.identity, expected);
     assert_eq!(details.lifetime, Some(Duration::from_secs(3600)));
+    assert_eq!(details.audit_chain_id.as_deref(), Some("parent"));
+    assert_eq!(details.scope(), "system");
     assert_eq!(details.identity.actor(), Some("other"));
     assert_eq!(details.identity.trust_id(), Some("t"));
 }

@@ -132,3 +132,28 @@ fn the_key_that_holds_the_object_has_one_spelling() {
     assert_eq!(read("application-credential"), None);
     assert_eq!(read("application:credential"), None);
 }
+
+#[test]
+fn an_access_key_is_taken_only_where_keystone_would_take_it() {
+    for (body, expected) in [
+        (r#"{"ec2Credentials": {"access": "a"}}"#, Some("a")),
+        (
+            r#"{"credential": {"access": "b"}, "credentials": {"access": "a"}}"#,
+            Some("a"),
+        ),
+        (
+            r#"{"credentials": null, "credential": {"access": "a"}}"#,
+            None,
+        ),
+        (
+            r#"{"credentials": {"access": "decoy", "access": "a"}}"#,
+            None,
+        ),
+    ] {
+        assert_eq!(
+            ec2_access_key(body.as_bytes()).as_deref(),
+            expected,
+            "{body}"
+        );
+    }
+}

@@ -63,7 +63,8 @@ impl Request<'_> {
 
     /// Returns whether the rule's items have a second owner, as a trust has.
     pub fn has_second_owner(&self) -> bool {
-        self.rule.rule().item.owner_fields.len() > 1
+        let rule = self.rule.rule();
+        rule.is_some_and(|rule| rule.item.owner_fields.len() > 1)
     }
 
     /// Returns the users whom the event lists as `shown`.

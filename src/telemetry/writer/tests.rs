@@ -39,7 +39,7 @@ impl Fixture {
             results: result_receiver,
         };
         writer.start(output).unwrap();
-        let position = writer.append_event("first\n").unwrap();
+        let position = writer.append_event("first\n", AUDIT_LIMIT_BYTES).unwrap();
         assert_eq!(attempts.recv().unwrap(), "first\n");
         let fixture = Self {
             writer,
@@ -59,7 +59,7 @@ async fn an_event_is_written_only_when_its_own_batch_is() {
     let (fixture, first) = Fixture::writing();
     let writer = &fixture.writer;
     writer.append_line("second\n");
-    let third = writer.append_event("third\n").unwrap();
+    let third = writer.append_event("third\n", AUDIT_LIMIT_BYTES).unwrap();
     assert_eq!(fixture.result_now(first), None);
 
     fixture.results.send(Ok(())).unwrap();
@@ -81,7 +81,7 @@ async fn a_failure_ends_all_waiting_and_loses_no_event() {
     assert!(writer.is_failing() && !writer.is_closed());
 
     writer.append_line("ordinary\n");
-    let second = writer.append_event("second\n").unwrap();
+    let second = writer.append_event("second\n", AUDIT_LIMIT_BYTES).unwrap();
     assert_eq!(fixture.result_now(second), Some(Err(NotWritten)));
 
     assert_eq!(fixture.attempts.recv().unwrap(), "first\n");
@@ -104,7 +104,7 @@ fn the_queue_is_bounded_and_ordinary_lines_leave_room_for_events() {
     for _ in 0..10_000 {
         writer.append_line(&line);
     }
-    let accepted = (0..10_000).filter_map(|_| writer.append_event(&line));
+    let accepted = (0..10_000).filter_map(|_| writer.append_event(&line, AUDIT_LIMIT_BYTES));
     assert_eq!(accepted.count(), 4096);
 
     let queue = lock(&writer.queue);

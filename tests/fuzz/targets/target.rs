@@ -77,7 +77,7 @@ fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
     assert!(TAKEOVER.match_route("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
     match DEFAULT.match_route("GET", sent) {
-        Some(matched) => assert_eq!(matched.active_rule.rule.name, RuleName::TrustList),
+        Some(matched) => assert_eq!(matched.active_rule.name, RuleName::TrustList),
         None => assert!(!may_reach(sent, GUARDED[0].1)),
     }
     let Some(matched) = ALL_ON.match_route("GET", sent) else {
@@ -87,7 +87,7 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
         return;
     };
     let (_, paths, names) = (GUARDED.iter())
-        .find(|(name, ..)| *name == matched.active_rule.rule.name.to_string())
+        .find(|(name, ..)| *name == matched.active_rule.name.to_string())
         .unwrap();
     let target = resource.target;
     let canonical = target.as_str().as_bytes();

@@ -5,9 +5,10 @@ use std::slice;
 use super::ResponseInspector;
 use crate::authz::Abort;
 use crate::authz::enforcement::Allowed;
+use crate::authz::lookup::MAX_ITEM_BYTES;
 use crate::authz::ownership::{Ownership, ownership};
 use crate::policy::body::BlobTrust;
-use crate::policy::{AllowReason, Handling, Owners, TRUST};
+use crate::policy::{AllowReason, Handling, Identity, Item, Owners, TRUST, WriteKind, created_in};
 use crate::request::target::Target;
 use crate::upstream::UpstreamError;
 
@@ -16,15 +17,72 @@ impl ResponseInspector<'_> {
         if allowed.authz.active_rule.shows_items() {
             allowed = self.confirm_owner(allowed).await?;
         }
+        if allowed.needs_new_id()
+            && let Some(item) = self.created_item().await?
+        {
+            self.record.set_item(&item);
+        }
         self.look_up_trustor(&allowed).await;
         Ok(())
+    }
+
+    /// Records what only the reply says about a write whose route or caller is not known.
+    pub(super) async fn inspect_other_write(
+        &mut self,
+        caller: Option<&Identity>,
+    ) -> Result<(), Abort> {
+        let Some(write) = self.lookup.request.write_target() else {
+            return Ok(());
+        };
+        match (write.kind, write.user_id) {
+            (WriteKind::Creation, _) => {
+                if let Some(item) = self.created_item().await? {
+                    self.record_creation(item, caller);
+                }
+            }
+            // Keystone has acted as the user whose old password was sent, whatever the token.
+            (WriteKind::PasswordChange, Some(user_id))
+                if self.status() == 204 && caller.is_none_or(|it| it.user_id != user_id) =>
+            {
+                self.record.set_caller(&Identity {
+                    user_id,
+                    ..Identity::default()
+                });
+                self.record.effect.target = Ownership::Own;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn record_creation(&mut self, item: Item, caller: Option<&Identity>) {
+        self.record.set_item(&item);
+        // A new credential can also name a trust, so its user is not all whom it may concern.
+        if item.is_credential() {
+            return;
+        }
+        let mut owners = item.owners.into_iter();
+        if let Some(owner) = owners.next() {
+            self.record.effect.target = ownership(caller, Some(&[vec![owner.clone()]]));
+            self.record.owner = Some(owner);
+            self.record.trustee = owners.next();
+        }
+    }
+
+    async fn created_item(&mut self) -> Result<Option<Item>, Abort> {
+        if self.status() != 201 {
+            return Ok(None);
+        }
+        let memory = self.lookup.memory;
+        let body = self.reply.buffer_body(MAX_ITEM_BYTES, memory).await?;
+        Ok(body.and_then(created_in))
     }
 
     /// Checks the owner in the reply, because an item can change owners after its lookup.
     async fn confirm_owner(&mut self, allowed: Allowed) -> Result<Allowed, Abort> {
         self.record.effect.reply_items = Some(Ownership::Unknown);
         let authz = &allowed.authz;
-        let kind = &authz.active_rule.rule.item;
+        let kind = &authz.resource.rule.item;
         let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? else {
             let is_exempt = matches!(allowed.evaluation.result, Ok(AllowReason::Exempt(_)));
             if authz.active_rule.handling == Handling::Enforce && !is_exempt {
@@ -72,7 +130,7 @@ impl ResponseInspector<'_> {
             authz.resource.prefix(),
             ["v3", "OS-TRUST", "trusts", trust_id],
         );
-        let Ok(trust) = self.lookup.fetch(authz, target, &TRUST).await else {
+        let Ok(trust) = self.lookup.fetch(&authz.token, target, &TRUST).await else {
             return;
         };
         let Some(trustor) = trust.owners.into_iter().next() else {
