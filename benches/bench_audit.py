@@ -15,6 +15,7 @@ from statistics import median
 
 import load
 import rig
+from lab.gateway import RECORDING
 from lab.process import say
 from lab.wire import Address, Http1, head
 
@@ -107,21 +108,15 @@ def compare_denials(upstream: rig.Server) -> None:
         }
         for _ in range(1 + ROUNDS):
             for name, (_, work) in cases.items():
-                micros[name].append(cpu_micros(gateways[name], work))
+                micros[name].append(load.cpu_micros(gateways[name], work, SECONDS))
     # The first round fills the cache.
     rows = [[name, f"{median(micros[name][1:]):.0f}"] for name in cases]
     rig.print_table(["Denial", "CPU time, µs"], *rows)
 
 
-def cpu_micros(gateway: rig.Server, work: load.Work) -> float:
-    before = gateway.cpu_seconds()
-    requests = load.wrk(gateway.port, work, SECONDS)
-    return (gateway.cpu_seconds() - before) / requests * 10**6
-
-
 def measure_growth(upstream: rig.Server) -> bool:
     say("The audit file's growth under floods")
-    settings = {**WITH_FILE, "credentials": {"mode": "enforce"}}
+    settings = {**WITH_FILE, **RECORDING, "credentials": {"mode": "enforce"}}
     rows, is_met = [], True
     for work in STRANGERS_FLOODS + MEMBERS_FLOODS:
         with rig.running(partial(rig.trustgate, more=settings), upstream) as gateway:

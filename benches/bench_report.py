@@ -1,6 +1,7 @@
-"""`trustgate report` beside jq, on logs of a million and of ten million lines."""
+"""`trustgate report` beside jq, and how its time and memory grow with the log."""
 
 import argparse
+import contextlib
 import itertools
 import json
 import os
@@ -15,17 +16,22 @@ from statistics import median
 from typing import NamedTuple
 
 import rig
+from lab.gateway import FURTHER_RULES, RECORD_ONLY
 from lab.process import say
 
 BLOCK = 100_000
 SELECT = ["jq", "-c", "select(.rule)"]
 # The first of the log's users.
 OWNER = f"{random.Random(1).getrandbits(128):032x}"
-KINDS = {"access": [], "rollout": [], "events": ["--owner", OWNER]}
+REPORTS = {
+    "access": ["access"],
+    "rollout": ["rollout"],
+    "events --owner": ["events", "--owner", OWNER],
+    "events --item": ["events", "--item", "0" * 64],
+}
 START = datetime(2026, 12, 20, tzinfo=UTC)
 RULES = {
-    rule: {"mode": "audit"}
-    for rule in ("trust_list", "single_trust", "credentials", "takeover")
+    rule: {"mode": "audit"} for rule in ("trust_list", *FURTHER_RULES, *RECORD_ONLY)
 }
 
 
@@ -35,7 +41,7 @@ class Run(NamedTuple):
 
 
 def request(rng: random.Random, users: list[str]) -> dict[str, object]:
-    """Seven in ten are logins, and one in a hundred shows another's secrets."""
+    """Seven in ten are recorded logins, and one in a hundred shows another's secrets."""
     fields: dict[str, object] = {
         "level": "INFO",
         "message": "request",
@@ -69,6 +75,8 @@ def request(rng: random.Random, users: list[str]) -> dict[str, object]:
             "reason": "unfiltered",
             "shown": rng.sample(users, 5),
             "shown_count": 5,
+            "items": [f"{rng.getrandbits(128):032x}" for _ in range(5)],
+            "item_count": 5,
             "outcome": "shown",
         }
     elif kind < 0.3:
@@ -78,6 +86,11 @@ def request(rng: random.Random, users: list[str]) -> dict[str, object]:
             "reason": "own_filter",
             "outcome": "own",
         }
+    else:
+        fields |= {key: guarded[key] for key in ("caller", "caller_name", "audit_id")}
+        fields |= {"rule": "logins", "decision": "allow", "reason": "recorded"}
+        fields |= {"outcome": "login", "methods": ["password"]}
+        fields |= {"scope": f"project:{user}", "audit_chain_id": "A" * 22}
     return fields
 
 
@@ -96,8 +109,58 @@ def lines(count: int) -> Iterator[str]:
         if second % 600 == 0:
             yield f'{{{stamp},{rules},"run":"r","seq":{next(seq)}}}\n'
         for body in itertools.islice(bodies, 100):
-            number = f',"run":"r","seq":{next(seq)}' if '"shown"' in body else ""
+            number = f',"run":"r","seq":{next(seq)}' if '"own"' not in body else ""
             yield f"{{{stamp},{body}{number}}}\n"
+
+
+def event(second: int, run: str, seq: int, message: str, **fields: object) -> str:
+    stamp = f"{START + timedelta(seconds=second):%FT%T}.000Z"
+    line = {"time": stamp, "message": message, **fields, "run": run, "seq": seq}
+    return json.dumps(line, separators=(",", ":")) + "\n"
+
+
+def runs(count: int) -> Iterator[str]:
+    """Pods that each live for five minutes."""
+    for number in range(count):
+        start, run = 300 * number, f"{number:016x}"
+        replica = {"host": f"pod-{number}", "listen": "0.0.0.0:5001"}
+        yield event(start, run, 1, "listening", **replica)
+        yield event(start, run, 2, "rules in force", rules=RULES, **replica)
+        yield event(start + 310, run, 3, "stopped")
+
+
+def writes(count: int) -> Iterator[str]:
+    """A hundred a second, each of which has two events and makes one row."""
+    rng = random.Random(1)
+    users = [f"{rng.getrandbits(128):032x}" for _ in range(1000)]
+    yield event(0, "r", 1, "listening")
+    yield event(0, "r", 2, "rules in force", rules=RULES)
+    for number in range(count):
+        second, seq, owner = 1 + number // 100, 3 + 2 * number, rng.choice(users)
+        write = {
+            "client": "192.0.2.17",
+            "method": "PATCH",
+            "path": f"/v3/users/{owner}",
+        }
+        write |= {"rule": "changes", "caller": OWNER, "owner": owner, "item_id": owner}
+        yield event(second, "r", seq, "write started", **write)
+        result = {"status": 200, "request_id": f"req-{number:036}", "started_seq": seq}
+        yield event(
+            second, "r", seq + 1, "request", outcome="changed", **write, **result
+        )
+
+
+@contextlib.contextmanager
+def log_of(content: Iterator[str]) -> Iterator[str]:
+    with tempfile.NamedTemporaryFile("w", prefix="trustgate-bench-") as log:
+        log.writelines(content)
+        log.flush()
+        os.fsync(log.fileno())
+        yield log.name
+
+
+def report(*arguments: str) -> list[str]:
+    return [os.environ["TRUSTGATE"], "report", *arguments, "--strict"]
 
 
 def timed(command: list[str]) -> Run:
@@ -109,33 +172,31 @@ def timed(command: list[str]) -> Run:
                 Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2]
             )
             peak = max(peak, int((status.split() or ["0"])[0]) / 1024)
-            time.sleep(0.01)
+            time.sleep(0.002)
     if process.returncode:
         raise RuntimeError(f"{command} failed")
     return Run(time.perf_counter() - started, peak)
 
 
-def compare(log: str, rounds: int) -> list[list[str]]:
+def compare(log: str, rounds: int, with_jq: bool) -> list[list[str]]:
     """A row for each report, which must be complete. They take turns with jq."""
-    commands = {"jq": SELECT}
-    commands |= {
-        kind: [os.environ["TRUSTGATE"], "report", kind, "--strict", *flags]
-        for kind, flags in KINDS.items()
-    }
-    runs = [
-        {name: timed([*command, log]) for name, command in commands.items()}
-        for _ in range(rounds)
-    ]
-    seconds = {name: [run[name].seconds for run in runs] for name in commands}
+    commands = {name: report(*arguments) for name, arguments in REPORTS.items()}
+    if with_jq:
+        commands["jq"] = SELECT
+    results: dict[str, list[Run]] = {name: [] for name in [*commands, "jq"]}
+    for _, (name, command) in itertools.product(range(rounds), commands.items()):
+        results[name].append(timed([*command, log]))
+    seconds = {name: [run.seconds for run in results[name]] for name in results}
     return [
-        [
-            kind,
-            f"{median(seconds[kind]):.1f}",
-            rig.ratio(seconds["jq"], seconds[kind]),
-            f"{max(run[kind].peak_mb for run in runs):.0f}",
-        ]
-        for kind in KINDS
+        [name, *summary(results[name])]
+        + [rig.ratio(seconds["jq"], seconds[name]) if with_jq else "-"]
+        for name in REPORTS
     ]
+
+
+def summary(results: list[Run]) -> list[str]:
+    seconds = median(run.seconds for run in results)
+    return [f"{seconds:.2f}", f"{max(run.peak_mb for run in results):.0f}"]
 
 
 def main() -> None:
@@ -143,17 +204,24 @@ def main() -> None:
     parser.add_argument("--millions", type=int, nargs="+", default=[1, 10])
     parser.add_argument("--rounds", type=int, default=3)
     options, rows = parser.parse_args(), []
-    for millions in options.millions:
+
+    def measure(name: str, log: str, *arguments: str) -> None:
+        results = [timed(report(*arguments, log)) for _ in range(options.rounds)]
+        rows.append([name, " ".join(arguments), *summary(results), "-"])
+
+    for index, millions in enumerate(options.millions):
         say(f"{millions} million lines")
-        with tempfile.NamedTemporaryFile("w", prefix="trustgate-bench-") as log:
-            log.writelines(lines(millions * 10**6))
-            log.flush()
-            os.fsync(log.fileno())
-            rows += [
-                [f"{millions} million", *row]
-                for row in compare(log.name, options.rounds)
-            ]
-    head = ["Lines", "Report", "Seconds", "Times as fast as jq (range)", "Peak MB"]
+        with log_of(lines(millions * 10**6)) as log:
+            found = compare(log, options.rounds, with_jq=index == 0)
+        rows += [[f"{millions} million lines", *row] for row in found]
+    for count in (2_000, 20_000):
+        with log_of(runs(count)) as log:
+            measure(f"{count:,} runs", log, "access", "--replicas=1")
+    say("A million writes")
+    with log_of(writes(10**6)) as log:
+        for flag in ("--format=json", "--format=csv", f"--until={START:%FT%T}"):
+            measure("A million writes", log, "events", flag)
+    head = ["Log", "Report", "Seconds", "Peak MB", "Times as fast as jq (range)"]
     rig.print_table(head, *rows)
 
 

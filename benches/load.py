@@ -7,7 +7,7 @@ import tempfile
 from dataclasses import dataclass, replace
 
 from lab.cloud import LIST, TOKENS, User
-from rig import HERE, ON_LOAD_CORE, PLAIN, USER, Setup
+from rig import HERE, ON_LOAD_CORE, PLAIN, USER, Server, Setup
 
 CONNECTIONS = 64
 LOGIN_BODY = json.dumps(User("alice", "p" * 32, "demo").login_body())
@@ -98,6 +98,13 @@ def wrk(
     if report["requests"] < max(replies, 1) or report["timeouts"]:
         raise NoReply("wrk got too few replies")
     return int(report["requests"])
+
+
+def cpu_micros(server: Server, work: Work, seconds: int) -> float:
+    """The server's CPU time for each request."""
+    before = server.cpu_seconds()
+    requests = wrk(server.port, work, seconds)
+    return (server.cpu_seconds() - before) / requests * 10**6
 
 
 def h2load(port: int, work: Work, seconds: int) -> int:

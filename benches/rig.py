@@ -24,6 +24,8 @@ NO_SUCH_TOKEN = {"error": {"code": 404, "title": "Not Found", "message": "No tok
 TOKEN_REPLY = {
     "user": {"id": USER, "name": "alice", "domain": {"name": "Default"}},
     "roles": [{"name": "member"}, {"name": "reader"}],
+    "methods": ["password"],
+    "project": {"id": USER, "name": "demo"},
     "audit_ids": ["A" * 22],
     "expires_at": "2999-01-01T00:00:00.000000Z",
 }

@@ -29,7 +29,7 @@ enum Command {
     Check(check::Options),
     /// Search the audit log
     #[command(subcommand, args = ConfigSource::hidden_overrides())]
-    Report(report::Report),
+    Report(Box<report::Report>),
 }
 
 /// Runs `trustgate` with the process's arguments.
@@ -37,7 +37,7 @@ pub fn run() -> ExitCode {
     let Cli { source, command } = Cli::parse();
     let outcome = match command {
         Some(Command::Check(options)) => Ok(check::run(&source, &options)),
-        Some(Command::Report(report)) => report::run(report, source.file.as_deref()),
+        Some(Command::Report(report)) => report::run(*report, source.file.as_deref()),
         None => serve(&source),
     };
     outcome.unwrap_or_else(|problem| {

@@ -6,4 +6,4 @@ mod text;
 pub mod values;
 
 pub use lock::lock;
-pub use text::{enumeration, printable};
+pub use text::{enumeration, hex, printable};

@@ -144,7 +144,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__access)
-            opts="-f -c -h --since --until --rule --strict --names --format --caller --owner --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --keystone --listen --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -162,6 +162,10 @@ _trustgate() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --replicas)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --format)
                     COMPREPLY=($(compgen -W "table json csv" -- "${cur}"))
                     return 0
@@ -171,6 +175,18 @@ _trustgate() {
                     return 0
                     ;;
                 --owner)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --item)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --client)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --outcome)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -202,7 +218,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__events)
-            opts="-f -c -h --since --until --rule --strict --names --format --caller --owner --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --keystone --listen --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -220,6 +236,10 @@ _trustgate() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --replicas)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --format)
                     COMPREPLY=($(compgen -W "table json csv" -- "${cur}"))
                     return 0
@@ -229,6 +249,18 @@ _trustgate() {
                     return 0
                     ;;
                 --owner)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --item)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --client)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --outcome)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -260,7 +292,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__rollout)
-            opts="-f -c -h --since --until --rule --strict --names --format --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --keystone --listen --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -275,6 +307,10 @@ _trustgate() {
                     return 0
                     ;;
                 --rule)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --replicas)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

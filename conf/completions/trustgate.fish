@@ -42,17 +42,21 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fi
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -s h -l help -d 'Print help'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "access" -d 'Summarize who read, changed or tried to access other users\' trusts, secrets and accounts'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "access" -d 'Summarize the recorded reads, changes, logins and failed attempts, by caller and owner'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "events" -d 'List each of those events in time order, with its replica, client address and item'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "rollout" -d 'List the requests that work in audit mode and that enforce mode would deny or shorten'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l until -d 'End at this time or age, or at the end of this date' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l rule -d 'Only the routes that this rule guards: trust_list, single_trust, credentials or takeover. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
 csv\t''"
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l owner -d 'Only events that may affect this user, given as an id or a name' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l owner -d 'Only events that may affect this user, given as an id or a name. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l item -d 'Only events that may involve the credential, access key, trust or other thing with this id. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l client -d 'Only requests from this IP address or CIDR. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l outcome -d 'Only rows with this outcome: changed, shown, unknown, refused, nothing, own or login. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s c -s f -l config -d 'The TOML config file' -r -F
@@ -61,12 +65,16 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s h -l help -d 'Print help'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l until -d 'End at this time or age, or at the end of this date' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l rule -d 'Only the routes that this rule guards: trust_list, single_trust, credentials or takeover. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
 csv\t''"
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l owner -d 'Only events that may affect this user, given as an id or a name' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l owner -d 'Only events that may affect this user, given as an id or a name. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l item -d 'Only events that may involve the credential, access key, trust or other thing with this id. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l client -d 'Only requests from this IP address or CIDR. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l outcome -d 'Only rows with this outcome: changed, shown, unknown, refused, nothing, own or login. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s c -s f -l config -d 'The TOML config file' -r -F
@@ -75,7 +83,8 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s h -l help -d 'Print help'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l until -d 'End at this time or age, or at the end of this date' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l rule -d 'Only the routes that this rule guards: trust_list, single_trust, credentials or takeover. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
 csv\t''"

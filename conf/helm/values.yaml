@@ -63,3 +63,9 @@ extraObjects:
 
         [policy]
         mode = "audit"
+
+        [policy.changes]
+        mode = "audit"
+
+        [policy.logins]
+        mode = "audit"

@@ -12,16 +12,27 @@ from lab.wire import Address
 
 Settings = Mapping[str, Mapping[str, Any]]
 FURTHER_RULES = ("single_trust", "credentials", "takeover")
+RECORD_ONLY = ("changes", "logins")
+RECORDING: Settings = {rule: {"mode": "audit"} for rule in RECORD_ONLY}
+
+
+def _toml_value(value: object) -> str:
+    if isinstance(value, Mapping):
+        pairs = (f"{key} = {_toml_value(item)}" for key, item in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml_value, value)) + "]"
+    return json.dumps(value, default=str)
 
 
 def toml(settings: Settings) -> str:
     """A section goes where it belongs, as `tls` goes under `server`."""
     names = {"tls": "server.tls", "auth": "keystone.auth"}
-    names |= {rule: f"policy.{rule}" for rule in FURTHER_RULES}
+    names |= {rule: f"policy.{rule}" for rule in FURTHER_RULES + RECORD_ONLY}
     lines = []
     for section, values in settings.items():
         lines.append(f"[{names.get(section, section)}]")
-        lines += [f"{key} = {json.dumps(v, default=str)}" for key, v in values.items()]
+        lines += [f"{key} = {_toml_value(v)}" for key, v in values.items()]
     return "\n".join(lines) + "\n"
 
 

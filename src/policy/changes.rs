@@ -113,12 +113,13 @@ impl WriteTarget {
             _ => (last_collection, None),
         };
         let user = steps.iter().position(|&(of, _)| of == "users");
+        let user_id = user.and_then(|index| steps[index].1);
         Some(Self {
             kind,
             item_type: singular(collection),
             item_id: item_id.map(Into::into),
-            user_id: user.and_then(|index| steps[index].1).map(Into::into),
-            is_in_account: user == Some(0) && !has_namespace,
+            user_id: user_id.map(Into::into),
+            is_in_account: user_id.is_some() && user == Some(0) && !has_namespace,
         })
     }
 }

@@ -109,6 +109,15 @@ impl RuleName {
         self.routes().any(|route| route.method(method).is_some())
     }
 
+    /// Iterates over the rules that must be on for this one to guard all of its routes.
+    pub fn dependencies(self) -> impl Iterator<Item = Self> {
+        let is_shared = move |route: &Route| route.trusts_guarded_by == Some(self);
+        let others = RULES
+            .iter()
+            .filter(move |rule| rule.routes.iter().any(is_shared));
+        others.map(|rule| rule.name)
+    }
+
     /// Iterates over the rule's own routes, and those on which it is the second rule.
     fn routes(self) -> impl Iterator<Item = &'static Route> {
         let all = RULES.iter().flat_map(|rule| rule.routes);

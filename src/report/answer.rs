@@ -1,12 +1,16 @@
 //! The answers: the rows of `access`, `events` and `rollout`.
 //!
 //! `access` and `events` share `affected_users.rs`, which finds the users that an event concerns,
-//! and `selection.rs`, which applies the filters.
+//! `filters.rs`, which selects events, and `selection.rs`, which selects users.
 
 pub mod access;
-mod affected_users;
+pub mod affected_users;
 pub mod events;
+pub mod filters;
+mod items;
 pub mod names;
+pub mod query;
 pub mod rollout;
 pub mod selection;
+mod spool;
 pub mod users;

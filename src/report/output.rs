@@ -1,4 +1,5 @@
 //! Printing: the formats of the rows, and the description of the log on standard error.
 
+pub mod description;
 pub mod formats;
-pub mod notes;
+mod policies;

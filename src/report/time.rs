@@ -115,6 +115,10 @@ impl Span {
         self.last.duration_since(self.first)
     }
 
+    pub fn overlaps(self, other: Self) -> bool {
+        self.first.max(other.first) <= self.last.min(other.last)
+    }
+
     /// Extends this span to contain `other`.
     pub fn join(&mut self, other: Self) {
         self.first = self.first.min(other.first);

@@ -34,6 +34,14 @@ pub fn enumeration(items: impl IntoIterator<Item = impl ToString>, conjunction: 
     }
 }
 
+/// Returns `bytes` as lower-case hex digits.
+pub fn hex(bytes: &[u8]) -> String {
+    let nibbles = bytes.iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
+    nibbles
+        .filter_map(|nibble| char::from_digit(nibble.into(), 16))
+        .collect()
+}
+
 /// Matches control characters, invisible and bidirectional marks, and the Unicode non-characters
 /// for which `journalctl` would hide a whole line.
 fn is_unprintable(character: char) -> bool {

@@ -176,15 +176,19 @@ pub fn timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error
     Ok(duration)
 }
 
+/// Parses an IP address or a CIDR range.
+pub fn parse_network(text: &str) -> Option<IpNet> {
+    match text.trim().parse::<IpAddr>() {
+        Ok(address) => Some(address.to_canonical().into()),
+        Err(_) => text.trim().parse().ok(),
+    }
+}
+
 /// Deserializes a list of IP addresses and CIDR ranges.
 pub fn networks<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<IpNet>, D::Error> {
-    let network = |text: &str| match text.parse::<IpAddr>() {
-        Ok(address) => Some(address.to_canonical().into()),
-        Err(_) => text.parse().ok(),
-    };
     let expected = "expected a list of addresses or CIDRs, such as [\"10.0.0.7\", \"fd00::/64\"]";
     read(input, expected, |list: OneOrMany| {
         let items = list.items()?;
-        items.iter().map(|text| network(text.trim())).collect()
+        items.iter().map(|text| parse_network(text)).collect()
     })
 }

@@ -184,7 +184,7 @@ def test_a_failure_stops_only_enforced_disclosures_and_writes_until_it_passes(
 
 @pytest.mark.parametrize("version", ["1.1", "2"])
 def test_only_audited_requests_wait_for_the_sync(audited, file, version):
-    gateway = audited(https=True)
+    gateway = audited(https=True, logins={"mode": "audit"})
     gateway.get(THEIRS, "t")
     _, release = stalled_disk(file)
     with ThreadPoolExecutor() as pool:
@@ -193,6 +193,7 @@ def test_only_audited_requests_wait_for_the_sync(audited, file, version):
         denial = pool.submit(gateway.get, THEIRS, "t", version=version)
         for target in (MINE, f"{SECRET}mine", "/"):
             assert gateway.get(target, "t", version=version).status == 200
+        assert gateway.request("POST", TOKENS, body={}, version=version).status == 201
         assert not read.done() and not denial.done()
         release()
         assert (read.result().status, denial.result().status) == (200, 403)

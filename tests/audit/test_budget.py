@@ -5,8 +5,8 @@ import json
 from collections import Counter
 
 import pytest
-from lab.cloud import LIST
-from lab.gateway import FURTHER_RULES
+from lab.cloud import LIST, TOKENS
+from lab.gateway import FURTHER_RULES, RECORDING
 from lab.process import wait_until
 from support.audit import events_in
 from support.checks import (
@@ -35,7 +35,7 @@ def audited(start, file):
     def audited(backend, mode="enforce", exempt=(), **settings):
         rule = {"mode": mode, "exempt_user_ids": list(exempt)}
         rules = dict.fromkeys(("policy", *FURTHER_RULES), rule)
-        return start(backend, audit_log={"file": file}, **rules | settings)
+        return start(backend, audit_log={"file": file}, **rules | RECORDING | settings)
 
     return audited
 
@@ -51,7 +51,13 @@ def messages(file):
 @pytest.mark.parametrize("mode", ["audit", "enforce"])
 def test_a_stranger_writes_no_event(audited, keystone, cloud, file, mode):
     gateway = audited(keystone, mode)
-    paths = [f"{CREDENTIALS}/x", f"{LIST}/x", LIST, f"/v3/users/{cloud.alice.id}"]
+    paths = [
+        f"{CREDENTIALS}/x",
+        f"{LIST}/x",
+        LIST,
+        TOKENS,
+        f"/v3/users/{cloud.alice.id}",
+    ]
     targets = [
         *paths,
         *(f"/healthcheck{path}" for path in paths),

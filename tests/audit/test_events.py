@@ -9,7 +9,7 @@ import pytest
 from lab.cloud import LIST
 from lab.gateway import Gateway
 from lab.process import wait_until
-from support.checks import assert_rejection, calls_to, flood
+from support.checks import assert_rejection, calls_to, flood, line_of
 from support.scripted import MINE, THEIRS, token_body
 
 CREDENTIALS = "/v3/credentials"
@@ -239,11 +239,34 @@ def test_an_event_names_its_item(start, keystone, cloud, pair):
         ("GET", f"{CREDENTIALS}/{'x' * 65}", None, ("[hidden]", None)),
         ("GET", f"{ec2}/{key['access']}", None, (key["access"], "ec2")),
         ("GET", ec2, None, (None, None)),
-        ("POST", ec2, {"tenant_id": cloud.projects["demo"]}, (None, "ec2")),
-        ("POST", CREDENTIALS, new, (None, "[hidden]")),
     ]:
         line = line_for(gateway, target, admin, method, body=body)
         assert (line.get("item_id"), line.get("item_type")) == expected, target
+    for target, body, id_key, item_type in [
+        (ec2, {"tenant_id": cloud.projects["demo"]}, "access", "ec2"),
+        (CREDENTIALS, new, "id", "[hidden]"),
+    ]:
+        reply = gateway.request("POST", target, admin, body=body)
+        line, made = line_of(gateway, reply), reply.json()["credential"]
+        assert (line["item_id"], line["item_type"]) == (made[id_key], item_type)
+
+
+def test_a_list_names_the_items_of_other_users(start, keystone, cloud, pair):
+    (owner, _, trust, key), admin = pair, cloud.admin.token
+    audit = {"mode": "audit"}
+    gateway, own = (
+        start(keystone, policy=audit, credentials=audit),
+        cloud.totp_seed(cloud.admin),
+    )
+    for target, item, item_type in [
+        (owner.as_trustor, trust, "trust"),
+        (CREDENTIALS, key["id"], "ec2"),
+        (f"/v3/users/{owner.id}/credentials/OS-EC2", key["access"], "ec2"),
+    ]:
+        line = line_for(gateway, target, admin)
+        assert item in line["items"] and own["id"] not in line["items"]
+        assert item_type in line["item_types"]
+        assert line["item_count"] == len(line["items"])
 
 
 def test_only_a_valid_global_request_id_is_logged(start, upstream):
@@ -276,6 +299,8 @@ def test_the_start_and_each_reload_say_what_is_in_force(start, upstream):
         "single_trust": {**none, "mode": "off"},
         "credentials": {**none, "mode": "off", "ec2_key_readers": []},
         "takeover": {**none, "mode": "audit", "exempt_domain_ids": []},
+        "changes": {"mode": "off"},
+        "logins": {"mode": "off"},
     }
     gateway.logged(message="rules in force", rules=rules)
     assert gateway.metric("rule_mode", rule="takeover", mode="audit") == 1
@@ -287,4 +312,4 @@ def test_the_start_and_each_reload_say_what_is_in_force(start, upstream):
     rules["takeover"]["mode"], rules["trust_list"]["exempt_roles"] = "off", ["a\u009b"]
     gateway.logged(message="rules in force", rules=rules)
     assert gateway.metric("rule_mode", rule="takeover", mode="off") == 1
-    assert gateway.metric("rule_mode") == 4 and gateway.log.read_text().isascii()
+    assert gateway.metric("rule_mode") == 6 and gateway.log.read_text().isascii()

@@ -10,6 +10,7 @@ import uuid
 
 import pytest
 from lab.cloud import TOKENS
+from lab.gateway import RECORDING
 from lab.process import wait_until
 from lab.wire import Http1, Http2, head
 from support.audit import events_in, rotate, shipped_rotation
@@ -65,7 +66,8 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
 ):
     settings, events_of = logging
     owner, admin, rng = cloud.user(), cloud.admin, random.Random(1)
-    seed = cloud.totp_seed(owner)
+    seed, other_admin = cloud.totp_seed(owner), cloud.user(role="admin")
+    settings = settings | RECORDING
     received, abandoned, events = set(), set(), []
 
     def read(gateway, version):
@@ -102,6 +104,11 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
             time.sleep(0.03)
         time.sleep(0.1)
 
+    def make_project(gateway, version):
+        tag = new_tag()
+        body, token = {"project": {"name": tag}}, other_admin.token
+        tagged(gateway, "POST", "/v3/projects", token, tag, body=body, version=version)
+
     def be_denied(gateway, version):
         gateway.get(owner.as_trustor, admin.token, version=version)
 
@@ -115,12 +122,15 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
 
         return send
 
+    projects_before = {
+        name for (name,) in keystone.site.query("SELECT name FROM project")
+    }
     for number in range(12):
         gateway = start(keystone, https=True, **exempting(admin), **settings)
         version = ["1.1", "2"][number % 2]
         if number % 4 > 1:
             flood(gateway, owner.as_trustor, [("X-Auth-Token", admin.token)], 1100)
-        actions = (read, write, write_and_hang_up, be_denied, log_in)
+        actions = (read, write, write_and_hang_up, make_project, be_denied, log_in)
         before = len(received)
         with traffic(*(until_killed(action, gateway, version) for action in actions)):
             wait_until(lambda before=before: len(received) > before, "a first read")
@@ -139,6 +149,9 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
     stored = {kind for (kind,) in rows} - {"totp"}
     assert len(received) >= 12 and received <= tags(outcome="shown", shown=[owner.id])
     assert stored and stored <= tags(message="write started", owner=owner.id)
+    rows = keystone.site.query("SELECT name FROM project WHERE name LIKE 'req-%'")
+    projects = {name for (name,) in rows} - projects_before
+    assert projects and projects <= tags(message="write started", rule="changes")
     assert stored & abandoned and not abandoned & tags(outcome="unknown")
     assert sum(e["message"] == "failed attempts suppressed" for e in events) == 6
 

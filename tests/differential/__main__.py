@@ -12,6 +12,7 @@ from lab.mariadb import mariadb_site
 from lab.process import exit_on_signals, say
 from lab.servers import Apache, Uwsgi
 
+from differential.changes import Changes
 from differential.compare import CACHING, Comparison
 from differential.deletions import Deletions
 from differential.writes import Writes
@@ -43,7 +44,12 @@ def main():
     parser.add_argument("--spellings", type=int, default=3000)
     parser.add_argument("--ordinary", type=int, default=500)
     parser.add_argument("--writes", type=int, default=1000)
-    parser.add_argument("--deletions", type=int, default=300)
+    parser.add_argument(
+        "--deletions",
+        type=int,
+        default=300,
+        help="also the number of other writes, and of mixed token headers",
+    )
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     exit_on_signals()
@@ -69,6 +75,7 @@ def main():
             f"{result.writes} writes, {dict(result.direct_takeovers)} stored directly, "
             f"through the gateway {dict(sorted(result.write_statuses.items()))}; "
             f"{options.deletions} deletions, {dict(result.deletions)} carried out and recorded; "
+            f"{options.deletions} other writes, {dict(result.changes)} stored and recorded; "
             f"mixed token headers acted as {dict(result.callers)}; "
             f"errors through the gateway and directly: {dict(result.errors)}; "
             f"routes with secrets: {result.routes}",
@@ -80,6 +87,7 @@ def main():
             result.leaks
             or result.differences
             or len(result.direct_leaks) < 3
+            or len(result.changes) < len(Changes.KINDS)
             or len(result.callers) < 2
             or len(result.deletions) < len(Deletions.KINDS)
             or len(result.direct_takeovers) < len(Writes.KINDS)

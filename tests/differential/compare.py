@@ -10,10 +10,11 @@ from dataclasses import dataclass, field
 
 from lab.certificates import Authority
 from lab.cloud import LIST, Cloud
-from lab.gateway import FURTHER_RULES, Gateway
+from lab.gateway import FURTHER_RULES, RECORDING, Gateway
 from lab.wire import Http1, chunked, head
 
 from differential.callers import Callers
+from differential.changes import Changes
 from differential.deletions import Deletions
 from differential.spellings import CREDENTIALS, Generator
 from differential.writes import Writes
@@ -47,6 +48,9 @@ class Result:
 
     callers: collections.Counter = field(default_factory=collections.Counter)
     """The requests with a mix of token headers, by whether Keystone acted as a user."""
+
+    changes: collections.Counter = field(default_factory=collections.Counter)
+    """The unguarded writes that changed the database, by kind."""
 
     def record_error(self, request, gated, direct):
         if gated and gated.status in (500, 502):
@@ -125,12 +129,15 @@ class Comparison:
 
         authority = Authority(folder)
         rules = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
-        trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}, **rules}
+        trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}, **rules, **RECORDING}
         merging = {"tls": authority.issue(), "policy": {"unfiltered": "own"}}
         self.plain = Gateway(folder, [keystone.url], trusting)
         self.tls = Gateway(folder, [keystone.url], trusting | merging, authority.file)
         auditing = {rule: {"mode": "audit"} for rule in FURTHER_RULES}
         self.auditing = Gateway(folder, [keystone.url], auditing)
+        recording = {"server": trusting["server"], "policy": {"mode": "audit"}}
+        recording |= {"tls": authority.issue(), **RECORDING}
+        self.recording = Gateway(folder, [keystone.url], recording, authority.file)
 
     def paths_to(self, user, trust, key):
         ec2 = f"/v3/users/{user.id}/credentials/OS-EC2"
@@ -250,6 +257,18 @@ class Comparison:
                     if acted_as != logged:
                         result.leaks.append((headers, acted_as, logged))
 
+    def compare_changes(self, generator, count, result):
+        changes = Changes(self.keystone, self.cloud)
+        with self.recording.start():
+            for number in range(count):
+                kind = generator.rng.choice(Changes.KINDS)
+                request, user = changes.spelling(generator, kind, f"change{number}")
+                before, reply = changes.stored(), attempt(request, self.recording)
+                if changes.stored() != before:
+                    result.changes[kind] += 1
+                    if not changes.is_recorded(self.recording, reply, user):
+                        result.leaks.append(request)
+
     def smuggles(self):
         """Whether a list hidden in a body that Keystone leaves unread reaches it."""
         prefix, admin = self.keystone.prefix, self.cloud.admin
@@ -308,5 +327,6 @@ class Comparison:
                 result.leaks.append("a request hidden in a body")
             self.compare_writes(generator, result)
             self.compare_deletions(generator, deletion_count, result)
+        self.compare_changes(generator, deletion_count, result)
         self.compare_callers(generator.rng, deletion_count, result)
         return result

@@ -1,19 +1,27 @@
 """Runs `trustgate report` on a log that is given as lines or as bytes."""
 
 import json
+import os
 
 import pytest
-from support.checks import trustgate
+from support.checks import fake_clock, run
 
 
 @pytest.fixture
 def report(tmp_path):
-    def report(log, *flags, kind="access", status=0):
+    def report(log, *flags, kind="access", status=0, now="2026-12-20 12:00:00"):
         file = tmp_path / "log"
         file.write_bytes(
             log if isinstance(log, bytes) else "\n".join([*log, ""]).encode()
         )
-        done = trustgate("report", kind, file, *flags)
+        done = run(
+            *fake_clock(f"@{now}"),
+            os.environ["TRUSTGATE"],
+            "report",
+            kind,
+            file,
+            *flags,
+        )
         assert done.returncode == status, done.stderr
         return done
 
@@ -38,7 +46,7 @@ def verdict(report):
         is_complete = block.startswith("Complete\n")
         assert is_complete or block.startswith("Incomplete\n")
         assert is_complete or not any(
-            words in answer for words in ("nobody", "Nothing that")
+            words in answer for words in ("No recorded event", "Nothing that")
         )
         strict = report(
             log,

@@ -27,12 +27,13 @@ def text(lines):
 
 def test_only_a_complete_answer_is_an_all_clear(report, verdict):
     log = Run().stop(30).lines
-    assert "nobody" in report(log).stdout
+    assert "No recorded event matches." in report(log).stdout
     assert verdict(log) == (
         "Complete\n"
         "  Period:    2026-12-20 10:00:00 to 2026-12-20 10:30:00 UTC\n"
         "  Replicas:  host-a (192.0.2.1:5002)\n"
         "  Rules:     credentials, single_trust, takeover, trust_list\n"
+        "  Note: changes and logins were off, so this log does not show logins, new users, role grants or deleted projects.\n"
     )
 
 
@@ -126,7 +127,7 @@ def test_the_period_that_a_report_prints_can_be_given_back(verdict, missing):
 
 def test_rules_that_are_off_take_one_line_with_the_remedy(verdict):
     log = Run(**dict.fromkeys(FURTHER_RULES, "off")).stop(5).lines
-    assert verdict(log).splitlines()[3:] == [
+    assert verdict(log).splitlines()[3:5] == [
         "  Rules:     trust_list",
         "  Not recorded: credentials, single_trust and takeover were off. To ask only about the rest, add --rule trust_list.",
     ]
@@ -212,15 +213,15 @@ def test_a_silence_is_incomplete_and_a_restart_is_not(verdict):
     assert "No replica logged anything between 2026-12-20 10:05" in verdict(
         first + Run("b", 26).lines
     )
-    assert "host-a logged nothing between" in verdict(Run().shows(21, ALICE).lines)
+    assert "No replica logged anything between" in verdict(Run().shows(21, ALICE).lines)
 
 
 def test_each_replicas_rules_are_followed_on_their_own(report, verdict):
     log = Run().stop(30).lines + Run("b", credentials="off").stop(30).lines
     assert "credentials was off" in verdict(log)
     assert "policy changed" not in report(log).stderr
-    found = verdict(log, "--rule=trust_list", "--rule=takeover")
-    assert found.startswith("Complete") and found.endswith("takeover, trust_list\n")
+    found = verdict(log, "--rule=trust_list", "--rule=single_trust")
+    assert found.startswith("Complete") and found.endswith("single_trust, trust_list\n")
 
 
 def test_a_rule_that_was_turned_on_is_complete_from_then(verdict):

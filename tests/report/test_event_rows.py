@@ -42,6 +42,9 @@ def test_who_read_which_secret_when_and_from_where(start, keystone, cloud, tmp_p
         "item_id": seed["id"],
         "item_type": "totp",
         "request_id": reply.header("x-openstack-request-id"),
+        "change": None,
+        "methods": None,
+        "audit_id": gateway.logged(path=path)["audit_id"],
     }
     cells = trustgate(*command).stdout.splitlines()[1].split()[2:]
     assert cells == [

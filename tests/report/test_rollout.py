@@ -136,7 +136,9 @@ def test_check_looks_exemptions_up_or_judges_their_form(check, cloud):
     assert "is not the id of a user" in zeros and '"nope" is not the name' in role
     for auth in ({"auth": cloud.service.auth_config()}, {}):
         report = check(**auth, **settings)
-        (note,) = (line for line in report.splitlines() if line.startswith("note: "))
+        (note,) = (
+            line for line in report.splitlines() if line.startswith("note: cannot")
+        )
         assert "cannot verify" in note and '"alice", "swift".' in note
         assert not any("_ids" in line or "readers" in line for line in warnings(report))
 

@@ -20,3 +20,4 @@ def test_no_spelling_leaks_and_ordinary_requests_are_untouched(blank_site, tmp_p
     assert len(result.routes) == 3
     assert result.statuses["200"] > 10
     assert result.callers["a user"] > 40 and result.callers["nobody"] > 4
+    assert sum(result.changes.values()) > 10

@@ -4,37 +4,8 @@ import json
 
 import pytest
 from lab.cloud import LIST
-from support.checks import ROOT, run
-
-
-class Client:
-    def __init__(self, gateway, user, home):
-        self.env = {
-            "HOME": str(home),
-            "OS_AUTH_URL": gateway.url,
-            "OS_USERNAME": user.name,
-            "OS_PASSWORD": user.password,
-            "OS_PROJECT_NAME": user.project,
-            "OS_USER_DOMAIN_NAME": "Default",
-            "OS_PROJECT_DOMAIN_NAME": "Default",
-        }
-
-    def run(self, *words):
-        return run("openstack", *words, env=self.env)
-
-    def show(self, *words):
-        done = self.run(*words, "--format=json")
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)
-
-    def trusts(self, *options):
-        """The ids listed, or 403."""
-        done = self.run("trust", "list", *options, "--format=value", "--column=ID")
-        if done.returncode:
-            assert "403" in done.stderr, done.stderr
-            self.error = done.stderr
-            return 403
-        return set(done.stdout.split())
+from support.checks import ROOT
+from support.client import Client
 
 
 @pytest.mark.parametrize("role", ["member", "admin"])

@@ -1,6 +1,7 @@
 """Assertions and small helpers that many tests share."""
 
 import contextlib
+import json
 import os
 import platform
 import re
@@ -54,11 +55,16 @@ def line_of(gateway, reply):
     return gateway.logged(request_id=reply.header("x-openstack-request-id"))
 
 
-def faster_clock(times):
-    """A launcher under which the gateway's time passes so many times as fast."""
+def fake_clock(setting):
+    """A launcher with this setting of libfaketime."""
     triplet = f"{platform.machine()}-linux-gnu"
     library = debian_path(f"usr/lib/{triplet}/faketime/libfaketimeMT.so.1")
-    return ["env", f"LD_PRELOAD={library}", f"FAKETIME=+0 x{times}"]
+    return ["env", "TZ=UTC", f"LD_PRELOAD={library}", f"FAKETIME={setting}"]
+
+
+def faster_clock(times):
+    """A launcher under which the gateway's time passes so many times as fast."""
+    return fake_clock(f"+0 x{times}")
 
 
 @contextlib.contextmanager
@@ -130,3 +136,9 @@ def run(*command, env=None, timeout=120, **options):
 
 def trustgate(*arguments, **options):
     return run(os.environ["TRUSTGATE"], *arguments, **options)
+
+
+def report_rows(log, *flags, kind="events", **options):
+    done = trustgate("report", kind, log, "--format=json", *flags, **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)

@@ -3,7 +3,7 @@
 import json
 from datetime import UTC, datetime, timedelta
 
-from lab.gateway import FURTHER_RULES
+from lab.gateway import FURTHER_RULES, RECORD_ONLY
 
 ADMIN, ALICE, BOB, CAROL = (letter * 32 for letter in "dabc")
 KEY = f"/v3/users/{ALICE}/credentials/OS-EC2/k"
@@ -66,6 +66,7 @@ class Run:
             rule: {"mode": modes.get(rule, "audit"), "exempt_user_ids": list(exempt)}
             for rule in ("trust_list", *FURTHER_RULES)
         }
+        self.rules |= {r: {"mode": modes[r]} for r in RECORD_ONLY if r in modes}
         return self.repeat(minute)
 
     def repeat(self, minute):
@@ -94,6 +95,17 @@ class Run:
             "request_id": None,
         }
         return self.add(request, minute, message="write started", **fields)
+
+    def changes(self, minute, method, path, **fields):
+        usual = {"rule": "changes", "decision": "allow", "reason": "recorded"}
+        usual |= {"method": method, "path": path, "outcome": "changed"}
+        return self.request(minute, **usual | fields)
+
+    def logs_in(self, minute, user, **fields):
+        fields = {"methods": ["password"], "caller": user} | fields
+        return self.changes(
+            minute, "POST", "/v3/auth/tokens", rule="logins", outcome="login", **fields
+        )
 
     def shows(self, minute, *users, **fields):
         return self.request(

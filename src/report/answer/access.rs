@@ -2,14 +2,15 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
+use std::mem::take;
 
 use serde::Serialize;
 
-use super::affected_users::Access;
-use super::selection::{Selected, Selection};
+use super::affected_users::{Access, Owner};
+use super::selection::Selection;
 use super::users::{User, Users};
 use crate::policy::{Outcome, RuleName};
-use crate::report::input::request::Request;
+use crate::report::input::request::{NotNamed, Request};
 use crate::report::output::formats::{Labels, Row, Table};
 use crate::report::time::Tally;
 
@@ -25,19 +26,29 @@ impl AccessSummary {
         }
     }
 
-    /// Returns the selected rows, with the most severe first.
-    pub fn rows<'a>(self, selection: &mut Selection, users: &'a Users) -> Vec<AccessRow<'a>> {
-        let mut tallies: HashMap<Selected, Tally> = HashMap::new();
-        for (access, tally) in self.0 {
-            for selected in selection.select(&access, users) {
-                tallies.entry(selected).or_default().add(tally);
+    /// Keeps only the selected accesses, and merges those that make the same row.
+    pub fn select(&mut self, selection: &mut Selection, users: &Users) {
+        let mut rows: HashMap<Access, (NotNamed, Tally)> = HashMap::new();
+        for (access, tally) in self.0.drain() {
+            for mut row in selection.select(access, users) {
+                let not_named = take(&mut row.not_named);
+                let (most_not_named, total) = rows.entry(row).or_default();
+                most_not_named.raise_to(not_named);
+                total.add(tally);
             }
         }
-        let to_row = |(selected, tally)| AccessRow {
-            access: AccessColumns::new(&selected, users),
+        for (row, (not_named, tally)) in rows {
+            self.0.insert(Access { not_named, ..row }, tally);
+        }
+    }
+
+    /// Returns the rows, with the most severe first.
+    pub fn rows(self, users: &Users) -> Vec<AccessRow<'_>> {
+        let to_row = |(access, tally)| AccessRow {
+            access: AccessColumns::new(&access, users),
             tally,
         };
-        let mut rows: Vec<_> = tallies.into_iter().map(to_row).collect();
+        let mut rows: Vec<_> = self.0.into_iter().map(to_row).collect();
         rows.sort_by_key(|AccessRow { access, tally }| {
             let users = [access.caller, access.actor, access.owner];
             (
@@ -63,11 +74,14 @@ pub struct AccessColumns<'a> {
     owner_name: Option<&'a str>,
     rule: RuleName,
     outcome: Outcome,
+    /// What a table shows if there is no `owner`.
+    #[serde(skip)]
+    no_owner: String,
 }
 
 impl<'a> AccessColumns<'a> {
     /// Looks up the ids and names of the users in `access`.
-    pub fn new(access: &Selected, users: &'a Users) -> Self {
+    pub fn new(access: &Access, users: &'a Users) -> Self {
         let id = |user: Option<User>| user.map(|user| users.id(user));
         let name = |user: Option<User>| user.and_then(|user| users.name(user));
         Self {
@@ -75,10 +89,16 @@ impl<'a> AccessColumns<'a> {
             caller_name: name(access.caller),
             actor: id(access.actor),
             actor_name: name(access.actor),
-            owner: id(access.owner),
-            owner_name: name(access.owner),
+            owner: id(access.owner.user()),
+            owner_name: name(access.owner.user()),
             rule: access.rule,
             outcome: access.outcome,
+            no_owner: match (&access.owner, access.not_named.users) {
+                (Owner::User(_), _) => String::new(),
+                (Owner::Nobody, _) => "-".into(),
+                (_, 0) => "?".into(),
+                (_, count) => format!("? ({count} not named)"),
+            },
         }
     }
 
@@ -97,7 +117,10 @@ impl<'a> AccessColumns<'a> {
                 None => "-".into(),
             });
         }
-        table.column("OWNER", rows, |row| labels.of(row.owner, row.owner_name));
+        table.column("OWNER", rows, |row| match row.owner {
+            Some(_) => labels.of(row.owner, row.owner_name),
+            None => row.no_owner.clone(),
+        });
         table.column("RULE", rows, |row| row.rule.to_string());
         table.column("OUTCOME", rows, |row| row.outcome.to_string());
     }
@@ -126,8 +149,7 @@ impl Row for AccessRow<'_> {
         "first",
         "last",
     ];
-    const ALL_CLEAR: &'static str =
-        "The log shows that nobody read, changed or tried to access another user's items.";
+    const ALL_CLEAR: &'static str = "No recorded event matches.";
 
     fn table(rows: &[Self]) -> Table {
         let mut table = Table::default();

@@ -6,16 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use super::users::{User, Users, may_be_anyone};
 use crate::policy::{Outcome, RuleName};
-use crate::report::input::request::Request;
+use crate::report::input::request::{NotNamed, Request};
 
 /// What one event did to the items of one owner.
 #[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
-pub struct Access<O = Owner> {
+pub struct Access {
     pub caller: Option<User>,
     pub actor: Option<User>,
-    pub owner: O,
+    pub owner: Owner,
     pub rule: RuleName,
     pub outcome: Outcome,
+    #[serde(default, skip_serializing_if = "NotNamed::is_zero")]
+    pub not_named: NotNamed,
 }
 
 /// The owner in an [`Access`].
@@ -24,31 +26,49 @@ pub enum Owner {
     User(User),
     /// A user whom the event does not name. A table shows `?`.
     Unnamed,
+    /// The event concerns no particular user. A table shows `-`.
+    Nobody,
     /// The event may also have affected any user but these. It becomes a row only for `--owner`.
     AnyoneExcept(Vec<User>),
 }
 
-impl<O> Access<O> {
-    /// Returns the same access with another owner.
-    pub fn with_owner<N>(&self, owner: N) -> Access<N> {
-        Access {
-            caller: self.caller,
-            actor: self.actor,
-            owner,
-            rule: self.rule,
-            outcome: self.outcome,
+impl Owner {
+    /// Returns the user, if this is one.
+    pub fn user(&self) -> Option<User> {
+        match self {
+            Self::User(user) => Some(*user),
+            Self::Unnamed | Self::Nobody | Self::AnyoneExcept(_) => None,
         }
+    }
+}
+
+impl Access {
+    /// Returns the same access with another owner.
+    pub fn with_owner(&self, owner: Owner) -> Self {
+        Self { owner, ..*self }
+    }
+
+    /// Iterates over the users that it names.
+    pub fn users(&self) -> impl Iterator<Item = User> + use<> {
+        let users = [self.caller, self.actor, self.owner.user()];
+        users.into_iter().flatten()
     }
 }
 
 /// Returns one access for each user whom `request` affects.
 pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
-    let is_anonymous_attempt = request.caller().is_none() && !request.outcome.took_effect();
-    if request.outcome == Outcome::Own || is_anonymous_attempt {
+    let is_listed = match request.outcome {
+        Outcome::Own => request.is_recorded_write(),
+        Outcome::Refused | Outcome::Nothing => request.caller().is_some(),
+        Outcome::Changed | Outcome::Shown | Outcome::Unknown | Outcome::Login => true,
+    };
+    if !is_listed {
         return Vec::new();
     }
     let affected = AffectedUsers::of(request, users);
-    let caller = request.caller().map(|id| users.principal(id));
+    // A password change names its caller as the path spells the id.
+    let caller = request.caller().filter(|_| !request.has_odd_caller());
+    let caller = caller.map(|id| users.principal(id));
     let actor = request.actor().map(|id| users.principal(id));
     let access = |owner, outcome| Access {
         caller,
@@ -56,7 +76,11 @@ pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
         owner,
         rule: request.rule,
         outcome,
+        not_named: request.not_named(),
     };
+    if request.concerns_nobody() {
+        return vec![access(Owner::Nobody, request.outcome)];
+    }
 
     let mut accesses = Vec::new();
     // The principal's items are their own, and a user who is known to be affected has a row already.
@@ -88,6 +112,10 @@ struct AffectedUsers {
 impl AffectedUsers {
     fn of(request: &Request, users: &mut Users) -> Self {
         let mut affected = Self::default();
+        if matches!(request.outcome, Outcome::Own | Outcome::Login) {
+            affected.add_principal(request, users);
+            return affected;
+        }
         affected.add_shown(request, users);
 
         let outcome = outcome_if_not_listed(request);
@@ -95,7 +123,7 @@ impl AffectedUsers {
         let principal = request.actor().or(request.caller());
         let may_have_changed = !request.is_read() && outcome.took_effect();
         for id in &targeted {
-            if Some(&**id) != principal || may_have_changed {
+            if Some(&**id) != principal || may_have_changed || request.is_recorded_write() {
                 affected.add(id, outcome, users);
             }
         }
@@ -113,6 +141,17 @@ impl AffectedUsers {
             affected.may_include_anyone |= affected.unnamed.is_some() || may_show_more;
         }
         affected
+    }
+
+    /// Adds the user who has logged in, or has written to their own items.
+    fn add_principal(&mut self, request: &Request, users: &mut Users) {
+        match request.caller() {
+            Some(id) if !request.has_odd_caller() => self.add(id, request.outcome, users),
+            _ => {
+                self.unnamed = Some(request.outcome);
+                self.may_include_anyone = true;
+            }
+        }
     }
 
     fn add_shown(&mut self, request: &Request, users: &mut Users) {

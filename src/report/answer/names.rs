@@ -5,63 +5,93 @@ use std::error::Error;
 
 use jiff::Timestamp;
 use serde_json::Value;
+use tokio::runtime::Runtime;
 
-use super::users::{FoundAs, Users};
+use super::users::{FoundAs, User, Users};
 use crate::config::Openrc;
 use crate::keystone::{KeystoneClient, fetch, log_in};
+use crate::report::coverage::gaps::Search;
 use crate::report::say;
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
 
-/// Adds the names that `users` lacks, and the `wanted` users that the log does not mention.
-///
-/// A failure is only a warning, because the report is still correct with ids.
-pub fn look_up(openrc: &Openrc, wanted: &[&str], users: &mut Users) {
-    match look_up_all(openrc, wanted, users) {
-        Ok(()) => users.was_keystone_asked = true,
-        Err(problem) => say(&format!(
-            "--names: {problem}. Ids are shown in place of names."
-        )),
+type Problem = Box<dyn Error>;
+
+/// The source of names. A failure is only a warning, because a report is still correct with ids.
+pub enum Directory {
+    NotAsked,
+    Unreachable,
+    Open(Box<(Runtime, Session)>),
+}
+
+impl Directory {
+    /// Logs in to Keystone, if `openrc` is given.
+    pub fn open(openrc: Option<&Openrc>) -> Self {
+        let Some(openrc) = openrc else {
+            return Self::NotAsked;
+        };
+        let open = || {
+            let mut builder = tokio::runtime::Builder::new_current_thread();
+            let runtime = builder.enable_all().build()?;
+            let session = runtime.block_on(Session::open(openrc))?;
+            Ok(Self::Open(Box::new((runtime, session))))
+        };
+        open().unwrap_or_else(|problem: Problem| {
+            warn(&problem);
+            Self::Unreachable
+        })
+    }
+
+    /// Adds the users who have the name or the id `text` to `users`.
+    pub fn search(&mut self, text: &str, users: &mut Users) -> Search {
+        let (runtime, session) = match self {
+            Self::NotAsked => return Search::NotAsked,
+            Self::Unreachable => return Search::Failed,
+            Self::Open(open) => &mut **open,
+        };
+        if users.find(text).found_as == FoundAs::Id {
+            return Search::Done;
+        }
+        match runtime.block_on(session.add_matches(text, users)) {
+            Ok(()) => Search::Done,
+            Err(problem) => {
+                say(&format!(
+                    "--names: the search for {text} failed: {problem}."
+                ));
+                Search::Failed
+            }
+        }
+    }
+
+    /// Adds the names of those `printed` users who have none.
+    pub fn add_names(&mut self, printed: impl IntoIterator<Item = User>, users: &mut Users) {
+        let Self::Open(open) = self else {
+            return;
+        };
+        let (runtime, session) = &mut **open;
+        for user in printed {
+            if users.is_unnamed(user)
+                && let Err(problem) = runtime.block_on(session.add_name(user, users))
+            {
+                return warn(&problem);
+            }
+        }
     }
 }
 
-fn look_up_all(openrc: &Openrc, wanted: &[&str], users: &mut Users) -> Result<(), Box<dyn Error>> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?;
-    runtime.block_on(async {
-        let mut session = Session::open(openrc).await?;
-        for user in users.unnamed() {
-            let found = session
-                .get(Target::under("/v3", ["users", users.id(user)]))
-                .await?;
-            if let Some(name) = session.full_name(&found["user"]).await {
-                users.add_name(user, &name, Timestamp::MAX);
-            }
-        }
-        for text in wanted {
-            if users.find(text).found_as != FoundAs::Neither {
-                continue;
-            }
-            for found in session.search(text).await? {
-                if let Some(id) = found["id"].as_str()
-                    && let Some(name) = session.full_name(&found).await
-                {
-                    let user = users.principal(id);
-                    users.add_name(user, &name, Timestamp::MAX);
-                }
-            }
-        }
-        Ok(())
-    })
+fn warn(problem: &Problem) {
+    say(&format!(
+        "--names: {problem}. Ids are shown in place of names."
+    ));
 }
 
 fn list<'a>(document: &'a Value, key: &str) -> &'a [Value] {
     document[key].as_array().map_or(&[], Vec::as_slice)
 }
 
-struct Session {
+/// A login to Keystone.
+pub struct Session {
     keystone: KeystoneClient,
     token: Token,
     /// The names of the domains, by their ids.
@@ -69,7 +99,7 @@ struct Session {
 }
 
 impl Session {
-    async fn open(openrc: &Openrc) -> Result<Self, Box<dyn Error>> {
+    async fn open(openrc: &Openrc) -> Result<Self, Problem> {
         let keystone = KeystoneClient::standalone(&openrc.keystone)?;
         let mut backends = Vec::new();
         for url in &openrc.keystone.urls {
@@ -90,31 +120,90 @@ impl Session {
         fetch(&self.keystone.upstream, &self.token, &target).await
     }
 
-    /// Finds the users who have `text` as their id, their name, or their `name@Domain`.
-    async fn search(&self, text: &str) -> Result<Vec<Value>, UpstreamError> {
+    async fn add_name(&mut self, user: User, users: &mut Users) -> Result<(), Problem> {
+        let target = Target::under("/v3", ["users", users.id(user)]);
+        let found = self.get(target).await?;
+        if let Some(name) = self.full_name(&found["user"]).await {
+            users.add_name(user, &name, Timestamp::MAX);
+        }
+        Ok(())
+    }
+
+    async fn add_matches(&mut self, text: &str, users: &mut Users) -> Result<(), Problem> {
+        for found in self.search(text).await? {
+            if let Some(id) = found["id"].as_str()
+                && let Some(name) = self.full_name(&found).await
+            {
+                let user = users.principal(id);
+                users.add_name(user, &name, Timestamp::MAX);
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds the users who have `text` as their id, their `name@Domain` or their name.
+    async fn search(&self, text: &str) -> Result<Vec<Value>, Problem> {
         let mut by_id = self.get(Target::under("/v3", ["users", text])).await?;
         if let Some(user) = by_id.get_mut("user") {
             return Ok(vec![user.take()]);
         }
-        let users = Target::under("/v3", ["users"]);
-        let mut searches = vec![users.filtered_by("name", text)];
-        // Keystone lists the users of an LDAP domain only if it is given that domain's id.
-        let domains = self.get(Target::under("/v3", ["domains"])).await;
-        for domain in list(&domains.unwrap_or_default(), "domains") {
-            let suffix = format!("@{}", domain["name"].as_str().unwrap_or_default());
-            let name = text.strip_suffix(&suffix).unwrap_or(text);
-            let domain_id = domain["id"].as_str().unwrap_or_default();
-            searches.push(
-                users
-                    .filtered_by("name", name)
-                    .filtered_by("domain_id", domain_id),
-            );
+        if let Some((name, domain_name)) = text.rsplit_once('@')
+            && let Some(domain_id) = self.domain_id(domain_name).await?
+        {
+            let found = self.users_named(name, Some(&domain_id)).await?;
+            if !found.is_empty() {
+                return Ok(found);
+            }
         }
+
+        // Keystone lists the users of an LDAP domain only if it is given that domain's id. With such
+        // domains it can also refuse a search that names none.
+        let in_any_domain = self.users_named(text, None).await;
+        let domains = self.get(Target::under("/v3", ["domains"])).await?;
         let mut found = Vec::new();
-        for search in searches {
-            found.extend_from_slice(list(&self.get(search).await.unwrap_or_default(), "users"));
+        let mut failure = None;
+        for domain in list(&domains, "domains") {
+            match self.users_named(text, domain["id"].as_str()).await {
+                Ok(users) => found.extend(users),
+                Err(problem) => failure = Some(problem),
+            }
         }
-        Ok(found)
+        if domains["truncated"] == true {
+            failure = Some("Keystone's list_limit cuts off its domains; give name@Domain".into());
+        }
+        found.extend(in_any_domain.unwrap_or_default());
+        match failure {
+            Some(problem) if found.is_empty() => Err(problem),
+            _ => Ok(found),
+        }
+    }
+
+    async fn users_named(
+        &self,
+        name: &str,
+        domain_id: Option<&str>,
+    ) -> Result<Vec<Value>, Problem> {
+        let mut target = Target::under("/v3", ["users"]).filtered_by("name", name);
+        if let Some(id) = domain_id {
+            target = target.filtered_by("domain_id", id);
+        }
+        Ok(list(&self.get(target).await?, "users").to_vec())
+    }
+
+    /// Finds a domain by its name, in any letter case. The second filter is for databases that
+    /// compare names case-sensitively.
+    async fn domain_id(&self, name: &str) -> Result<Option<String>, Problem> {
+        let has_name = |domain: &&Value| {
+            domain["name"].as_str().map(str::to_lowercase) == Some(name.to_lowercase())
+        };
+        for filter in ["name", "name__icontains"] {
+            let target = Target::under("/v3", ["domains"]).filtered_by(filter, name);
+            let found = self.get(target).await?;
+            if let Some(domain) = list(&found, "domains").iter().find(has_name) {
+                return Ok(domain["id"].as_str().map(str::to_owned));
+            }
+        }
+        Ok(None)
     }
 
     /// Returns `name@Domain`, or `None` if `user` is null because it has been deleted.

@@ -96,6 +96,11 @@ impl Rollout {
         }
     }
 
+    /// Returns the callers in the rows.
+    pub fn callers(&self) -> BTreeSet<User> {
+        self.rows.keys().filter_map(|key| key.caller).collect()
+    }
+
     /// Returns the rows. Those that would break without an error come first.
     pub fn rows<'a>(&'a self, users: &'a Users) -> Vec<RolloutRow<'a>> {
         let mut rows = Vec::new();
@@ -131,7 +136,7 @@ impl Rollout {
         if self.exemptions.is_empty() {
             return String::new();
         }
-        let in_force = log.latest_policy();
+        let in_force = log.history.latest_policy();
         let mut sections: BTreeMap<String, BTreeMap<List, BTreeSet<&str>>> = BTreeMap::new();
         for (&(rule, user), exemption) in &self.exemptions {
             let list = exemption.list;

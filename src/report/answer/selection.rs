@@ -1,36 +1,31 @@
 //! The `--caller` and `--owner` filters. They are applied after the whole log has been read, because
 //! a user's name may appear only at its end.
 
-use super::affected_users::{Access, Owner, accesses_in};
+use std::collections::{BTreeSet, HashMap};
+
+use super::affected_users::{Access, Owner};
+use super::filters::FilterOptions;
 use super::users::{FoundAs, User, UserMatch, Users};
-use crate::report::coverage::verdict::CoverageGap;
-use crate::report::input::request::Request;
+use crate::report::coverage::gaps::{CoverageGap, Search};
+use crate::report::coverage::notes::Note;
+use crate::report::input::request::NotNamed;
 
-/// The options that select events by user.
-#[derive(clap::Args)]
-pub struct UserOptions {
-    /// Only requests by this user, given as an id or a name, including those made with a trust
-    #[arg(long, value_name = "USER")]
-    caller: Option<String>,
-    /// Only events that may affect this user, given as an id or a name
-    #[arg(long, value_name = "USER")]
-    owner: Option<String>,
-}
-
-/// An access that is printed. Its owner is `None` if the event does not name one.
-pub type Selected = Access<Option<User>>;
-
-/// Both filters, resolved to the users of a log.
+/// Both filters, resolved to the users of a log, and what is known about the rows they selected.
 pub struct Selection<'a> {
-    caller: Option<UserFilter<'a>>,
-    owner: Option<UserFilter<'a>>,
+    callers: Vec<WantedUser<'a>>,
+    owners: Vec<WantedUser<'a>>,
+    /// The users in the selected rows.
+    pub users: BTreeSet<User>,
     has_rows: bool,
+    not_named: NotNamed,
     has_omitted_unknown_caller: bool,
 }
 
-struct UserFilter<'a> {
+/// One value of either filter.
+struct WantedUser<'a> {
     text: &'a str,
     found: UserMatch,
+    search: Search,
     has_omitted_unnamed: bool,
 }
 
@@ -45,105 +40,89 @@ enum Match {
     No,
 }
 
-impl UserOptions {
-    /// Returns the users that the options name.
-    pub fn given(&self) -> Vec<&str> {
-        let given = [&self.caller, &self.owner].into_iter().flatten();
-        given.map(String::as_str).collect()
-    }
-
-    /// Returns the accesses in `request` that could become rows.
-    pub fn accesses_in(&self, request: &Request, users: &mut Users) -> Vec<Access> {
-        let mut accesses = accesses_in(request, users);
-        if self.owner.is_none() {
-            accesses.retain(|access| !matches!(access.owner, Owner::AnyoneExcept(_)));
-        }
-        accesses
-    }
-}
-
 impl<'a> Selection<'a> {
-    /// Finds the users that `options` name.
-    pub fn new(options: &'a UserOptions, users: &mut Users) -> Self {
-        let mut filter = |text: &'a String| UserFilter {
+    /// Finds the users that `options` name. `searches` says for which of them Keystone was asked.
+    pub fn new(
+        options: &'a FilterOptions,
+        users: &mut Users,
+        searches: &HashMap<&str, Search>,
+    ) -> Self {
+        let mut find = |text: &'a String| WantedUser {
             text,
             found: users.find(text),
+            search: searches.get(&**text).copied().unwrap_or(Search::NotAsked),
             has_omitted_unnamed: false,
         };
         Self {
-            caller: options.caller.as_ref().map(&mut filter),
-            owner: options.owner.as_ref().map(&mut filter),
+            callers: options.callers.iter().map(&mut find).collect(),
+            owners: options.owners.iter().map(&mut find).collect(),
+            users: BTreeSet::new(),
             has_rows: false,
+            not_named: NotNamed::default(),
             has_omitted_unknown_caller: false,
         }
     }
 
     /// Returns the rows for one access, and remembers any that was omitted for lack of information.
-    pub fn select(&mut self, access: &Access, users: &Users) -> Vec<Selected> {
-        let owners = match &access.owner {
-            Owner::User(user) => vec![Some(*user)],
-            Owner::Unnamed => vec![None],
+    pub fn select(&mut self, access: Access, users: &Users) -> Vec<Access> {
+        let mut rows = match &access.owner {
             Owner::AnyoneExcept(excepted) => {
-                let wanted = self.owner.iter().flat_map(|filter| &filter.found.users);
-                let affected = wanted.filter(|user| !excepted.contains(user));
-                affected.copied().map(Some).collect()
+                let wanted = self.owners.iter().flat_map(|owner| &owner.found.users);
+                let affected = BTreeSet::from_iter(wanted.filter(|user| !excepted.contains(user)));
+                let row = |&user| access.with_owner(Owner::User(user));
+                affected.into_iter().map(row).collect()
             }
+            Owner::User(_) | Owner::Unnamed | Owner::Nobody => vec![access],
         };
-        let rows = owners.into_iter().map(|owner| access.with_owner(owner));
-        rows.filter(|row| self.accepts(row, users)).collect()
+        rows.retain(|row| self.accepts(row, users));
+        for row in &rows {
+            self.has_rows = true;
+            self.users.extend(row.users());
+            self.not_named.raise_to(row.not_named);
+        }
+        rows
     }
 
-    fn accepts(&mut self, row: &Selected, users: &Users) -> bool {
-        let by_caller = match &self.caller {
-            None => Match::Yes,
-            Some(_) if row.caller.is_none() => Match::CallerUnknown,
-            Some(filter) => filter
-                .test(row.caller, users)
-                .min(filter.test(row.actor, users)),
+    fn accepts(&mut self, row: &Access, users: &Users) -> bool {
+        let by_caller = if row.caller.is_none() && !self.callers.is_empty() {
+            Match::CallerUnknown
+        } else {
+            test(&self.callers, &[row.caller, row.actor], users)
         };
-        let by_owner = match &self.owner {
-            None => Match::Yes,
-            Some(filter) => filter.test(row.owner, users),
-        };
+        let by_owner = test(&self.owners, &[row.owner.user()], users);
         if by_caller == Match::No || by_owner == Match::No {
             return false;
         }
         self.has_omitted_unknown_caller |= by_caller == Match::CallerUnknown;
-        for (filter, result) in [(&mut self.caller, by_caller), (&mut self.owner, by_owner)] {
-            if let Some(filter) = filter {
-                filter.has_omitted_unnamed |= result == Match::NameUnknown;
+        for (filter, result) in [(&mut self.callers, by_caller), (&mut self.owners, by_owner)] {
+            for wanted in filter.iter_mut().filter(|wanted| wanted.is_in_doubt()) {
+                wanted.has_omitted_unnamed |= result == Match::NameUnknown;
             }
         }
-        let is_accepted = by_caller == Match::Yes && by_owner == Match::Yes;
-        self.has_rows |= is_accepted;
-        is_accepted
+        by_caller == Match::Yes && by_owner == Match::Yes
     }
 
     /// Returns the ways in which the filters may have omitted a row. It fails if a filter names
     /// nobody and there are no rows, because that is probably a typing error.
     pub fn gaps(&self, users: &Users) -> Result<Vec<CoverageGap>, String> {
         let mut gaps = Vec::new();
-        for filter in [&self.caller, &self.owner].into_iter().flatten() {
-            if filter.found.found_as == FoundAs::Neither {
+        for wanted in self.callers.iter().chain(&self.owners) {
+            if wanted.found.found_as == FoundAs::Neither {
                 let gap = CoverageGap::UserNotFound {
-                    text: filter.text.to_owned(),
-                    was_keystone_asked: users.was_keystone_asked,
+                    text: wanted.text.to_owned(),
+                    search: wanted.search,
                 };
                 if !self.has_rows {
                     return Err(gap.to_string());
                 }
                 gaps.push(gap);
             }
-            if filter.has_omitted_unnamed {
-                let ids = filter
-                    .found
-                    .users
-                    .iter()
-                    .map(|&user| users.id(user).to_owned());
+            if wanted.has_omitted_unnamed {
+                let ids = wanted.found.users.iter().map(|&user| users.id(user).into());
                 gaps.push(CoverageGap::UnnamedUsersOmitted {
-                    name: filter.text.to_owned(),
+                    name: wanted.text.to_owned(),
                     ids: ids.collect(),
-                    was_keystone_asked: users.was_keystone_asked,
+                    search: wanted.search,
                 });
             }
         }
@@ -152,16 +131,36 @@ impl<'a> Selection<'a> {
         }
         Ok(gaps)
     }
+
+    /// Returns a note if a selected list held more than its event names.
+    pub fn note(&self) -> Option<Note> {
+        let NotNamed { users, items } = self.not_named;
+        (!self.not_named.is_zero()).then_some(Note::ListsCut { users, items })
+    }
 }
 
-impl UserFilter<'_> {
-    fn test(&self, user: Option<User>, users: &Users) -> Match {
-        match user {
-            Some(user) if self.found.users.contains(&user) => Match::Yes,
-            Some(user) if self.found.found_as == FoundAs::Name && users.is_unnamed(user) => {
-                Match::NameUnknown
+/// Returns the best match of any of the `candidates` with any value of `filter`.
+fn test(filter: &[WantedUser], candidates: &[Option<User>], users: &Users) -> Match {
+    if filter.is_empty() {
+        return Match::Yes;
+    }
+    let mut best = Match::No;
+    for wanted in filter {
+        for &user in candidates.iter().flatten() {
+            if wanted.found.users.contains(&user) {
+                return Match::Yes;
             }
-            _ => Match::No,
+            if wanted.is_in_doubt() && users.is_unnamed(user) {
+                best = Match::NameUnknown;
+            }
         }
+    }
+    best
+}
+
+impl WantedUser<'_> {
+    /// Returns whether this is a name that only the log has resolved.
+    fn is_in_doubt(&self) -> bool {
+        self.found.found_as == FoundAs::Name && self.search != Search::Done
     }
 }

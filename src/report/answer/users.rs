@@ -1,6 +1,7 @@
 //! The users that a log mentions. Ids are compared as MariaDB and LDAP compare them, ignoring case
 //! and leading, trailing and repeated spaces.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use jiff::Timestamp;
@@ -18,8 +19,6 @@ pub struct User(usize);
 pub struct Users {
     by_key: HashMap<String, User>,
     all: Vec<KnownUser>,
-    /// Whether `--names` has added Keystone's users to those of the log.
-    pub was_keystone_asked: bool,
 }
 
 struct KnownUser {
@@ -51,8 +50,11 @@ pub enum FoundAs {
 }
 
 /// Returns the form in which all spellings of an id are equal.
-fn key(id: &str) -> String {
-    without_extra_spaces(id).to_ascii_lowercase()
+pub fn key(id: &str) -> Cow<'_, str> {
+    if looks_like_id(id) {
+        return id.into();
+    }
+    without_extra_spaces(id).to_ascii_lowercase().into()
 }
 
 fn without_extra_spaces(id: &str) -> String {
@@ -69,20 +71,20 @@ impl Users {
     /// Returns the user for any text that stands in the place of an id.
     pub fn with_id(&mut self, id: &str) -> User {
         let key = key(id);
-        if let Some(&user) = self.by_key.get(&key) {
+        if let Some(&user) = self.by_key.get(&*key) {
             return user;
         }
         let user = User(self.all.len());
         self.all.push(KnownUser {
             id: if looks_like_id(&key) {
-                key.clone()
+                key.to_string()
             } else {
                 without_extra_spaces(id)
             },
             is_confirmed: false,
             names: Vec::new(),
         });
-        self.by_key.insert(key, user);
+        self.by_key.insert(key.into_owned(), user);
         user
     }
 
@@ -90,7 +92,10 @@ impl Users {
     pub fn principal(&mut self, id: &str) -> User {
         let user = self.with_id(id);
         self.confirm(user);
-        id.clone_into(&mut self.all[user.0].id);
+        let spelling = &mut self.all[user.0].id;
+        if spelling != id && !looks_like_id(spelling) {
+            id.clone_into(spelling);
+        }
         user
     }
 
@@ -123,19 +128,13 @@ impl Users {
     }
 
     pub fn name_of_id(&self, id: &str) -> Option<&str> {
-        self.name(*self.by_key.get(&key(id))?)
+        self.name(*self.by_key.get(&*key(id))?)
     }
 
     /// Returns whether this appears to be a real user whose name is not known.
     pub fn is_unnamed(&self, user: User) -> bool {
         let known = &self.all[user.0];
         known.names.is_empty() && (known.is_confirmed || looks_like_id(&known.id))
-    }
-
-    /// Returns every user whose name is not known.
-    pub fn unnamed(&self) -> Vec<User> {
-        let all = (0..self.all.len()).map(User);
-        all.filter(|&user| self.is_unnamed(user)).collect()
     }
 
     /// Finds the user with this id, and all who have had this name, with or without its domain.

@@ -2,6 +2,7 @@
 //! missing, and which policies were in force.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use jiff::{SignedDuration, Timestamp};
 use serde::Deserialize;
@@ -29,8 +30,8 @@ pub struct Run {
     pub end: RunEnd,
     /// The span of its events in each slot of time that has any.
     slots: BTreeMap<i64, Span>,
-    /// Its policies, in the order in which they took effect.
-    pub policies: Vec<LoggedPolicy>,
+    /// Its policies, by the time at which they took effect and the address of their settings.
+    policies: BTreeMap<(Timestamp, *const Value), LoggedPolicy>,
 }
 
 /// How a run ended.
@@ -41,13 +42,15 @@ pub enum RunEnd {
     Crashed {
         restart: Timestamp,
     },
-    /// It may still be running.
+    /// Its last event is near the end of the log, so it may still be running.
+    Running,
+    /// It has neither a `stopped` event nor a successor.
     Unknown,
 }
 
 /// One policy, as the `rules in force` events describe it.
 pub struct LoggedPolicy {
-    pub settings: Value,
+    pub settings: Rc<Value>,
     pub since: Timestamp,
     /// The numbers of the first and the last event that describe it.
     first_seq: u64,
@@ -71,12 +74,12 @@ impl Run {
             seqs: SeqSet::default(),
             end: RunEnd::Unknown,
             slots: BTreeMap::new(),
-            policies: Vec::new(),
+            policies: BTreeMap::new(),
         }
     }
 
     /// Records the event with number `seq`. Returns false if it has been recorded before.
-    pub fn add(&mut self, event: &AuditEvent, seq: u64) -> bool {
+    pub fn add(&mut self, event: &AuditEvent, seq: u64, policy: Option<Rc<Value>>) -> bool {
         let time = event.time.0;
         self.span.join(Span::at(time));
         let slot = self.slots.entry(time.as_second() / SLOT_SECONDS);
@@ -87,9 +90,7 @@ impl Run {
             self.listen = Some(listen.to_owned());
             self.host = event.host.as_deref().map(str::to_owned);
         }
-        if let Some(rules) = &event.rules
-            && let Ok(settings) = serde_json::from_str(rules.get())
-        {
+        if let Some(settings) = policy {
             self.record_policy(settings, event.since.unwrap_or(event.time).0, seq);
         }
         if matches!(
@@ -110,27 +111,24 @@ impl Run {
         }
     }
 
-    fn is_same_replica(&self, other: &Self) -> bool {
-        let may_share_host = self.host == other.host || self.host.is_none() || other.host.is_none();
-        self.listen.is_some() && self.listen == other.listen && may_share_host
+    fn record_policy(&mut self, settings: Rc<Value>, since: Timestamp, seq: u64) {
+        let entry = self.policies.entry((since, Rc::as_ptr(&settings)));
+        let known = entry.or_insert(LoggedPolicy {
+            settings,
+            since,
+            first_seq: seq,
+            last_seq: seq,
+        });
+        known.first_seq = known.first_seq.min(seq);
+        known.last_seq = known.last_seq.max(seq);
     }
 
-    fn record_policy(&mut self, settings: Value, since: Timestamp, seq: u64) {
-        let is_same =
-            |known: &&mut LoggedPolicy| known.since == since && known.settings == settings;
-        if let Some(known) = self.policies.iter_mut().find(is_same) {
-            known.first_seq = known.first_seq.min(seq);
-            known.last_seq = known.last_seq.max(seq);
-        } else {
-            self.policies.push(LoggedPolicy {
-                settings,
-                since,
-                first_seq: seq,
-                last_seq: seq,
-            });
-        }
-        self.policies
-            .sort_by_key(|rules| (rules.since, rules.first_seq));
+    /// Returns its policies in the order in which they took effect. That goes by their numbers,
+    /// because a clock can be set back.
+    pub fn policies(&self) -> Vec<&LoggedPolicy> {
+        let mut policies = Vec::from_iter(self.policies.values());
+        policies.sort_by_key(|policy| policy.first_seq);
+        policies
     }
 
     /// Returns the time in which the run may have served requests. That is longer than `span` if
@@ -140,7 +138,7 @@ impl Run {
         if self.seqs.missing_at_start() > 0 {
             span.first = Timestamp::MIN;
         }
-        if self.end == RunEnd::Unknown {
+        if matches!(self.end, RunEnd::Running | RunEnd::Unknown) {
             span.last = span.last.checked_add(MAX_SILENCE).unwrap_or(Timestamp::MAX);
         }
         span
@@ -156,27 +154,33 @@ impl Run {
 
     /// Returns whether the run's first known policy was already in force before `time`.
     pub fn began_before(&self, time: Timestamp) -> bool {
-        self.policies
-            .first()
-            .is_some_and(|rules| rules.since < time)
+        self.policies.keys().any(|&(since, _)| since < time)
     }
 
-    /// Returns the times in which the run logged nothing for too long.
-    pub fn silences(&self) -> Vec<Span> {
-        silences_between(self.slots.values().copied())
+    /// Returns the times in which the run was logging. A long silence ends one.
+    pub fn active_spans(&self) -> Vec<Span> {
+        let mut spans: Vec<Span> = Vec::new();
+        for &slot in self.slots.values() {
+            match spans.last_mut() {
+                Some(span) if slot.first.duration_since(span.last) <= MAX_SILENCE => {
+                    span.join(slot)
+                }
+                _ => spans.push(slot),
+            }
+        }
+        spans
     }
 
     /// Divides `span` by policy.
     pub fn intervals(&self) -> Vec<PolicyInterval<'_>> {
         let mut intervals = Vec::new();
-        let mut add = |first, last, rules| {
-            let span = Span {
-                first: self.span.first.max(first),
-                last,
-            };
+        let mut add = |start, end, rules| {
+            let mut span = Span::between(start, end);
+            span.first = span.first.max(self.span.first);
             intervals.push(PolicyInterval { span, rules });
         };
-        match self.policies.first() {
+        let policies = self.policies();
+        match policies.first() {
             None => add(self.span.first, self.span.last, None),
             // The second event of a run has its first policy, and it serves nothing before that.
             Some(rules) if rules.first_seq > 2 && self.span.first < rules.since => {
@@ -184,12 +188,11 @@ impl Run {
             }
             Some(_) => {}
         }
-        for (index, rules) in self.policies.iter().enumerate() {
-            let next = self.policies.get(index + 1);
+        for (index, &rules) in policies.iter().enumerate() {
+            let next = policies.get(index + 1);
             let end = next.map_or(self.span.last, |next| next.since);
             // The events that are missing after this policy's last mention may include a reload.
-            let gap = self.seqs.gaps().find(|gap| gap.first > rules.last_seq);
-            match gap {
+            match self.seqs.gap_after(rules.last_seq) {
                 Some(gap) if gap.times.first < end => {
                     add(rules.since, gap.times.first, Some(rules));
                     add(gap.times.first, end, None);
@@ -202,6 +205,11 @@ impl Run {
 }
 
 impl PolicyInterval<'_> {
+    /// Returns whether `rule` is known to be off.
+    pub fn is_off(&self, rule: RuleName) -> bool {
+        self.mode(rule) == Some(Mode::Off)
+    }
+
     /// Returns the mode of `rule`, or `None` if it is not known.
     pub fn mode(&self, rule: RuleName) -> Option<Mode> {
         let Some(settings) = self.rules?.settings.get(<&str>::from(rule)) else {
@@ -210,44 +218,4 @@ impl PolicyInterval<'_> {
         };
         Mode::deserialize(&settings["mode"]).ok()
     }
-}
-
-/// Marks each run as crashed that has no stop, and is followed by a run of the same replica.
-pub fn find_crashes(runs: &mut BTreeMap<String, Run>) {
-    let mut crashes = Vec::new();
-    for run in runs.values().filter(|run| run.end == RunEnd::Unknown) {
-        let is_successor = |other: &&Run| {
-            other.id != run.id && other.is_same_replica(run) && other.span.first >= run.span.last
-        };
-        let starts = runs
-            .values()
-            .filter(is_successor)
-            .map(|next| next.span.first);
-        if let Some(restart) = starts.min() {
-            crashes.push((run.id.clone(), restart));
-        }
-    }
-    for (id, restart) in crashes {
-        if let Some(run) = runs.get_mut(&id) {
-            run.end = RunEnd::Crashed { restart };
-        }
-    }
-}
-
-/// Returns the gaps of more than `MAX_SILENCE` between `spans`, which must be sorted by their
-/// starts.
-pub fn silences_between(spans: impl Iterator<Item = Span>) -> Vec<Span> {
-    let mut silences = Vec::new();
-    let mut so_far = Span::EMPTY;
-    for span in spans {
-        let gap = Span {
-            first: so_far.last,
-            last: span.first,
-        };
-        if !so_far.is_empty() && gap.length() > MAX_SILENCE {
-            silences.push(gap);
-        }
-        so_far.join(span);
-    }
-    silences
 }

@@ -21,7 +21,6 @@ struct SeqRange {
 
 /// Consecutive numbers that are missing between two events.
 pub struct Gap {
-    pub first: u64,
     pub count: u64,
     /// The time from the event before the gap to the event after it.
     pub times: Span,
@@ -64,10 +63,18 @@ impl SeqSet {
 
     /// Iterates over the gaps in ascending order.
     pub fn gaps(&self) -> impl Iterator<Item = Gap> {
-        let neighbours = self.ranges.values().zip(self.ranges.iter().skip(1));
-        neighbours.map(|(before, (&next, after))| Gap {
-            first: before.last + 1,
-            count: next - before.last - 1,
+        self.ranges
+            .keys()
+            .filter_map(|&first| self.gap_after(first))
+    }
+
+    /// Returns the first gap after `number`, which is in the set.
+    pub fn gap_after(&self, number: u64) -> Option<Gap> {
+        let (_, before) = self.ranges.range(..=number).next_back()?;
+        let first = before.last.checked_add(1)?;
+        let (&next, after) = self.ranges.range(first..).next()?;
+        Some(Gap {
+            count: next - first,
             times: Span::between(before.times.last, after.times.first),
         })
     }
@@ -92,12 +99,10 @@ mod tests {
             }
             let mut missing: Vec<_> = (1..=seqs.missing_at_start()).collect();
             for gap in seqs.gaps() {
-                let next = gap.first + gap.count;
-                assert_eq!(
-                    gap.times,
-                    Span::between(second(gap.first - 1), second(next))
-                );
-                missing.extend(gap.first..next);
+                let before = gap.times.first.as_second().cast_unsigned();
+                let next = before + 1 + gap.count;
+                assert_eq!(gap.times.last, second(next));
+                missing.extend(before + 1..next);
             }
             let expected = (1..*seen.last().unwrap()).filter(|number| !seen.contains(number));
             assert_eq!(missing, Vec::from_iter(expected));

@@ -15,6 +15,8 @@ const MAX_NAMED: usize = 10;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Damage {
     TextFormat,
+    /// The file is one JSON array, whose events are spread over several lines.
+    JsonArray,
     /// `journalctl -o json` has omitted a long message.
     LeftOut,
     /// The line is truncated or garbled, or another program quotes it.
@@ -29,6 +31,8 @@ pub struct FileStatus {
     period: Period,
     /// The number of the line that is being read.
     pub line: u64,
+    /// Whether the first line is `[` alone. That is harmless if each event has one line.
+    pub is_json_array: bool,
     good_lines: u64,
     damaged: BTreeMap<Damage, DamagedLines>,
     read_error: Option<io::Error>,
@@ -50,6 +54,7 @@ impl FileStatus {
             name,
             period,
             line: 0,
+            is_json_array: false,
             good_lines: 0,
             damaged: BTreeMap::new(),
             read_error: None,
@@ -80,6 +85,10 @@ impl FileStatus {
     }
 
     pub fn finish(&mut self) {
+        if self.is_json_array && self.good_lines == 0 {
+            self.damaged.clear();
+            self.record_damage(Damage::JsonArray);
+        }
         self.place_damage_before(Timestamp::MAX);
     }
 
@@ -114,9 +123,12 @@ impl FileStatus {
     pub fn problems(&self) -> Vec<String> {
         let name = &self.name;
         let mut problems = Vec::new();
+        let has_known_cause = [Damage::TextFormat, Damage::JsonArray]
+            .iter()
+            .any(|damage| self.damaged.contains_key(damage));
         if self.line == 0 {
             problems.push(format!("{name}: it is empty."));
-        } else if self.good_lines == 0 && !self.damaged.contains_key(&Damage::TextFormat) {
+        } else if self.good_lines == 0 && !has_known_cause {
             problems.push(format!(
                 "{name}: no line in it is from trustgate. A report needs the audit file or the \
                  gateway's standard error, in the JSON format."
@@ -138,6 +150,7 @@ impl Damage {
             Self::TextFormat => format!(
                 "{count} line(s) in the text format cannot be used. Set server.log_format = \"json\""
             ),
+            Self::JsonArray => "it is a JSON array. Pipe it through jq -c '.[]'".into(),
             Self::LeftOut => {
                 format!("journalctl has left {count} long line(s) out. Run it with --all")
             }

@@ -10,6 +10,9 @@ use super::lines::STANDARD_INPUT;
 use crate::config::Config;
 use crate::report::say;
 
+/// The root of a file system has this directory, which only root may read.
+const LOST_AND_FOUND: &[u8] = b"lost+found";
+
 /// Returns the files to read. A directory stands for every file below it.
 pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathBuf>, String> {
     if arguments.is_empty() {
@@ -21,7 +24,7 @@ pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathB
             files.push(path.clone());
             continue;
         }
-        let found = files_below(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        let found = files_below(path)?;
         if found.is_empty() {
             return Err(format!("{}: the directory has no files", path.display()));
         }
@@ -33,11 +36,27 @@ pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathB
 fn default_files(config: Option<&Path>) -> Result<Vec<PathBuf>, String> {
     if let Some(config) = config {
         match Config::audit_file_in(config).map_err(|error| error.to_string())? {
-            Some(audit_file) => return with_rotations(&audit_file),
+            Some(audit_file) => return audit_files(&audit_file),
             None => say("The config has no [audit_log] section, so standard input is read."),
         }
     }
     Ok(vec![STANDARD_INPUT.into()])
+}
+
+/// Returns the audit file with its rotations. If it is a symbolic link, either the link or its
+/// target may be the one that is rotated.
+fn audit_files(audit_file: &Path) -> Result<Vec<PathBuf>, String> {
+    let mut files = with_rotations(audit_file)?;
+    if let Ok(target) = fs::read_link(audit_file) {
+        let in_directory = audit_file.with_file_name(target);
+        let target = fs::canonicalize(&in_directory).unwrap_or(in_directory);
+        files.retain(|file| file_name(file) != file_name(audit_file));
+        files.extend(with_rotations(&target)?);
+    }
+    if files.is_empty() {
+        return Err(format!("{}: there is no such file", audit_file.display()));
+    }
+    Ok(files)
 }
 
 /// Returns the audit file, and its rotations such as `audit.log.2.gz` and `audit.log-20261220`.
@@ -50,9 +69,6 @@ fn with_rotations(audit_file: &Path) -> Result<Vec<PathBuf>, String> {
         let suffix = file_name(file).strip_prefix(file_name(&audit_file));
         matches!(suffix, Some([] | [b'.' | b'-', ..])) && file.is_file()
     });
-    if files.is_empty() {
-        return Err(failed(io::ErrorKind::NotFound.into()));
-    }
     Ok(files)
 }
 
@@ -61,12 +77,13 @@ fn file_name(path: &Path) -> &[u8] {
 }
 
 /// Lists regular files recursively. Links to directories are not followed, because they can loop.
-fn files_below(directory: &Path) -> io::Result<Vec<PathBuf>> {
+fn files_below(directory: &Path) -> Result<Vec<PathBuf>, String> {
+    let failed = |error| format!("{}: {error}", directory.display());
     let mut files = Vec::new();
-    for path in entries_of(directory)? {
+    for path in entries_of(directory).map_err(failed)? {
         if path.is_file() {
             files.push(path);
-        } else if path.is_dir() && !path.is_symlink() {
+        } else if path.is_dir() && !path.is_symlink() && file_name(&path) != LOST_AND_FOUND {
             files.extend(files_below(&path)?);
         }
     }

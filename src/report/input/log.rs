@@ -5,7 +5,6 @@ use std::mem::take;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
-use serde_json::Value;
 
 use super::damage::{Damage, FileStatus};
 use super::extract::Extractor;
@@ -15,23 +14,16 @@ use super::progress::Progress;
 use super::request::Request;
 use crate::policy::Outcome;
 use crate::report::answer::users::Users;
-use crate::report::coverage::runs::{Run, find_crashes};
+use crate::report::coverage::history::History;
 use crate::report::coverage::suppressed::SuppressedAttempts;
-use crate::report::time::{Period, Span, Tally};
+use crate::report::time::Period;
 use crate::telemetry::{AuditEvent, EventKind};
 
 /// What the files say about the log itself.
 pub struct Log {
     pub period: Period,
     pub users: Users,
-    /// All of the gateway's events and request lines.
-    pub lines: Tally,
-    /// The runs, by their ids.
-    pub runs: BTreeMap<String, Run>,
-    /// The time of the events that have no sequence number, as before release 0.3.0.
-    pub unnumbered: Span,
-    /// The `rules in force` events among those.
-    pub unnumbered_policies: BTreeMap<Timestamp, Value>,
+    pub history: History,
     /// The count in each `log lines dropped` line of the period.
     pub dropped: BTreeMap<Timestamp, u64>,
     pub suppressed: SuppressedAttempts,
@@ -41,7 +33,7 @@ pub struct Log {
 struct Reader<V> {
     log: Log,
     visit: V,
-    /// The `write started` events whose result has not been read yet, as JSON.
+    /// The period's `write started` events whose result has not been read yet, as JSON.
     unfinished_writes: BTreeMap<EventId, String>,
     /// The `write started` events whose result was read first. Files can come in any order.
     finished_writes: BTreeSet<EventId>,
@@ -72,10 +64,10 @@ impl Log {
         reader.visit_unfinished_writes();
 
         let mut log = reader.log;
-        if log.lines.count == 0 {
+        if log.history.lines.count == 0 {
             return Err(log.problems().join(" "));
         }
-        find_crashes(&mut log.runs);
+        log.history.finish();
         Ok(log)
     }
 
@@ -83,66 +75,16 @@ impl Log {
         Self {
             period,
             users: Users::default(),
-            lines: Tally::default(),
-            runs: BTreeMap::new(),
-            unnumbered: Span::EMPTY,
-            unnumbered_policies: BTreeMap::new(),
+            history: History::new(),
             dropped: BTreeMap::new(),
             suppressed: SuppressedAttempts::default(),
             files: Vec::new(),
         }
     }
 
-    /// Returns the time from the first numbered event to the last.
-    pub fn numbered_span(&self) -> Span {
-        self.runs.values().map(|run| run.span).collect()
-    }
-
-    /// Iterates over the runs that may have served requests during the period.
-    pub fn runs_in_period(&self) -> impl Iterator<Item = &Run> {
-        self.runs
-            .values()
-            .filter(|run| self.period.overlaps(run.possible_span()))
-    }
-
-    /// Returns the policy of the run that logged last, whatever the period.
-    pub fn latest_policy(&self) -> Option<&Value> {
-        match self.runs.values().max_by_key(|run| run.span.last) {
-            Some(run) => Some(&run.policies.last()?.settings),
-            None => self.unnumbered_policies.values().next_back(),
-        }
-    }
-
     /// Returns a sentence for each file that could not be read in full.
     pub fn problems(&self) -> Vec<String> {
         self.files.iter().flat_map(FileStatus::problems).collect()
-    }
-
-    fn record_unnumbered(&mut self, event: &AuditEvent) {
-        let time = event.time.0;
-        // Since 0.3.0, a guarded request is numbered whenever it could matter to a report.
-        let needs_number = match event.kind {
-            EventKind::Request => match event.outcome {
-                Some(outcome) => outcome.took_effect(),
-                None => event.decision.is_some(),
-            },
-            EventKind::LinesDropped => false,
-            _ => true,
-        };
-        if needs_number {
-            self.unnumbered.join(Span::at(time));
-        }
-        if let Some(rules) = &event.rules
-            && let Ok(settings) = serde_json::from_str(rules.get())
-        {
-            self.unnumbered_policies.insert(time, settings);
-        }
-        if event.kind == EventKind::LinesDropped
-            && let Some(count) = event.count
-            && self.period.contains(time)
-        {
-            self.dropped.insert(time, count.0);
-        }
     }
 }
 
@@ -167,6 +109,9 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
             };
             status.line += 1;
             match line {
+                Line::Whole(bytes) if status.line == 1 && bytes.trim_ascii() == b"[" => {
+                    status.is_json_array = true;
+                }
                 Line::Whole(bytes) => extractor.feed(bytes, &mut |found| match found {
                     Ok(event) => {
                         status.record_event(event.time.0);
@@ -187,43 +132,42 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
     }
 
     fn add(&mut self, event: AuditEvent) {
-        self.log.lines.record(event.time.0);
-        if let (Some(run_id), Some(seq)) = (event.run.as_deref(), event.seq) {
-            let run = self.log.runs.entry(run_id.to_owned());
-            let is_new = run.or_insert_with(|| Run::new(run_id)).add(&event, seq.0);
-            if !is_new {
-                return;
-            }
-            self.match_write(&event, (run_id.to_owned(), seq.0));
-        } else if is_suppressed_failure(&event) {
+        if is_suppressed_failure(&event) || !self.log.history.add(&event) {
             return;
-        } else {
-            self.log.record_unnumbered(&event);
         }
-        if event.kind == EventKind::AttemptsSuppressed {
-            self.log.suppressed.add(&event, self.log.period);
+        let time = event.time.0;
+        let is_in_period = self.log.period.contains(time);
+        if is_in_period {
+            self.match_write(&event);
         }
-        let is_guarded = event.outcome.is_some() || event.decision.is_some();
-        if event.kind == EventKind::Request && is_guarded {
-            self.visit_request(event);
+        match (event.kind, event.count) {
+            (EventKind::Request, _) if event.outcome.is_some() || event.decision.is_some() => {
+                self.visit_request(event);
+            }
+            (EventKind::AttemptsSuppressed, _) => self.log.suppressed.add(&event, self.log.period),
+            (EventKind::LinesDropped, Some(count)) if is_in_period => {
+                self.log.dropped.insert(time, count.0);
+            }
+            _ => {}
         }
     }
 
-    /// Pairs each `write started` event with the `request` event that has its result.
-    fn match_write(&mut self, event: &AuditEvent, id: EventId) {
-        if event.kind == EventKind::WriteStarted && !self.finished_writes.remove(&id) {
-            let json = serde_json::to_string(event).unwrap_or_default();
-            self.unfinished_writes.insert(id, json);
+    /// Pairs each `write started` event with the `request` event that has its result. A write that
+    /// ends after the period stays unfinished, because it may have taken effect within it.
+    fn match_write(&mut self, event: &AuditEvent) {
+        let (Some(run), Some(seq)) = (event.run.as_deref(), event.seq) else {
+            return;
+        };
+        if event.kind == EventKind::WriteStarted {
+            let id = (run.to_owned(), seq.0);
+            if !self.finished_writes.remove(&id) {
+                let json = serde_json::to_string(event).unwrap_or_default();
+                self.unfinished_writes.insert(id, json);
+            }
         } else if let Some(started_seq) = event.started_seq {
-            // A write that ends after the period may still have taken effect within it.
-            let is_after_period = self
-                .log
-                .period
-                .until
-                .is_some_and(|until| event.time.0 > until);
-            let started = (id.0, started_seq.0);
-            if !is_after_period && self.unfinished_writes.remove(&started).is_none() {
-                self.finished_writes.insert(started);
+            let id = (run.to_owned(), started_seq.0);
+            if self.unfinished_writes.remove(&id).is_none() {
+                self.finished_writes.insert(id);
             }
         }
     }
@@ -246,6 +190,10 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
             let user = users.principal(id);
             users.add_name(user, name, time);
         }
+        if let (Some(id), Some(name)) = (&event.owner, &event.owner_name) {
+            let user = users.with_id(id);
+            users.add_name(user, name, time);
+        }
         if !self.log.period.contains(time) {
             return;
         }
@@ -261,9 +209,10 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
     }
 }
 
-/// Returns whether a line without a number is an unidentified caller's request that Keystone failed
-/// to answer. That is the only `unknown` outcome that a budget can suppress.
+/// Returns whether this is the ordinary line of an unidentified caller's request that Keystone
+/// failed to answer. That is the only `unknown` outcome that a budget can suppress.
 fn is_suppressed_failure(line: &AuditEvent) -> bool {
     let has_failed = line.status.is_some_and(|status| status.0 >= 400);
-    line.outcome == Some(Outcome::Unknown) && line.caller.is_none() && has_failed
+    let is_anonymous_line = line.seq.is_none() && line.caller.is_none();
+    is_anonymous_line && line.outcome == Some(Outcome::Unknown) && has_failed
 }

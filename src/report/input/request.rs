@@ -1,18 +1,40 @@
 //! A guarded request, as the reports see it.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 
 use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
 
 use crate::policy::{Outcome, Reason, RuleName};
-use crate::request::Rejection;
-use crate::telemetry::{AuditEvent, Text, redact};
+use crate::report::answer::users::may_be_anyone;
+use crate::request::{Rejection, is_write};
+use crate::telemetry::{AuditEvent, Count, Text, redact};
 
 /// The event of a guarded request, with the fields that older releases did not log filled in.
 pub struct Request<'a> {
     pub event: AuditEvent<'a>,
     pub rule: RuleName,
     pub outcome: Outcome,
+}
+
+/// The numbers of users and of items that a list held, and that did not fit in its event.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub struct NotNamed {
+    pub users: u64,
+    pub items: u64,
+}
+
+impl NotNamed {
+    pub fn is_zero(&self) -> bool {
+        *self == Self::default()
+    }
+
+    /// Raises each number to that of `other`.
+    pub fn raise_to(&mut self, other: Self) {
+        self.users = self.users.max(other.users);
+        self.items = self.items.max(other.items);
+    }
 }
 
 impl Request<'_> {
@@ -57,6 +79,52 @@ impl Request<'_> {
         self.method().eq_ignore_ascii_case("GET") || self.is_head()
     }
 
+    /// Returns whether the caller comes from a path, in a spelling that could be any user's.
+    pub fn has_odd_caller(&self) -> bool {
+        self.event.caller_name.is_none()
+            && self.event.caller.as_deref() == self.event.owner.as_deref()
+            && self.rule == RuleName::Changes
+            && self.caller().is_some_and(may_be_anyone)
+    }
+
+    pub fn is_login(&self) -> bool {
+        self.outcome == Outcome::Login
+    }
+
+    /// Returns whether this is a write that is recorded even if it is to the caller's own items.
+    pub fn is_recorded_write(&self) -> bool {
+        let event = &self.event;
+        let is_own_event = self.outcome == Outcome::Own && event.seq.is_some();
+        let has_started = event.started_seq.is_some();
+        is_write(self.method()) && (self.rule == RuleName::Changes || is_own_event || has_started)
+    }
+
+    /// Returns whether this is a write that has no owner to find, such as a new project. An
+    /// ambiguous target has no `item_type`, and could be any route.
+    pub fn concerns_nobody(&self) -> bool {
+        let is_other_rules = |rule: RuleName| !rule.is_record_only() && self.is_guarded_by(rule);
+        self.rule == RuleName::Changes
+            && self.event.owner.is_none()
+            && self.event.item_type.is_some()
+            && !RuleName::all().any(is_other_rules)
+    }
+
+    /// Returns how many users and items the reply held beyond those that the event names.
+    pub fn not_named(&self) -> NotNamed {
+        let beyond = |count: Option<Count>, listed: &[Text]| {
+            count.map_or(0, |count| count.0.saturating_sub(listed.len() as u64))
+        };
+        NotNamed {
+            users: beyond(self.event.shown_count, self.shown()),
+            items: beyond(self.event.item_count, self.items()),
+        }
+    }
+
+    /// Returns the ids that the event lists as `items`.
+    pub fn items(&self) -> &[Text<'_>] {
+        self.event.items.as_deref().unwrap_or_default()
+    }
+
     pub fn is_head(&self) -> bool {
         self.method().eq_ignore_ascii_case("HEAD")
     }
@@ -74,8 +142,7 @@ impl Request<'_> {
 
     /// Returns whether more users' items were shown than the event lists.
     pub fn is_shown_truncated(&self) -> bool {
-        let listed = self.shown().len() as u64;
-        self.event.shown_count.is_some_and(|count| count.0 > listed)
+        self.not_named().users > 0
     }
 
     /// Returns the users whom the request targets, which may include the caller. Filters count only
@@ -93,12 +160,21 @@ impl Request<'_> {
         pairs.map(|(_, user)| user).collect()
     }
 
+    /// Returns whether one of `rules` guards the request's route. No rules stand for all.
+    pub fn is_guarded_by_any(&self, rules: &BTreeSet<RuleName>) -> bool {
+        rules.is_empty() || rules.iter().any(|&rule| self.is_guarded_by(rule))
+    }
+
     /// Returns whether `rule` guards the request's route. An event names only the rule that made
     /// the decision, and a route can fall under several.
     pub fn is_guarded_by(&self, rule: RuleName) -> bool {
         let path = self.path();
         if rule == self.rule {
             true
+        } else if self.is_login() {
+            rule == RuleName::Logins
+        } else if rule == RuleName::Changes {
+            is_write(self.method())
         } else if path.contains(redact::HIDDEN) || path.ends_with(redact::CUT) {
             // The route is not known, so any rule for this method may guard it.
             rule.guards_method(self.method())

@@ -9,7 +9,11 @@ use tabwriter::TabWriter;
 
 use crate::report::coverage::verdict::Verdict;
 use crate::report::time::{Tally, short};
+use crate::telemetry::redact::CUT;
 use crate::util::printable;
+
+/// A longer cell would widen every row of its table.
+const MAX_CELL_CHARS: usize = 100;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -43,7 +47,7 @@ impl Table {
             .into_iter()
             .chain(rows.iter().map(cell));
         for (line, cell) in self.lines.iter_mut().zip(cells) {
-            line.push(printable(&cell).into_owned());
+            line.push(shortened(&printable(&cell)));
         }
     }
 
@@ -63,6 +67,18 @@ impl Table {
         writer.flush()?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
+}
+
+/// Leaves out the middle of a long cell. The ends of a path say the most.
+fn shortened(cell: &str) -> String {
+    let length = cell.chars().count();
+    if length <= MAX_CELL_CHARS {
+        return cell.to_owned();
+    }
+    let kept = (MAX_CELL_CHARS - CUT.len()) / 2;
+    let start: String = cell.chars().take(kept).collect();
+    let end: String = cell.chars().skip(length - kept).collect();
+    format!("{start}{CUT}{end}")
 }
 
 /// Labels things by name, and adds the id if several share a name.
@@ -92,45 +108,68 @@ impl<'a> Labels<'a> {
     }
 }
 
-/// Formats the rows as a table, followed by `advice` and the verdict.
-pub fn table<R: Row>(rows: &[R], advice: &str, verdict: &Verdict) -> io::Result<String> {
+/// Writes the rows as a table, followed by `advice` and the verdict.
+pub fn table<R: Row>(
+    rows: impl Iterator<Item = io::Result<R>>,
+    advice: &str,
+    verdict: &Verdict,
+    output: &mut impl Write,
+) -> io::Result<()> {
+    let rows = rows.collect::<io::Result<Vec<R>>>()?;
     let answer = if !rows.is_empty() {
-        R::table(rows).aligned()? + advice
+        R::table(&rows).aligned()? + advice
     } else if verdict.is_complete() {
         format!("{}\n", R::ALL_CLEAR)
     } else {
         "No rows were found, but some may be missing.\n".into()
     };
-    Ok(format!("{answer}\n{verdict}"))
+    write!(output, "{answer}\n{verdict}")
 }
 
-/// Formats the rows as one JSON array, with a row on each line.
-pub fn json<R: Row>(rows: &[R]) -> io::Result<String> {
-    if rows.is_empty() {
-        return Ok("[]\n".into());
-    }
-    let mut lines = Vec::new();
+/// Writes the rows as one JSON array, with a row on each line.
+pub fn json<R: Row>(
+    rows: impl Iterator<Item = io::Result<R>>,
+    output: &mut impl Write,
+) -> io::Result<()> {
+    let mut is_empty = true;
     for row in rows {
-        lines.push(format!("  {}", printable(&serde_json::to_string(row)?)));
+        let before = if is_empty { "[" } else { "," };
+        write!(
+            output,
+            "{before}\n  {}",
+            printable(&serde_json::to_string(&row?)?)
+        )?;
+        is_empty = false;
     }
-    Ok(format!("[\n{}\n]\n", lines.join(",\n")))
+    writeln!(output, "{}", if is_empty { "[]" } else { "\n]" })
 }
 
-/// Formats the rows as CSV.
-pub fn csv<R: Row>(rows: &[R]) -> io::Result<String> {
-    let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(R::KEYS)?;
+/// Writes the rows as CSV.
+pub fn csv<R: Row>(
+    rows: impl Iterator<Item = io::Result<R>>,
+    output: &mut impl Write,
+) -> io::Result<()> {
+    let mut writer = csv::Writer::from_writer(output);
+    writer.write_record(R::KEYS).map_err(io_error)?;
     for row in rows {
-        let fields = serde_json::to_value(row)?;
+        let fields = serde_json::to_value(row?)?;
         debug_assert_eq!(
             fields.as_object().map(serde_json::Map::len),
             Some(R::KEYS.len()),
             "a field of the row is missing from its keys"
         );
-        writer.write_record(R::KEYS.iter().map(|key| csv_cell(&fields[key])))?;
+        let cells = R::KEYS.iter().map(|key| csv_cell(&fields[key]));
+        writer.write_record(cells).map_err(io_error)?;
     }
-    let bytes = writer.into_inner().map_err(|error| error.into_error())?;
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
+    writer.flush()
+}
+
+/// Keeps an error's kind, by which a closed pipe is recognized.
+fn io_error(error: csv::Error) -> io::Error {
+    match error.kind() {
+        csv::ErrorKind::Io(cause) => io::Error::new(cause.kind(), error),
+        _ => error.into(),
+    }
 }
 
 fn csv_cell(value: &Value) -> String {
@@ -141,6 +180,7 @@ fn csv_cell(value: &Value) -> String {
             format!("'{}", printable(text))
         }
         Value::String(text) => printable(text).into_owned(),
+        Value::Array(values) => Vec::from_iter(values.iter().map(csv_cell)).join(","),
         number => number.to_string(),
     }
 }

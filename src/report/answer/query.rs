@@ -1,0 +1,77 @@
+//! The steps that `access` and `events` share, from reading the log to their verdict.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use super::affected_users::Access;
+use super::filters::{EventFilter, FilterOptions};
+use super::names::Directory;
+use super::selection::Selection;
+use crate::policy::{Outcome, RuleName};
+use crate::report::coverage::Subject;
+use crate::report::coverage::cascades::Cascades;
+use crate::report::coverage::verdict::Verdict;
+use crate::report::input::log::Log;
+use crate::report::input::request::Request;
+use crate::report::options::Options;
+
+/// A search whose log has been read.
+pub struct Query<'a> {
+    pub log: Log,
+    directory: Directory,
+    pub selection: Selection<'a>,
+    pub verdict: Verdict,
+}
+
+impl<'a> Query<'a> {
+    /// Reads the log, and calls `collect` with the accesses of each event that could have rows.
+    pub fn run(
+        options: &Options,
+        config: Option<&Path>,
+        filters: &'a FilterOptions,
+        mut collect: impl FnMut(&Request, Vec<Access>),
+    ) -> Result<Self, String> {
+        let mut rules = options.rules();
+        let mut filter = EventFilter::new(filters, rules.contains(&RuleName::Logins));
+        let mut cascades = Cascades::default();
+        let (mut log, mut directory) = options.read_log(config, |request, users| {
+            cascades.add(request);
+            if request.is_guarded_by_any(&rules) {
+                collect(request, filter.accesses_in(request, users));
+            }
+        })?;
+
+        if rules.is_empty() && filters.outcomes == [Outcome::Login] {
+            rules.insert(RuleName::Logins);
+        }
+        let needs_logins = filters.outcomes.contains(&Outcome::Login);
+        let subject = Subject::Events {
+            rules,
+            needs_logins,
+        };
+        let mut verdict = options.verdict(&log, subject);
+        if filters.is_about_items() {
+            verdict.notes.extend(cascades.note());
+        }
+        verdict.notes.extend(filter.notes());
+
+        let search = |text| (text, directory.search(text, &mut log.users));
+        let searches: HashMap<_, _> = filters.users().map(search).collect();
+        Ok(Self {
+            selection: Selection::new(filters, &mut log.users, &searches),
+            log,
+            directory,
+            verdict,
+        })
+    }
+
+    /// Completes the verdict and the names, once the rows have been selected.
+    pub fn finish(&mut self) -> Result<(), String> {
+        let users = &mut self.log.users;
+        self.verdict.gaps.extend(self.selection.gaps(users)?);
+        self.verdict.notes.extend(self.selection.note());
+        let printed = self.selection.users.iter().copied();
+        self.directory.add_names(printed, users);
+        Ok(())
+    }
+}

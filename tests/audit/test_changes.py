@@ -1,0 +1,231 @@
+"""The `changes` rule, on MariaDB: every write has its event, and no reply changes."""
+
+import json
+import re
+import sys
+import uuid
+
+import pytest
+from lab.cloud import LIST, TOKENS, expect
+from lab.gateway import FURTHER_RULES, RECORDING, Gateway
+from support.checks import calls_to, line_of, report_rows, run, stop
+from support.client import Client
+from support.scripted import error_body
+
+CREDENTIALS = "/v3/credentials"
+TOKEN_ROUTES = re.compile(
+    r"/v3/(auth/tokens|auth/OS-FEDERATION/.*|ec2tokens|s3tokens|OS-OAUTH2/token"
+    r"|OS-OAUTH1/(request|access)_token|.*/protocols/[^/]*/auth)"
+)
+PRINT_ROUTES = """
+import json
+from keystone.conf import configure
+configure()
+from keystone.server.flask.application import application_factory
+rules = application_factory().url_map.iter_rules()
+print(json.dumps({str(rule): sorted(rule.methods) for rule in rules}))
+"""
+
+
+@pytest.fixture
+def keystone(mariadb_keystone):
+    return mariadb_keystone
+
+
+@pytest.fixture
+def cloud(mariadb_cloud):
+    return mariadb_cloud
+
+
+def test_every_write_to_every_route_is_recorded_or_only_about_tokens(
+    start, keystone, cloud
+):
+    listed = run(sys.executable, "-c", PRINT_ROUTES)
+    routes = json.loads(listed.stdout)
+    assert len(routes) > 100, listed.stderr
+    gateway, replies = start(keystone, **RECORDING), {}
+    for route in routes:
+        path = re.sub(r"<[^>]*>", "unknown", route)
+        for method in ("POST", "PUT", "PATCH", "DELETE"):
+            reply = gateway.request(method, path, cloud.bob.token, body={})
+            replies[method, path] = reply.header("x-openstack-request-id")
+    stop(gateway)
+    events = {
+        (line["method"], line["path"])
+        for line in gateway.lines(rule="changes", caller=cloud.bob.id)
+        if "seq" in line and "outcome" in line
+    }
+    assert set(replies) - events == {
+        (method, path)
+        for method, path in replies
+        if method == "POST" and TOKEN_ROUTES.fullmatch(path)
+    }
+
+
+@pytest.mark.parametrize("mode", ["off", "enforce"])
+def test_an_intruders_writes_are_one_row_each(start, keystone, cloud, mode):
+    admin, erin = cloud.user(role="admin"), cloud.user()
+    rules = {rule: {"mode": mode} for rule in FURTHER_RULES}
+    gateway, project = start(keystone, **rules, **RECORDING), cloud.projects["demo"]
+    hush = uuid.uuid4().hex
+
+    def create(path, **body):
+        reply = expect(201, gateway.request("POST", path, admin.token, body=body))
+        (made,) = reply.json().values()
+        return made
+
+    user = create("/v3/users", user={"name": hush, "password": hush})["id"]
+    grant = f"/v3/projects/{project}/users/{user}/roles/{cloud.roles['admin']}"
+    expect(204, gateway.request("PUT", grant, admin.token))
+    own = f"/v3/users/{admin.id}"
+    app = create(
+        f"{own}/application_credentials", application_credential={"name": hush}
+    )
+    key = create(f"{own}/credentials/OS-EC2", tenant_id=project)
+    parties = {"trustor_user_id": admin.id, "trustee_user_id": user}
+    trust = create(LIST, trust={**parties, "impersonation": True})["id"]
+    expect(204, gateway.request("DELETE", f"/v3/users/{erin.id}", admin.token))
+
+    rows = report_rows(gateway.log, "--caller", admin.id)
+    assert [(r["owner"], r["outcome"], r["item_type"], r["item_id"]) for r in rows] == [
+        (user, "changed", "user", user),
+        (user, "changed", "role", cloud.roles["admin"]),
+        (admin.id, "own", "application_credential", app["id"]),
+        (admin.id, "own", "ec2", key["access"]),
+        (admin.id, "own", "trust", trust),
+        (erin.id, "changed", "user", erin.id),
+    ]
+    assert rows[-1]["owner_name"] == f"{erin.name}@Default"
+    assert len(gateway.lines(message="write started")) == 6
+    assert gateway.logged(item_id=trust)["trustee"] == user
+    log = gateway.log.read_text()
+    assert not [
+        it for it in (hush, app["secret"], key["secret"], admin.token) if it in log
+    ]
+
+
+def test_a_route_of_a_rule_that_is_off_still_finds_its_owner(start, keystone, cloud):
+    gateway, alice = start(keystone, **RECORDING), cloud.user()
+    seed = f"{CREDENTIALS}/{cloud.totp_seed(alice)['id']}"
+    for method, path, body, change in [
+        ("PATCH", seed, {"credential": {"blob": "b"}}, None),
+        ("DELETE", seed, None, None),
+        ("PATCH", f"/v3/users/{alice.id}", {"user": {"password": "p"}}, "password"),
+    ]:
+        line = line_of(
+            gateway, gateway.request(method, path, cloud.admin.token, body=body)
+        )
+        assert (line["rule"], line["decision"], line["reason"]) == (
+            "changes",
+            "allow",
+            "recorded",
+        )
+        assert (line["owner"], line["outcome"]) == (alice.id, "changed")
+        assert line.get("change") == change
+
+
+def test_a_password_change_is_its_users_own(start, keystone, cloud):
+    gateway, user = start(keystone, **RECORDING), cloud.user()
+    path = f"/v3/users/{user.id.upper()}/password"
+    for original, status in [("wrong", 401), (user.password, 204)]:
+        body = {"user": {"original_password": original, "password": "new"}}
+        expect(status, gateway.request("POST", path, body=body))
+    (row,) = report_rows(gateway.log, "--caller", user.id)
+    assert (row["caller"], row["outcome"], row["change"]) == (
+        user.id,
+        "own",
+        "password",
+    )
+    assert len([line for line in gateway.lines() if "seq" in line]) == 3
+
+
+def test_a_failed_write_to_ones_own_items_is_nothing(start, keystone, cloud):
+    gateway, user = start(keystone, **RECORDING), cloud.user()
+    path = f"/v3/users/{user.id}/application_credentials"
+    reply = gateway.request(
+        "POST", path, user.token, body={"application_credential": {}}
+    )
+    assert (reply.status, line_of(gateway, reply)["outcome"]) == (400, "nothing")
+
+
+def test_a_revocation_is_recorded_without_its_token(start, keystone, cloud):
+    gateway, token = start(keystone, **RECORDING), cloud.token(cloud.bob)
+    gateway.get(cloud.bob.as_trustor, token)
+    with calls_to(keystone) as calls:
+        reply = gateway.request("DELETE", TOKENS, token, {"X-Subject-Token": token})
+    line = line_of(gateway, reply)
+    assert (line["outcome"], line["item_type"], len(calls)) == ("changed", "token", 1)
+    assert token not in gateway.log.read_text()
+    assert report_rows(gateway.log, "--owner", cloud.alice.id) == []
+
+
+def test_the_openstack_clients_admin_commands(
+    start, keystone, cloud, catalog, tmp_path
+):
+    gateway = start(keystone, **RECORDING)
+    catalog(gateway.url)
+    name = uuid.uuid4().hex
+    commands = f"""project create {name}
+        user create --password hush {name}
+        role add --project {name} --user {name} member
+        user set --password hush2 {name}
+        user delete {name}
+        project delete {name}
+    """
+    done = Client(gateway, cloud.admin, tmp_path).run_all(commands)
+    assert done.returncode == 0, done.stderr
+    stop(gateway)
+    rows = report_rows(gateway.log, "--rule=changes", "--caller=admin", "--strict")
+    user = f"{name}@Default"
+    assert [
+        (r["method"], r["item_type"], r["owner_name"], r["change"]) for r in rows
+    ] == [
+        ("POST", "project", None, None),
+        ("POST", "user", user, None),
+        ("PUT", "role", user, None),
+        ("PATCH", "user", user, "password"),
+        ("DELETE", "user", user, None),
+        ("DELETE", "project", None, None),
+    ]
+    assert "hush" not in gateway.log.read_text()
+
+
+@pytest.mark.parametrize("fault", ["introspection", "lookup", "log"])
+def test_no_fault_and_no_body_changes_a_reply(upstream, tmp_path, fault):
+    def answer(call):
+        if call.command == "GET":
+            return call.reset()
+        return call.reply(201, call.body())
+
+    upstream.on["other"] = answer
+    if fault == "introspection":
+        upstream.on["validate"] = lambda call: call.reply(500, error_body(500))
+    own = {"mode": "enforce" if fault == "log" else "off"}
+    file = "/dev/full" if fault == "log" else "audit.log"
+    settings = {**RECORDING, "takeover": own, "audit_log": {"file": file}}
+    gateway = Gateway(tmp_path, [upstream.url], settings)
+    with gateway.start():
+        for method, path, body in [
+            ("POST", "/v3/projects", b"{" * 2**22),
+            ("POST", "/v3/users/me/credentials/OS-EC2", "{}".encode("utf-16")),
+            ("PATCH", f"{CREDENTIALS}/c", b"\xff"),
+            ("DELETE", "/v3/users/you", b""),
+            ("PURGE", "/x/../y", b"?"),
+        ]:
+            reply = gateway.request(method, path, "t", body=body)
+            assert (reply.status, reply.body) == (201, body)
+            assert "started_seq" in gateway.logged(message="request", path=path)
+        assert gateway.request("POST", TOKENS, body={}).status == 201
+        assert gateway.metric("log_writable") == (fault != "log")
+
+
+def test_the_rules_cannot_enforce_and_check_misses_them(check):
+    for rule in RECORDING:
+        assert "only records" in check("--offline", **{rule: {"mode": "enforce"}})
+        assert "unknown field" in check("--offline", **{rule: {"exempt_roles": []}})
+    further = {"credentials": {"mode": "audit"}}
+    assert "note: policy.logins: it is off" in check("--offline", **further)
+    assert "note:" not in check("--offline") + check(
+        "--offline", **further, **RECORDING
+    )
+    assert "warning: policy.changes: without a service account" in check(**RECORDING)

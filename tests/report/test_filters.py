@@ -1,0 +1,169 @@
+"""The filters of `events` and `access`, and the rows of changes and logins."""
+
+import csv
+import io
+
+import pytest
+from lab.cloud import expect
+from lab.gateway import RECORDING
+from support.checks import calls_to, report_rows, stop, trustgate
+from support.logs import ADMIN, ALICE, BOB, CAROL, Run
+
+CREDENTIALS = "/v3/credentials"
+
+
+def mixed():
+    run = Run(changes="audit", logins="audit")
+    run.logs_in(1, ALICE, client="192.0.2.7", methods=["password", "totp"])
+    run.shows(2, BOB, client="2001:db8::1", item_id="seed")
+    run.changes(3, "POST", "/v3/projects", item_type="project", item_id="p")
+    own = {"owner": ADMIN, "outcome": "own", "rule": "takeover"}
+    run.changes(4, "POST", CREDENTIALS, **own, item_id="key", change="credential")
+    grant = f"/v3/projects/p/users/{CAROL}/roles/r"
+    run.changes(5, "PUT", grant, owner=CAROL, item_type="role", item_id="r")
+    return run.stop(6).lines
+
+
+LOGIN, READ, PROJECT = (ALICE, "login"), (BOB, "shown"), (None, "changed")
+OWN_KEY, GRANT = (ADMIN, "own"), (CAROL, "changed")
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", [READ, PROJECT, OWN_KEY, GRANT]),
+        (f"--caller={ALICE}", [LOGIN]),
+        (f"--owner={ALICE} --owner={BOB}", [LOGIN, READ]),
+        ("--rule=logins", [LOGIN]),
+        ("--rule=changes", [PROJECT, OWN_KEY, GRANT]),
+        ("--outcome=login --outcome=Shown", [LOGIN, READ]),
+        ("--client=192.0.2.0/24", [LOGIN]),
+        ("--client=2001:db8::1 --client=::ffff:192.0.2.7", [LOGIN, READ]),
+        ("--client=192.0.2.7 --outcome=shown", []),
+        ("--item=SEED --item=key", [READ, OWN_KEY]),
+        ("--item=p", [PROJECT, GRANT]),
+    ],
+)
+def test_values_are_alternatives_and_filters_must_all_match(rows, flags, expected):
+    assert rows(mixed(), *flags.split(), kind="events") == expected
+    assert set(rows(mixed(), *flags.split())) == set(expected)
+
+
+def test_a_table_shows_what_changed_and_how_a_user_logged_in(report):
+    flags = ["--rule=changes,logins"]
+    table = report(mixed(), *flags, kind="events").stdout.splitlines()
+    assert "password,totp" in table[1] and " credential " in table[3]
+    assert table[2].split()[5:8] == ["-", "changes", "changed"]
+    as_csv = report(mixed(), *flags, "--format=csv", kind="events").stdout
+    assert next(csv.DictReader(io.StringIO(as_csv)))["methods"] == "password,totp"
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "item_type", "for_anyone"),
+    [
+        ("POST", "/v3/projects", "project", []),
+        ("DELETE", f"{CREDENTIALS}/c", "credential", [(ALICE, "unknown")]),
+        ("PUT", "/v3/OS-FEDERATION/mappings/m", "mapping", [(ALICE, "unknown")]),
+        ("DELETE", "/v3/x/../users/u", None, [(ALICE, "unknown")]),
+    ],
+)
+def test_a_write_without_an_owner(rows, method, path, item_type, for_anyone):
+    log = Run().changes(1, method, path, item_type=item_type).lines
+    assert rows(log, "--owner", ALICE) == for_anyone
+
+
+def test_a_password_change_under_an_odd_spelling_could_be_anyones(rows, verdict):
+    odd = dict.fromkeys(["caller", "owner"], "á" * 32)
+    log = Run().changes(1, "POST", "/v3/users/x/password", outcome="own", **odd).lines
+    assert rows(log, "--owner", ALICE) == [(ALICE, "unknown")]
+    assert "caller is not known" in verdict(log, "--caller", ALICE)
+
+
+@pytest.mark.parametrize(
+    ("flag", "words"),
+    [
+        ("--client=ctl1", "expected an IP address or a CIDR"),
+        ("--outcome=denied", "expected changed, shown, unknown, refused"),
+        ("--item= ", "expected an id"),
+        ("--replicas=0", "expected the number of gateways"),
+    ],
+)
+def test_a_bad_value_is_explained(report, flag, words):
+    assert words in report(mixed(), flag, status=2).stderr
+
+
+def test_a_list_that_does_not_name_all_its_items_may_have_held_any(rows, verdict):
+    run = Run().shows(1, ALICE, BOB, items=["a", "b"], item_count=2)
+    assert rows(run.lines, "--item=x") == []
+    assert "No event in this answer names the item x." in verdict(run.lines, "--item=x")
+    assert "S3 requests" in verdict(run.lines, "--item=a")
+    run.shows(2, ALICE, BOB, items=["a"], item_count=9).shows(3, CAROL)
+    assert rows(run.lines, "--item=b", kind="events") == [
+        (None, "shown"),
+        (None, "unknown"),
+        (CAROL, "unknown"),
+    ]
+    assert "Up to 8 items are not named" in verdict(run.lines, "--item=b")
+
+
+def test_one_key_is_found_by_either_of_its_ids(start, keystone, cloud):
+    gateway, owner = start(keystone, credentials={"mode": "audit"}), cloud.user()
+    key, other = cloud.ec2_key(owner), cloud.totp_seed(owner)
+    ec2 = f"/v3/users/{owner.id}/credentials/OS-EC2"
+    paths = [f"{ec2}/{key['access']}", f"{CREDENTIALS}/{key['id']}", ec2, CREDENTIALS]
+    for path in [*paths, f"{CREDENTIALS}/{other['id']}"]:
+        expect(200, gateway.get(path, cloud.admin.token))
+    for item in (key["id"], key["access"]):
+        found = report_rows(gateway.log, "--item", item)
+        assert [(row["path"], row["outcome"]) for row in found] == [
+            (path, "shown") for path in paths
+        ]
+
+
+def openrc(user, url):
+    env = {f"OS_{key.upper()}": value for key, value in user.auth_config().items()}
+    return env | {"OS_AUTH_URL": url}
+
+
+def test_names_are_asked_only_for_the_answer(keystone, cloud, tmp_path):
+    run = Run().shows(1, cloud.alice.id)
+    for number in range(50):
+        run.shows(2, f"{number:032}")
+    (tmp_path / "log").write_text("\n".join(run.stop(3).lines))
+    flags, env = (
+        ["--names", "--strict", "--owner=alice"],
+        openrc(cloud.admin, keystone.url),
+    )
+    with calls_to(keystone) as calls:
+        (row,) = report_rows(tmp_path / "log", *flags, env=env)
+    assert row["owner_name"] == "alice@Default"
+    assert not [call for call in calls if "/users/0000" in call]
+
+
+def test_a_name_is_found_in_any_case_and_beyond_the_list_limit(
+    new_keystone, cloud, tmp_path
+):
+    limited = new_keystone(settings="[DEFAULT]\nlist_limit = 1\n")
+    domain = cloud.create("/v3/domains", domain={"name": f"Last-{tmp_path.name}"})
+    user = cloud.create("/v3/users", user={"name": "eve", "domain_id": domain["id"]})
+    log, env = tmp_path / "log", openrc(cloud.admin, limited.url)
+    log.write_text("\n".join(Run().shows(1, cloud.bob.id, user["id"]).lines))
+    for name, expected in [
+        ("bob@default", cloud.bob.id),
+        (f"eve@{domain['name'].lower()}", user["id"]),
+        ("eve", user["id"]),
+    ]:
+        (row,) = report_rows(log, "--names", "--owner", name, env=env)
+        assert row["owner"] == expected
+    failed = trustgate("report", "access", log, "--names", "--owner=zoe", env=env)
+    assert (
+        "list_limit" in failed.stderr and "search in Keystone failed" in failed.stderr
+    )
+
+
+def test_a_deleted_user_is_found_by_name(start, keystone, cloud):
+    gateway, dave = start(keystone, **RECORDING), cloud.user()
+    expect(204, gateway.request("DELETE", f"/v3/users/{dave.id}", cloud.admin.token))
+    stop(gateway)
+    (row,) = report_rows(gateway.log, "--owner", f"{dave.name}@Default")
+    assert (row["owner"], row["method"]) == (dave.id, "DELETE")

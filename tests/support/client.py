@@ -1,0 +1,42 @@
+"""The real `openstack` client."""
+
+import json
+
+from support.checks import run
+
+
+class Client:
+    def __init__(self, gateway, user, home):
+        self.env = {
+            "HOME": str(home),
+            "OS_AUTH_URL": gateway.url,
+            "OS_USERNAME": user.name,
+            "OS_PASSWORD": user.password,
+            "OS_PROJECT_NAME": user.project,
+            "OS_USER_DOMAIN_NAME": "Default",
+            "OS_PROJECT_DOMAIN_NAME": "Default",
+        }
+
+    def run(self, *words):
+        return run("openstack", *words, env=self.env)
+
+    def run_all(self, commands):
+        """Runs a command from each line, and stops at the first that fails."""
+        script = "".join(
+            f"openstack {line}\n" for line in commands.strip().splitlines()
+        )
+        return run("bash", "-ec", script, env=self.env, timeout=600)
+
+    def show(self, *words):
+        done = self.run(*words, "--format=json")
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    def trusts(self, *options):
+        """The ids listed, or 403."""
+        done = self.run("trust", "list", *options, "--format=value", "--column=ID")
+        if done.returncode:
+            assert "403" in done.stderr, done.stderr
+            self.error = done.stderr
+            return 403
+        return set(done.stdout.split())
