@@ -12,7 +12,7 @@ from statistics import median
 import load
 import rig
 from lab.cloud import TOKENS, Cloud, expect
-from lab.gateway import RECORDING, Gateway
+from lab.gateway import RECORDING, Gateway, Settings
 from lab.keystone import Keystone, Site
 from lab.process import say
 from lab.wire import Address
@@ -25,12 +25,12 @@ CACHING = "[cache]\nbackend = dogpile.cache.memory_pickle\n[token]\ncaching = tr
 
 def compare_logins() -> None:
     say("CPU time of a login")
-    settings = {"off": WITH_FILE, "on": {**WITH_FILE, **RECORDING}}
+    settings: list[Settings] = [WITH_FILE, {**WITH_FILE, **RECORDING}]
     with contextlib.ExitStack() as stack:
         upstream = stack.enter_context(rig.running_upstream(load.LOGIN.setup))
         gateways = [
             stack.enter_context(rig.running(partial(rig.trustgate, more=it), upstream))
-            for it in settings.values()
+            for it in settings
         ]
         rounds = [
             [load.cpu_micros(gateway, load.LOGIN, SECONDS) for gateway in gateways]

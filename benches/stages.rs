@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{Policy, PolicyInput, Token, TokenDetails, cache, head};
+use trustgate::harness::{Policy, PolicyInput, ServiceUser, Token, TokenDetails, cache, head};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -66,6 +66,8 @@ fn stages(criterion: &mut Criterion) {
         owners: &[],
         write: None,
         shared_domain: None,
+        service_user: &ServiceUser::None,
+        now: jiff::Timestamp::now(),
     };
     criterion.bench_function("decide", |b| {
         b.iter(|| black_box(&input).evaluate().result.unwrap())

@@ -74,3 +74,57 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot use the changed files of {{ $labels.files }}, and would not start with them."
+
+  # increase() misses an event that comes before a counter's first scrape. So the first three alerts
+  # also fire for a counter above 0 that is new, or whose process is.
+  - name: trustgate-security
+    rules:
+      - alert: TrustgateSecretShown
+        expr: |
+          increase(trustgate_audit_events_total{rule="credentials",outcome="shown",reason!="ec2_key_reader"}[10m]) > 0
+          or (trustgate_audit_events_total{rule="credentials",outcome="shown",reason!="ec2_key_reader"} > 0
+            unless trustgate_audit_events_total{rule="credentials",outcome="shown",reason!="ec2_key_reader"} offset 10m)
+          or (trustgate_audit_events_total{rule="credentials",outcome="shown",reason!="ec2_key_reader"} > 0
+            and on (job, instance) time() - process_start_time_seconds < 600)
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has shown another user's secret ({{ $labels.reason }}). Run trustgate report events --rule credentials --outcome shown."
+
+      - alert: TrustgateAccountChanged
+        expr: |
+          increase(trustgate_audit_events_total{rule="takeover",outcome="changed",reason!="exempt_domain"}[10m]) > 0
+          or (trustgate_audit_events_total{rule="takeover",outcome="changed",reason!="exempt_domain"} > 0
+            unless trustgate_audit_events_total{rule="takeover",outcome="changed",reason!="exempt_domain"} offset 10m)
+          or (trustgate_audit_events_total{rule="takeover",outcome="changed",reason!="exempt_domain"} > 0
+            and on (job, instance) time() - process_start_time_seconds < 600)
+        labels: {severity: warning}
+        annotations:
+          summary: "Another user's account was changed through {{ $labels.instance }} ({{ $labels.reason }}). Run trustgate report events --rule takeover --outcome changed."
+
+      - alert: TrustgateAttemptsSuppressed
+        expr: |
+          increase(trustgate_failed_attempts_suppressed_total[10m]) > 0
+          or (trustgate_failed_attempts_suppressed_total > 0
+            unless trustgate_failed_attempts_suppressed_total offset 10m)
+          or (trustgate_failed_attempts_suppressed_total > 0
+            and on (job, instance) time() - process_start_time_seconds < 600)
+        labels: {severity: warning}
+        annotations:
+          summary: "A user has had over 1,000 failed attempts on {{ $labels.instance }}. The notes of trustgate report access name the user."
+
+      - alert: TrustgateAuditEventSurge
+        # More than five a second, and ten times the last day's average.
+        expr: |
+          sum by (job, instance) (rate(trustgate_audit_events_total[5m])) > 5
+          > 10 * avg_over_time(sum by (job, instance) (rate(trustgate_audit_events_total[5m]))[1d:5m] offset 30m)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} writes audit events far faster than usual. Check its disk, and run trustgate report access --since 30m."
+
+      - alert: TrustgatePoliciesDiffer
+        expr: count by (job) (count by (job, hash) (trustgate_policy_info)) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The replicas of {{ $labels.job }} have different policies. Compare trustgate_policy_info, and reload those that are behind."

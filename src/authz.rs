@@ -77,21 +77,22 @@ pub struct AuthorizedHead<'a> {
 /// The state of a request after its head has been authorized.
 enum HeadState {
     Ready(AuthzState),
-    NeedsBody(AuthzRequest),
+    NeedsBody(Box<AuthzRequest>),
 }
 
-/// The state of a request that may be sent to Keystone.
+/// The state of a request that may be sent to Keystone. Its large parts are boxed, because every
+/// stage's future has a copy of it.
 enum AuthzState {
     Unguarded(Unguarded),
     /// The request's route or caller is not known, and its rule does not enforce.
     Passthrough {
         passthrough: Passthrough,
         token: Option<Token>,
-        caller: Option<Identity>,
+        caller: Option<Box<Identity>>,
     },
     Allowed(Allowed),
     /// The decision is deferred, because only the reply names the item's owners.
-    NeedsReply(AuthzRequest),
+    NeedsReply(Box<AuthzRequest>),
 }
 
 /// Proof that a request may be sent, together with what to send.
@@ -156,7 +157,7 @@ impl Authorizer {
             HeadState::Ready(state) => state,
             HeadState::NeedsBody(authz) => {
                 let lookup = self.lookup(request, memory);
-                AuthzState::Allowed(lookup.evaluate(authz, &body, record).await?)
+                AuthzState::Allowed(lookup.evaluate(*authz, &body, record).await?)
             }
         };
         let upstream_request = match &state {

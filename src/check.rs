@@ -10,6 +10,7 @@ mod exemptions;
 mod findings;
 mod listeners;
 mod rules;
+mod temporary;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -64,6 +65,7 @@ async fn check_all(
     let client = KeystoneClient::standalone(&config.keystone)?;
     findings.ok("the configuration is valid");
     rules::check(&config.policy, findings);
+    temporary::check(&config.policy, findings);
     if options.offline {
         if let Some(files) = &config.server.tls {
             Certificate::load(files)?;

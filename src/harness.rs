@@ -2,7 +2,10 @@
 
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
-pub use crate::policy::{Identity, Policy, PolicyInput, RuleName, body};
+pub use crate::policy::{
+    Identity, Policy, PolicyInput, RuleName, ServiceUser, WriteTarget, body, created_in, items_in,
+    may_hold_items,
+};
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
 pub use crate::request::{head, target};

@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use crate::config::Config;
 use crate::keystone::{IntrospectionError, Introspector, TokenDetails};
 use crate::limiter::{Allocation, FairLimiter};
-use crate::policy::Identity;
+use crate::policy::{Identity, ServiceUser};
 use crate::request::token::{Token, TokenKey};
 use crate::telemetry::METRICS;
 use crate::upstream::UpstreamError;
@@ -118,6 +118,17 @@ impl IdentityResolver {
         client: IpAddr,
     ) -> Result<TokenDetails, IntrospectionError> {
         self.ask_keystone(token, self.take_slot(client)?).await
+    }
+
+    /// Returns the service account's user id, logging in first if necessary.
+    pub async fn service_user(&self) -> ServiceUser {
+        let Some(account) = &self.introspector.account else {
+            return ServiceUser::None;
+        };
+        match timeout(self.timeout, account.user_id()).await {
+            Ok(Some(id)) => ServiceUser::Id(id),
+            Ok(None) | Err(_) => ServiceUser::Unknown,
+        }
     }
 
     fn take_slot(&self, client: IpAddr) -> Result<Allocation, IntrospectionError> {

@@ -7,25 +7,28 @@ pub mod body;
 mod changes;
 mod decision;
 mod evaluate;
+mod fingerprint;
 mod identity;
 mod items;
 mod matching;
 mod rules;
 mod schema;
 mod settings;
+mod temporary;
 
 pub use body::{ChangeKind, WriteRequest};
 pub use changes::{WriteKind, WriteTarget};
-pub use decision::{AllowReason, Decision, Evaluation, Handling, Outcome, Reason};
+pub use decision::{AllowReason, Decision, Evaluation, Exemption, Handling, Outcome, Reason};
 pub use evaluate::PolicyInput;
-pub use identity::{Identity, Role, TrustScope};
+pub use identity::{Identity, Role, ServiceUser, TrustScope};
 pub use items::{
     DOMAIN, EC2, Item, ItemKind, Owners, TRUST, USER, created_in, items_in, may_hold_items,
 };
 pub use matching::{ActiveRule, Resource, RouteMatch};
 pub use rules::{RULES, RuleName};
 pub use schema::{ChangeSource, OwnerSource, Rule};
-pub use settings::{Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
+pub use settings::{DEFAULT_DOMAIN_ID, Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
+pub use temporary::ANY_OWNER;
 
 #[cfg(test)]
 mod tests;

@@ -58,3 +58,44 @@ tests:
         exp_alerts:
           - exp_labels: {instance: sick, resource: memory, severity: warning}
             exp_annotations: {summary: sick is short of memory. Its 503 log lines name the client.}
+  # The security alerts. "new" has its event before its first scrape, and "restarted" had one before
+  # its restart too.
+  - interval: 1m
+    input_series:
+      - {series: 'trustgate_audit_events_total{instance="well",rule="credentials",outcome="shown",reason="ec2_key_reader"}', values: 0+1x70}
+      - {series: 'trustgate_audit_events_total{instance="well",rule="credentials",outcome="refused",reason="foreign_credential"}', values: 0+1x70}
+      - {series: 'trustgate_audit_events_total{instance="well",rule="takeover",outcome="changed",reason="exempt_domain"}', values: 0+1x70}
+      - {series: 'trustgate_audit_events_total{instance="well",rule="credentials",outcome="shown",reason="exempt_user"}', values: 3x70}
+      - {series: 'trustgate_audit_events_total{instance="well",rule="logins",outcome="login",reason="recorded"}', values: 0+600x70}
+      - {series: 'process_start_time_seconds{instance="well"}', values: -9000x70}
+      - {series: 'trustgate_failed_attempts_suppressed_total{instance="well"}', values: 0x70}
+      - {series: 'trustgate_audit_events_total{instance="sick",rule="credentials",outcome="shown",reason="exempt_temporary"}', values: 0x55 1x15}
+      - {series: 'trustgate_audit_events_total{instance="sick",rule="takeover",outcome="changed",reason="exempt_user"}', values: 0x55 1x15}
+      - {series: 'trustgate_failed_attempts_suppressed_total{instance="sick"}', values: 0x55 9x15}
+      - {series: 'trustgate_audit_events_total{instance="new",rule="credentials",outcome="shown",reason="exempt_user"}', values: _x56 1x14}
+      - {series: 'trustgate_audit_events_total{instance="new",rule="takeover",outcome="changed",reason="exempt_user"}', values: _x56 1x14}
+      - {series: 'trustgate_failed_attempts_suppressed_total{instance="new"}', values: _x56 9x14}
+      - {series: 'trustgate_audit_events_total{instance="restarted",rule="credentials",outcome="shown",reason="exempt_user"}', values: 1x70}
+      - {series: 'process_start_time_seconds{instance="restarted"}', values: -9000x55 3330x15}
+      - {series: 'trustgate_audit_events_total{instance="surging",rule="logins",outcome="login",reason="recorded"}', values: 0+30x45 2000+2000x25}
+      - {series: 'trustgate_policy_info{job="same",instance="a",hash="1"}', values: 1x50 stale}
+      - {series: 'trustgate_policy_info{job="same",instance="a",hash="2"}', values: _x51 1x19}
+      - {series: 'trustgate_policy_info{job="same",instance="b",hash="1"}', values: 1x52 stale}
+      - {series: 'trustgate_policy_info{job="same",instance="b",hash="2"}', values: _x53 1x17}
+      - {series: 'trustgate_policy_info{job="split",instance="a",hash="1"}', values: 1x50 stale}
+      - {series: 'trustgate_policy_info{job="split",instance="a",hash="2"}', values: _x51 1x19}
+      - {series: 'trustgate_policy_info{job="split",instance="b",hash="1"}', values: 1x70}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 40m, exp_samples: []}
+      - expr: count by (alertname, instance, job) (ALERTS{alertstate="firing"})
+        eval_time: 60m
+        exp_samples:
+          - {labels: '{alertname="TrustgateSecretShown",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateSecretShown",instance="new"}', value: 1}
+          - {labels: '{alertname="TrustgateSecretShown",instance="restarted"}', value: 1}
+          - {labels: '{alertname="TrustgateAccountChanged",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateAccountChanged",instance="new"}', value: 1}
+          - {labels: '{alertname="TrustgateAttemptsSuppressed",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateAttemptsSuppressed",instance="new"}', value: 1}
+          - {labels: '{alertname="TrustgateAuditEventSurge",instance="surging"}', value: 1}
+          - {labels: '{alertname="TrustgatePoliciesDiffer",job="split"}', value: 1}

@@ -70,6 +70,8 @@ def _mariadb(data: Path, port: int) -> Process:
         f"--datadir={data / 'mariadb'}",
         f"--user={getpass.getuser()}",
         "--innodb-log-file-size=8M",
+        # A server that starts deletes the temporary tables of any other in the same folder.
+        f"--tmpdir={data}",
     ]
     install = [str(debian_path("usr/bin/mariadb-install-db")), *options]
     install += ["--auth-root-authentication-method=normal", "--skip-test-db"]

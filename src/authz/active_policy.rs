@@ -56,9 +56,7 @@ impl ActivePolicy {
     /// Writes the policy to the log and the metrics.
     pub fn log(&self) {
         let current = self.current.load();
-        for (rule, settings) in current.policy.in_force() {
-            METRICS.record_mode(rule, settings.mode);
-        }
+        METRICS.record_policy(&current.policy);
         self.logger.log_policy(&current.policy, current.since);
     }
 

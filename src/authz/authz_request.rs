@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use super::upstream_request::{Canonical, ReplyUse, UpstreamRequest};
 use crate::policy::{
     ActiveRule, Evaluation, Handling, Identity, OwnerSource, Owners, Policy, PolicyInput, Resource,
-    WriteRequest,
+    ServiceUser, WriteRequest,
 };
 use crate::request::token::Token;
 
@@ -23,6 +25,7 @@ pub struct AuthzRequest {
     pub caller: Identity,
     /// The token's domain, once a lookup has confirmed that the targeted user is in it.
     pub shared_domain: Option<String>,
+    pub service_user: ServiceUser,
 }
 
 impl AuthzRequest {
@@ -34,23 +37,16 @@ impl AuthzRequest {
         }
     }
 
-    /// Returns the user whose domain matters to the policy, if the token is scoped to a domain and
-    /// the request changes exactly one other user.
-    pub fn user_in_question<'a>(
-        &self,
-        owners: &'a [String],
-        write: &'a WriteRequest,
-    ) -> Option<&'a str> {
-        let settings = self.policy.settings(self.active_rule.name);
-        if self.caller.domain_id.is_none() || settings.exempt_domain_ids.is_none() {
-            return None;
-        }
-        let mut users = owners.iter().chain(&write.user_id).chain(&write.id);
-        let user = users.next()?;
-        // A key that names a trust gives access to the trustor, who can be in any domain.
-        let is_only_user =
-            users.all(|other| other == user) && !write.names_another_trust(&self.caller);
-        (is_only_user && *user != self.caller.user_id).then_some(user)
+    /// Returns whether a domain's exemption could apply to the caller.
+    pub fn depends_on_domain(&self) -> bool {
+        let settings = || self.policy.settings(self.active_rule.name);
+        self.caller.domain_id.is_some() && settings().exempt_domain_ids.is_some()
+    }
+
+    /// Returns whether an exemption for one domain or one owner could apply to the caller.
+    pub fn may_have_narrow_exemption(&self) -> bool {
+        let temporary = self.policy.temporary_exemptions();
+        self.depends_on_domain() || temporary.has_entry_for(&self.caller.user_id)
     }
 
     /// Evaluates the policy for an item with these `owners`.
@@ -63,6 +59,8 @@ impl AuthzRequest {
             owners,
             write,
             shared_domain: self.shared_domain.as_deref(),
+            service_user: &self.service_user,
+            now: Timestamp::now(),
         };
         input.evaluate()
     }

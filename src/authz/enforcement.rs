@@ -22,7 +22,7 @@ pub struct Unguarded(());
 
 /// A request whose evaluation has been enforced, and that may proceed. In audit mode the evaluation can
 /// still be a denial.
-pub struct Allowed(Evaluated);
+pub struct Allowed(Box<Evaluated>);
 
 /// A request that is forwarded although its route or its caller is not known, because its rule does
 /// not enforce.
@@ -47,7 +47,7 @@ impl Evaluated {
         self.describe(record);
         enforce_evaluation(self.evaluation, record)?;
         record.effect.target = self.target_ownership.clone();
-        Ok(Allowed(self))
+        Ok(Allowed(Box::new(self)))
     }
 
     /// Records what the request targets.
@@ -58,6 +58,10 @@ impl Evaluated {
         }
         record.trustee = self.trustee().cloned();
         record.domain.clone_from(&self.authz.shared_domain);
+        let temporary = self.authz.policy.temporary_exemptions().entries();
+        if let Some(position) = self.evaluation.temporary_exemption {
+            record.comment.clone_from(&temporary[position].comment);
+        }
         let Some(write) = &self.write else {
             return;
         };
@@ -114,7 +118,7 @@ impl Allowed {
 impl Allowed {
     /// Skips enforcement, so that a test can also see what a denied request would have sent.
     pub fn unchecked(evaluated: Evaluated) -> Self {
-        Self(evaluated)
+        Self(Box::new(evaluated))
     }
 }
 

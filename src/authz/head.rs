@@ -5,7 +5,9 @@ use super::enforcement::{Passthrough, match_route};
 use super::lookup::Lookup;
 use super::{Abort, Authorizer, AuthzState, HeadState, InboundRequest, Record};
 use crate::limiter::Allocation;
-use crate::policy::{ActiveRule, ChangeSource, Handling, Identity, OwnerSource, RuleName};
+use crate::policy::{
+    ActiveRule, ChangeSource, Handling, Identity, OwnerSource, RuleName, ServiceUser,
+};
 use crate::request::Rejection;
 use crate::request::token::Token;
 
@@ -69,14 +71,18 @@ impl Authorizer {
             }
         };
 
-        let authz = AuthzRequest {
+        let mut authz = AuthzRequest {
             policy,
             active_rule,
             resource,
             token,
             caller,
             shared_domain: None,
+            service_user: ServiceUser::Unknown,
         };
+        if authz.may_have_narrow_exemption() {
+            authz.service_user = Box::pin(self.identities.service_user()).await;
+        }
         evaluate_or_defer(authz, self.lookup(request, memory), record).await
     }
 
@@ -119,7 +125,7 @@ impl HeadState {
         Self::Ready(AuthzState::Passthrough {
             passthrough: proof,
             token,
-            caller,
+            caller: caller.map(Box::new),
         })
     }
 }
@@ -149,10 +155,10 @@ async fn evaluate_or_defer(
         {
             record.owner = Some(owner.clone());
         }
-        return Ok(HeadState::NeedsBody(authz));
+        return Ok(HeadState::NeedsBody(authz.into()));
     }
     if route.owners == OwnerSource::InReply {
-        return Ok(HeadState::Ready(AuthzState::NeedsReply(authz)));
+        return Ok(HeadState::Ready(AuthzState::NeedsReply(authz.into())));
     }
     let allowed = lookup.evaluate(authz, NO_BODY, record).await?;
     Ok(HeadState::Ready(AuthzState::Allowed(allowed)))

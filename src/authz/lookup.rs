@@ -1,6 +1,7 @@
 //! Owner lookups, which fetch an item with the caller's token before the request for it is sent.
 
 use http::{Method, StatusCode};
+use jiff::Timestamp;
 use pingora::http::ResponseHeader;
 
 use super::authz_request::AuthzRequest;
@@ -10,7 +11,7 @@ use super::upstream_request::{Canonical, ReplyUse};
 use super::{Abort, InboundRequest, Record};
 use crate::limiter::Allocation;
 use crate::policy::{
-    AllowReason, Handling, Item, ItemKind, OwnerSource, Owners, USER, WriteRequest,
+    AllowReason, ChangeKind, Handling, Item, ItemKind, OwnerSource, Owners, USER, WriteRequest,
 };
 use crate::request::Rejection;
 use crate::request::target::Target;
@@ -60,37 +61,53 @@ impl Lookup<'_> {
             Ok(owners) => owners,
             Err(error) => return error.evaluate(authz, record),
         };
-        let write = authz.parse_write(body);
-        if let Ok(Some(write)) = &write {
-            authz.shared_domain =
-                Box::pin(self.shared_domain(&authz, &owners, write, record)).await;
+        let mut write = authz.parse_write(body);
+        if let Ok(Some(write)) = &mut write {
+            Box::pin(self.compare_user(&mut authz, &owners, write, record)).await;
         }
         authz.evaluate(owners, write).enforce(record)
     }
 
-    /// Returns the token's domain if the user whom `write` changes is in it. Any doubt gives `None`,
-    /// which exempts nobody.
-    async fn shared_domain(
+    /// Looks up the one other user whom `write` changes, if their domain or their name matters to
+    /// the policy. Any doubt leaves the request as it is, which exempts nobody.
+    async fn compare_user(
         self,
-        authz: &AuthzRequest,
+        authz: &mut AuthzRequest,
         owners: &[String],
-        write: &WriteRequest,
+        write: &mut WriteRequest,
         record: &mut Record,
-    ) -> Option<String> {
-        let user_id = authz.user_in_question(owners, write)?;
+    ) {
+        // A key that names a trust gives access to the trustor, who can be in any domain.
+        let needs_domain = authz.depends_on_domain() && !write.names_another_trust(&authz.caller);
+        let Some(user_id) = write.only_user(owners) else {
+            return;
+        };
+        if *user_id == authz.caller.user_id || !(needs_domain || write.restated.is_some()) {
+            return;
+        }
         let target = Target::under(authz.resource.prefix(), ["v3", "users", user_id]);
         let user = match self.fetch(&authz.token, target, &USER).await {
-            Ok(user) => user,
+            Ok(user) if user.id.as_ref() == Some(user_id) => user,
+            Ok(_) => return,
             Err(error) => {
-                record.set_detail(format_args!("cannot look up the user's domain: {error}"));
-                return None;
+                return record.set_detail(format_args!("cannot look up the user: {error}"));
             }
         };
+
         let is_shared = user.domain_id.as_deref() == authz.caller.domain_id.as_deref();
-        if is_shared && user.id.as_deref() == Some(user_id) {
-            return user.domain_id;
+        let is_protected = authz
+            .policy
+            .protects(user_id, &authz.service_user, Timestamp::now());
+        if needs_domain && is_shared && !is_protected {
+            authz.shared_domain.clone_from(&user.domain_id);
         }
-        None
+        if write
+            .restated
+            .as_ref()
+            .is_some_and(|it| it.is_unchanged_in(&user))
+        {
+            write.kind = ChangeKind::Profile;
+        }
     }
 
     /// Looks up the owners of the item at `target`.

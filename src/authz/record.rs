@@ -43,6 +43,8 @@ pub struct Record {
     pub(super) item_id: Option<String>,
     pub(super) item_type: Option<String>,
     pub(super) change: Option<ChangeKind>,
+    /// The comment of the temporary exemption that allows the request.
+    pub(super) comment: Option<String>,
     pub(super) effect: Effect,
     /// The sequence number of the request's `write started` event.
     pub started_seq: Option<u64>,
@@ -98,6 +100,7 @@ impl Record {
             item_id: None,
             item_type: None,
             change: None,
+            comment: None,
             effect: Effect::new(operation),
             started_seq: None,
             token: TokenStatus::Absent,
@@ -256,6 +259,22 @@ impl Record {
                 .decisions(made.rule, made.decision, made.reason)
                 .inc();
         }
+    }
+
+    /// Counts the request's audit event in the metrics.
+    pub fn count_event(&self) {
+        if let Some(rule) = self.rule() {
+            let reason = self.decision.map(|made| made.reason);
+            METRICS
+                .audit_events(rule, self.effect.outcome(), reason)
+                .inc();
+        }
+    }
+
+    /// Returns the rule that made the decision, or else the one whose route matched.
+    fn rule(&self) -> Option<RuleName> {
+        let matched = self.active_rule.map(|active| active.name);
+        self.decision.map(|made| made.rule).or(matched)
     }
 }
 

@@ -44,11 +44,15 @@ pub(super) async fn authorize(
             passthrough,
             caller,
             ..
-        } => inspector.inspect_passthrough(passthrough, caller).await?,
+        } => {
+            inspector
+                .inspect_passthrough(passthrough, caller.as_deref())
+                .await?
+        }
         AuthzState::Allowed(allowed) => inspector.inspect(allowed).await?,
         AuthzState::NeedsReply(authz) => {
             // The future is boxed, because it is large and most requests do not need it.
-            let allowed = Box::pin(inspector.evaluate_by_reply(authz)).await?;
+            let allowed = Box::pin(inspector.evaluate_by_reply(*authz)).await?;
             inspector.inspect(allowed).await?
         }
     };

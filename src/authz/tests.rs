@@ -7,7 +7,7 @@ use super::enforcement::Allowed;
 use super::evaluation::Evaluated;
 use super::ownership::{Ownership, ownership};
 use super::upstream_request::{ReplyUse, UpstreamRequest};
-use crate::policy::{Identity, OwnerSource, Owners, Policy, RuleName, TrustScope};
+use crate::policy::{Identity, OwnerSource, Owners, Policy, RuleName, ServiceUser, TrustScope};
 use crate::request::token::Token;
 
 /// The item's owner is alice, and the exempt user is audrey.
@@ -62,6 +62,7 @@ fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
         token: Token::from_static("token"),
         caller: caller(caller_name),
         shared_domain: None,
+        service_user: ServiceUser::None,
     };
     let owners = match (authz.resource.route.owners, authz.active_rule.name) {
         (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {

@@ -62,16 +62,23 @@ pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, findings: &
     };
     let transport = &keystone.upstream.transport;
     transport.set_roots(keystone.config.roots_including_system());
+    let mut is_any_reached = false;
     for endpoint in endpoints {
         let mut subject = format!("the {} endpoint", endpoint.interface);
         if let Some(region) = &endpoint.region_id {
             subject += &format!(" of {region}");
         }
         match endpoint.url.parse() {
-            Ok(url) => check_url(&format!("{subject}, {url},"), &url, keystone, findings).await,
+            Ok(url) => {
+                let subject = format!("{subject}, {url},");
+                is_any_reached |= check_url(&subject, &url, keystone, findings).await;
+            }
             // The URL is not quoted, since it may hold a password.
             Err(problem) => findings.error(format!("{subject} cannot be checked: {problem}")),
         }
+    }
+    if !is_any_reached {
+        findings.error("--endpoints: no endpoint could be reached, so nothing was checked.");
     }
 }
 
@@ -109,12 +116,13 @@ async fn identity_endpoints(
     Ok(endpoints)
 }
 
+/// Probes each address of `url`, and returns whether any gave an answer.
 async fn check_url(
     subject: &str,
     url: &Endpoint,
     keystone: &KeystoneClient,
     findings: &mut Findings,
-) {
+) -> bool {
     const REMEDY: &str = "Run this check where clients of that endpoint are.";
     let addresses = match resolve(url).await {
         Ok(addresses) => addresses,
@@ -122,11 +130,15 @@ async fn check_url(
             findings.warning(format!(
                 "{subject} cannot be resolved from here: {error}. {REMEDY}"
             ));
-            return;
+            return false;
         }
     };
+    let mut is_reached = false;
     for address in addresses {
-        match probe_address(url, address, &keystone.upstream.transport, &keystone.config).await {
+        let transport = &keystone.upstream.transport;
+        let result = probe_address(url, address, transport, &keystone.config).await;
+        is_reached |= !matches!(result, ProbeResult::Unknown(_));
+        match result {
             ProbeResult::ViaGateway => {
                 findings.ok(format!("{subject} passes through a trustgate at {address}"))
             }
@@ -140,6 +152,7 @@ async fn check_url(
             )),
         }
     }
+    is_reached
 }
 
 async fn probe_address(

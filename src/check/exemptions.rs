@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use jiff::Timestamp;
 use serde_json::Value;
 
 use super::Findings;
 use crate::keystone::fetch;
-use crate::policy::{Policy, Role, looks_like_id};
+use crate::policy::{ANY_OWNER, Policy, Role, looks_like_id};
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::Upstream;
@@ -20,29 +21,20 @@ pub async fn check(
 ) {
     let directory = Directory { upstream, token };
     let mut unverified = BTreeSet::new();
-    for (rule, settings) in policy.in_force() {
-        let section = rule.section();
-        for (key, kind, ids) in [
-            ("exempt_user_ids", "user", settings.exempt_user_ids),
-            ("ec2_key_readers", "user", settings.ec2_key_readers),
-            ("exempt_domain_ids", "domain", settings.exempt_domain_ids),
-        ] {
-            for id in ids.unwrap_or_default() {
-                match directory.has_id(kind, id).await {
-                    Some(true) => {}
-                    Some(false) => {
-                        let remedy = directory.how_to_find_id(kind, id).await;
-                        findings.warning(format!(
-                            "{section}.{key}: {id:?} is not the id of a {kind}. {remedy}"
-                        ));
-                    }
-                    None if looks_like_id(id) => {}
-                    None => {
-                        unverified.insert(format!("{id:?}"));
-                    }
-                }
+    for (key, kind, id) in exempt_ids(policy) {
+        match directory.has_id(kind, id).await {
+            Some(true) => {}
+            Some(false) => {
+                let remedy = directory.how_to_find_id(kind, id).await;
+                findings.warning(format!("{key}: {id:?} is not the id of a {kind}. {remedy}"));
+            }
+            None => {
+                unverified.insert(id);
             }
         }
+    }
+    for (rule, settings) in policy.in_force() {
+        let section = rule.section();
         for (key, roles) in settings.role_lists() {
             for role in roles {
                 let problem = match directory.has_role(role).await {
@@ -58,12 +50,48 @@ pub async fn check(
         }
     }
     if !unverified.is_empty() {
-        findings.note(format!(
-            "cannot verify these exempt ids without an account that may read users and domains: {}. \
-             Make sure that they are ids, as from LDAP, and not names.",
-            Vec::from_iter(unverified).join(", ")
-        ));
+        findings.note(describe_unverified(&unverified));
     }
+}
+
+/// Returns each id that an exemption names, with its key in the config file and its kind.
+fn exempt_ids(policy: &Policy) -> Vec<(String, &'static str, &str)> {
+    let mut all = Vec::new();
+    for (rule, settings) in policy.in_force() {
+        for (key, kind, ids) in [
+            ("exempt_user_ids", "user", settings.exempt_user_ids),
+            ("ec2_key_readers", "user", settings.ec2_key_readers),
+            ("exempt_domain_ids", "domain", settings.exempt_domain_ids),
+        ] {
+            for id in ids.unwrap_or_default() {
+                all.push((format!("{}.{key}", rule.section()), kind, id.as_str()));
+            }
+        }
+    }
+    for (position, entry) in policy.temporary_exemptions().entries().iter().enumerate() {
+        for (key, id) in [("user_id", &entry.user_id), ("owner_id", &entry.owner_id)] {
+            if id != ANY_OWNER && entry.is_current(Timestamp::now()) {
+                let key = format!("policy.temporary_exemptions[{position}].{key}");
+                all.push((key, "user", id));
+            }
+        }
+    }
+    all
+}
+
+fn describe_unverified(ids: &BTreeSet<&str>) -> String {
+    let mut text = format!(
+        "cannot verify {} exempt id(s) without an account that may read users and domains. A \
+         mistyped id exempts nobody, so try each with: openstack user show ID (or domain show).",
+        ids.len()
+    );
+    let unusual = ids.iter().filter(|id| !looks_like_id(id));
+    let unusual = Vec::from_iter(unusual.map(|id| format!("{id:?}")));
+    if !unusual.is_empty() {
+        let list = unusual.join(", ");
+        text += &format!(" These look like names, unless they are from LDAP: {list}.");
+    }
+    text
 }
 
 /// Keystone's users, domains and roles, as far as the service account may read them.

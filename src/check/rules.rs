@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::Findings;
-use crate::policy::{Mode, Policy, RuleName, RuleSettings, Unfiltered};
+use crate::policy::{DEFAULT_DOMAIN_ID, Mode, Policy, RuleName, RuleSettings, Unfiltered};
 
 /// The roles that `admin` implies on a Keystone that `keystone-manage bootstrap` has set up.
 const IMPLIED_BY_ADMIN: [&str; 3] = ["manager", "member", "reader"];
@@ -21,6 +21,15 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
             ));
         }
         warn_of_implied_roles(*rule, settings, findings);
+        let domains = settings.exempt_domain_ids.unwrap_or_default();
+        if domains.iter().any(|id| id == DEFAULT_DOMAIN_ID) {
+            findings.warning(format!(
+                "{}.exempt_domain_ids: the Default domain holds the cloud's admins and service \
+                 users, and any admin can get a token for it. Use a temporary exemption or \
+                 exempt_user_ids instead.",
+                rule.section()
+            ));
+        }
     }
 
     let single_trust = policy.settings(RuleName::SingleTrust);

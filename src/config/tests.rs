@@ -58,15 +58,16 @@ fn every_key_is_in_the_example_and_in_the_manual() {
         "policy.single_trust",
         "policy.credentials",
         "policy.takeover",
+        "policy.changes",
+        "policy.logins",
+        "[policy.temporary_exemptions]",
     ] {
         // The error for an unknown key lists the known ones between backticks.
         let message = problem(&format!("[{section}]\nunknown = 1"));
         let keys: Vec<_> = message.split('`').skip(3).step_by(2).collect();
         assert!(!keys.is_empty(), "{message}");
-        for key in keys
-            .into_iter()
-            .filter(|key| !["tls", "auth", "single_trust", "credentials", "takeover"].contains(key))
-        {
+        let is_section = |key: &&str| EXAMPLE.contains(&format!(".{key}]"));
+        for key in keys.into_iter().filter(|key| !is_section(key)) {
             assert!(
                 EXAMPLE.contains(&format!("{key} = ")),
                 "{key} is not in the example"

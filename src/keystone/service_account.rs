@@ -41,6 +41,7 @@ struct State {
 
 struct Session {
     token: Token,
+    user_id: String,
     credentials: Credentials,
     renew_at: Instant,
     expires_at: Instant,
@@ -90,6 +91,12 @@ impl ServiceAccount {
             }
         }
         lock(&self.state).token()
+    }
+
+    /// Returns the account's user id, or `None` if it cannot log in.
+    pub async fn user_id(self: &Arc<Self>) -> Option<String> {
+        self.token().await.ok()?;
+        Some(lock(&self.state).session.as_ref()?.user_id.clone())
     }
 
     /// Discards a token that Keystone has rejected, unless it has already been replaced.
@@ -247,6 +254,7 @@ impl Session {
         let lifetime = stated.unwrap_or(ASSUMED_LIFETIME);
         Self {
             token: login.token,
+            user_id: login.details.identity.user_id,
             credentials,
             renew_at: started + lifetime.mul_f64(RENEW_AT_SHARE_OF_LIFETIME),
             expires_at: started + lifetime,

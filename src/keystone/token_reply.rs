@@ -1,14 +1,11 @@
 //! Parsing of the token document that Keystone returns for a login or a validation.
 
-use std::fmt;
-use std::marker::PhantomData;
 use std::time::{Duration, SystemTime};
 
-use serde::de::value::MapAccessDeserializer;
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
 use crate::policy::{Identity, Role, TrustScope};
+use crate::util::Object;
 
 /// The parts of a token document that the gateway uses.
 #[derive(Debug)]
@@ -75,29 +72,6 @@ struct Trust {
     id: String,
     impersonation: bool,
     trustee_user: Option<User>,
-}
-
-/// A `T` that must be a JSON object. By default serde also accepts an array for a struct.
-struct Object<T>(T);
-
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Object<T> {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        struct Fields<T>(PhantomData<T>);
-
-        impl<'de, T: Deserialize<'de>> Visitor<'de> for Fields<T> {
-            type Value = T;
-
-            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("an object")
-            }
-
-            fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<T, A::Error> {
-                T::deserialize(MapAccessDeserializer::new(fields))
-            }
-        }
-
-        input.deserialize_map(Fields(PhantomData)).map(Self)
-    }
 }
 
 impl TokenDetails {

@@ -11,7 +11,7 @@ use serde::de::{Error, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use super::Identity;
+use super::{Identity, Item};
 
 /// The limit on an object's keys, which bounds the memory needed to parse it.
 const MAX_KEYS: usize = 1000;
@@ -54,6 +54,23 @@ pub struct WriteRequest {
     pub trust: BlobTrust,
     /// The id that the body gives the user.
     pub id: Option<String>,
+    /// It is set if the change is harmless, provided that the user has these values already.
+    pub restated: Option<Box<Restated>>,
+}
+
+/// The attributes that Horizon and Heat send with every edit of a user, changed or not.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Restated {
+    name: Option<String>,
+    domain_id: Option<String>,
+}
+
+impl Restated {
+    /// Returns whether `user` has exactly these values.
+    pub fn is_unchanged_in(&self, user: &Item) -> bool {
+        let is_same = |sent: &Option<String>, stored| sent.is_none() || sent == stored;
+        is_same(&self.name, &user.name) && is_same(&self.domain_id, &user.domain_id)
+    }
 }
 
 /// The trust that a credential's blob names. An EC2 key with a trust yields tokens for that trust.
@@ -74,7 +91,15 @@ impl WriteRequest {
             item_type: None,
             trust: BlobTrust::None,
             id: None,
+            restated: None,
         }
+    }
+
+    /// Returns the user whom the write concerns, if `owners` and the body all name the same one.
+    pub fn only_user<'a>(&'a self, owners: &'a [String]) -> Option<&'a String> {
+        let mut users = owners.iter().chain(&self.user_id).chain(&self.id);
+        let user = users.next()?;
+        users.all(|other| other == user).then_some(user)
     }
 
     /// Returns whether the body assigns the item to a user other than the caller.
@@ -131,7 +156,14 @@ pub fn new_application_credential(body: &[u8]) -> Option<WriteRequest> {
 
 /// Parses the body of `PATCH /v3/users/{id}`.
 pub fn changed_user(body: &[u8]) -> Option<WriteRequest> {
-    let user = Object::under("user", body)?;
+    let mut user = Object::under("user", body)?;
+    let id = user.text("id")?;
+    let options = user.0.get("options");
+    if options.is_some_and(|options| has_only_harmless_option(options.value)) {
+        user.0.remove("options");
+    }
+    user.0.retain(|key, _| !HARMLESS.contains(&key.as_str()));
+
     let sets = |key: &str| user.0.contains_key(key);
     let most_severe = if sets("password") {
         ChangeKind::Password
@@ -141,15 +173,32 @@ pub fn changed_user(body: &[u8]) -> Option<WriteRequest> {
         ChangeKind::Options
     } else if sets("name") {
         ChangeKind::Name
-    } else if user.0.keys().all(|key| HARMLESS.contains(&key.as_str())) {
+    } else if user.0.is_empty() {
         ChangeKind::Profile
     } else {
         ChangeKind::Attribute
     };
     Some(WriteRequest {
-        id: user.text("id")?,
+        id,
+        restated: restated(&user).map(Box::new),
         ..WriteRequest::new(most_severe)
     })
+}
+
+/// `lock_password` only stops a user from changing their own password.
+fn has_only_harmless_option(options: &RawValue) -> bool {
+    let options = serde_json::from_str::<Object>(options.get());
+    options.is_ok_and(|options| options.0.keys().eq(["lock_password"]))
+}
+
+/// Returns the name and the domain, if `rest` has nothing else and both are strings.
+fn restated(rest: &Object) -> Option<Restated> {
+    let restated = Restated {
+        name: rest.text("name")?,
+        domain_id: rest.text("domain_id")?,
+    };
+    let count = restated.name.iter().chain(&restated.domain_id).count();
+    (count > 0 && count == rest.0.len()).then_some(restated)
 }
 
 /// Returns the access key in the body of `POST /v3/ec2tokens`.

@@ -24,6 +24,8 @@ pub struct Evaluation {
     pub rule: RuleName,
     pub handling: Handling,
     pub result: Result<AllowReason, Rejection>,
+    /// The position of the temporary exemption that allows the request, if one does.
+    pub temporary_exemption: Option<usize>,
 }
 
 /// The reason why a request is allowed.
@@ -57,6 +59,7 @@ pub enum Exemption {
     SystemRole,
     KeyReader,
     Domain,
+    Temporary,
 }
 
 /// The log's `decision`: what the gateway did, or in audit mode would have done.
@@ -137,6 +140,7 @@ impl Evaluation {
             rule,
             handling,
             result,
+            temporary_exemption: None,
         }
     }
 
@@ -197,6 +201,7 @@ impl AllowReason {
             Self::Exempt(Exemption::SystemRole) => "exempt_system_role",
             Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
             Self::Exempt(Exemption::Domain) => "exempt_domain",
+            Self::Exempt(Exemption::Temporary) => "exempt_temporary",
             Self::Deletion => "deletion",
             Self::Recorded => "recorded",
         }

@@ -1,8 +1,13 @@
 //! Evaluation of a rule: its exemptions, and the functions that decide each route.
 
-use super::body::{ChangeKind, WriteRequest};
-use super::decision::{AllowReason, Evaluation, Exemption};
-use super::{ActiveRule, Identity, Policy, Resource, Unfiltered};
+use std::slice;
+
+use jiff::Timestamp;
+
+use super::body::{BlobTrust, ChangeKind, WriteRequest};
+use super::decision::{AllowReason, Evaluation, Exemption, Handling};
+use super::temporary::ANY_OWNER;
+use super::{ActiveRule, Identity, Policy, Resource, RuleName, ServiceUser, Unfiltered};
 use crate::request::Rejection;
 
 /// Everything that a decision may depend on.
@@ -17,39 +22,104 @@ pub struct PolicyInput<'a> {
     /// The domain that the token is scoped to, if a lookup has confirmed that the one user whom the
     /// request changes is in that domain too.
     pub shared_domain: Option<&'a str>,
+    pub service_user: &'a ServiceUser,
+    pub now: Timestamp,
 }
 
 impl PolicyInput<'_> {
     /// Evaluates the rule's exemptions and then the route's function.
     pub fn evaluate(&self) -> Evaluation {
-        if self.active_rule.name.is_record_only() {
-            return self.active_rule.evaluation(Ok(AllowReason::Recorded));
+        let rule = self.active_rule.name;
+        // A request that is only recorded needs no exemption, and is logged alike for every caller.
+        if self.active_rule.handling == Handling::RecordOnly {
+            return self
+                .active_rule
+                .evaluation((self.resource.route.evaluate)(self));
         }
-        let settings = self.policy.settings(self.active_rule.name);
-        let route = self.resource.route;
-        let result = match settings.exemption(self.caller) {
-            // A deletion needs no exemption, and is logged in the same way for every caller.
-            Some(exemption) if !route.is_deletion() => Ok(AllowReason::Exempt(exemption)),
-            _ => (route.evaluate)(self).or_else(|denial| exempt_domain(self, denial)),
-        };
-        if result.is_ok()
+        let evaluation = self.full_exemption(rule).unwrap_or_else(|| self.decide());
+        if evaluation.result.is_ok()
             && let Some(denial) = self.deny_another_trust()
         {
             return denial;
         }
-        Evaluation {
-            rule: self.active_rule.name,
-            handling: self.active_rule.handling,
-            result,
+        evaluation
+    }
+
+    /// Allows a caller to whom `rule` does not apply at all.
+    fn full_exemption(&self, rule: RuleName) -> Option<Evaluation> {
+        match self.policy.settings(rule).exemption(self.caller) {
+            Some(exemption) => Some(self.exempt(exemption)),
+            None => self.temporary_exemption(ANY_OWNER, rule),
         }
+    }
+
+    /// Runs the route's function. Only its denial can be lifted by a narrow exemption.
+    fn decide(&self) -> Evaluation {
+        let result = (self.resource.route.evaluate)(self);
+        if result.is_err()
+            && let Some(exempt) = self.domain_exemption().or_else(|| self.owner_exemption())
+        {
+            return exempt;
+        }
+        self.active_rule.evaluation(result)
+    }
+
+    /// Allows a caller who changes a user of their own domain, if that domain is exempt.
+    fn domain_exemption(&self) -> Option<Evaluation> {
+        let domain = self.shared_domain?;
+        let exempt = self
+            .policy
+            .settings(self.active_rule.name)
+            .exempt_domain_ids?;
+        let is_exempt = exempt.iter().any(|id| id == domain);
+        is_exempt.then(|| self.exempt(Exemption::Domain))
+    }
+
+    /// Allows what an owner would be allowed, if the caller has a temporary exemption for that owner.
+    fn owner_exemption(&self) -> Option<Evaluation> {
+        let candidates = match self.write {
+            // A key that names a trust gives access to the trustor.
+            Some(write) if write.trust != BlobTrust::None => return None,
+            Some(write) => slice::from_ref(write.only_user(self.owners)?),
+            None if self.owners.is_empty() => self.resource.target.filtered_users().get(..1)?,
+            None => self.owners,
+        };
+        candidates.iter().find_map(|owner_id| {
+            let exempt = self.temporary_exemption(owner_id, self.active_rule.name)?;
+            let is_protected = self.policy.protects(owner_id, self.service_user, self.now);
+            (!is_protected && self.would_allow(owner_id)).then_some(exempt)
+        })
+    }
+
+    /// Returns whether the request would be allowed as an owner's own, if `user_id` had sent it.
+    fn would_allow(&self, user_id: &str) -> bool {
+        let caller = &Identity {
+            user_id: user_id.to_owned(),
+            ..Identity::default()
+        };
+        let result = (self.resource.route.evaluate)(&PolicyInput { caller, ..*self });
+        matches!(result, Ok(AllowReason::Owner | AllowReason::OwnFilter))
+    }
+
+    fn temporary_exemption(&self, owner_id: &str, rule: RuleName) -> Option<Evaluation> {
+        let entries = self.policy.temporary_exemptions();
+        let position = entries.find(self.caller, owner_id, rule, self.now)?;
+        Some(Evaluation {
+            temporary_exemption: Some(position),
+            ..self.exempt(Exemption::Temporary)
+        })
+    }
+
+    fn exempt(&self, exemption: Exemption) -> Evaluation {
+        let reason = AllowReason::Exempt(exemption);
+        self.active_rule.evaluation(Ok(reason))
     }
 
     /// Applies the route's second rule, because a trust in a blob gives access to an account.
     fn deny_another_trust(&self) -> Option<Evaluation> {
         let rule = self.resource.route.trusts_guarded_by?;
-        let settings = self.policy.settings(rule);
-        let handling = settings.mode.handling()?;
-        if !self.names_another_trust() || settings.exemption(self.caller).is_some() {
+        let handling = self.policy.mode(rule).handling()?;
+        if !self.names_another_trust() || self.full_exemption(rule).is_some() {
             return None;
         }
         Some(Evaluation {
@@ -57,6 +127,7 @@ impl PolicyInput<'_> {
             // A route in audit mode never denies a request.
             handling: handling.min(self.active_rule.handling),
             result: Err(rule.rule()?.not_owner),
+            temporary_exemption: None,
         })
     }
 
@@ -139,21 +210,6 @@ pub(super) fn owner_or_harmless(input: &PolicyInput) -> Result<AllowReason, Reje
         return Ok(AllowReason::Harmless);
     }
     owner(input)
-}
-
-/// Allows every caller. Only the reason depends on who owns the item.
-pub(super) fn anybody(input: &PolicyInput) -> Result<AllowReason, Rejection> {
-    owner(input).or(Ok(AllowReason::Deletion))
-}
-
-/// Lifts a `denial` if the caller changes a user of their own domain, and that domain is exempt.
-fn exempt_domain(input: &PolicyInput, denial: Rejection) -> Result<AllowReason, Rejection> {
-    let settings = input.policy.settings(input.active_rule.name);
-    let mut exempt = settings.exempt_domain_ids.into_iter().flatten();
-    if exempt.any(|id| Some(id.as_str()) == input.shared_domain) {
-        return Ok(AllowReason::Exempt(Exemption::Domain));
-    }
-    Err(denial)
 }
 
 /// Denies every caller. A mapping, a protocol or a domain's config can let anyone log in as any

@@ -64,3 +64,13 @@ impl From<String> for Role {
         Self(name.to_lowercase().into())
     }
 }
+
+/// The user id of the gateway's service account, as far as it is known.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ServiceUser {
+    /// The gateway has no service account.
+    None,
+    Id(String),
+    /// It has not been asked for, or the account cannot log in. It could be any user.
+    Unknown,
+}

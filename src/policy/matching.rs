@@ -39,17 +39,19 @@ impl ActiveRule {
         Self { name, handling }
     }
 
-    /// Returns the evaluation of a request whose route's function cannot be run. One that is only
-    /// recorded is allowed even then.
+    /// Returns the evaluation that has this `result`. A request that is only recorded is allowed
+    /// whatever the result is.
     pub fn evaluation(self, result: Result<AllowReason, Rejection>) -> Evaluation {
         Evaluation {
             rule: self.name,
             handling: self.handling,
             result: match self.handling {
                 Handling::RecordOnly if self.name.is_record_only() => Ok(AllowReason::Recorded),
+                Handling::RecordOnly if result == Ok(AllowReason::Owner) => result,
                 Handling::RecordOnly => Ok(AllowReason::Deletion),
                 Handling::DryRun | Handling::Enforce => result,
             },
+            temporary_exemption: None,
         }
     }
 

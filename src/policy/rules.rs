@@ -11,7 +11,7 @@ use super::body::{
 };
 use super::decision::{AllowReason, Exemption, Reason};
 use super::evaluate::{
-    anybody, creates_own_credential, nobody, own_credentials, own_trusts, owner, owner_or_harmless,
+    creates_own_credential, nobody, own_credentials, own_trusts, owner, owner_or_harmless,
     owner_or_key_reader, stays_with_owner,
 };
 use super::items::{CREDENTIAL, TRUST};
@@ -57,6 +57,7 @@ rules! {
         filters: &[TRUSTOR, TRUSTEE],
         item: TRUST,
         shows_items: true,
+        exemption_opens: "list every user's trusts",
         not_owner: Rejection::ForeignFilter,
         upstream_failure: Rejection::ListFailed,
         reasons: &[
@@ -74,6 +75,7 @@ rules! {
         filters: &[],
         item: TRUST,
         shows_items: true,
+        exemption_opens: "read every trust",
         not_owner: Rejection::ForeignTrust,
         upstream_failure: Rejection::ReadFailed,
         reasons: &[
@@ -86,7 +88,7 @@ rules! {
             route(READ,   "OS-TRUST/trusts/*",            InReply,     Nothing, owner),
             route(READ,   "OS-TRUST/trusts/*/roles",      InLookup(1), Nothing, owner),
             route(READ,   "OS-TRUST/trusts/*/roles/*",    InLookup(2), Nothing, owner),
-            route(DELETE, "OS-TRUST/trusts/*",            InLookup(0), Deletion, anybody),
+            route(DELETE, "OS-TRUST/trusts/*",            InLookup(0), Deletion, owner),
         ],
     }
     Credentials {
@@ -94,6 +96,7 @@ rules! {
         filters: &[USER_ID],
         item: CREDENTIAL,
         shows_items: true,
+        exemption_opens: "read and rewrite every EC2 key and TOTP seed, and so log in as their owners",
         not_owner: Rejection::ForeignCredential,
         upstream_failure: Rejection::ReadFailed,
         reasons: &[
@@ -114,8 +117,8 @@ rules! {
             // The reply to this is the whole credential.
             route(PATCH,  "credentials/*",                InLookup(0), InBody(changed_credential), stays_with_owner)
                 .with_trusts_guarded_by(RuleName::Takeover),
-            route(DELETE, "credentials/*",                InLookup(0), Deletion, anybody),
-            route(DELETE, "users/*/credentials/OS-EC2/*", InLookup(0), Deletion, anybody),
+            route(DELETE, "credentials/*",                InLookup(0), Deletion, owner),
+            route(DELETE, "users/*/credentials/OS-EC2/*", InLookup(0), Deletion, owner),
         ],
     }
     Takeover {
@@ -123,6 +126,7 @@ rules! {
         filters: &[],
         item: CREDENTIAL,
         shows_items: false,
+        exemption_opens: "set any password and plant any key, and so log in as any user",
         not_owner: Rejection::ForeignAccount,
         upstream_failure: Rejection::ReadFailed,
         reasons: &[
@@ -158,6 +162,11 @@ impl RuleName {
     /// Iterates over all rules, in the order of the table.
     pub fn all() -> impl Iterator<Item = Self> {
         Self::VARIANTS.iter().copied()
+    }
+
+    /// Parses a name as a person may type it, in any letter case and perhaps with dashes.
+    pub fn from_typed(text: &str) -> Option<Self> {
+        text.trim().to_lowercase().replace('-', "_").parse().ok()
     }
 
     /// Returns the rule's entry in [`RULES`], unless it only records.

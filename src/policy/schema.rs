@@ -13,6 +13,7 @@ const COMMON_REASONS: &[Reason] = &[
     Reason::Allowed(AllowReason::Exempt(Exemption::User)),
     Reason::Allowed(AllowReason::Exempt(Exemption::Role)),
     Reason::Allowed(AllowReason::Exempt(Exemption::SystemRole)),
+    Reason::Allowed(AllowReason::Exempt(Exemption::Temporary)),
     Reason::Denied(Rejection::AmbiguousTarget),
     Reason::Denied(Rejection::TokenMissing),
     Reason::Denied(Rejection::TokenRepeated),
@@ -34,6 +35,8 @@ pub struct Rule {
     pub item: ItemKind,
     /// Whether the rule guards what replies show, and not only what requests change.
     pub shows_items: bool,
+    /// What an exempt user may do, for the advice that proposes one.
+    pub exemption_opens: &'static str,
     /// The error response for a caller who does not own the item.
     pub not_owner: Rejection,
     /// The error response for a read to which Keystone gives no usable reply.

@@ -2,12 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize};
 use strum::VariantArray;
 
 use super::decision::{Exemption, Handling};
-use super::{Identity, Role, RuleName};
+use super::temporary::TemporaryExemptions;
+use super::{Identity, Role, RuleName, ServiceUser};
 use crate::util::values;
+
+/// The id of the domain that Keystone's bootstrap creates.
+pub const DEFAULT_DOMAIN_ID: &str = "default";
 
 /// Declares a config table with the keys that every rule has, plus its own. serde's `flatten`
 /// cannot be combined with `deny_unknown_fields`.
@@ -61,6 +66,7 @@ rule_table!(Policy, "enabled_mode", Mode::Enforce, {
     takeover: TakeoverTable,
     changes: RecordOnlyTable,
     logins: RecordOnlyTable,
+    temporary_exemptions: TemporaryExemptions,
 });
 rule_table!(OptionalRuleTable, "values::keyword", Mode::Off, {});
 rule_table!(CredentialsTable, "values::keyword", Mode::Off, {
@@ -111,6 +117,31 @@ impl Policy {
     /// Returns whether a rule is in audit mode or in enforce mode.
     pub fn is_on(&self, rule: RuleName) -> bool {
         self.mode(rule) != Mode::Off
+    }
+
+    /// Returns the entries of `[[policy.temporary_exemptions]]`.
+    pub fn temporary_exemptions(&self) -> &TemporaryExemptions {
+        &self.temporary_exemptions
+    }
+
+    /// Returns whether no narrow exemption may cover this user. Whoever took over the account would
+    /// get its own exemptions, or could stop the gateway from validating tokens.
+    pub fn protects(&self, user_id: &str, service_user: &ServiceUser, now: Timestamp) -> bool {
+        let is_user = |id: &String| id.eq_ignore_ascii_case(user_id);
+        let is_service_user = match service_user {
+            ServiceUser::None => false,
+            ServiceUser::Id(id) => is_user(id),
+            ServiceUser::Unknown => true,
+        };
+        let is_exempt = |rule| {
+            let settings = self.settings(rule);
+            let key_readers = settings.ec2_key_readers.unwrap_or_default();
+            settings.user_ids().iter().chain(key_readers).any(is_user)
+        };
+        let mut temporary = self.temporary_exemptions.entries().iter();
+        is_service_user
+            || RuleName::all().any(is_exempt)
+            || temporary.any(|entry| entry.is_current(now) && is_user(&entry.user_id))
     }
 
     /// Returns the settings of every rule.

@@ -1,7 +1,6 @@
 use super::*;
 use crate::request::Rejection;
 use crate::request::target::Target;
-use decision::Exemption;
 
 const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
 const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'\n";
@@ -38,6 +37,8 @@ fn authorize_body(
         owners: &owners,
         write: write.as_ref(),
         shared_domain: None,
+        service_user: &ServiceUser::Id("gateway".into()),
+        now: "2026-12-24T12:00:00Z".parse().unwrap(),
     }
     .evaluate()
     .result
@@ -528,4 +529,103 @@ fn every_route_in_the_table_is_guarded_by_its_rule() {
             }
         }
     }
+}
+
+fn with_temporary(owner: &str, expires: &str) -> String {
+    format!(
+        "{ALL_ON}takeover.mode = 'enforce'\ncredentials.ec2_key_readers = ['swift']\n\
+         [[temporary_exemptions]]\nuser_id = 'me'\nowner_id = '{owner}'\nexpires = {expires}\n\
+         rules = ['single_trust', 'credentials', 'takeover']"
+    )
+}
+
+const TEMPORARY: Result<AllowReason, Rejection> = Ok(AllowReason::Exempt(Exemption::Temporary));
+
+#[test]
+fn a_temporary_exemption_allows_what_its_owner_would_be_allowed() {
+    let policy = with_temporary("you", "2026-12-24T12:00:01Z");
+    let with_trust = r#"{"credential": {"blob": "{\"trust_id\": \"t\"}"}}"#;
+    for (request, owners, is_exempt) in [
+        ("GET /v3/credentials?user_id=you", &[][..], true),
+        ("GET /v3/credentials?user_id=you&user_id=other", &[], false),
+        ("GET /v3/credentials?user_id=you&user_id=me", &[], false),
+        ("GET /v3/credentials?user_id=YOU", &[], false),
+        ("GET /v3/credentials", &[], false),
+        ("GET /v3/credentials/c", &["you"], true),
+        ("GET /v3/credentials/c?user_id=you", &["other"], false),
+        ("GET /v3/users/you/credentials/OS-EC2/k", &["other"], false),
+        ("GET /v3/OS-TRUST/trusts/t", &["other", "you"], true),
+        ("GET /v3/OS-TRUST/trusts?trustor_user_id=you", &[], false),
+        (
+            r#"POST /v3/credentials {"credential": {"user_id": "you"}}"#,
+            &[],
+            true,
+        ),
+        (
+            r#"PATCH /v3/credentials/c {"credential": {"user_id": "me"}}"#,
+            &["you"],
+            false,
+        ),
+        (
+            &format!("PATCH /v3/credentials/c {with_trust}"),
+            &["you"],
+            false,
+        ),
+        (
+            r#"PATCH /v3/users/you {"user": {"password": "p"}}"#,
+            &["you"],
+            true,
+        ),
+        (
+            r#"PATCH /v3/users/you {"user": {"id": "other"}}"#,
+            &["you"],
+            false,
+        ),
+        ("PUT /v3/OS-FEDERATION/mappings/you", &[], false),
+    ] {
+        let result = authorize_body(&policy, &me(&[], false), request, owners);
+        assert_eq!(result == TEMPORARY, is_exempt, "{request}");
+    }
+}
+
+#[test]
+fn a_temporary_exemption_ends_and_covers_no_exempt_user() {
+    let later = "'2026-12-24 13:00:01+01:00'";
+    let impersonated = Identity {
+        trust: Some(
+            TrustScope {
+                id: "t".into(),
+                actor: Some("x".into()),
+            }
+            .into(),
+        ),
+        ..me(&[], false)
+    };
+    for (entry, expires, caller, owner, is_exempt) in [
+        ("you", later, me(&[], false), "you", true),
+        ("you", "2026-12-24T12:00:00Z", me(&[], false), "you", false),
+        ("you", later, impersonated.clone(), "you", false),
+        ("*", later, impersonated, "you", false),
+        ("swift", later, me(&[], false), "swift", false),
+        ("gateway", later, me(&[], false), "gateway", false),
+        ("*", later, me(&[], false), "swift", true),
+    ] {
+        let policy = with_temporary(entry, expires);
+        let result = authorize_body(&policy, &caller, "GET /v3/credentials/c", &[owner]);
+        assert_eq!(
+            result == TEMPORARY,
+            is_exempt,
+            "{entry} {expires} {caller:?}"
+        );
+    }
+}
+
+#[test]
+fn the_fingerprint_depends_only_on_what_is_in_force() {
+    let of = |text: &str| toml::from_str::<Policy>(text).unwrap().fingerprint();
+    let usual = of("exempt_user_ids = ['a', 'b']");
+    assert_eq!(of("mode = 'Enforce'\nexempt_user_ids = 'b, a'"), usual);
+    assert_ne!(of("exempt_user_ids = ['a']"), usual);
+    let [one, other] = ["a", "b"].map(|owner| of(&with_temporary(owner, "2030-01-01T00:00:00Z")));
+    assert_ne!(one, other);
 }

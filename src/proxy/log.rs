@@ -1,5 +1,6 @@
 //! The logging of one request, including the waits that put its audit events ahead of its effects.
 
+use std::borrow::Cow;
 use std::time::Instant;
 
 use http::HeaderValue;
@@ -85,12 +86,10 @@ impl<'a> RequestLog<'a> {
                 return Ok(());
             }
         }
-        let receipt = self.with_event(|event| {
-            self.logger.audit(AuditEvent {
-                kind: EventKind::WriteStarted,
-                outcome: None,
-                ..event
-            })
+        let receipt = self.logger.audit(&mut AuditEvent {
+            kind: EventKind::WriteStarted,
+            outcome: None,
+            ..self.event()
         });
         self.record.started_seq = Some(receipt.seq);
         self.wait(receipt, delivery).await
@@ -158,6 +157,7 @@ impl<'a> RequestLog<'a> {
             self.line_state = LineState::Ordinary;
             return None;
         }
+        self.record.count_event();
         let reply = head.map(ReplySummary::of);
         let logger = self.logger;
         let receipt = self.with_request_event(reply.as_ref(), abort, |event| logger.audit(event));
@@ -202,7 +202,7 @@ impl<'a> RequestLog<'a> {
         &mut self,
         reply: Option<&ReplySummary>,
         abort: Option<&Abort>,
-        log: impl FnOnce(AuditEvent) -> T,
+        log: impl FnOnce(&mut AuditEvent) -> T,
     ) -> T {
         if let Some(Abort::Failed { error, .. }) = abort {
             self.record.set_detail(error);
@@ -212,33 +212,27 @@ impl<'a> RequestLog<'a> {
             Some(id) => Text::from(id),
             None => Text::from(new_request_id()),
         };
-        self.with_event(|event| {
-            log(AuditEvent {
-                status: Some(Count(status.into())),
-                duration_ms: Some(self.started.elapsed().as_micros() as f64 / 1000.0),
-                request_id: Some(request_id),
-                error: abort.and_then(Abort::error).map(Text::from),
-                ..event
-            })
-        })
+        let mut event = self.event();
+        event.status = Some(Count(status.into()));
+        event.duration_ms = Some(self.started.elapsed().as_micros() as f64 / 1000.0);
+        event.request_id = Some(request_id);
+        event.error = abort.and_then(Abort::error).map(Text::from);
+        log(&mut event)
     }
 
-    /// Calls `log` with the fields that all events of this request share.
-    fn with_event<T>(&self, log: impl FnOnce(AuditEvent) -> T) -> T {
+    /// Returns the fields that all events of this request share.
+    fn event(&self) -> AuditEvent<'_> {
         let RequestLine { method, target } = match self.parsed {
             // A head that did not parse could contain anything, including a secret.
             Err(rejected) if rejected.rejection == Rejection::Malformed => RequestLine::default(),
             _ => request_line(self.parsed),
         };
-        let method = String::from_utf8_lossy(method);
-        let path = String::from_utf8_lossy(path::encoded(target));
-        log(AuditEvent {
-            client: Some(client_address(self.parsed).to_string().into()),
-            method: Some(redact::id(&method).into()),
-            path: Some(redact::path(&path).into()),
-            global_request_id: self.global_request_id().map(Text::from),
-            ..self.record.to_event()
-        })
+        let mut event = self.record.to_event();
+        event.client = Some(client_address(self.parsed).to_string().into());
+        event.method = Some(as_text(method, |method| redact::id(method).into()));
+        event.path = Some(as_text(path::encoded(target), redact::path));
+        event.global_request_id = self.global_request_id().map(Text::from);
+        event
     }
 
     /// Returns the id with which the client links this request to those of other services.
@@ -251,6 +245,14 @@ impl<'a> RequestLog<'a> {
     fn log_full(&mut self) -> Rejection {
         self.record.set_rejected();
         Rejection::LogFull
+    }
+}
+
+/// Decodes a part of the request line, and redacts it.
+fn as_text(bytes: &[u8], redact: fn(&str) -> Cow<'_, str>) -> Text<'_> {
+    match String::from_utf8_lossy(bytes) {
+        Cow::Borrowed(text) => redact(text).into(),
+        Cow::Owned(text) => redact(&text).into_owned().into(),
     }
 }
 

@@ -142,9 +142,7 @@ fn replica_count(text: &str) -> Result<usize, &'static str> {
 }
 
 fn rule_name(text: &str) -> Result<RuleName, String> {
-    let name = text.trim().to_lowercase().replace('-', "_");
-    name.parse()
-        .map_err(|_| format!("expected {}", rule_names()))
+    RuleName::from_typed(text).ok_or_else(|| format!("expected {}", rule_names()))
 }
 
 fn rule_names() -> String {

@@ -48,6 +48,8 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub caller_name: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_status: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub actor: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trust_id: Option<Text<'a>>,
@@ -73,6 +75,8 @@ pub struct AuditEvent<'a> {
     pub decision: Option<Decision>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub comment: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub change: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -113,6 +117,8 @@ pub struct AuditEvent<'a> {
     pub version: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<Box<RawValue>>,
+    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
+    pub temporary_exemptions: Option<Box<RawValue>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<LogTime>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -126,6 +132,9 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub seq: Option<Count>,
 }
+
+/// The `token_status` of a request that had none, or one that Keystone calls invalid.
+pub const NO_VALID_TOKEN: &str = "absent_or_invalid";
 
 /// The kind of an event, which is its `message`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]

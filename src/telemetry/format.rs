@@ -62,9 +62,9 @@ pub fn json_line(fields: &impl Serialize) -> String {
 
 /// Serializes an event. If the line would be too long, it lists fewer `items`, and after those fewer
 /// of the `shown` users. Their counts reveal that.
-pub fn event_line(mut event: AuditEvent) -> String {
+pub fn event_line(event: &mut AuditEvent) -> String {
     loop {
-        let line = json_line(&event);
+        let line = json_line(event);
         if line.len() <= MAX_LINE_BYTES {
             return line;
         }
@@ -126,7 +126,7 @@ mod tests {
     use crate::telemetry::Count;
 
     fn line() -> String {
-        event_line(AuditEvent {
+        event_line(&mut AuditEvent {
             path: Some("/a\" b=\n\u{1b}\u{9b}".into()),
             status: Some(Count(200)),
             ..AuditEvent::default()
@@ -161,7 +161,7 @@ mod tests {
     #[test]
     fn items_get_the_room_that_the_users_leave() {
         let ids = |count| Some(vec!["a".repeat(32).into(); count]);
-        let line = event_line(AuditEvent {
+        let line = event_line(&mut AuditEvent {
             shown: ids(200),
             items: ids(500),
             ..AuditEvent::default()
@@ -174,7 +174,7 @@ mod tests {
     #[test]
     fn a_line_that_is_too_long_lists_fewer_users() {
         for (character, expected) in [("a", 200), ("\u{1}", 25), ("\"", 100)] {
-            let line = event_line(AuditEvent {
+            let line = event_line(&mut AuditEvent {
                 shown: Some(vec![character.repeat(64).into(); 200]),
                 ..AuditEvent::default()
             });

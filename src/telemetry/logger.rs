@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use serde_json::value::to_raw_value;
 use tracing_subscriber::layer::SubscriberExt;
 
 pub use budgets::BudgetKind;
@@ -106,13 +107,13 @@ impl Logger {
     }
 
     /// Logs a request that is not audited. The line is dropped if standard error cannot take it.
-    pub fn log(&self, mut event: AuditEvent) {
+    pub fn log(&self, event: &mut AuditEvent) {
         event.time = LogTime::now();
         self.write_to_stderr(&event_line(event));
     }
 
     /// Numbers an audit event and queues it. A dropped event keeps its number, and so leaves a gap.
-    pub fn audit(&self, event: AuditEvent) -> Receipt<'_> {
+    pub fn audit(&self, event: &mut AuditEvent) -> Receipt<'_> {
         let limit = match event.outcome {
             Some(Outcome::Login) => ORDINARY_LIMIT_BYTES,
             _ => AUDIT_LIMIT_BYTES,
@@ -138,7 +139,7 @@ impl Logger {
     /// Logs the first event of a run, with the addresses that the gateway has bound.
     pub fn log_listening(&self, listen: Option<String>, admin_listen: Option<String>) {
         lock(&self.state).listen.clone_from(&listen);
-        self.audit(AuditEvent {
+        self.audit(&mut AuditEvent {
             kind: EventKind::Listening,
             host: Some(self.host.as_str().into()),
             listen: listen.map(Into::into),
@@ -150,24 +151,30 @@ impl Logger {
 
     /// Logs the policy that has been in force from `since`.
     pub fn log_policy(&self, policy: &Policy, since: LogTime) {
+        let now = LogTime::now().0;
+        let temporary = policy.temporary_exemptions().entries().iter();
+        let temporary = Vec::from_iter(temporary.filter(|entry| entry.is_current(now)));
         let mut state = lock(&self.state);
-        let event = AuditEvent {
+        let mut event = AuditEvent {
             kind: EventKind::RulesInForce,
             host: Some(self.host.clone().into()),
             listen: state.listen.clone().map(Into::into),
-            rules: serde_json::value::to_raw_value(&policy.in_force()).ok(),
+            rules: to_raw_value(&policy.in_force()).ok(),
+            temporary_exemptions: to_raw_value(&temporary)
+                .ok()
+                .filter(|_| !temporary.is_empty()),
             since: Some(since),
             ..AuditEvent::default()
         };
         state.policy = Some(event.clone());
         drop(state);
-        self.audit(event);
+        self.audit(&mut event);
     }
 
     /// Logs the last event of a run in which every request has finished.
     pub fn log_stopped(&self) {
         self.renew_budgets();
-        self.audit(AuditEvent {
+        self.audit(&mut AuditEvent {
             kind: EventKind::Stopped,
             ..AuditEvent::default()
         });
@@ -176,7 +183,7 @@ impl Logger {
     /// Logs the last event of a run whose remaining `connections` were cut off.
     pub fn log_stopped_at_deadline(&self, connections: usize) {
         self.renew_budgets();
-        self.audit(AuditEvent {
+        self.audit(&mut AuditEvent {
             level: Level::Warn,
             kind: EventKind::StoppedAtDeadline,
             connections: Some(Count(connections as u64)),
@@ -221,23 +228,21 @@ impl Logger {
     }
 
     /// Gives `event` the time and the next sequence number, and serializes it.
-    fn number(&self, event: AuditEvent, state: &mut State) -> String {
+    fn number(&self, event: &mut AuditEvent, state: &mut State) -> String {
         state.last_seq += 1;
-        event_line(AuditEvent {
-            time: LogTime::now(),
-            run: Some(self.run.as_str().into()),
-            seq: Some(Count(state.last_seq)),
-            ..event
-        })
+        event.time = LogTime::now();
+        event.run = Some(self.run.clone().into());
+        event.seq = Some(Count(state.last_seq));
+        event_line(event)
     }
 
     /// Returns a new `rules in force` event, which the caller writes to the audit file.
     fn repeat_policy(&self) -> String {
         let mut state = lock(&self.state);
-        let Some(event) = state.policy.clone() else {
+        let Some(mut event) = state.policy.clone() else {
             return String::new();
         };
-        let line = self.number(event, &mut state);
+        let line = self.number(&mut event, &mut state);
         self.write_to_stderr(&line);
         line
     }

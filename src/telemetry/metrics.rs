@@ -12,7 +12,9 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::policy::{AllowReason, Decision, Evaluation, Handling, Mode, Reason, RuleName};
+use crate::policy::{
+    AllowReason, Decision, Evaluation, Handling, Mode, Outcome, Policy, Reason, RuleName,
+};
 use crate::request::Rejection;
 
 /// The process's metrics.
@@ -32,6 +34,7 @@ pub struct Metrics {
     requests: RequestsByStatus,
     errors: IntCounterVec,
     decisions: IntCounterVec,
+    audit_events: IntCounterVec,
     introspection_duration: HistogramVec,
     pub upstream_duration: Histogram,
     pub cache_hits: IntCounter,
@@ -47,6 +50,7 @@ pub struct Metrics {
     /// A vector without labels, so that it is absent without TLS.
     certificate_expiry: IntGaugeVec,
     rule_mode: IntGaugeVec,
+    policy: IntGaugeVec,
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
     pub log_writable: IntGauge,
@@ -98,6 +102,16 @@ impl Metrics {
                 "decisions_total",
                 "Guarded requests.",
                 &["rule", "outcome", "reason"],
+            )?,
+            audit_events: counters(
+                "audit_events_total",
+                "Requests that have an audit event, by that event's fields.",
+                &["rule", "outcome", "reason"],
+            )?,
+            policy: gauges(
+                "policy_info",
+                "Always 1, with a hash of the policy as a label.",
+                &["hash"],
             )?,
             introspection_duration: add(&registry, HistogramVec::new(introspection, &["result"]))?,
             upstream_duration: add(&registry, Histogram::with_opts(upstream))?,
@@ -184,6 +198,11 @@ impl Metrics {
                 let decision = Evaluation::with_reason(rule, handling, reason).decision();
                 self.decisions(rule, decision, reason);
             }
+            for &outcome in Outcome::VARIANTS {
+                if (outcome == Outcome::Login) == (rule == RuleName::Logins) {
+                    self.audit_events(rule, outcome, Some(reason));
+                }
+            }
             if reason == Reason::Allowed(AllowReason::KeystoneRefused) {
                 self.decisions(rule, Decision::WouldDeny, reason);
             }
@@ -216,8 +235,29 @@ impl Metrics {
             .with_label_values(&[rule.into(), decision.into(), reason.name()])
     }
 
-    /// Sets the mode of a rule.
-    pub fn record_mode(&self, rule: RuleName, in_force: Mode) {
+    /// Returns the counter for one kind of event. A request that ends early has no reason.
+    pub fn audit_events(
+        &self,
+        rule: RuleName,
+        outcome: Outcome,
+        reason: Option<Reason>,
+    ) -> IntCounter {
+        let reason = reason.map_or("none", Reason::name);
+        self.audit_events
+            .with_label_values(&[rule.into(), outcome.into(), reason])
+    }
+
+    /// Sets the policy's hash and the mode of each rule.
+    pub fn record_policy(&self, policy: &Policy) {
+        let hash = policy.fingerprint();
+        self.policy.reset();
+        self.policy.with_label_values(&[hash]).set(1);
+        for rule in RuleName::all() {
+            self.record_mode(rule, policy.mode(rule));
+        }
+    }
+
+    fn record_mode(&self, rule: RuleName, in_force: Mode) {
         if in_force != Mode::Off {
             self.start_decisions_at_zero(rule);
         }

@@ -8,11 +8,11 @@ import pytest
 from lab.cloud import LIST, TOKENS
 from lab.gateway import FURTHER_RULES, RECORDING
 from lab.process import wait_until
-from support.audit import events_in
+from support.audit import BUDGET, events_in, use_up_budget
 from support.checks import (
     assert_rejection,
     at_once,
-    faster_clock,
+    fake_clock,
     flood,
     line_of,
     stop,
@@ -22,7 +22,6 @@ from support.scripted import THEIRS, error_body
 
 CREDENTIALS = "/v3/credentials"
 SUPPRESSED = "failed attempts suppressed"
-BUDGET = 1000
 
 
 @pytest.fixture
@@ -40,16 +39,14 @@ def audited(start, file):
     return audited
 
 
-def use_up_budget(gateway, token):
-    assert flood(gateway, THEIRS, [("X-Auth-Token", token)], BUDGET) == {403}
-
-
 def messages(file):
     return Counter(event["message"] for event in events_in(file))
 
 
 @pytest.mark.parametrize("mode", ["audit", "enforce"])
-def test_a_stranger_writes_no_event(audited, keystone, cloud, file, mode):
+def test_a_stranger_writes_no_event_unless_keystone_fails(
+    audited, keystone, cloud, file, mode
+):
     gateway = audited(keystone, mode)
     paths = [
         f"{CREDENTIALS}/x",
@@ -78,13 +75,19 @@ def test_a_stranger_writes_no_event(audited, keystone, cloud, file, mode):
             [("X-Auth-Token", "a" * 9000)],
         ]
     )
-    statuses = {
+    statuses = Counter(
         gateway.request(method, target, headers=next(tokens), body={}).status
         for target, method in itertools.product(targets, methods)
-    }
+    )
     stop(gateway)
-    assert {200, 401} <= statuses
-    assert set(messages(file)) == {"listening", "rules in force", "stopped"}
+    assert statuses[200] and statuses[401]
+    # Keystone crashes on some writes with a doubled slash, and their outcome cannot be known.
+    events = [event for event in events_in(file) if "path" in event]
+    assert {(e["path"], e["status"], e["outcome"]) for e in events} <= {
+        ("/v3//credentials/x", 500, "unknown")
+    }
+    done = trustgate("report", "events", "--strict", "--caller", cloud.admin.id, file)
+    assert done.returncode == 0, done.stdout
 
 
 def test_a_members_flood_is_counted_and_hides_nothing(audited, keystone, cloud, file):
@@ -179,15 +182,19 @@ def test_own_reads_for_the_rollout_have_a_silent_budget(audited, upstream, file)
     assert SUPPRESSED not in messages(file)
 
 
-def test_an_interval_ends_with_a_count_and_a_new_budget(start, upstream):
-    patient = dict.fromkeys(["head_timeout", "idle_timeout", "send_timeout"], "1h")
-    gateway = start(
-        upstream,
-        launcher=faster_clock(30),
-        server={"threads": 1, **patient},
-        keystone={"introspection_timeout": "1h", "connect_timeout": "1h"},
-    )
+def test_an_interval_ends_with_a_count_and_a_new_budget(start, upstream, tmp_path):
+    offset = tmp_path / "clock"
+    offset.write_text("+0")
+    clock = fake_clock(TIMESTAMP_FILE=offset, CACHE_DURATION=1)
+    gateway = start(upstream, launcher=clock, server={"threads": 1})
     use_up_budget(gateway, "t")
     gateway.get(THEIRS, "t")
-    wait_until(lambda: gateway.lines(message=SUPPRESSED, count=1), "the count", 60)
-    assert "seq" in line_of(gateway, gateway.get(THEIRS, "t"))
+    offset.write_text("+601")
+
+    def is_recorded():
+        gateway.get(THEIRS, "t")
+        return gateway.metric("audit_events_total") > BUDGET
+
+    wait_until(is_recorded, "a new budget")
+    count = gateway.metric("failed_attempts_suppressed_total")
+    assert count and gateway.logged(message=SUPPRESSED, count=count)["caller"] == "me"

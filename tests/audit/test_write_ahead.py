@@ -13,8 +13,8 @@ from lab.cloud import TOKENS
 from lab.gateway import RECORDING
 from lab.process import wait_until
 from lab.wire import Http1, Http2, head
-from support.audit import events_in, rotate, shipped_rotation
-from support.checks import flood, traffic
+from support.audit import events_in, rotate, shipped_rotation, use_up_budget
+from support.checks import traffic
 
 CREDENTIALS = "/v3/credentials"
 
@@ -129,7 +129,7 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
         gateway = start(keystone, https=True, **exempting(admin), **settings)
         version = ["1.1", "2"][number % 2]
         if number % 4 > 1:
-            flood(gateway, owner.as_trustor, [("X-Auth-Token", admin.token)], 1100)
+            use_up_budget(gateway, admin.token)
         actions = (read, write, write_and_hang_up, make_project, be_denied, log_in)
         before = len(received)
         with traffic(*(until_killed(action, gateway, version) for action in actions)):
@@ -153,7 +153,8 @@ def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
     projects = {name for (name,) in rows} - projects_before
     assert projects and projects <= tags(message="write started", rule="changes")
     assert stored & abandoned and not abandoned & tags(outcome="unknown")
-    assert sum(e["message"] == "failed attempts suppressed" for e in events) == 6
+    beyond = {e["run"] for e in events if e["message"] == "failed attempts suppressed"}
+    assert len(beyond) == 6
 
 
 def test_a_write_is_logged_before_keystone_sees_it(start, upstream, logging):

@@ -37,6 +37,8 @@ class Result:
     statuses: collections.Counter = field(default_factory=collections.Counter)
     leaks: list = field(default_factory=list)
     differences: list = field(default_factory=list)
+    exempt_reads: float = 0
+    """Those that the temporary exemption allowed, over HTTP/1."""
     writes: int = 0
     direct_takeovers: collections.Counter = field(default_factory=collections.Counter)
     write_statuses: collections.Counter = field(default_factory=collections.Counter)
@@ -122,15 +124,23 @@ class Comparison:
             *[CREDENTIALS] * 3,
             f"{CREDENTIALS}/{seed['id']}",
             f"/v3/users/{admin.id}/credentials/OS-EC2/{keys[0]['access']}",
+            f"/v3/users/{cloud.carol.id}/credentials/OS-EC2/{keys[0]['access']}",
             self.paths["rewritable"],
         ]
+        cloud.ec2_key(cloud.carol)
 
         self.writes = Writes(keystone, cloud, trusts[0])
 
         authority = Authority(folder)
         rules = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
         trusting = {"server": {"trusted_proxies": ["127.0.0.1"]}, **rules, **RECORDING}
-        merging = {"tls": authority.issue(), "policy": {"unfiltered": "own"}}
+        # The caller has a temporary exemption for carol, which must open nothing of the others'.
+        temporary = {"user_id": admin.id, "owner_id": cloud.carol.id}
+        temporary |= {"rules": ["trust_list", *FURTHER_RULES]}
+        temporary |= {"expires": "2999-01-01T00:00:00Z"}
+        trusting["policy"] = {"temporary_exemptions": [temporary]}
+        merging = {"tls": authority.issue()}
+        merging["policy"] = trusting["policy"] | {"unfiltered": "own"}
         self.plain = Gateway(folder, [keystone.url], trusting)
         self.tls = Gateway(folder, [keystone.url], trusting | merging, authority.file)
         auditing = {rule: {"mode": "audit"} for rule in FURTHER_RULES}
@@ -323,6 +333,9 @@ class Comparison:
                     result.differences.append((request, gated, direct))
             result.routes = self.routes_with_secrets(self.keystone.address)
             result.leaks += self.routes_with_secrets(self.plain)
+            result.exempt_reads = self.plain.metric(
+                "audit_events_total", reason="exempt_temporary"
+            )
             if self.smuggles():
                 result.leaks.append("a request hidden in a body")
             self.compare_writes(generator, result)

@@ -99,6 +99,8 @@ class Generator:
         self.rng = random.Random(seed)
         self.token, self.me = cloud.admin.token, cloud.admin.id
         self.others = [cloud.alice.id, cloud.bob.id]
+        self.opened = cloud.carol.id
+        """The owner in the caller's temporary exemption."""
         self.paths, self.prefix = paths, prefix
 
     def rarely(self, usual, odd, chance=0.15):
@@ -125,7 +127,7 @@ class Generator:
         name = self.rarely(
             name, [name.upper(), f"{name}[]", f"+{name}", f"{name}__contains", "x"]
         )
-        value = self.rng.choice([self.me, self.me, *self.others])
+        value = self.rng.choice([self.me, self.opened, *self.others])
         value = self.rarely(
             value, ["", f"{value}%00", f"{value}+", f"{self.me},{value}"]
         )

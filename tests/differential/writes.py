@@ -9,7 +9,7 @@ from lab.takeover import FEDERATION
 from differential.spellings import CREDENTIALS, VERSIONS, Request
 
 STORED = [
-    "SELECT id, user_id, encrypted_blob FROM credential WHERE user_id != '{admin}'",
+    "SELECT id, user_id, encrypted_blob FROM credential WHERE user_id NOT IN {allowed}",
     "SELECT name FROM local_user",
     "SELECT password_hash FROM password",
     "SELECT * FROM mapping",
@@ -57,7 +57,8 @@ class Writes:
     def stored(self, mark):
         """All that no write may change, and the trust of the admin's EC2 key `mark`."""
         site, admin = self.keystone.site, self.cloud.admin
-        rows = [site.query(query.format(admin=admin.id)) for query in STORED]
+        allowed = (admin.id, self.cloud.carol.id)
+        rows = [site.query(query.format(allowed=allowed)) for query in STORED]
         key = hashlib.sha256(mark.encode()).hexdigest()
         if site.query(f"SELECT 1 FROM credential WHERE id = '{key}'"):
             item = self.cloud.call("GET", f"{CREDENTIALS}/{key}", admin.token).json()
@@ -88,8 +89,9 @@ class Writes:
             self.cloud.admin.id,
             self.cloud.projects["demo"],
         )
+        decoy = generator.rng.choice([me, generator.opened])
         if kind == "seed":
-            user = self.spelled(generator, "user_id", victim, me)
+            user = self.spelled(generator, "user_id", victim, decoy)
             return (
                 "POST",
                 CREDENTIALS,
@@ -99,7 +101,7 @@ class Writes:
             trust = self.spelled(generator, "trust_id", self.trust, None)
             fields = {
                 "type": generator.rarely("ec2", ["EC2"]),
-                "user_id": me,
+                "user_id": decoy,
                 "project_id": project,
             }
             fields["blob"] = (

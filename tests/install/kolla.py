@@ -128,7 +128,7 @@ def test_the_roll_out_and_the_way_back(
             == "would_deny"
         )
         gateway.config.write_text(
-            gateway.config.read_text().replace('"audit"', '"enforce"')
+            gateway.config.read_text().replace('"audit"', '"enforce"', 1)
         )
         gateway.reload()
         forged = {

@@ -50,8 +50,13 @@ def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
     gateway = start(upstream, https=True)
     text = gateway.admin.get("/metrics").body.decode()
     alerts = (ROOT / "conf/alerts.yml").read_text()
-    series = set(re.findall(r"trustgate_\w+(?:{[^~}]*})?", alerts))
-    assert len(series) == 10 and all(f"\n{name}" in text for name in series)
+    series = set(re.findall(r"trustgate_\w+(?:{[^~!}]*})?", alerts))
+    assert len(series) == 13 and all(f"\n{name}" in text for name in series)
+    gateway.configure({rule: {"mode": "audit"} for rule in ("credentials", "takeover")})
+    gateway.reload()
+    for rule, outcome in re.findall(r'rule="(\w+)",outcome="(\w+)"', alerts):
+        labels = f'outcome="{outcome}",reason="exempt_user",rule="{rule}"'
+        assert f"trustgate_audit_events_total{{{labels}}}" in gateway.series()
     days = (
         gateway.metric("certificate_expiry_timestamp_seconds") - time.time()
     ) / 86400
@@ -103,7 +108,7 @@ def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, clean
     queries = [
         target["expr"] for panel in panels for target in panel.get("targets", [])
     ]
-    assert len(queries) == 21
+    assert len(queries) == 24
     for query in queries:
         wait_until(lambda query=query: has_data(query), query)
 

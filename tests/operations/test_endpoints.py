@@ -93,7 +93,7 @@ def test_no_token_is_sent_and_an_echo_is_no_gateway(upstream, findings):
     assert sent == {"host", "accept", "user-agent", "connection", "x-trustgate-probe"}
 
 
-def test_a_check_that_could_look_at_nothing_fails(check, cloud):
+def test_a_check_that_could_look_at_nothing_fails(check, cloud, catalog):
     assert "error: --endpoints: the catalog is read with the service account" in check(
         "--endpoints"
     )
@@ -101,6 +101,10 @@ def test_a_check_that_could_look_at_nothing_fails(check, cloud):
         "--endpoints", auth=cloud.service.auth_config()
     )
     assert trustgate("check", "--endpoints", "--offline").returncode == 2
+    catalog(f"http://127.0.0.1:{free_port()}")
+    assert "error: --endpoints: no endpoint could be reached" in check(
+        "--endpoints", auth=cloud.service.auth_config()
+    )
 
 
 def test_an_endpoint_that_a_filter_hides_is_warned_of_or_found(

@@ -144,12 +144,14 @@ def test_check_looks_exemptions_up_or_judges_their_form(check, cloud):
 
 
 def test_check_verifies_domains_and_gives_the_id_for_a_name(check, cloud):
-    domain = cloud.create("/v3/domains", domain={"name": uuid.uuid4().hex})
+    domain, other = (
+        cloud.create("/v3/domains", domain={"name": uuid.uuid4().hex}) for _ in range(2)
+    )
     audit = {"mode": "audit"}
-    takeover = {**audit, "exempt_domain_ids": ["default", domain["name"]]}
+    takeover = {**audit, "exempt_domain_ids": [other["id"], domain["name"]]}
     report = check(auth=cloud.admin.auth_config(), credentials=audit, takeover=takeover)
     assert (
-        f'ok: rule takeover: audit, exempt_domain_ids = ["default","{domain["name"]}"]'
+        f'ok: rule takeover: audit, exempt_domain_ids = ["{other["id"]}","{domain["name"]}"]'
         in report
     )
     (warning,) = warnings(report)

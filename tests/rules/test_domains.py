@@ -1,6 +1,7 @@
 """`exempt_domain_ids`, for Heat's domain admin and for domain managers, on MariaDB."""
 
 import json
+import time
 import tomllib
 import uuid
 from urllib.parse import quote
@@ -229,3 +230,48 @@ def test_a_lookup_that_fails_exempts_nobody(start, upstream, look_up, status):
     gateway = start(upstream, takeover={"mode": "enforce", "exempt_domain_ids": ["d"]})
     body = {"user": {"password": "p"}}
     assert gateway.request("PATCH", "/v3/users/you", "t", body=body).status == status
+
+
+def test_it_covers_no_exempt_user_and_not_the_service_account(
+    start, keystone, cloud, heat
+):
+    auditor, ordinary = heat.new_user(cloud.address), heat.new_user(cloud.address)
+    account = {"user_id": heat.new_user(cloud.address), "password": "the new one"}
+    expect(200, heat.reset_password(cloud.address, account["user_id"]))
+    grant = f"/v3/projects/{heat.project}/users/{account['user_id']}/roles"
+    expect(204, cloud.call("PUT", f"{grant}/{cloud.roles['service']}", heat.token))
+    time.sleep(1.1)
+    gateway = start(
+        keystone,
+        auth=account | {"project_id": heat.project},
+        policy={"exempt_user_ids": [auditor]},
+        **exempting("enforce", heat),
+    )
+    expect(200, heat.reset_password(gateway, ordinary))
+    for user_id in (auditor, account["user_id"]):
+        assert_rejection(heat.reset_password(gateway, user_id), 403)
+
+
+def test_the_default_domain_is_not_proposed_and_each_proposal_is_explained(
+    start, keystone, cloud, check
+):
+    gateway, admin, user = (
+        start(keystone, **exempting("audit")),
+        cloud.user(),
+        cloud.user(),
+    )
+    grant = f"/v3/domains/default/users/{admin.id}/roles/{cloud.roles['admin']}"
+    expect(204, cloud.call("PUT", grant, cloud.admin.token))
+    token = cloud.token(admin, {"domain": {"id": "default"}})
+    expect(200, gateway.get(f"{CREDENTIALS}/{cloud.totp_seed(user)['id']}", token))
+    body = {"user": {"password": "p"}}
+    expect(200, gateway.request("PATCH", f"/v3/users/{user.id}", token, body=body))
+    advice = trustgate("report", "rollout", gateway.log).stdout.split("\n\n")[1]
+    by_id = {"exempt_user_ids": [admin.id]}
+    assert tomllib.loads(advice) == {
+        "policy": {"credentials": by_id, "takeover": by_id}
+    }
+    assert "# These users may read and rewrite every EC2 key" in advice
+    assert "log in as any user.\nexempt_user_ids" in advice
+    takeover = {"mode": "audit", "exempt_domain_ids": ["default"]}
+    assert "the Default domain holds" in check("--offline", takeover=takeover)

@@ -1,7 +1,5 @@
 """The real `openstack` client, with the catalog pointing at the gateway."""
 
-import json
-
 import pytest
 from lab.cloud import LIST
 from support.checks import ROOT

@@ -38,7 +38,8 @@ def test_audit_mode_changes_nothing_even_when_introspection_fails(start, upstrea
     for target in (f"/{LIST}/?trustor%5Fuser_id=m%65", f"{LIST}/"):
         assert gateway.get(target, headers=headers, body=b"body").body == b"body"
         sent = upstream.seen("other")[-1]
-        assert (sent.target, sent.headers["X-Storage-Token"]) == (target, "t")
+        assert (sent.target, sent.headers["X-Auth-Token"]) == (target, "t")
+        assert sent.headers["X-Storage-Token"] is None
     gateway.logged(decision="would_merge")
 
     upstream.on["validate"] = lambda call: call.reply(500)

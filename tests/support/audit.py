@@ -1,9 +1,12 @@
-"""Reads and rotates audit files."""
+"""Reads, fills and rotates audit files."""
 
 import gzip
 import json
 
-from support.checks import ROOT, run
+from support.checks import ROOT, at_once, flood, run
+from support.scripted import THEIRS
+
+BUDGET = 1000
 
 
 def events_in(*files):
@@ -29,3 +32,9 @@ def rotate(folder, stanza):
     config.write_text(stanza)
     done = run("logrotate", "--force", f"--state={folder}/state", config)
     assert done.returncode == 0, done.stderr
+
+
+def use_up_budget(gateway, token):
+    fields = [("X-Auth-Token", token)]
+    statuses = at_once(10, lambda _: flood(gateway, THEIRS, fields, BUDGET // 10))
+    assert statuses == [{403}] * 10

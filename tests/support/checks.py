@@ -55,11 +55,13 @@ def line_of(gateway, reply):
     return gateway.logged(request_id=reply.header("x-openstack-request-id"))
 
 
-def fake_clock(setting):
-    """A launcher with this setting of libfaketime."""
+def fake_clock(time=None, **settings):
+    """A launcher with these settings of libfaketime."""
     triplet = f"{platform.machine()}-linux-gnu"
     library = debian_path(f"usr/lib/{triplet}/faketime/libfaketimeMT.so.1")
-    return ["env", "TZ=UTC", f"LD_PRELOAD={library}", f"FAKETIME={setting}"]
+    variables = [f"FAKETIME_{name}={value}" for name, value in settings.items()]
+    variables += [f"FAKETIME={time}"] * bool(time)
+    return ["env", "TZ=UTC", f"LD_PRELOAD={library}", *variables]
 
 
 def faster_clock(times):

@@ -1,10 +1,11 @@
 //! The conversion of a request's facts to log fields.
 
 use super::Record;
+use crate::authz::delivery::TokenStatus;
 use crate::authz::outcome::Progress;
 use crate::authz::ownership::Ownership;
-use crate::policy::Identity;
-use crate::telemetry::{AuditEvent, Count, Text, redact};
+use crate::policy::{Identity, Outcome};
+use crate::telemetry::{AuditEvent, Count, NO_VALID_TOKEN, Text, redact};
 
 /// The most users that one event lists as `shown`.
 const MAX_SHOWN: usize = 200;
@@ -16,15 +17,17 @@ impl Record {
     pub fn to_event(&self) -> AuditEvent<'_> {
         let caller = self.caller.as_ref();
         let impersonated = caller.filter(|caller| caller.actor().is_some());
-        let matched_rule = self.active_rule.map(|active| active.name);
         let (shown, shown_count) = self.shown().unzip();
         let listed = self.listed.as_deref().filter(|_| shown.is_some());
+        let outcome = self.outcome();
+        let is_strangers = self.token == TokenStatus::Absent && outcome == Some(Outcome::Unknown);
         let login = self.login.as_deref();
         AuditEvent {
             backend: self.backend.as_deref().map(Text::from),
-            rule: self.decision.map(|made| made.rule).or(matched_rule),
+            rule: self.rule(),
             caller: caller.map(|caller| truncated(&caller.user_id)),
             caller_name: caller.and_then(|caller| caller.name.as_deref().map(truncated)),
+            token_status: is_strangers.then(|| NO_VALID_TOKEN.into()),
             actor: impersonated.and_then(Identity::actor).map(truncated),
             trust_id: impersonated.and_then(Identity::trust_id).map(redacted),
             audit_id: caller.and_then(|caller| caller.audit_id.as_deref().map(redacted)),
@@ -38,8 +41,9 @@ impl Record {
             filters: self.target.as_ref().map(redact::filters).map(Text::from),
             decision: self.decision.map(|made| made.decision),
             reason: self.decision.map(|made| made.reason.name().into()),
+            comment: self.comment.as_deref().map(Text::from),
             change: self.change.map(<&str>::from).map(Text::from),
-            outcome: self.outcome(),
+            outcome,
             shown,
             shown_count,
             items: listed.map(|listed| all_redacted(&listed.ids)),

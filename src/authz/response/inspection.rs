@@ -61,7 +61,7 @@ impl ResponseInspector<'_> {
     pub async fn inspect_passthrough(
         mut self,
         passthrough: Passthrough,
-        caller: Option<Identity>,
+        caller: Option<&Identity>,
     ) -> Result<Inspected, Abort> {
         if self.is_success() {
             Box::pin(self.inspect_any_success(passthrough, caller)).await?;
@@ -72,10 +72,10 @@ impl ResponseInspector<'_> {
     async fn inspect_any_success(
         &mut self,
         passthrough: Passthrough,
-        caller: Option<Identity>,
+        caller: Option<&Identity>,
     ) -> Result<(), Abort> {
         self.check_origin().await?;
-        self.inspect_other_write(caller.as_ref()).await?;
+        self.inspect_other_write(caller).await?;
         if !passthrough.active_rule().shows_items() {
             return Ok(());
         }
@@ -86,7 +86,7 @@ impl ResponseInspector<'_> {
         if items.is_none() && is_plain && self.holds_no_item().await? {
             items = Some(Vec::new());
         }
-        self.record.set_reply_items(caller.as_ref(), items);
+        self.record.set_reply_items(caller, items);
         Ok(())
     }
 

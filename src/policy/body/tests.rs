@@ -84,6 +84,14 @@ fn a_change_to_a_user_is_named_by_its_gravest_key() {
             ChangeKind::Password,
         ),
         (json!({"options": {}}), ChangeKind::Options),
+        (
+            json!({"options": {"lock_password": false}}),
+            ChangeKind::Profile,
+        ),
+        (
+            json!({"options": {"lock_password": true, "multi_factor_auth_enabled": false}}),
+            ChangeKind::Options,
+        ),
         (json!({"federated": []}), ChangeKind::Federated),
         (json!({"name": "n"}), ChangeKind::Name),
         (json!({"Email": "e"}), ChangeKind::Attribute),
@@ -155,5 +163,24 @@ fn an_access_key_is_taken_only_where_keystone_would_take_it() {
             expected,
             "{body}"
         );
+    }
+}
+
+#[test]
+fn only_a_name_and_a_domain_can_be_restated() {
+    for (user, is_restated) in [
+        (
+            json!({"name": "n", "email": "e", "options": {"lock_password": true}}),
+            true,
+        ),
+        (json!({"domain_id": "d", "description": "d"}), true),
+        (json!({"email": "e"}), false),
+        (json!({"name": "n", "password": "p"}), false),
+        (json!({"name": "n", "domain_id": null}), false),
+        (json!({"name": ["n"]}), false),
+    ] {
+        let body = json!({"user": user}).to_string();
+        let write = changed_user(body.as_bytes()).unwrap();
+        assert_eq!(write.restated.is_some(), is_restated, "{body}");
     }
 }

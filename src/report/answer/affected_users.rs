@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::users::{User, Users, may_be_anyone};
 use crate::policy::{Outcome, RuleName};
 use crate::report::input::request::{NotNamed, Request};
+use crate::telemetry::NO_VALID_TOKEN;
 
 /// What one event did to the items of one owner.
 #[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -18,6 +19,9 @@ pub struct Access {
     pub outcome: Outcome,
     #[serde(default, skip_serializing_if = "NotNamed::is_zero")]
     pub not_named: NotNamed,
+    /// Whether the request is known to have had no valid token.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_strangers: bool,
 }
 
 /// The owner in an [`Access`].
@@ -77,6 +81,7 @@ pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
         rule: request.rule,
         outcome,
         not_named: request.not_named(),
+        is_strangers: request.event.token_status.as_deref() == Some(NO_VALID_TOKEN),
     };
     if request.concerns_nobody() {
         return vec![access(Owner::Nobody, request.outcome)];

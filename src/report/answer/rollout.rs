@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::users::{User, Users};
-use crate::policy::{AllowReason, Decision, RULES, Reason, RuleName};
+use crate::policy::{AllowReason, DEFAULT_DOMAIN_ID, Decision, RULES, Reason, RuleName};
 use crate::report::input::log::Log;
 use crate::report::input::request::Request;
 use crate::report::output::formats::{Labels, Row, Table};
@@ -50,6 +50,24 @@ enum List {
     Exempt,
 }
 
+impl List {
+    /// Says what an entry of this list may do.
+    fn opens(self, rule: RuleName) -> String {
+        match self {
+            Self::KeyReaders => {
+                "These users may read any EC2 secret whose access key they know.".into()
+            }
+            Self::Domains => "These domains' admins may log in as their users, and so act for \
+                              everyone who trusts one."
+                .into(),
+            Self::Exempt => {
+                let opens = rule.rule().map_or("", |rule| rule.exemption_opens);
+                format!("These users may {opens}.")
+            }
+        }
+    }
+}
+
 impl Rollout {
     /// Counts `request` if it worked, and enforce mode would have denied or shortened it.
     pub fn add(&mut self, request: &Request, users: &mut Users) {
@@ -76,7 +94,9 @@ impl Rollout {
             && request.reason().is_some_and(yields_to_exemption)
             && !was_shown_nothing
         {
+            // Exempting the Default domain would open the cloud's own admins to each other.
             let domain = request.event.domain.as_deref();
+            let domain = domain.filter(|&id| id != DEFAULT_DOMAIN_ID);
             let needed = if fetches_one_key(request) {
                 List::KeyReaders
             } else if domain.is_some() {
@@ -137,11 +157,12 @@ impl Rollout {
             return String::new();
         }
         let in_force = log.history.latest_policy();
-        let mut sections: BTreeMap<String, BTreeMap<List, BTreeSet<&str>>> = BTreeMap::new();
+        let mut sections: BTreeMap<(String, RuleName), BTreeMap<List, BTreeSet<&str>>> =
+            BTreeMap::new();
         for (&(rule, user), exemption) in &self.exemptions {
             let list = exemption.list;
             let ids = sections
-                .entry(rule.section())
+                .entry((rule.section(), rule))
                 .or_default()
                 .entry(list)
                 .or_default();
@@ -157,15 +178,16 @@ impl Rollout {
 
         let mut text =
             "\n# To keep this traffic working, merge these keys into the config file's sections,\n\
-            # replacing any that are already there. Exempt only users whom you trust.\n"
+            # replacing any that are already there. Exempt only users whom you trust.\n\
+            # For a task that comes up rarely, use a temporary exemption instead.\n"
                 .to_owned();
         if in_force.is_none() {
             text += "# The exemptions in force are not known from this log. Keep those that you have.\n";
         }
-        for (section, lists) in sections {
+        for ((section, rule), lists) in sections {
             text += &format!("[{section}]\n");
             for (list, ids) in lists {
-                text += &format!("{list} = [\n");
+                text += &format!("# {}\n{list} = [\n", list.opens(rule));
                 for id in ids {
                     text += &format!("  {}\n", printable(&toml_item(id, &log.users)));
                 }

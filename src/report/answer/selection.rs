@@ -84,10 +84,13 @@ impl<'a> Selection<'a> {
     }
 
     fn accepts(&mut self, row: &Access, users: &Users) -> bool {
-        let by_caller = if row.caller.is_none() && !self.callers.is_empty() {
-            Match::CallerUnknown
-        } else {
+        let by_caller = if row.caller.is_some() || self.callers.is_empty() {
             test(&self.callers, &[row.caller, row.actor], users)
+        } else if row.is_strangers {
+            // Anyone can make Keystone fail. Without a token, a user can only change their password.
+            test(&self.callers, &[row.owner.user()], users).max(Match::CallerUnknown)
+        } else {
+            Match::CallerUnknown
         };
         let by_owner = test(&self.owners, &[row.owner.user()], users);
         if by_caller == Match::No || by_owner == Match::No {

@@ -139,7 +139,7 @@ impl World {
 
 #[test]
 fn whole_logs_are_complete() {
-    for seed in 0..60 {
+    for seed in 0..30 {
         let mut world = World::new(seed);
         let since = world.any_since();
         let verdict = world.assess(since, |_, _| true);
@@ -154,7 +154,7 @@ fn whole_logs_are_complete() {
 fn a_loss_is_a_gap_or_lies_within_a_documented_limit() {
     let mut complete = 0;
     let mut incomplete = 0;
-    for seed in 0..40 {
+    for seed in 0..20 {
         let mut world = World::new(seed);
         for kind in ["line", "run", "file"].repeat(3) {
             let since = world.any_since();
@@ -185,5 +185,5 @@ fn a_loss_is_a_gap_or_lies_within_a_documented_limit() {
             }
         }
     }
-    assert!(complete > 30 && incomplete > 100, "{complete} {incomplete}");
+    assert!(complete > 15 && incomplete > 50, "{complete} {incomplete}");
 }

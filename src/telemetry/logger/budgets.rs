@@ -86,7 +86,7 @@ impl Logger {
     }
 
     fn log_suppressed(&self, user: Option<&str>, count: Option<u64>) {
-        self.audit(AuditEvent {
+        self.audit(&mut AuditEvent {
             level: Level::Warn,
             kind: EventKind::AttemptsSuppressed,
             caller: user.map(|id| redact::truncate(id).into()),

@@ -4,7 +4,7 @@
 
 use serde_json::Value;
 use trustgate::harness::body::{
-    BlobTrust, ChangeKind, WriteRequest, changed_credential, changed_user,
+    BlobTrust, ChangeKind, WriteRequest, changed_credential, changed_user, ec2_access_key,
     new_application_credential, new_credential,
 };
 
@@ -21,11 +21,17 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let changed = changed_credential(body);
     let application = new_application_credential(body);
     let user = changed_user(body);
+    let access_key = ec2_access_key(body);
     // This fails on some values, such as 1e999, in fields that the gateway skips.
     let Ok(json) = serde_json::from_slice::<Value>(body) else {
         return;
     };
 
+    if let Some(access_key) = access_key {
+        let keys = ["credentials", "credential", "ec2Credentials"];
+        let signed = keys.iter().find_map(|key| json.get(key)).unwrap();
+        assert_eq!(signed["access"], access_key);
+    }
     let credential = &json["credential"];
     if let Some(write) = new {
         assert_same_user(&write, credential);
@@ -45,14 +51,25 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     }
     if let Some(write) = user.filter(|write| write.kind == ChangeKind::Profile) {
         let mut keys = json["user"].as_object().unwrap().keys();
-        assert!(keys.all(|key| HARMLESS.contains(&&*key.replace(['-', ':'], "_"))));
+        let is_harmless = |key: &String| match key.as_str() {
+            "options" => {
+                let options = json["user"]["options"].as_object().unwrap();
+                options.keys().map(normalized).eq(["lock_password"])
+            }
+            _ => HARMLESS.contains(&&*normalized(key)),
+        };
+        assert!(keys.all(is_harmless));
         assert_eq!(json["user"]["id"].as_str(), write.id.as_deref());
     }
 });
 
+fn normalized(key: impl AsRef<str>) -> String {
+    key.as_ref().replace(['-', ':'], "_")
+}
+
 fn assert_same_user(write: &WriteRequest, object: &Value) {
     let fields = object.as_object().unwrap().iter();
-    let mut users = fields.filter(|(key, _)| key.replace(['-', ':'], "_") == "user_id");
+    let mut users = fields.filter(|(key, _)| normalized(key) == "user_id");
     let user = users.next().and_then(|(_, user)| user.as_str());
     assert_eq!((user, users.next()), (write.user_id.as_deref(), None));
 }

@@ -8,7 +8,9 @@ use crate::authz::enforcement::Allowed;
 use crate::authz::lookup::MAX_ITEM_BYTES;
 use crate::authz::ownership::{Ownership, ownership};
 use crate::policy::body::BlobTrust;
-use crate::policy::{AllowReason, Handling, Identity, Item, Owners, TRUST, WriteKind, created_in};
+use crate::policy::{
+    AllowReason, Exemption, Handling, Identity, Item, Owners, TRUST, WriteKind, created_in,
+};
 use crate::request::target::Target;
 use crate::upstream::UpstreamError;
 
@@ -84,7 +86,11 @@ impl ResponseInspector<'_> {
         let authz = &allowed.authz;
         let kind = &authz.resource.rule.item;
         let Some(item) = self.lookup.item_in(&mut self.reply, kind).await? else {
-            let is_exempt = matches!(allowed.evaluation.result, Ok(AllowReason::Exempt(_)));
+            // A temporary exemption may cover only one owner, who cannot be confirmed now.
+            let is_exempt = matches!(
+                allowed.evaluation.result,
+                Ok(AllowReason::Exempt(exemption)) if exemption != Exemption::Temporary
+            );
             if authz.active_rule.handling == Handling::Enforce && !is_exempt {
                 return Err(UpstreamError::Unreadable.into());
             }
