@@ -1,5 +1,6 @@
-"""Sends the same requests to Keystone directly and through the gateway."""
+"""Sends the same requests to Keystone directly and through the gateway, and stages a breach."""
 
+import json
 import os
 import signal
 import subprocess
@@ -8,12 +9,13 @@ import tempfile
 from pathlib import Path
 
 from lab.cloud import LIST, Cloud, User
-from lab.gateway import Gateway, Settings
-from lab.keystone import Keystone, Site
+from lab.gateway import FURTHER_RULES, RECORDING, Gateway, Settings
+from lab.incident import Incident
+from lab.keystone import ADMIN_PASSWORD, Keystone, Site
 from lab.process import exit_on_signals, say
 from lab.takeover import METHODS, Intruder
 
-AUDIT_FILE = "audit.log"
+AUDIT_FILE, INCIDENT_FILE = "audit.log", "incident.log"
 
 
 def show_table(cloud: Cloud, gateway: Gateway, swift: User) -> bool:
@@ -75,6 +77,50 @@ def show_report(gateway: Gateway) -> None:
     print(flush=True)
 
 
+def show_incident(cloud: Cloud, folder: Path) -> None:
+    """Uses a gateway of its own, in audit mode, so that the intruder succeeds."""
+    say("The password of the admin ops leaks, in a cloud whose rules are in audit mode")
+    incident = Incident(cloud)
+    settings: Settings = {
+        "server": {"trusted_proxies": ["127.0.0.1"]},
+        "auth": cloud.service.auth_config(),
+        "audit_log": {"file": INCIDENT_FILE},
+        **{rule: {"mode": "audit"} for rule in ("policy", *FURTHER_RULES)},
+        **RECORDING,
+    }
+    gateway = Gateway(folder, [cloud.address.url], settings)
+    with gateway.start():
+        incident.stage([gateway])
+    print("\nWhat did the account do?")
+    show_events(cloud, folder, "--caller=ops")
+    print("Has anyone used the EC2 key of dave's that it saw?")
+    show_events(cloud, folder, f"--item={incident.stolen_key['id']}", "--outcome=login")
+    print("docs/investigating.md has the whole investigation.\n", flush=True)
+
+
+def show_events(cloud: Cloud, folder: Path, *filters: str) -> None:
+    """Prints the columns that fit on a screen."""
+    arguments = ["report", "events", "--names", *filters, INCIDENT_FILE]
+    print("$ trustgate", *arguments)
+    openrc = {
+        "OS_AUTH_URL": cloud.address.url,
+        "OS_USERNAME": "admin",
+        "OS_PASSWORD": ADMIN_PASSWORD,
+        "OS_PROJECT_NAME": "admin",
+    }
+    command = [os.environ["TRUSTGATE"], *arguments, "--strict", "--format=json"]
+    report = subprocess.run(
+        command, check=True, cwd=folder, env=openrc, capture_output=True
+    )
+    line = "{:<15}{:<14}{:<16}{:<9}{:<8}{}"
+    print(line.format("CLIENT", "CALLER", "OWNER", "OUTCOME", "METHOD", "ITEM"))
+    for row in json.loads(report.stdout):
+        keys = ("client", "caller_name", "owner_name", "outcome", "method")
+        item = row["item_type"] or row["path"]
+        print(line.format(*(row[key] for key in keys), item))
+    print()
+
+
 def show_examples(cloud: Cloud, gateway: Gateway) -> None:
     target = cloud.alice.as_trustor
     print(f"ALICE={cloud.alice.token}\nADMIN={cloud.admin.token}\n")
@@ -112,6 +158,7 @@ def main() -> int:
                 ):
                     return 1
                 show_report(gateway)
+                show_incident(cloud, folder)
                 if "--once" not in sys.argv:
                     show_examples(cloud, gateway)
                     say(

@@ -24,6 +24,21 @@ def totp_passcode(seed: bytes) -> str:
     return f"{(number & 0x7FFFFFFF) % 10**6:06}"
 
 
+def totp_login(user: User, seed: bytes) -> Json:
+    proof = {"id": user.id, "passcode": totp_passcode(seed)}
+    return {"auth": {"identity": {"methods": ["totp"], "totp": {"user": proof}}}}
+
+
+def ec2_login(key: Json) -> Json:
+    """Signed under AWS's signature version 0."""
+    now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+    mac = hmac.digest(key["secret"].encode(), f"Ask{now}".encode(), hashlib.sha1)
+    params = {"SignatureVersion": "0", "Action": "Ask", "Timestamp": now}
+    signed = {"access": key["access"], "signature": base64.b64encode(mac).decode()}
+    request = {**signed, "params": params, "host": "k", "verb": "GET", "path": "/"}
+    return {"credentials": request}
+
+
 @dataclass
 class Intruder:
     """Each way gives the reply to its write, and then that to a login with what was written."""
@@ -43,11 +58,8 @@ class Intruder:
             "blob": base64.b32encode(seed).decode(),
         }
         written = self.write("POST", "/v3/credentials", {"credential": fields})
-        user = {"id": self.victim.id, "passcode": totp_passcode(seed)}
-        identity = {"methods": ["totp"], "totp": {"user": user}}
-        return written, self.way.request(
-            "POST", TOKENS, body={"auth": {"identity": identity}}
-        )
+        login = totp_login(self.victim, seed)
+        return written, self.way.request("POST", TOKENS, body=login)
 
     def password(self) -> tuple[Reply, Reply]:
         victim = replace(self.victim, password=uuid.uuid4().hex)
@@ -94,10 +106,4 @@ class Intruder:
         ), self.sign_in(key)
 
     def sign_in(self, key: Json) -> Reply:
-        """Logs in with an EC2 key, under AWS's signature version 0."""
-        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        mac = hmac.digest(key["secret"].encode(), f"Ask{now}".encode(), hashlib.sha1)
-        params = {"SignatureVersion": "0", "Action": "Ask", "Timestamp": now}
-        signed = {"access": key["access"], "signature": base64.b64encode(mac).decode()}
-        request = {**signed, "params": params, "host": "k", "verb": "GET", "path": "/"}
-        return self.write("POST", "/v3/ec2tokens", {"credentials": request})
+        return self.write("POST", "/v3/ec2tokens", ec2_login(key))

@@ -467,6 +467,31 @@ fn the_keys_that_0_4_0_added_open_whole() {
 }
 
 #[test]
+fn the_keys_that_0_5_0_added_open_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let mut before = Config::read(&folder.join("0.4.0.toml")).unwrap();
+    let config = Config::read(&folder.join("0.5.0.toml")).unwrap();
+    assert_eq!(config.audit_log.as_ref().unwrap().file_mode, Some(0o640));
+    assert_eq!(
+        json!(config.policy.temporary_exemptions().entries()),
+        json!([{
+            "user_id": "u5",
+            "owner_id": "o5",
+            "rules": ["credentials", "takeover"],
+            "expires": "2026-12-24T17:00:00Z",
+            "comment": "Ticket 4711",
+        }])
+    );
+    let mut expected = json!(before.policy.in_force());
+    expected["changes"]["mode"] = json!("audit");
+    expected["logins"]["mode"] = json!("audit");
+    assert_eq!(json!(config.policy.in_force()), expected);
+    before.audit_log = config.audit_log.clone();
+    before.policy = config.policy.clone();
+    assert_eq!(config, before);
+}
+
+#[test]
 fn a_duplicate_is_named_without_its_value() {
     for (text, key) in [
         ("[policy.takeover]\n[policy.takeover]", "takeover"),

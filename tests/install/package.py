@@ -85,6 +85,10 @@ def test_the_package_from_install_to_purge(machine, keystone, cloud):
         as_root = step.replace("sudo -u trustgate", "runuser -u trustgate --")
         machine.sh(as_root.removeprefix("sudo "))
     assert machine.sh(f"stat -c %U /proc/{machine.main_pid()}") == "trustgate"
+    find = "grep 'rules in force' /var/log/trustgate/audit.log"
+    in_force = wait_until(lambda: machine.attempt(find).stdout, "the policy event")
+    assert '"changes":{"mode":"audit"}' in in_force
+    assert '"logins":{"mode":"audit"}' in in_force
 
     admin, pids = cloud.admin, {machine.main_pid()}
     foreign = cloud.bob.as_trustor

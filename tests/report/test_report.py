@@ -374,6 +374,28 @@ def test_the_audit_file_of_0_4_0_is_read(rows, verdict):
     assert verdict(log).startswith("Complete")
 
 
+def test_the_audit_file_of_0_5_0_is_read(rows, verdict):
+    log = (RELEASED / "0.5.0.log.gz").read_bytes()
+    assert rows(log, keys=("caller_name", "rule", "outcome", "count")) == [
+        ("ops@Default", "takeover", "changed", 1),
+        ("ops@Default", "changes", "changed", 2),
+        ("ops@Default", "changes", "changed", 1),
+        ("ops@Default", "credentials", "shown", 1),
+        ("admin@Default", "credentials", "shown", 1),
+        *[("admin@Default", "single_trust", "shown", 1)] * 2,
+        *[("admin@Default", "trust_list", "shown", 1)] * 2,
+        ("carol@Default", "trust_list", "refused", 1000),
+        ("ops@Default", "takeover", "own", 2),
+        ("ops@Default", "changes", "own", 1),
+    ]
+    logins = rows(log, "--rule=logins", kind="events", keys=["item_type"])
+    keys = [item_type for (item_type,) in logins if item_type]
+    assert (len(logins), keys) == (7, ["trust", "application_credential", "ec2"])
+    assert len(rows(log, kind="rollout", keys=["rule"])) == 4
+    block = verdict(log)
+    assert block.startswith("Complete") and "5 more failed attempt(s) by carol" in block
+
+
 def test_rollout_exempts_nobody_who_was_shown_nothing(report, rows):
     denial = {"decision": "would_deny", "reason": "foreign_credential"}
     log = [

@@ -1,4 +1,4 @@
-"""Only Keystone's own verdict on a token is one."""
+"""Only Keystone's own answer about a token counts."""
 
 import pytest
 from lab.process import wait_until
