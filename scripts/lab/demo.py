@@ -91,7 +91,10 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
     gateway = Gateway(folder, [cloud.address.url], settings)
     with gateway.start():
         incident.stage([gateway])
-    print("\nWhat did the account do?")
+        # A login's reply does not wait for its event, but a graceful stop does.
+        gateway.signal(signal.SIGTERM)
+        gateway.process.child.wait(60)
+    print("\nWhat did the account do? Some columns are left out.")
     show_events(cloud, folder, "--caller=ops")
     print("Has anyone used the EC2 key of dave's that it saw?")
     show_events(cloud, folder, f"--item={incident.stolen_key['id']}", "--outcome=login")
@@ -114,7 +117,10 @@ def show_events(cloud: Cloud, folder: Path, *filters: str) -> None:
     )
     line = "{:<15}{:<14}{:<16}{:<9}{:<8}{}"
     print(line.format("CLIENT", "CALLER", "OWNER", "OUTCOME", "METHOD", "ITEM"))
-    for row in json.loads(report.stdout):
+    rows = json.loads(report.stdout)
+    if not rows:
+        raise RuntimeError("the report found none of the intruder's events")
+    for row in rows:
         keys = ("client", "caller_name", "owner_name", "outcome", "method")
         item = row["item_type"] or row["path"]
         print(line.format(*(row[key] for key in keys), item))

@@ -10,7 +10,9 @@ from lab.cloud import Cloud
 from lab.gateway import FURTHER_RULES, RECORDING, Gateway
 from lab.incident import Incident
 from lab.keystone import ADMIN_PASSWORD, Keystone
+from lab.process import wait_until
 from lab.takeover import METHODS
+from support.audit import events_in
 from support.checks import ROOT
 
 PAGE = (ROOT / "docs/investigating.md").read_text()
@@ -51,6 +53,12 @@ def test_the_guide(blank_site, tmp_path, cleanup):
         replicas[-1].logged(message="rules in force")
     since = datetime.now(UTC).isoformat()
     incident.stage(replicas)
+    # A login's reply does not wait for its event.
+    files = [tmp_path / host / "audit.log" for host in HOSTS]
+    wait_until(
+        lambda: sum(event.get("rule") == "logins" for event in events_in(*files)) == 7,
+        "the logins' events",
+    )
 
     (tmp_path / "admin-openrc").write_text(
         f"export OS_AUTH_URL={keystone.url} OS_USERNAME=admin OS_PROJECT_NAME=admin\n"
