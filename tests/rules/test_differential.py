@@ -10,7 +10,7 @@ def test_no_spelling_leaks_and_ordinary_requests_are_untouched(blank_site, tmp_p
     with Keystone(
         blank_site.copy_to(tmp_path / "site"), tmp_path / "server", settings=CACHING
     ) as keystone:
-        result = Comparison(keystone, tmp_path).run(1, 400, 80, 200, 60)
+        result = Comparison(keystone, tmp_path).run(1, 600, 80, 200, 60)
     assert result.leaks == []
     assert result.differences == []
     # The control: without the gateway the same requests do leak, and with it some pass.
