@@ -16,13 +16,15 @@ from statistics import median
 import load
 import rig
 from lab.gateway import RECORDING
-from lab.process import say
+from lab.process import Process, say
 from lab.wire import Address, Http1, head
 
 ROUNDS, READS, SECONDS = 7, 300, 2
 STALLED_CONNECTIONS, STALLED_SECONDS, MEMORY_LIMIT_MB = 8_000, 20, 250
 WITH_FILE = {"audit_log": {"file": "audit.log"}}
 EXEMPT = {"policy": {"exempt_user_ids": [rig.USER]}}
+# Its reply holds a trust. An empty list would be a failed attempt, and use up the budget.
+FOREIGN_READ = "/shown" + load.REFUSED.target
 FLOOD_SECONDS, MEMBER_LIMIT_BYTES = 10, 5_000_000
 # The prefix makes each event as long as a path can make it.
 DELETION = load.Work("", "/long" * 120 + "/v3/credentials/x", 403, method="DELETE")
@@ -58,7 +60,7 @@ def sync_ms(folder: Path) -> float:
 def read_ms(gateway: rig.Server) -> float:
     """The median time of a list of another user's trusts, one request at a time."""
     fields = [("Host", "k"), ("X-Auth-Token", "gAAAAA")]
-    request, times = head("GET", load.REFUSED.target, fields), []
+    request, times = head("GET", FOREIGN_READ, fields), []
     with Http1(Address(gateway.port)) as client:
         for _ in range(READS):
             started = time.perf_counter()
@@ -82,6 +84,9 @@ def compare_reads(upstream: rig.Server) -> None:
             (read_ms(without), read_ms(with_file), sync_ms(folder))
             for _ in range(ROUNDS)
         ]
+        events = (folder / "audit.log").read_text().count('"outcome":"shown"')
+        if events != ROUNDS * READS:
+            raise RuntimeError(f"only {events} of the reads were audited")
     columns = [list(column) for column in zip(*rounds, strict=True)]
     added = [with_ms - without_ms for without_ms, with_ms, _ in rounds]
     rig.print_table(
@@ -144,8 +149,11 @@ def flood_stalled_log(upstream: rig.Server) -> bool:
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with rig.running(with_stalled_file, upstream) as gateway:
-        # This fills the cache, or the flood would overflow the introspection queue.
-        load.wrk(gateway.port, load.AUDITED, 30, 2 * load.AUDITED.tokens)
+        # This fills the cache, or the flood would overflow the introspection queue. The pipe is
+        # read meanwhile, because no request waits for a log that has already stalled.
+        pipe = gateway.place.folder / "audit.log"
+        with Process(["cat", str(pipe)], gateway.place.folder / "drained"):
+            load.wrk(gateway.port, load.AUDITED, 30, 2 * load.AUDITED.tokens)
         denials = load.wrk(
             gateway.port, load.AUDITED, STALLED_SECONDS, connections=STALLED_CONNECTIONS
         )

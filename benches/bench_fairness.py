@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from statistics import median
@@ -17,6 +18,7 @@ from lab.gateway import Gateway
 from lab.process import exit_on_signals, free_port
 
 WORKERS, CALL_SECONDS, FLOOD_CONNECTIONS, LISTS, LIMIT_SECONDS = 4, 0.05, 400, 20, 1.5
+MADE_UP = replace(load.ALLOWED, status=401, tokens=10**9)
 
 
 class SlowKeystone(BaseHTTPRequestHandler):
@@ -48,10 +50,9 @@ def main() -> int:
     Thread(target=keystone.serve_forever, daemon=True).start()
     with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as folder:
         gateway = Gateway(Path(folder), [f"http://127.0.0.1:{keystone.server_port}"])
-        options = ["-t1", f"-c{FLOOD_CONNECTIONS}", "-d40s", "--timeout=30s"]
-        script = f"--script={rig.HERE / 'load.lua'}"
-        made_up = ["--", "401", "bad", "1000000000", "0"]
-        flood = ["wrk", *options, script, gateway.url + load.ALLOWED.target, *made_up]
+        flood = load.wrk_command(
+            gateway.port, MADE_UP, seconds=40, replies=0, connections=FLOOD_CONNECTIONS
+        )
         with gateway.start(), subprocess.Popen(flood, stdout=subprocess.DEVNULL) as wrk:
             time.sleep(2)
             results = []

@@ -74,14 +74,9 @@ def output_of(command: list[str], timeout: int) -> str:
         raise NoReply(f"the load did not end within {timeout} s") from None
 
 
-def wrk(
-    port: int,
-    work: Work,
-    seconds: int,
-    replies: int = 0,
-    connections: int = CONNECTIONS,
-) -> int:
-    """Loads the port for `seconds`, or until it has given `replies`. Counts the replies."""
+def wrk_command(
+    port: int, work: Work, seconds: int, replies: int, connections: int
+) -> list[str]:
     prefix = "user" if work.has_many_users else "gAAAAA"
     if work.status == 401:
         prefix = "bad"
@@ -90,8 +85,18 @@ def wrk(
     arguments = map(
         str, [work.status, prefix, work.tokens, replies, work.method, work.body]
     )
-    script = f"--script={HERE / 'load.lua'}"
-    command = [*ON_LOAD_CORE, "wrk", *options, script, url, "--", *arguments]
+    return ["wrk", *options, f"--script={HERE / 'load.lua'}", url, "--", *arguments]
+
+
+def wrk(
+    port: int,
+    work: Work,
+    seconds: int,
+    replies: int = 0,
+    connections: int = CONNECTIONS,
+) -> int:
+    """Loads the port for `seconds`, or until it has given `replies`. Counts the replies."""
+    command = [*ON_LOAD_CORE, *wrk_command(port, work, seconds, replies, connections)]
     report = json.loads(output_of(command, seconds + 60).splitlines()[-1])
     if report["wrong"]:
         raise RuntimeError(f"{work.name}: a reply is broken or is not {work.status}")

@@ -21,6 +21,7 @@ ON_LOAD_CORE = ["taskset", "-c", str(CORES[-1])]
 NAME = "keystone.test"
 USER = "0123456789abcdef" * 2
 NO_SUCH_TOKEN = {"error": {"code": 404, "title": "Not Found", "message": "No token."}}
+FOREIGN_TRUST = {"id": USER, "trustor_user_id": USER[::-1], "trustee_user_id": "bob"}
 TOKEN_REPLY = {
     "user": {"id": USER, "name": "alice", "domain": {"name": "Default"}},
     "roles": [{"name": "member"}, {"name": "reader"}],
@@ -144,6 +145,7 @@ def fixed_upstream(at: Place) -> list[str]:
         LOGIN=json.dumps({"token": {**TOKEN_REPLY, "catalog": catalog}}),
         NO_SUCH_TOKEN=json.dumps(NO_SUCH_TOKEN),
         LIST=json.dumps({"trusts": []}).ljust(1024),
+        FOREIGN_LIST=json.dumps({"trusts": [FOREIGN_TRUST]}).ljust(1024),
     )
     return at.nginx(body, 1)
 
