@@ -104,6 +104,25 @@ def test_an_intruders_writes_are_one_row_each(start, keystone, cloud, mode):
     ]
 
 
+def test_a_user_deleted_under_another_spelling_is_found_by_id(start, keystone, cloud):
+    gateway = start(keystone, **RECORDING)
+    accents = str.maketrans({"a": "%C3%A1", "c": "%C3%A7", "e": "%C3%A9"})
+    users = (cloud.user().id for _ in range(20))
+    with_letters = (user for user in users if set(user) & set("ace"))
+    for spell, outcome in [
+        (lambda user: f"{user}%20", "changed"),
+        (str.upper, "changed"),
+        # An id that is not ASCII could be anyone's, so this one comes last.
+        (lambda user: user.translate(accents), "unknown"),
+    ]:
+        user = next(with_letters)
+        path = f"/v3/users/{spell(user)}"
+        expect(204, gateway.request("DELETE", path, cloud.admin.token))
+        for flag in ("--owner", "--item"):
+            rows = report_rows(gateway.log, flag, user)
+            assert [(row["path"], row["outcome"]) for row in rows] == [(path, outcome)]
+
+
 def test_a_route_of_a_rule_that_is_off_still_finds_its_owner(start, keystone, cloud):
     gateway, alice = start(keystone, **RECORDING), cloud.user()
     seed = f"{CREDENTIALS}/{cloud.totp_seed(alice)['id']}"

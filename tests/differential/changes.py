@@ -43,9 +43,11 @@ class Changes:
         """Whether it is the admin's change to that user, or to anybody."""
         event = gateway.logged(request_id=reply.header("x-openstack-request-id"))
         is_anybodys = "item_type" not in event and "owner" not in event
+        # MariaDB ignores case and trailing spaces in an id, and so do the reports.
+        owner = event.get("owner", "").lower().rstrip(" ")
         return (
             (event.get("outcome"), event.get("caller"))
             == ("changed", self.cloud.admin.id)
             and "started_seq" in event
-            and (not user or is_anybodys or event.get("owner") == user)
+            and (not user or is_anybodys or owner == user)
         )

@@ -6,7 +6,7 @@ import http.client
 import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from lab.certificates import Authority
 from lab.cloud import LIST, Cloud
@@ -53,12 +53,6 @@ class Result:
 
     changes: collections.Counter = field(default_factory=collections.Counter)
     """The unguarded writes that changed the database, by kind."""
-
-    def record_error(self, request, gated, direct):
-        if gated and gated.status in (500, 502):
-            self.errors[gated.status, direct.status if direct else "hang-up"] += 1
-            if direct and direct.status != 500:
-                self.differences.append((request, gated, direct))
 
 
 def attempt(request, address, **options):
@@ -201,19 +195,31 @@ class Comparison:
     def both_ways(self, request):
         return self.gated(request), self.direct(request)
 
+    def compare_error(self, request, gated, result):
+        """A 500 or a 502 must be what Keystone does with the request that it receives."""
+        if not gated or gated.status not in (500, 502):
+            return
+        # The gateway drops `Upgrade`, which can make Keystone answer 400 before it fails.
+        headers = [(name, text) for name, text in request.headers if name != "Upgrade"]
+        direct = self.direct(replace(request, headers=headers))
+        result.errors[gated.status, direct.status if direct else "hang-up"] += 1
+        if direct and direct.status != 500:
+            result.differences.append((request, gated, direct))
+
     def compare_writes(self, generator, result):
         """One at a time, so that whatever is stored has one cause."""
         for number in range(result.writes):
             kind, mark = generator.rng.choice(Writes.KINDS), f"mark{number}"
             request = self.writes.spelling(generator, kind, mark)
             before, gated = self.writes.stored(mark), self.gated(request)
-            between, direct = self.writes.stored(mark), self.direct(request)
+            between = self.writes.stored(mark)
+            self.direct(request)
             result.write_statuses[str(gated.status) if gated else "reset"] += 1
-            result.record_error(request, gated, direct)
             if between != before:
                 result.leaks.append(request)
             if self.writes.stored(mark) != between:
                 result.direct_takeovers[kind] += 1
+            self.compare_error(request, gated, result)
 
     def compare_deletions(self, generator, count, result):
         """Deletes one item through the gateway and its twin directly, with the same spelling."""
@@ -321,7 +327,7 @@ class Comparison:
                 spellings, pool.map(self.both_ways, spellings), strict=True
             ):
                 result.statuses[str(gated.status) if gated else "reset"] += 1
-                result.record_error(request, gated, direct)
+                self.compare_error(request, gated, result)
                 if self.leaks(request, direct):
                     result.direct_leaks[rule_of(request.plain)] += 1
                 if self.leaks(request, gated):
