@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 from lab.cloud import LIST, Cloud, User
-from lab.gateway import FURTHER_RULES, RECORDING, Gateway, Settings
+from lab.gateway import Gateway, Settings
 from lab.incident import Incident
 from lab.keystone import ADMIN_PASSWORD, Keystone, Site
 from lab.process import exit_on_signals, say
@@ -81,13 +81,7 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
     """Uses a gateway of its own, in audit mode, so that the intruder succeeds."""
     say("The password of the admin ops leaks, in a cloud whose rules are in audit mode")
     incident = Incident(cloud)
-    settings: Settings = {
-        "server": {"trusted_proxies": ["127.0.0.1"]},
-        "auth": cloud.service.auth_config(),
-        "audit_log": {"file": INCIDENT_FILE},
-        **{rule: {"mode": "audit"} for rule in ("policy", *FURTHER_RULES)},
-        **RECORDING,
-    }
+    settings = incident.gateway_settings(INCIDENT_FILE)
     gateway = Gateway(folder, [cloud.address.url], settings)
     with gateway.start():
         incident.stage([gateway])

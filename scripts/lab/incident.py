@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from lab.cloud import LIST, TOKENS, Cloud, Json, User
+from lab.gateway import FURTHER_RULES, RECORDING, Settings
 from lab.takeover import ec2_login, totp_login
 from lab.wire import Address, Reply
 
@@ -15,8 +16,6 @@ OFFICE, INTRUDER, SECOND_INTRUDER = "192.0.2.40", "203.0.113.7", "198.51.100.23"
 
 
 class Incident:
-    """The gateways must trust 127.0.0.1 as a proxy, because each client has its own address."""
-
     def __init__(self, cloud: Cloud) -> None:
         self.cloud = cloud
         self.ops = cloud.user("ops", role="admin")
@@ -27,6 +26,17 @@ class Incident:
         self.planted_seed = os.urandom(20)
         self.made: dict[str, str] = {}
         """The id of each thing that the intruder makes, by its type."""
+
+    def gateway_settings(self, audit_file: str) -> Settings:
+        """Every rule records, and none stops the intruder."""
+        return {
+            # Each client's address is in `X-Forwarded-For`.
+            "server": {"trusted_proxies": ["127.0.0.1"]},
+            "auth": self.cloud.service.auth_config(),
+            "audit_log": {"file": audit_file},
+            **{rule: {"mode": "audit"} for rule in ("policy", *FURTHER_RULES)},
+            **RECORDING,
+        }
 
     def stage(self, gateways: Sequence[Address]) -> None:
         """Sends the requests to the gateways in turn, as a load balancer would."""

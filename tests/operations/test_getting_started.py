@@ -1,20 +1,15 @@
 """The commands of docs/getting-started.md, as they stand, on a newly bootstrapped Keystone."""
 
-import os
 import re
-from pathlib import Path
 
 from lab.cloud import TOKENS, User, expect
 from lab.keystone import ADMIN_PASSWORD, Keystone
 from lab.process import Process, free_port, is_listening, wait_until
 from support.checks import ROOT
+from support.guides import blocks, readers_environment, write_openrc
 
 PAGE = (ROOT / "docs/getting-started.md").read_text()
 DENIED = 'openstack trust list --trustor "$ALICE"'
-
-
-def blocks(language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", PAGE)
 
 
 def add_catalog(keystone):
@@ -40,21 +35,16 @@ def test_the_tutorial(blank_site, tmp_path, cleanup):
     site = blank_site.copy_to(tmp_path / "site")
     keystone = cleanup.enter_context(Keystone(site, tmp_path / "server"))
     token, port = add_catalog(keystone), free_port()
-    (tmp_path / "admin-openrc").write_text(
-        f"export OS_AUTH_URL={keystone.url} OS_USERNAME=admin OS_PROJECT_NAME=admin\n"
-        f"export OS_PASSWORD={ADMIN_PASSWORD}\n"
-        "export OS_USER_DOMAIN_NAME=Default OS_PROJECT_DOMAIN_NAME=Default\n"
-    )
+    write_openrc(tmp_path, keystone)
     # The reader chooses the two addresses. The installation has a test of its own.
-    _install, settings = blocks("bash")
+    _install, settings = blocks(PAGE, "bash")
     settings = settings.replace("http://127.0.0.1:5000", keystone.url)
     settings = settings.replace("5001\n", f"{port}\n")
     script = "".join(
-        ["trap 'echo \"FAILED: $BASH_COMMAND\"' ERR\n", settings, *blocks("sh")]
+        ["trap 'echo \"FAILED: $BASH_COMMAND\"' ERR\n", settings, *blocks(PAGE, "sh")]
     )
-    path = f"{Path(os.environ['TRUSTGATE']).parent}:{os.environ['PATH']}"
     log = tmp_path / "shell.log"
-    shell = Process(["bash", "-c", script], log, {"HOME": str(tmp_path), "PATH": path})
+    shell = Process(["bash", "-c", script], log, readers_environment(tmp_path))
     cleanup.enter_context(shell).child.wait(600)
 
     output = log.read_text()
@@ -63,7 +53,7 @@ def test_the_tutorial(blank_site, tmp_path, cleanup):
     in_use, partial = re.findall(r"(?m)^(?:warning|note|error): .*", output)
     assert "cannot listen on" in in_use and "may be partial" in partial
     assert output.count("\nComplete\n") == 3, output
-    for line in "".join(blocks("text")).splitlines():
+    for line in "".join(blocks(PAGE, "text")).splitlines():
         assert " ".join(line.strip(" …").split()) in " ".join(output.split()), output
 
     wait_until(lambda: not is_listening(port), "the gateway to stop")

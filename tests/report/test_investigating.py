@@ -1,28 +1,23 @@
 """The commands of docs/investigating.md, as they stand, after a breach behind two replicas."""
 
-import os
 import re
 import subprocess
 from datetime import UTC, datetime
-from pathlib import Path
 
 from lab.cloud import Cloud
-from lab.gateway import FURTHER_RULES, RECORDING, Gateway
+from lab.gateway import Gateway
 from lab.incident import Incident
-from lab.keystone import ADMIN_PASSWORD, Keystone
+from lab.keystone import Keystone
 from lab.process import wait_until
 from lab.takeover import METHODS
 from support.audit import events_in
 from support.checks import ROOT
+from support.guides import blocks, readers_environment, write_openrc
 
 PAGE = (ROOT / "docs/investigating.md").read_text()
 HOSTS = ("ctl1", "ctl2")
 # Runs the command here, without sudo, on that host's directory.
 SSH = 'ssh() { local command=("${@:3}"); "${command[@]/\\/var\\/log\\/trustgate/$HOME/$1}"; }\n'
-
-
-def blocks(language):
-    return re.findall(rf"(?s)```{language}\n(.*?)```", PAGE)
 
 
 def pattern(example):
@@ -41,13 +36,7 @@ def test_the_guide(blank_site, tmp_path, cleanup):
     replicas = []
     for host in HOSTS:
         (tmp_path / host).mkdir()
-        settings = {
-            "server": {"trusted_proxies": ["127.0.0.1"]},
-            "auth": cloud.service.auth_config(),
-            "audit_log": {"file": f"{host}/audit.log"},
-            **{rule: {"mode": "audit"} for rule in ("policy", *FURTHER_RULES)},
-            **RECORDING,
-        }
+        settings = incident.gateway_settings(f"{host}/audit.log")
         replicas.append(Gateway(tmp_path, [keystone.url], settings))
         cleanup.enter_context(replicas[-1].start())
         replicas[-1].logged(message="rules in force")
@@ -60,18 +49,13 @@ def test_the_guide(blank_site, tmp_path, cleanup):
         "the logins' events",
     )
 
-    (tmp_path / "admin-openrc").write_text(
-        f"export OS_AUTH_URL={keystone.url} OS_USERNAME=admin OS_PROJECT_NAME=admin\n"
-        f"export OS_PASSWORD={ADMIN_PASSWORD}\n"
-        "export OS_USER_DOMAIN_NAME=Default OS_PROJECT_DOMAIN_NAME=Default\n"
-    )
-    (settings,) = blocks("bash")
+    write_openrc(tmp_path, keystone)
+    (settings,) = blocks(PAGE, "bash")
     settings = re.sub("SINCE=.*", f"SINCE={since}", settings)
-    script = "".join(["set -e -o pipefail\n", SSH, settings, *blocks("sh")])
-    path = f"{Path(os.environ['TRUSTGATE']).parent}:{os.environ['PATH']}"
+    script = "".join(["set -e -o pipefail\n", SSH, settings, *blocks(PAGE, "sh")])
     shell = subprocess.run(
         ["bash", "-c", script],
-        env={"HOME": str(tmp_path), "PATH": path},
+        env=readers_environment(tmp_path),
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -81,7 +65,7 @@ def test_the_guide(blank_site, tmp_path, cleanup):
     assert shell.returncode == 0, shell.stdout
 
     output = "\n".join(" ".join(line.split()) for line in shell.stdout.splitlines())
-    for example in blocks("text"):
+    for example in blocks(PAGE, "text"):
         assert re.search(pattern(example), output), shell.stdout
     seen, made = (
         (tmp_path / "incident" / name).read_text() for name in ("seen", "made")
