@@ -163,19 +163,24 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
     assert set(results) == {(200, 200), (201, 201), (403, 403)}
 
 
-def test_the_recipes_configs_load(tmp_path):
+def test_every_recipes_config_loads_and_starts_in_audit_mode(tmp_path):
     values = yaml.safe_load((ROOT / "conf/helm/values.yaml").read_text())
     helm = values["extraObjects"]["trustgate_config"]["data"]["trustgate.toml"]
     service = yaml.safe_load((ROOT / "conf/helm/service.yaml").read_text())
     assert f':{service["network"]["api"]["target_port"]}"' in helm
     (tmp_path / "password").write_text("p")
     account = {"OS_USERNAME": "u", "OS_PASSWORD": "p", "OS_PROJECT_NAME": "service"}
-    for text in (helm, (ROOT / "conf/kolla/trustgate.toml").read_text()):
+    kolla = (ROOT / "conf/kolla/trustgate.toml").read_text()
+    comments = re.findall(r"(?m)^#   (.*)", (ROOT / "conf/haproxy.cfg").read_text())
+    haproxy = re.sub("<[^>]*address>", "192.0.2.11", "\n".join(comments))
+    for text in (helm, kolla, haproxy):
         (tmp_path / "trustgate.toml").write_text(text)
         done = trustgate(
             "check", "--offline", "-c", tmp_path / "trustgate.toml", env=account
         )
         assert done.returncode == 0, done.stdout
+        assert "rule trust_list: audit" in done.stdout
+        assert "enforce" not in done.stdout
 
 
 @pytest.fixture(scope="module")
