@@ -1,85 +1,139 @@
-"""Sends the same requests to Keystone directly and through the gateway, and stages a breach."""
+"""Shows the main rule in front of a real Keystone, and then the optional parts."""
 
 import json
 import os
+import shlex
 import signal
 import subprocess
 import sys
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
-from lab.cloud import LIST, Cloud, User
+from lab.cloud import LIST, TOKENS, Cloud
 from lab.gateway import Gateway, Settings
 from lab.incident import Incident
 from lab.keystone import ADMIN_PASSWORD, Keystone, Site
 from lab.process import exit_on_signals, say
 from lab.takeover import METHODS, Intruder
 
-AUDIT_FILE, INCIDENT_FILE = "audit.log", "incident.log"
+INCIDENT_FILE = "incident.log"
+REPEATS = 5
 
 
-def show_table(cloud: Cloud, gateway: Gateway, swift: User) -> bool:
-    """Tells whether the gateway gave every answer that the rule calls for."""
+@dataclass
+class Request:
+    """One row of a table."""
+
+    caller: str
+    asks_for: str
+    token: str
+    target: str
+    expected: int
+    """The status through the gateway."""
+
+
+def heading(text: str) -> None:
+    print(f"\n{text}\n{'=' * len(text)}\n")
+
+
+def require(actual: object, expected: object) -> None:
+    """Ends the demo if the product did not do what the demo says."""
+    if actual != expected:
+        raise RuntimeError(f"expected {expected}, got {actual}")
+
+
+def show_table(cloud: Cloud, gateway: Gateway, requests: list[Request]) -> None:
+    print(f"{'Caller':<14}{'Asks for':<26}{'Directly':<10}Through trustgate")
+    for request in requests:
+        direct = cloud.address.get(request.target, request.token).status
+        gated = gateway.get(request.target, request.token).status
+        note = "  <- stopped by the rule" if (direct, gated) == (200, 403) else ""
+        print(f"{request.caller:<14}{request.asks_for:<26}{direct:<10}{gated}{note}")
+        require(gated, request.expected)
+
+
+def show_main_rule(keystone: Keystone, cloud: Cloud, gateway: Gateway) -> None:
+    heading("The main rule: each caller lists only their own trusts")
     admin, alice, bob = cloud.admin, cloud.alice, cloud.bob
     cloud.trust(bob, cloud.carol)
     as_alice = cloud.trust_token(bob, cloud.trust(alice, bob, impersonation=True))
-    disguised = alice.as_trustor.replace("trusts", "%74rusts/")
-    key = cloud.ec2_key(alice)
-    key_path = f"/v3/users/{alice.id}/credentials/OS-EC2/{key['access']}"
-    rows = [
-        ("alice", "her own trusts", alice.token, alice.as_trustor, 200),
-        ("bob", "alice's trusts", bob.token, alice.as_trustor, 403),
-        ("bob as alice", "alice's trusts", as_alice, alice.as_trustor, 200),
-        ("admin", "its own trusts", admin.token, admin.as_trustor, 200),
-        ("admin", "alice's trusts", admin.token, alice.as_trustor, 403),
-        ("admin", "the same, as /%74rusts/", admin.token, disguised, 403),
-        ("admin", "everybody's trusts", admin.token, LIST, 403),
-        ("alice", "her own EC2 secret", alice.token, key_path, 200),
-        ("admin", "alice's EC2 secret", admin.token, key_path, 403),
-        ("swift, exempt", "alice's EC2 secret", swift.token, key_path, 200),
-        ("admin", "the list of users", admin.token, "/v3/users", 200),
-        ("a bad token", "alice's trusts", "bad", alice.as_trustor, 401),
+    hers = alice.as_trustor
+    disguised = hers.replace("trusts", "%74rusts/")
+    requests = [
+        Request("alice", "her own trusts", alice.token, hers, 200),
+        Request("bob", "alice's trusts", bob.token, hers, 403),
+        Request("bob as alice", "alice's trusts", as_alice, hers, 200),
+        Request("admin", "its own trusts", admin.token, admin.as_trustor, 200),
+        Request("admin", "alice's trusts", admin.token, hers, 403),
+        Request("admin", "the same, as /%74rusts/", admin.token, disguised, 403),
+        Request("admin", "everybody's trusts", admin.token, LIST, 403),
+        Request("admin", "the list of users", admin.token, "/v3/users", 200),
+        Request("a bad token", "alice's trusts", "bad", hers, 401),
     ]
-    print(f"\n{'Caller':<14}{'Asks for':<26}{'Directly':<10}Through trustgate")
-    is_right = True
-    for caller, what, token, target, expected in rows:
-        direct = cloud.address.get(target, token).status
-        gated = gateway.get(target, token).status
-        note = "  <- stopped by the rule" if (direct, gated) == (200, 403) else ""
-        if gated != expected:
-            note, is_right = f"  WRONG: expected {expected}", False
-        print(f"{caller:<14}{what:<26}{direct:<10}{gated}{note}")
-    read = cloud.address.get(key_path, admin.token).json()["credential"]["secret"]
-    refused = gateway.get(key_path, admin.token).json()["error"]["message"]
-    print(f"\nDirectly, admin reads alice's EC2 secret: {read}")
-    print(f"With [policy.credentials] on, trustgate says: {refused}\n", flush=True)
-    return is_right
+    show_table(cloud, gateway, requests)
+    show_vary(cloud, gateway)
+    show_cache(keystone, cloud, gateway)
 
 
-def show_takeover(cloud: Cloud, gateway: Gateway) -> bool:
-    """Tells whether it worked directly, and only so."""
-    statuses = []
-    for name, way in [("Through trustgate", gateway), ("Directly", cloud.address)]:
-        posted, login = Intruder(cloud, way, cloud.alice).totp_seed()
-        print(
-            f"{name + ':':<19}admin posts a TOTP seed for alice ({posted.status}), and logs in as her with it ({login.status})"
-        )
-        statuses += [posted.status, login.status]
-    print(flush=True)
-    return statuses == [403, 401, 201, 201]
+def show_vary(cloud: Cloud, gateway: Gateway) -> None:
+    print("\nOne URL has a different reply for each token, and every reply says so:\n")
+    for user in (cloud.alice, cloud.admin):
+        reply = gateway.get(cloud.alice.as_trustor, user.token)
+        vary = reply.header("Vary")
+        print(f"{user.name} asks for alice's trusts: {reply.status}, Vary: {vary}")
+        require(vary, "X-Auth-Token")
 
 
-def show_report(gateway: Gateway) -> None:
-    arguments = ["report", "access", "--strict", AUDIT_FILE]
-    print("$ trustgate", *arguments, flush=True)
-    command = [os.environ["TRUSTGATE"], *arguments]
-    subprocess.run(command, check=True, cwd=gateway.config.parent)
-    print(flush=True)
+def show_cache(keystone: Keystone, cloud: Cloud, gateway: Gateway) -> None:
+    print("\nThe gateway introspects a new token once, and caches its user:\n")
+    print(f"{'Requests with one new token':<34}{'Introspections':<16}Lists forwarded")
+    token = cloud.token(cloud.admin)
+    for what, target, count, expected in [
+        ("1 list of its own trusts", cloud.admin.as_trustor, 1, (1, 1)),
+        (f"{REPEATS} more of those", cloud.admin.as_trustor, REPEATS, (0, REPEATS)),
+        (f"{REPEATS} lists of alice's trusts", cloud.alice.as_trustor, REPEATS, (0, 0)),
+    ]:
+        before = len(keystone.calls())
+        for _ in range(count):
+            gateway.get(target, token)
+        calls = keystone.calls()[before:]
+        introspections = sum(TOKENS in call for call in calls)
+        lists = sum(LIST in call for call in calls)
+        print(f"{what:<34}{introspections:<16}{lists}")
+        require((introspections, lists), expected)
+
+
+def show_further_rules(cloud: Cloud, folder: Path) -> None:
+    heading("Optional: rules for stored secrets and accounts")
+    admin, alice = cloud.admin, cloud.alice
+    swift = cloud.user("swift", role="admin", project="service")
+    key = f"/v3/users/{alice.id}/credentials/OS-EC2/{cloud.ec2_key(alice)['access']}"
+    settings: Settings = {
+        "credentials": {"mode": "enforce", "ec2_key_readers": [swift.id]},
+        "takeover": {"mode": "enforce"},
+    }
+    requests = [
+        Request("alice", "her own EC2 secret", alice.token, key, 200),
+        Request("admin", "alice's EC2 secret", admin.token, key, 403),
+        Request("swift, exempt", "alice's EC2 secret", swift.token, key, 200),
+    ]
+    gateway = Gateway(folder, [cloud.address.url], settings)
+    with gateway.start():
+        show_table(cloud, gateway, requests)
+        print("\nThe admin adds a TOTP seed for alice, and logs in as her with it:\n")
+        for name, way, expected in [
+            ("Through trustgate", gateway, (403, 401)),
+            ("Directly", cloud.address, (201, 201)),
+        ]:
+            seed, login = Intruder(cloud, way, alice).totp_seed()
+            print(f"{name:<19}the seed gets {seed.status}, the login {login.status}")
+            require((seed.status, login.status), expected)
 
 
 def show_incident(cloud: Cloud, folder: Path) -> None:
-    """Uses a gateway of its own, in audit mode, so that the intruder succeeds."""
-    say("The password of the admin ops leaks, in a cloud whose rules are in audit mode")
+    heading("Optional: the audit log")
+    print("The password of the admin ops leaks, while the rules are in audit mode.\n")
     incident = Incident(cloud)
     settings = incident.gateway_settings(INCIDENT_FILE)
     gateway = Gateway(folder, [cloud.address.url], settings)
@@ -88,11 +142,8 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
         # A login's reply does not wait for its event, but a graceful stop does.
         gateway.signal(signal.SIGTERM)
         gateway.process.child.wait(60)
-    print("\nWhat did the account do? Some columns are left out.")
     show_events(cloud, folder, "--caller=ops")
-    print("Has anyone used the EC2 key of dave's that it saw?")
-    show_events(cloud, folder, f"--item={incident.stolen_key['id']}", "--outcome=login")
-    print("docs/investigating.md has the whole investigation.\n", flush=True)
+    print("docs/investigating.md has the whole investigation.")
 
 
 def show_events(cloud: Cloud, folder: Path, *filters: str) -> None:
@@ -112,8 +163,7 @@ def show_events(cloud: Cloud, folder: Path, *filters: str) -> None:
     line = "{:<15}{:<14}{:<16}{:<9}{:<8}{}"
     print(line.format("CLIENT", "CALLER", "OWNER", "OUTCOME", "METHOD", "ITEM"))
     rows = json.loads(report.stdout)
-    if not rows:
-        raise RuntimeError("the report found none of the intruder's events")
+    require(bool(rows), True)
     for row in rows:
         keys = ("client", "caller_name", "owner_name", "outcome", "method")
         item = row["item_type"] or row["path"]
@@ -121,52 +171,47 @@ def show_events(cloud: Cloud, folder: Path, *filters: str) -> None:
     print()
 
 
-def show_examples(cloud: Cloud, gateway: Gateway) -> None:
-    target = cloud.alice.as_trustor
-    print(f"ALICE={cloud.alice.token}\nADMIN={cloud.admin.token}\n")
+def show_examples(cloud: Cloud, gateway: Gateway, folder: Path) -> None:
+    heading("Try the main rule yourself")
+    # A token is wider than a terminal, so the variables are in a file.
+    variables = {
+        "ALICE": cloud.alice.token,
+        "ADMIN": cloud.admin.token,
+        "ALICES_TRUSTS": cloud.alice.as_trustor,
+    }
+    file = folder / "variables"
+    file.write_text("".join(f"{k}={shlex.quote(v)}\n" for k, v in variables.items()))
+    print(f"source {file}")
     for caller, url, note in [
         ("ALICE", gateway.url, "200"),
         ("ADMIN", gateway.url, "403"),
         ("ADMIN", cloud.address.url, "200, directly"),
     ]:
-        print(f"curl -i -H \"X-Auth-Token: ${caller}\" '{url}{target}'  # {note}")
-    audit_file = gateway.config.with_name(AUDIT_FILE)
-    print(f"curl {gateway.admin.url}/metrics\ntail -f {audit_file}\n", flush=True)
+        print(f'curl -i -H "X-Auth-Token: ${caller}" "{url}$ALICES_TRUSTS"  # {note}')
+    print(f"curl {gateway.admin.url}/metrics\n", flush=True)
 
 
-def main() -> int:
+def run(site: Site, folder: Path, keep_running: bool) -> None:
+    with Keystone(site, folder / "keystone", settings=METHODS) as keystone:
+        cloud = Cloud(keystone.address)
+        gateway = Gateway(folder, [keystone.url], {"auth": cloud.service.auth_config()})
+        with gateway.start():
+            show_main_rule(keystone, cloud, gateway)
+            show_further_rules(cloud, folder)
+            show_incident(cloud, folder)
+            if keep_running:
+                show_examples(cloud, gateway, folder)
+                say("Paste those lines into another terminal. Ctrl-C stops the demo.")
+                signal.pause()
+
+
+def main() -> None:
     exit_on_signals()
     with tempfile.TemporaryDirectory(prefix="trustgate-demo-") as name:
         folder = Path(name)
         say("Setting up Keystone's database and starting it (about half a minute)")
-        site = Site.create(folder / "site")
-        with Keystone(site, folder / "keystone", settings=METHODS) as keystone:
-            say("Making users and trusts")
-            cloud = Cloud(keystone.address)
-            swift = cloud.user("swift", role="admin", project="service")
-            settings: Settings = {
-                "auth": cloud.service.auth_config(),
-                "audit_log": {"file": AUDIT_FILE},
-                "single_trust": {"mode": "enforce"},
-                "credentials": {"mode": "enforce", "ec2_key_readers": [swift.id]},
-                "takeover": {"mode": "enforce"},
-            }
-            gateway = Gateway(folder, [keystone.url], settings)
-            with gateway.start():
-                if not (
-                    show_table(cloud, gateway, swift) and show_takeover(cloud, gateway)
-                ):
-                    return 1
-                show_report(gateway)
-                show_incident(cloud, folder)
-                if "--once" not in sys.argv:
-                    show_examples(cloud, gateway)
-                    say(
-                        "Paste those lines into another terminal. Ctrl-C stops both servers."
-                    )
-                    signal.pause()
-    return 0
+        run(Site.create(folder / "site"), folder, keep_running="--once" not in sys.argv)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()
