@@ -70,7 +70,7 @@ fn stages(criterion: &mut Criterion) {
         now: jiff::Timestamp::now(),
     };
     criterion.bench_function("decide", |b| {
-        b.iter(|| black_box(&input).evaluate().result.unwrap())
+        b.iter(|| black_box(&input).evaluate().of_route.result.unwrap())
     });
 }
 

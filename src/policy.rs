@@ -18,7 +18,9 @@ mod temporary;
 
 pub use body::{ChangeKind, WriteRequest};
 pub use changes::{WriteKind, WriteTarget};
-pub use decision::{AllowReason, Decision, Evaluation, Exemption, Handling, Outcome, Reason};
+pub use decision::{
+    AllowReason, Decision, Evaluation, Evaluations, Exemption, Handling, Outcome, Reason,
+};
 pub use evaluate::PolicyInput;
 pub use identity::{Identity, Role, ServiceUser, TrustScope};
 pub use items::{

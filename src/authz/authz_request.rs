@@ -6,8 +6,8 @@ use jiff::Timestamp;
 
 use super::upstream_request::{Canonical, ReplyUse, UpstreamRequest};
 use crate::policy::{
-    ActiveRule, Evaluation, Handling, Identity, OwnerSource, Owners, Policy, PolicyInput, Resource,
-    ServiceUser, WriteRequest,
+    ActiveRule, Evaluations, Handling, Identity, OwnerSource, Owners, Policy, PolicyInput,
+    Resource, ServiceUser, WriteRequest,
 };
 use crate::request::token::Token;
 
@@ -50,7 +50,7 @@ impl AuthzRequest {
     }
 
     /// Evaluates the policy for an item with these `owners`.
-    pub fn evaluate_policy(&self, owners: &[String], write: Option<&WriteRequest>) -> Evaluation {
+    pub fn evaluate_policy(&self, owners: &[String], write: Option<&WriteRequest>) -> Evaluations {
         let input = PolicyInput {
             policy: &self.policy,
             active_rule: self.active_rule,

@@ -45,7 +45,7 @@ impl Evaluated {
     /// Records the evaluation, and aborts the request if it is denied in enforce mode.
     pub fn enforce(self, record: &mut Record) -> Result<Allowed, Abort> {
         self.describe(record);
-        enforce_evaluation(self.evaluation, record)?;
+        enforce_evaluation(self.decisive, record)?;
         record.effect.target = self.target_ownership.clone();
         Ok(Allowed(Box::new(self)))
     }
@@ -65,7 +65,7 @@ impl Evaluated {
         let Some(write) = &self.write else {
             return;
         };
-        if [self.evaluation.rule, self.authz.resource.rule.name].contains(&RuleName::Takeover) {
+        if [self.decisive.rule, self.authz.resource.rule.name].contains(&RuleName::Takeover) {
             record.change = Some(write.kind);
         }
         if let Some(item_type) = &write.item_type {

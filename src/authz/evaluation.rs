@@ -5,7 +5,8 @@ use http::Method;
 use super::authz_request::AuthzRequest;
 use super::ownership::{Ownership, ownership};
 use crate::policy::{
-    AllowReason, ChangeSource, Evaluation, Handling, OwnerSource, Owners, RuleName, WriteRequest,
+    AllowReason, ChangeSource, Evaluation, Evaluations, Handling, OwnerSource, Owners, RuleName,
+    WriteRequest,
 };
 use crate::request::Rejection;
 
@@ -22,7 +23,10 @@ pub struct Evaluated {
     pub owners: Owners,
     /// What the request changes. It is `None` for a read or a deletion, and if the body was not parsed.
     pub write: Option<WriteRequest>,
+    /// The result of the route's own rule.
     pub evaluation: Evaluation,
+    /// The result that decides the request, which can be that of a second rule.
+    pub decisive: Evaluation,
     /// Whose items the request targets.
     pub target_ownership: Ownership,
 }
@@ -49,7 +53,7 @@ impl AuthzRequest {
 
     /// Sets the result directly, for a request that lacks an input that the policy needs.
     pub fn with_result(self, result: Result<AllowReason, Rejection>, owners: Owners) -> Evaluated {
-        let evaluation = self.active_rule.evaluation(result);
+        let evaluation = self.active_rule.evaluation(result).into();
         let write = None;
         Evaluated::new(self, owners, write, evaluation)
     }
@@ -60,8 +64,9 @@ impl Evaluated {
         authz: AuthzRequest,
         owners: Owners,
         write: Option<WriteRequest>,
-        evaluation: Evaluation,
+        evaluations: Evaluations,
     ) -> Self {
+        let evaluation = evaluations.of_route;
         let items = named_items(&authz, &owners, write.as_ref(), evaluation);
         let target_ownership = ownership(Some(&authz.caller), items.as_deref());
         Self {
@@ -69,6 +74,7 @@ impl Evaluated {
             owners,
             write,
             evaluation,
+            decisive: evaluations.decisive(),
             target_ownership,
         }
     }

@@ -95,7 +95,7 @@ fn summary(mode: &str, caller_name: &str, request: &str) -> String {
     };
     format!(
         "{} {}{mark}",
-        evaluated.evaluation.decision(),
+        evaluated.decisive.decision(),
         describe(&evaluated.target_ownership)
     )
 }
@@ -196,7 +196,7 @@ fn a_trust_in_a_changed_blob_is_for_takeover_to_judge() {
         ("enforce", "off", "credentials allow"),
     ] {
         let policy = format!("credentials.mode = '{credentials}'\ntakeover.mode = '{takeover}'");
-        let evaluation = evaluate(&policy, "alice", ADD_TRUST).evaluation;
+        let evaluation = evaluate(&policy, "alice", ADD_TRUST).decisive;
         assert_eq!(
             format!("{} {}", evaluation.rule, evaluation.decision()),
             expected,

@@ -28,6 +28,15 @@ pub struct Evaluation {
     pub temporary_exemption: Option<usize>,
 }
 
+/// The results of the rules that apply to one request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Evaluations {
+    /// The result of the rule that defines the route.
+    pub of_route: Evaluation,
+    /// The denial of a second rule, for a body that names another user's trust.
+    pub of_trust: Option<Evaluation>,
+}
+
 /// The reason why a request is allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AllowReason {
@@ -177,6 +186,25 @@ impl Evaluation {
         match self.result {
             Err(rejection) if self.handling == Handling::Enforce => Some(rejection),
             _ => None,
+        }
+    }
+}
+
+impl Evaluations {
+    /// Returns the result that decides the request: the first denial, or else the route's result.
+    pub fn decisive(&self) -> Evaluation {
+        match self.of_trust {
+            Some(denial) if self.of_route.result.is_ok() => denial,
+            _ => self.of_route,
+        }
+    }
+}
+
+impl From<Evaluation> for Evaluations {
+    fn from(of_route: Evaluation) -> Self {
+        Self {
+            of_route,
+            of_trust: None,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::slice;
 use jiff::Timestamp;
 
 use super::body::{BlobTrust, ChangeKind, WriteRequest};
-use super::decision::{AllowReason, Evaluation, Exemption, Handling};
+use super::decision::{AllowReason, Evaluation, Evaluations, Exemption, Handling};
 use super::temporary::ANY_OWNER;
 use super::{ActiveRule, Identity, Policy, Resource, RuleName, ServiceUser, Unfiltered};
 use crate::request::Rejection;
@@ -27,22 +27,18 @@ pub struct PolicyInput<'a> {
 }
 
 impl PolicyInput<'_> {
-    /// Evaluates the rule's exemptions and then the route's function.
-    pub fn evaluate(&self) -> Evaluation {
+    /// Evaluates the route's rule, and its second rule if it has one.
+    pub fn evaluate(&self) -> Evaluations {
         let rule = self.active_rule.name;
         // A request that is only recorded needs no exemption, and is logged alike for every caller.
         if self.active_rule.handling == Handling::RecordOnly {
-            return self
-                .active_rule
-                .evaluation((self.resource.route.evaluate)(self));
+            let result = (self.resource.route.evaluate)(self);
+            return self.active_rule.evaluation(result).into();
         }
-        let evaluation = self.full_exemption(rule).unwrap_or_else(|| self.decide());
-        if evaluation.result.is_ok()
-            && let Some(denial) = self.deny_another_trust()
-        {
-            return denial;
+        Evaluations {
+            of_route: self.full_exemption(rule).unwrap_or_else(|| self.decide()),
+            of_trust: self.deny_another_trust(),
         }
-        evaluation
     }
 
     /// Allows a caller to whom `rule` does not apply at all.

@@ -41,6 +41,7 @@ fn authorize_body(
         now: "2026-12-24T12:00:00Z".parse().unwrap(),
     }
     .evaluate()
+    .decisive()
     .result
 }
 

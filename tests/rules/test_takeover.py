@@ -241,3 +241,26 @@ def test_a_credential_cannot_be_handed_to_another(start, keystone, cloud):
         200,
         gateway.request("PATCH", path, admin.token, body={"credential": {"blob": "b"}}),
     )
+
+
+def test_a_second_rule_in_audit_mode_replaces_nothing_of_the_first(start, upstream):
+    def changes_owners(call):
+        call.body()
+        owner = "me" if call.command == "GET" else "you"
+        call.reply(200, {"credential": {"id": "c", "user_id": owner}})
+
+    upstream.on["other"] = changes_owners
+    modes = {"credentials": {"mode": "enforce"}, "takeover": {"mode": "audit"}}
+    gateway = start(upstream, **modes)
+    body = {"credential": {"blob": json.dumps({"trust_id": "another"})}}
+    assert_rejection(gateway.request("PATCH", "/v3/credentials/c", "t", body=body), 403)
+    assert gateway.logged(status=403)["reason"] == "foreign_credential"
+
+    entry = {"user_id": "me", "owner_id": "*", "rules": ["credentials"]}
+    entry |= {"expires": "2999-01-01T00:00:00Z", "comment": "Ticket 4711"}
+    gateway.configure({"policy": {"temporary_exemptions": [entry]}})
+    gateway.reload()
+    assert gateway.request("PATCH", "/v3/credentials/c", "t", body=body).status == 200
+    line = gateway.logged(status=200)
+    assert (line["rule"], line["decision"]) == ("takeover", "would_deny")
+    assert line["comment"] == "Ticket 4711"

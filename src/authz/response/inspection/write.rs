@@ -108,7 +108,8 @@ impl ResponseInspector<'_> {
     fn reevaluate(&mut self, allowed: Allowed, owners: &Owners) -> Result<Allowed, Abort> {
         let evaluation = allowed
             .authz
-            .evaluate_policy(owners, allowed.write.as_ref());
+            .evaluate_policy(owners, allowed.write.as_ref())
+            .of_route;
         let is_withheld = evaluation.enforced_rejection().is_some();
         // If the lookup named another user, that one stays the `owner` and this one is in `shown`.
         if let Some(owner) = owners.first()
