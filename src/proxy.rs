@@ -32,7 +32,7 @@ use crate::request::head::Framing;
 use crate::telemetry::Logger;
 use body::BodyLimits;
 use downstream::until_client_closes;
-use log::RequestLog;
+use log::{Logged, RequestLog};
 use reply_writer::ReplyWriter;
 
 /// How long a shed request may take to send its 503.
@@ -173,12 +173,12 @@ impl Proxy {
         client: &mut impl Downstream,
         memory: &Allocation,
         log: &mut RequestLog<'_>,
-    ) -> Result<AuthorizedResponse, Abort> {
+    ) -> Result<Logged<AuthorizedResponse>, Abort> {
         let permit = {
             let prepare = pin!(self.prepare(authorized_head, body, memory, log));
             until_client_closes(client, prepare).await??
         };
-        let is_guarded_write = permit.is_guarded_write();
+        let is_guarded_write = permit.get().is_guarded_write();
         let exchange = pin!(self.exchange(permit, memory, log));
         if is_guarded_write {
             // Otherwise a client could hide what its write did by resetting the stream.
@@ -193,28 +193,28 @@ impl Proxy {
         body: Vec<u8>,
         memory: &Allocation,
         log: &mut RequestLog<'_>,
-    ) -> Result<Permit<'a>, Abort> {
+    ) -> Result<Logged<Permit<'a>>, Abort> {
         let permit = self
             .authorizer
             .authorize_body(authorized_head, body, memory, &mut log.record)
             .await?;
-        log.before_send().await?;
-        Ok(permit)
+        Ok(log.before_send(permit).await?)
     }
 
     async fn exchange(
         &self,
-        permit: Permit<'_>,
+        permit: Logged<Permit<'_>>,
         memory: &Allocation,
         log: &mut RequestLog<'_>,
-    ) -> Result<AuthorizedResponse, Abort> {
+    ) -> Result<Logged<AuthorizedResponse>, Abort> {
         let authorizer = &self.authorizer;
-        let pending = authorizer.send(permit, memory, &mut log.record).await?;
+        let pending = authorizer
+            .send(permit.into_inner(), memory, &mut log.record)
+            .await?;
         let response = authorizer
             .authorize_response(pending, memory, &mut log.record)
             .await?;
-        log.before_reply(response.head()).await?;
-        Ok(response)
+        Ok(log.before_reply(response).await?)
     }
 
     fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Rejection> {

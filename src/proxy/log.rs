@@ -7,7 +7,7 @@ use http::HeaderValue;
 use pingora::http::ResponseHeader;
 
 use super::downstream::{ParsedHead, client_address, request_line};
-use crate::authz::{Abort, Delivery, Record, Stage};
+use crate::authz::{Abort, AuthorizedResponse, Delivery, Permit, Record, Stage};
 use crate::reply::{REQUEST_ID, is_request_id, new_request_id};
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
@@ -28,6 +28,20 @@ pub struct RequestLog<'a> {
     line_state: LineState,
     /// The payment for the request's `write started` event.
     reservation: Option<Reservation>,
+}
+
+/// Proof that the audit log has had its turn. It can be constructed only here.
+pub struct Logged<T>(T);
+
+impl<T> Logged<T> {
+    pub fn get(&self) -> &T {
+        &self.0
+    }
+
+    /// Returns what may now be sent.
+    pub fn into_inner(self) -> T {
+        self.0
+    }
 }
 
 /// How far the request's `request` line has got.
@@ -73,7 +87,15 @@ impl<'a> RequestLog<'a> {
     }
 
     /// Logs a write before it goes to Keystone. If this fails, the write must not be sent.
-    pub async fn before_send(&mut self) -> Result<(), Rejection> {
+    pub async fn before_send<'p>(
+        &mut self,
+        permit: Permit<'p>,
+    ) -> Result<Logged<Permit<'p>>, Rejection> {
+        self.log_start().await?;
+        Ok(Logged(permit))
+    }
+
+    async fn log_start(&mut self) -> Result<(), Rejection> {
         let delivery = self.record.delivery(Stage::BeforeSend);
         if delivery == Delivery::Skip {
             return Ok(());
@@ -96,13 +118,16 @@ impl<'a> RequestLog<'a> {
     }
 
     /// Logs a request that Keystone has answered. If this fails, the reply must be withheld.
-    pub async fn before_reply(&mut self, head: &ResponseHeader) -> Result<(), Rejection> {
+    pub async fn before_reply(
+        &mut self,
+        response: AuthorizedResponse,
+    ) -> Result<Logged<AuthorizedResponse>, Rejection> {
         let delivery = self.record.delivery(Stage::BeforeReply);
         self.refuse_if_failing(delivery)?;
-        match self.log_result(delivery, Some(head), None) {
-            Some(receipt) => self.wait(receipt, delivery).await,
-            None => Ok(()),
+        if let Some(receipt) = self.log_result(delivery, Some(response.head()), None) {
+            self.wait(receipt, delivery).await?;
         }
+        Ok(Logged(response))
     }
 
     /// Logs a request that the gateway answers itself. Such a reply discloses nothing, so it is sent

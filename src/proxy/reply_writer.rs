@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::downstream::{
     ClientGone, Downstream, ParsedHead, Part, request_line, until_client_closes,
 };
-use super::log::ReplySummary;
+use super::log::{Logged, ReplySummary};
 use crate::authz::{Abort, AuthorizedResponse};
 use crate::limiter::Allocation;
 use crate::reply;
@@ -49,7 +49,7 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
     /// Streams Keystone's reply to the client.
     pub async fn forward(
         &mut self,
-        response: AuthorizedResponse,
+        response: Logged<AuthorizedResponse>,
         memory: &Allocation,
     ) -> Result<(), Abort> {
         let Reply {
@@ -57,7 +57,7 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
             body,
             remaining,
             ..
-        } = response.into_reply();
+        } = response.into_inner().into_reply();
         reply::prepare_for_client(&mut head).or(Err(Rejection::Internal))?;
         let has_body = self.write_head(head).await?;
         if !has_body {
