@@ -38,7 +38,7 @@ use std::time::Instant;
 
 pub use abort::Abort;
 pub use active_policy::ActivePolicy;
-pub use delivery::{Delivery, Stage};
+pub use delivery::{Attempt, Delivery};
 pub use inbound::InboundRequest;
 pub use record::Record;
 pub use response::AuthorizedResponse;

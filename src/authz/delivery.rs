@@ -1,19 +1,10 @@
 //! The decision whether a request gets an audit event, whether it waits for that event, and which
 //! budget pays for it.
 
-use crate::policy::{Handling, Outcome};
+use crate::policy::Outcome;
 use crate::telemetry::BudgetKind;
 
-/// The point at which a request can get an event.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Stage {
-    /// The request is about to go to Keystone. Its event is `write started`.
-    BeforeSend,
-    /// The request's result is known. Its event is `request`.
-    BeforeReply,
-}
-
-/// What happens to the event of one stage.
+/// What happens to one event.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Delivery {
     /// There is no event.
@@ -26,6 +17,17 @@ pub enum Delivery {
     WaitOrRefuse,
 }
 
+/// What a request does.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    Read,
+    /// A write to the caller's own items.
+    OwnWrite,
+    /// A write to another user's items, or to items whose owner is not known.
+    OtherWrite,
+    Login,
+}
+
 /// What is known about a request's token.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TokenStatus {
@@ -33,83 +35,100 @@ pub enum TokenStatus {
     /// Introspection failed or was refused, so the token may be valid.
     Unchecked,
     /// There is none, it is invalid, or the request ended before it was looked at.
-    Absent,
+    MissingOrInvalid,
 }
 
-/// The facts about a guarded request that decide the delivery of its events.
-#[derive(Clone, Copy)]
-pub struct Facts {
-    pub handling: Handling,
+/// Everything that the delivery of a request's events depends on.
+#[derive(Clone, Copy, Debug)]
+pub struct Attempt {
+    pub access: Access,
     pub outcome: Outcome,
-    pub is_write: bool,
-    /// Whether it is a write whose target is not known to be the caller's own.
-    pub is_write_to_others: bool,
-    /// Whether the request concerns only the caller's own items.
-    pub is_own: bool,
-    /// Whether it is a write to them, and `changes` is on.
-    pub is_recorded_own_write: bool,
     pub token: TokenStatus,
+    /// Whether a rule in enforce mode guards the request.
+    pub is_enforced: bool,
     pub is_exempt: bool,
-    /// Whether Keystone has answered with a status that is not an error.
-    pub has_worked: bool,
     /// Whether enforce mode would have denied or shortened the request.
-    pub would_be_enforced: bool,
+    pub is_dry_run: bool,
+    /// Whether `changes` is on.
+    pub records_own_writes: bool,
+    /// Whether the request has a `write started` event.
+    pub has_start_event: bool,
+    /// Whether Keystone has answered with a status that is not an error.
+    pub has_succeeded: bool,
 }
 
-/// Decides what happens to a request's event at `stage`, if its budget allows the event.
-pub fn delivery(stage: Stage, facts: Facts) -> Delivery {
-    let is_enforced = facts.handling == Handling::Enforce;
-    // Anyone can send requests without a token, so they are events only if they have an effect.
-    let is_stranger = facts.token == TokenStatus::Absent;
-    if stage == Stage::BeforeSend {
-        return if facts.is_recorded_own_write {
-            Delivery::Wait
-        } else if !facts.is_write || facts.is_own || is_stranger {
-            Delivery::Skip
-        } else if is_enforced {
+impl Attempt {
+    /// Decides about the `write started` event, before the request goes to Keystone.
+    pub fn start_delivery(self) -> Delivery {
+        match self.access {
+            Access::Read | Access::Login => Delivery::Skip,
+            Access::OwnWrite if self.records_own_writes => Delivery::Wait,
+            Access::OwnWrite => Delivery::Skip,
+            Access::OtherWrite if self.token == TokenStatus::MissingOrInvalid => Delivery::Skip,
+            Access::OtherWrite if self.is_enforced => Delivery::WaitOrRefuse,
+            Access::OtherWrite => Delivery::Wait,
+        }
+    }
+
+    /// Returns whether the `write started` event needs room in the budget for failed attempts.
+    pub fn is_start_budgeted(self) -> bool {
+        !(self.is_enforced && self.is_exempt && self.access == Access::OtherWrite)
+    }
+
+    /// Decides about the `request` event, before the client gets its reply.
+    pub fn result_delivery(self) -> Delivery {
+        match self.access {
+            Access::Login => Delivery::Queue,
+            Access::Read if self.outcome == Outcome::Own => self.delivery_for_rollout(),
+            Access::Read if self.outcome.took_effect() => self.delivery_of_disclosure(),
+            // The reply unexpectedly shows another user's item.
+            Access::OwnWrite if self.outcome == Outcome::Changed => self.delivery_of_disclosure(),
+            Access::OwnWrite if self.records_own_writes || self.has_start_event => Delivery::Wait,
+            Access::OwnWrite if self.outcome == Outcome::Unknown => Delivery::Queue,
+            Access::OwnWrite => self.delivery_for_rollout(),
+            // A 503 would invite the client to repeat a write that has been carried out.
+            Access::OtherWrite if self.outcome.took_effect() => Delivery::Wait,
+            Access::Read | Access::OtherWrite => self.delivery_of_failure(),
+        }
+    }
+
+    /// Returns the budget that pays for the `request` event. Whatever takes effect has none.
+    pub fn result_budget(self) -> Option<BudgetKind> {
+        match self.outcome {
+            Outcome::Refused | Outcome::Nothing => Some(BudgetKind::FailedAttempts),
+            // A stranger can make Keystone fail, but cannot make it succeed.
+            Outcome::Unknown if self.token != TokenStatus::Valid && !self.has_succeeded => {
+                Some(BudgetKind::FailedAttempts)
+            }
+            Outcome::Own if self.access == Access::Read => Some(BudgetKind::Rollout),
+            _ => None,
+        }
+    }
+
+    /// An enforcing rule shows nobody's item without an event.
+    fn delivery_of_disclosure(self) -> Delivery {
+        if self.is_enforced {
             Delivery::WaitOrRefuse
         } else {
             Delivery::Wait
-        };
-    }
-
-    let is_event = match facts.outcome {
-        Outcome::Changed | Outcome::Shown | Outcome::Unknown | Outcome::Login => true,
-        Outcome::Refused | Outcome::Nothing => !is_stranger,
-        Outcome::Own => facts.would_be_enforced && facts.has_worked,
-    };
-    // A 503 would invite the client to repeat a write that has been carried out. It is sent only if
-    // the reply unexpectedly shows another user's item.
-    let may_refuse = is_enforced && facts.outcome.took_effect() && !facts.is_write_to_others;
-    if facts.is_recorded_own_write {
-        Delivery::Wait
-    } else if !is_event {
-        Delivery::Skip
-    } else if facts.is_own || facts.outcome == Outcome::Login {
-        Delivery::Queue
-    } else if may_refuse {
-        Delivery::WaitOrRefuse
-    } else {
-        Delivery::Wait
-    }
-}
-
-/// Returns the budget that pays for a request's event at `stage`. Whatever takes effect has none.
-pub fn budget(stage: Stage, facts: Facts) -> Option<BudgetKind> {
-    if stage == Stage::BeforeSend {
-        let is_enforced_exemption =
-            facts.handling == Handling::Enforce && facts.is_exempt && !facts.is_own;
-        return (!is_enforced_exemption).then_some(BudgetKind::FailedAttempts);
-    }
-    match facts.outcome {
-        Outcome::Refused | Outcome::Nothing => Some(BudgetKind::FailedAttempts),
-        // A stranger can make Keystone fail, but cannot make it succeed.
-        Outcome::Unknown if facts.token != TokenStatus::Valid && !facts.has_worked => {
-            Some(BudgetKind::FailedAttempts)
         }
-        Outcome::Own if !facts.is_write => Some(BudgetKind::Rollout),
-        Outcome::Changed | Outcome::Shown | Outcome::Unknown | Outcome::Own | Outcome::Login => {
-            None
+    }
+
+    /// `report rollout` needs the requests for one's own items that enforce mode would break.
+    fn delivery_for_rollout(self) -> Delivery {
+        if self.is_dry_run && self.has_succeeded {
+            Delivery::Queue
+        } else {
+            Delivery::Skip
+        }
+    }
+
+    /// Anyone can send requests without a valid token, so their failures are not events.
+    fn delivery_of_failure(self) -> Delivery {
+        if self.token == TokenStatus::MissingOrInvalid && !self.has_start_event {
+            Delivery::Skip
+        } else {
+            Delivery::Wait
         }
     }
 }

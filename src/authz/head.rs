@@ -25,7 +25,7 @@ impl Authorizer {
         };
         let active_rule = matched.active_rule;
         record.active_rule = Some(active_rule);
-        record.effect.records_own_writes = policy.is_on(RuleName::Changes);
+        record.records_own_writes = policy.is_on(RuleName::Changes);
 
         let Some(resource) = matched.resource else {
             let passthrough =

@@ -9,8 +9,6 @@ use crate::policy::Outcome;
 pub struct Effect {
     pub operation: Operation,
     pub has_caller: bool,
-    /// Whether `changes` is on, which also records writes to the caller's own items.
-    pub records_own_writes: bool,
     /// Whose items the request targets. It is `Unknown` until the request is allowed.
     pub target: Ownership,
     pub progress: Progress,
@@ -50,7 +48,6 @@ impl Effect {
         Self {
             operation,
             has_caller: false,
-            records_own_writes: false,
             target: Ownership::Unknown,
             progress: Progress::NotSent,
             reply_items: None,
@@ -64,17 +61,6 @@ impl Effect {
             Operation::Get | Operation::Head => self.outcome_of_read(),
             Operation::Write => self.outcome_of_write(),
             Operation::Login => Outcome::Login,
-        }
-    }
-
-    /// Returns whether the request concerns only the caller's own items. That includes a write to
-    /// them whose result is not known.
-    pub fn is_own(&self) -> bool {
-        let is_own_write = self.operation == Operation::Write && self.target == Ownership::Own;
-        match self.outcome() {
-            Outcome::Own => true,
-            Outcome::Changed => false,
-            _ => is_own_write,
         }
     }
 
@@ -113,7 +99,6 @@ impl Effect {
                 Some(Ownership::Unknown) => Outcome::Unknown,
                 Some(Ownership::Own) | None => Outcome::Own,
             },
-            Progress::Replied(_) if targets_own && !self.records_own_writes => Outcome::Own,
             // A server error can occur after the write has been carried out.
             Progress::Replied(500..) => Outcome::Unknown,
             Progress::Replied(_) if targets_own => Outcome::Nothing,

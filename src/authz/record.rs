@@ -6,16 +6,17 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::slice;
 
-use super::delivery::{Delivery, Facts, Stage, TokenStatus, budget, delivery};
+use super::delivery::{Access, Attempt, TokenStatus};
 use super::outcome::{Effect, Operation, Progress};
 use super::ownership::{Ownership, ownership};
 use crate::keystone::{IntrospectionError, TokenDetails};
 use crate::policy::{
-    ActiveRule, AllowReason, ChangeKind, Decision, EC2, Identity, Item, Outcome, Reason, RuleName,
+    ActiveRule, AllowReason, ChangeKind, Decision, EC2, Handling, Identity, Item, Outcome, Reason,
+    RuleName,
 };
 use crate::request::is_write;
 use crate::request::target::Target;
-use crate::telemetry::{BudgetKind, METRICS};
+use crate::telemetry::METRICS;
 
 /// More ids than this do not fit in a line.
 const MAX_LISTED_ITEMS: usize = 500;
@@ -46,6 +47,7 @@ pub struct Record {
     /// The comment of the temporary exemption that allows the request.
     pub(super) comment: Option<String>,
     pub(super) effect: Effect,
+    pub(super) records_own_writes: bool,
     /// The sequence number of the request's `write started` event.
     pub started_seq: Option<u64>,
     token: TokenStatus,
@@ -102,8 +104,9 @@ impl Record {
             change: None,
             comment: None,
             effect: Effect::new(operation),
+            records_own_writes: false,
             started_seq: None,
-            token: TokenStatus::Absent,
+            token: TokenStatus::MissingOrInvalid,
             caller: None,
             owner_name: None,
             listed: None,
@@ -223,32 +226,25 @@ impl Record {
         Some(self.effect.outcome())
     }
 
-    /// Decides what happens to the request's event at `stage`.
-    pub fn delivery(&self, stage: Stage) -> Delivery {
-        let facts = self.facts();
-        facts.map_or(Delivery::Skip, |facts| delivery(stage, facts))
-    }
-
-    /// Returns the budget that pays for the request's event at `stage`, if any does.
-    pub fn budget(&self, stage: Stage) -> Option<BudgetKind> {
-        budget(stage, self.facts()?)
-    }
-
-    fn facts(&self) -> Option<Facts> {
+    /// Returns what the delivery of events depends on, if a rule records the request.
+    pub fn attempt(&self) -> Option<Attempt> {
         let decision = self.decision.map(|made| made.decision);
-        let is_write = self.effect.operation == Operation::Write;
-        let is_own = self.effect.is_own();
-        Some(Facts {
-            handling: self.active_rule?.handling,
+        let access = match self.effect.operation {
+            Operation::Get | Operation::Head => Access::Read,
+            Operation::Write if self.effect.target == Ownership::Own => Access::OwnWrite,
+            Operation::Write => Access::OtherWrite,
+            Operation::Login => Access::Login,
+        };
+        Some(Attempt {
+            access,
             outcome: self.effect.outcome(),
-            is_write,
-            is_write_to_others: is_write && self.effect.target != Ownership::Own,
-            is_own,
-            is_recorded_own_write: is_write && is_own && self.effect.records_own_writes,
             token: self.token,
+            is_enforced: self.active_rule?.handling == Handling::Enforce,
             is_exempt: decision == Some(Decision::Exempt),
-            has_worked: matches!(self.effect.progress, Progress::Replied(..400)),
-            would_be_enforced: decision.is_some_and(Decision::is_dry_run),
+            is_dry_run: decision.is_some_and(Decision::is_dry_run),
+            records_own_writes: self.records_own_writes,
+            has_start_event: self.started_seq.is_some(),
+            has_succeeded: matches!(self.effect.progress, Progress::Replied(..400)),
         })
     }
 

@@ -7,7 +7,7 @@ use http::HeaderValue;
 use pingora::http::ResponseHeader;
 
 use super::downstream::{ParsedHead, client_address, request_line};
-use crate::authz::{Abort, AuthorizedResponse, Delivery, Permit, Record, Stage};
+use crate::authz::{Abort, Attempt, AuthorizedResponse, Delivery, Permit, Record};
 use crate::reply::{REQUEST_ID, is_request_id, new_request_id};
 use crate::request::Rejection;
 use crate::request::head::RequestLine;
@@ -96,13 +96,16 @@ impl<'a> RequestLog<'a> {
     }
 
     async fn log_start(&mut self) -> Result<(), Rejection> {
-        let delivery = self.record.delivery(Stage::BeforeSend);
+        let Some(attempt) = self.record.attempt() else {
+            return Ok(());
+        };
+        let delivery = attempt.start_delivery();
         if delivery == Delivery::Skip {
             return Ok(());
         }
         // This comes before the budget, which must not change any reply.
         self.refuse_if_failing(delivery)?;
-        if self.record.budget(Stage::BeforeSend).is_some() {
+        if attempt.is_start_budgeted() {
             self.reservation = self.logger.reserve(self.record.principal());
             if self.reservation.is_none() {
                 return Ok(());
@@ -122,7 +125,7 @@ impl<'a> RequestLog<'a> {
         &mut self,
         response: AuthorizedResponse,
     ) -> Result<Logged<AuthorizedResponse>, Rejection> {
-        let delivery = self.record.delivery(Stage::BeforeReply);
+        let delivery = self.result_delivery();
         self.refuse_if_failing(delivery)?;
         if let Some(receipt) = self.log_result(delivery, Some(response.head()), None) {
             self.wait(receipt, delivery).await?;
@@ -133,7 +136,7 @@ impl<'a> RequestLog<'a> {
     /// Logs a request that the gateway answers itself. Such a reply discloses nothing, so it is sent
     /// even if the log fails.
     pub async fn before_local_reply(&mut self, head: &ResponseHeader, abort: &Abort) {
-        let delivery = self.record.delivery(Stage::BeforeReply);
+        let delivery = self.result_delivery();
         if let Some(receipt) = self.log_result(delivery, Some(head), Some(abort)) {
             let _ = self.wait(receipt, delivery).await;
         }
@@ -146,7 +149,7 @@ impl<'a> RequestLog<'a> {
         let error = abort.and_then(Abort::error);
         if let LineState::Undecided = self.line_state {
             // The client has left before there was a reply.
-            self.log_result(self.record.delivery(Stage::BeforeReply), None, abort);
+            self.log_result(self.result_delivery(), None, abort);
         }
         METRICS.record_request(status, error);
         match self.line_state {
@@ -163,6 +166,12 @@ impl<'a> RequestLog<'a> {
             ),
             LineState::Event { .. } => {}
         }
+    }
+
+    fn result_delivery(&self) -> Delivery {
+        self.record
+            .attempt()
+            .map_or(Delivery::Skip, Attempt::result_delivery)
     }
 
     /// Counts the decision, and queues the `request` event if there is one. Only the first call has
@@ -195,7 +204,7 @@ impl<'a> RequestLog<'a> {
 
     /// Settles with the budget, and returns whether it allows the `request` event.
     fn pay_for_result(&mut self) -> bool {
-        let Some(budget) = self.record.budget(Stage::BeforeReply) else {
+        let Some(budget) = self.record.attempt().and_then(Attempt::result_budget) else {
             if let Some(reservation) = self.reservation.take() {
                 self.logger.refund(reservation);
             }

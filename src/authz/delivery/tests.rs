@@ -1,74 +1,164 @@
+use Access::{OtherWrite, OwnWrite, Read};
 use BudgetKind::{FailedAttempts, Rollout};
 use Delivery::{Queue, Skip, Wait, WaitOrRefuse};
-use Handling::{DryRun, Enforce, RecordOnly};
 use Outcome::{Changed, Login, Nothing, Own, Refused, Shown, Unknown};
-use Stage::{BeforeReply, BeforeSend};
-use TokenStatus::{Absent, Unchecked, Valid};
+use TokenStatus::{MissingOrInvalid, Unchecked, Valid};
+use strum::VariantArray;
 
 use super::*;
 
-/// The stage, the handling, the token, the outcome so far, the other facts that are true, the
-/// delivery, and the budget for an event.
-type Row = (
-    Stage,
-    Handling,
-    TokenStatus,
-    Outcome,
-    &'static str,
-    Delivery,
-    Option<BudgetKind>,
-);
-
-#[rustfmt::skip]
-const TABLE: &[Row] = &[
-    (BeforeSend,  Enforce,    Valid,     Nothing, "",                    Skip,         None),
-    (BeforeSend,  Enforce,    Valid,     Nothing, "write own",           Skip,         None),
-    (BeforeSend,  Enforce,    Valid,     Nothing, "write others",        WaitOrRefuse, Some(FailedAttempts)),
-    (BeforeSend,  Enforce,    Valid,     Nothing, "write others exempt", WaitOrRefuse, None),
-    (BeforeSend,  DryRun,     Valid,     Nothing, "write others exempt", Wait,         Some(FailedAttempts)),
-    (BeforeSend,  RecordOnly, Unchecked, Nothing, "write others",        Wait,         Some(FailedAttempts)),
-    (BeforeSend,  RecordOnly, Absent,    Nothing, "write others",        Skip,         None),
-    (BeforeReply, Enforce,    Valid,     Own,     "own worked",          Skip,         None),
-    (BeforeReply, DryRun,     Valid,     Own,     "own worked would",    Queue,        Some(Rollout)),
-    (BeforeReply, Enforce,    Valid,     Unknown, "write own",           Queue,        None),
-    (BeforeReply, Enforce,    Absent,    Refused, "",                    Skip,         None),
-    (BeforeReply, DryRun,     Absent,    Nothing, "worked would",        Skip,         None),
-    (BeforeReply, Enforce,    Unchecked, Refused, "",                    Wait,         Some(FailedAttempts)),
-    (BeforeReply, Enforce,    Valid,     Refused, "",                    Wait,         Some(FailedAttempts)),
-    (BeforeReply, Enforce,    Valid,     Shown,   "worked",              WaitOrRefuse, None),
-    (BeforeReply, DryRun,     Absent,    Shown,   "worked would",        Wait,         None),
-    (BeforeReply, DryRun,     Unchecked, Unknown, "worked would",        Wait,         None),
-    (BeforeReply, Enforce,    Valid,     Changed, "write worked",        WaitOrRefuse, None),
-    (BeforeReply, Enforce,    Valid,     Changed, "write others worked", Wait,         None),
-    (BeforeReply, RecordOnly, Absent,    Changed, "write others worked", Wait,         None),
-    (BeforeReply, RecordOnly, Valid,     Unknown, "write others",        Wait,         None),
-    (BeforeReply, RecordOnly, Absent,    Unknown, "write others",        Wait,         Some(FailedAttempts)),
-    (BeforeSend,  Enforce,    Valid,     Nothing, "write own recorded exempt",
-                                                                         Wait,         Some(FailedAttempts)),
-    (BeforeReply, Enforce,    Valid,     Own,     "write own recorded",  Wait,         None),
-    (BeforeReply, Enforce,    Valid,     Nothing, "write own recorded",  Wait,         Some(FailedAttempts)),
-    (BeforeReply, RecordOnly, Absent,    Login,   "",                    Queue,        None),
+const FLAGS: [&str; 6] = [
+    "enforced",
+    "exempt",
+    "dry-run",
+    "changes",
+    "started",
+    "succeeded",
 ];
 
+/// `flags` has those of [`FLAGS`] that are true.
+fn attempt(access: Access, token: TokenStatus, outcome: Outcome, flags: &str) -> Attempt {
+    Attempt {
+        access,
+        outcome,
+        token,
+        is_enforced: flags.contains("enforced"),
+        is_exempt: flags.contains("exempt"),
+        is_dry_run: flags.contains("dry-run"),
+        records_own_writes: flags.contains("changes"),
+        has_start_event: flags.contains("started"),
+        has_succeeded: flags.contains("succeeded"),
+    }
+}
+
+fn every_attempt() -> Vec<Attempt> {
+    let mut attempts = Vec::new();
+    for bits in 0..1 << FLAGS.len() {
+        let set = (0..FLAGS.len()).filter(|bit| bits >> bit & 1 == 1);
+        let flags: String = set.map(|bit| FLAGS[bit]).collect();
+        for access in [Read, OwnWrite, OtherWrite, Access::Login] {
+            for token in [Valid, Unchecked, MissingOrInvalid] {
+                for &outcome in Outcome::VARIANTS {
+                    attempts.push(attempt(access, token, outcome, &flags));
+                }
+            }
+        }
+    }
+    attempts
+}
+
 #[test]
-fn the_delivery_and_the_budget_follow_from_the_facts() {
-    for (index, row) in TABLE.iter().enumerate() {
-        let &(stage, handling, token, outcome, words, expected, expected_budget) = row;
-        let facts = Facts {
-            handling,
-            outcome,
-            token,
-            is_write: words.contains("write"),
-            is_write_to_others: words.contains("others"),
-            is_own: words.contains("own"),
-            is_recorded_own_write: words.contains("recorded"),
-            is_exempt: words.contains("exempt"),
-            has_worked: words.contains("worked"),
-            would_be_enforced: words.contains("would"),
-        };
-        assert_eq!(delivery(stage, facts), expected, "row {index}");
-        if expected != Skip {
-            assert_eq!(budget(stage, facts), expected_budget, "row {index}");
+fn only_a_write_with_a_token_has_a_start_event() {
+    #[rustfmt::skip]
+    let table = [
+        (Read,       Valid,            "enforced",         Skip),
+        (OwnWrite,   Valid,            "enforced",         Skip),
+        (OwnWrite,   Valid,            "enforced changes", Wait),
+        (OtherWrite, Valid,            "enforced",         WaitOrRefuse),
+        (OtherWrite, Valid,            "",                 Wait),
+        (OtherWrite, Unchecked,        "",                 Wait),
+        (OtherWrite, MissingOrInvalid, "",                 Skip),
+    ];
+    for (access, token, flags, expected) in table {
+        let attempt = attempt(access, token, Nothing, flags);
+        assert_eq!(attempt.start_delivery(), expected, "{attempt:?}");
+    }
+}
+
+#[test]
+fn the_result_event_and_its_budget_follow_from_the_attempt() {
+    #[rustfmt::skip]
+    let table = [
+        (Read,          Valid,            Own,     "enforced succeeded", Skip,         None),
+        (Read,          Valid,            Own,     "dry-run succeeded",  Queue,        Some(Rollout)),
+        (Read,          MissingOrInvalid, Refused, "enforced",           Skip,         None),
+        (Read,          MissingOrInvalid, Nothing, "dry-run succeeded",  Skip,         None),
+        (Read,          Unchecked,        Refused, "enforced",           Wait,         Some(FailedAttempts)),
+        (Read,          Valid,            Refused, "enforced",           Wait,         Some(FailedAttempts)),
+        (Read,          Valid,            Shown,   "enforced succeeded", WaitOrRefuse, None),
+        (Read,          MissingOrInvalid, Shown,   "dry-run succeeded",  Wait,         None),
+        (Read,          Unchecked,        Unknown, "dry-run succeeded",  Wait,         None),
+        (OwnWrite,      Valid,            Own,     "enforced succeeded", Skip,         None),
+        (OwnWrite,      Valid,            Nothing, "enforced",           Skip,         None),
+        (OwnWrite,      Valid,            Unknown, "enforced",           Queue,        None),
+        (OwnWrite,      Valid,            Changed, "enforced succeeded", WaitOrRefuse, None),
+        (OwnWrite,      Valid,            Own,     "enforced changes",   Wait,         None),
+        (OwnWrite,      Valid,            Nothing, "enforced changes",   Wait,         Some(FailedAttempts)),
+        (OtherWrite,    Valid,            Changed, "enforced succeeded", Wait,         None),
+        (OtherWrite,    MissingOrInvalid, Changed, "succeeded",          Wait,         None),
+        (OtherWrite,    Valid,            Unknown, "",                   Wait,         None),
+        (OtherWrite,    MissingOrInvalid, Unknown, "",                   Wait,         Some(FailedAttempts)),
+        (Access::Login, MissingOrInvalid, Login,   "",                   Queue,        None),
+    ];
+    for (access, token, outcome, flags, delivery, budget) in table {
+        let attempt = attempt(access, token, outcome, flags);
+        assert_eq!(attempt.result_delivery(), delivery, "{attempt:?}");
+        if delivery != Skip {
+            assert_eq!(attempt.result_budget(), budget, "{attempt:?}");
+        }
+    }
+}
+
+#[test]
+fn every_start_event_is_followed_by_a_result() {
+    for attempt in every_attempt() {
+        if attempt.has_start_event && attempt.access != Read {
+            assert_ne!(attempt.result_delivery(), Skip, "{attempt:?}");
+        }
+    }
+}
+
+#[test]
+fn what_keystone_has_shown_or_changed_is_waited_for_and_has_no_budget() {
+    for attempt in every_attempt() {
+        if matches!(attempt.outcome, Shown | Changed) && matches!(attempt.access, Read | OtherWrite)
+        {
+            assert!(
+                matches!(attempt.result_delivery(), Wait | WaitOrRefuse),
+                "{attempt:?}"
+            );
+            assert_eq!(attempt.result_budget(), None, "{attempt:?}");
+        }
+    }
+}
+
+#[test]
+fn only_an_enforcing_rule_refuses_and_never_after_a_write_to_another_user() {
+    for attempt in every_attempt() {
+        if attempt.start_delivery() == WaitOrRefuse {
+            assert!(attempt.is_enforced, "{attempt:?}");
+        }
+        if attempt.result_delivery() == WaitOrRefuse {
+            assert!(
+                attempt.is_enforced && attempt.access != OtherWrite,
+                "{attempt:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_strangers_failure_has_no_event_beyond_the_budget() {
+    for attempt in every_attempt() {
+        let is_stranger = attempt.token == MissingOrInvalid && attempt.access != OwnWrite;
+        let has_failed =
+            !attempt.has_succeeded && matches!(attempt.outcome, Refused | Nothing | Unknown);
+        if is_stranger && has_failed && !attempt.has_start_event {
+            assert_eq!(attempt.start_delivery(), Skip, "{attempt:?}");
+            assert_eq!(attempt.result_budget(), Some(FailedAttempts), "{attempt:?}");
+        }
+    }
+}
+
+#[test]
+fn a_login_and_a_read_of_ones_own_items_never_wait() {
+    for attempt in every_attempt() {
+        if attempt.access == Access::Login || (attempt.access == Read && attempt.outcome == Own) {
+            assert_eq!(attempt.start_delivery(), Skip, "{attempt:?}");
+            assert!(
+                matches!(attempt.result_delivery(), Skip | Queue),
+                "{attempt:?}"
+            );
         }
     }
 }

@@ -33,6 +33,8 @@ const TABLE: &[Row] = &[
     (Write, "other", Replied(403),       "-",     "refused refused"),
     (Write, "?",     Replied(204),       "-",     "changed changed"),
     (Write, "own",   Replied(201),       "-",     "own own"),
+    (Write, "own",   Replied(400),       "-",     "nothing nothing"),
+    (Write, "own",   Replied(500),       "-",     "unknown unknown"),
     (Write, "own",   Replied(200),       "other", "changed changed"),
     (Write, "own",   Replied(200),       "?",     "unknown unknown"),
 ];
@@ -53,7 +55,6 @@ fn the_outcome_follows_from_the_facts() {
             let effect = Effect {
                 operation,
                 has_caller: true,
-                records_own_writes: false,
                 target: ownership(target).unwrap(),
                 progress,
                 reply_items: ownership(reply_items),
@@ -62,21 +63,5 @@ fn the_outcome_follows_from_the_facts() {
             effect.outcome()
         });
         assert_eq!(format!("{usual} {if_rejected}"), expected, "row {index}");
-    }
-}
-
-#[test]
-fn a_recorded_write_to_ones_own_items_is_own_only_if_it_succeeds() {
-    for (status, expected) in [(201, "own own"), (409, "own nothing"), (500, "own unknown")] {
-        let [usual, if_recorded] = [false, true].map(|records_own_writes| {
-            let effect = Effect {
-                target: Ownership::Own,
-                progress: Replied(status),
-                records_own_writes,
-                ..Effect::new(Write)
-            };
-            effect.outcome()
-        });
-        assert_eq!(format!("{usual} {if_recorded}"), expected);
     }
 }

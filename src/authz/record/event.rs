@@ -20,7 +20,8 @@ impl Record {
         let (shown, shown_count) = self.shown().unzip();
         let listed = self.listed.as_deref().filter(|_| shown.is_some());
         let outcome = self.outcome();
-        let is_strangers = self.token == TokenStatus::Absent && outcome == Some(Outcome::Unknown);
+        let is_strangers =
+            self.token == TokenStatus::MissingOrInvalid && outcome == Some(Outcome::Unknown);
         let login = self.login.as_deref();
         AuditEvent {
             backend: self.backend.as_deref().map(Text::from),
