@@ -13,7 +13,7 @@ from lab.keystone import Keystone, Site
 from lab.mariadb import mariadb_site
 from lab.process import exit_on_signals, free_port
 from lab.wire import Address
-from support.checks import assert_no_panic, trustgate
+from support.checks import Clock, assert_no_panic, trustgate
 from support.scripted import Scripted
 
 exit_on_signals()
@@ -43,7 +43,7 @@ def site(blank_site, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def keystone(site, tmp_path_factory):
+def sqlite_keystone(site, tmp_path_factory):
     with Keystone(site, tmp_path_factory.mktemp("keystone")) as server:
         yield server
 
@@ -68,8 +68,8 @@ def tls_keystone(site, authority, tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def cloud(keystone):
-    cloud = Cloud(keystone.address)
+def sqlite_cloud(sqlite_keystone):
+    cloud = Cloud(sqlite_keystone.address)
     cloud.alice_to_bob = cloud.trust(cloud.alice, cloud.bob)
     cloud.bob_to_carol = cloud.trust(cloud.bob, cloud.carol, impersonation=True)
     cloud.admin_to_carol = cloud.trust(cloud.admin, cloud.carol)
@@ -90,6 +90,25 @@ def mariadb_keystone(tmp_path_factory):
 @pytest.fixture(scope="session")
 def mariadb_cloud(mariadb_keystone):
     return Cloud(mariadb_keystone.address)
+
+
+def database_of(request):
+    return "mariadb" if request.node.get_closest_marker("mariadb") else "sqlite"
+
+
+@pytest.fixture
+def keystone(request):
+    return request.getfixturevalue(f"{database_of(request)}_keystone")
+
+
+@pytest.fixture
+def cloud(request):
+    return request.getfixturevalue(f"{database_of(request)}_cloud")
+
+
+@pytest.fixture
+def clock(tmp_path):
+    return Clock(tmp_path / "clock")
 
 
 @pytest.fixture

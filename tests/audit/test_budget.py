@@ -12,7 +12,6 @@ from support.audit import BUDGET, events_in, use_up_budget
 from support.checks import (
     assert_rejection,
     at_once,
-    fake_clock,
     flood,
     line_of,
     stop,
@@ -182,14 +181,11 @@ def test_own_reads_for_the_rollout_have_a_silent_budget(audited, upstream, file)
     assert SUPPRESSED not in messages(file)
 
 
-def test_an_interval_ends_with_a_count_and_a_new_budget(start, upstream, tmp_path):
-    offset = tmp_path / "clock"
-    offset.write_text("+0")
-    clock = fake_clock(TIMESTAMP_FILE=offset, CACHE_DURATION=1)
-    gateway = start(upstream, launcher=clock, server={"threads": 1})
+def test_an_interval_ends_with_a_count_and_a_new_budget(start, upstream, clock):
+    gateway = start(upstream, launcher=clock.launcher, server={"threads": 1})
     use_up_budget(gateway, "t")
     gateway.get(THEIRS, "t")
-    offset.write_text("+601")
+    clock.advance(601)
 
     def is_recorded():
         gateway.get(THEIRS, "t")

@@ -26,15 +26,7 @@ rules = application_factory().url_map.iter_rules()
 print(json.dumps({str(rule): sorted(rule.methods) for rule in rules}))
 """
 
-
-@pytest.fixture
-def keystone(mariadb_keystone):
-    return mariadb_keystone
-
-
-@pytest.fixture
-def cloud(mariadb_cloud):
-    return mariadb_cloud
+pytestmark = pytest.mark.mariadb
 
 
 def test_every_write_to_every_route_is_recorded_or_only_about_tokens(

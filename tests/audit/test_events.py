@@ -26,9 +26,14 @@ def line_for(gateway, target, token, method="GET", **options):
 
 
 @pytest.fixture(scope="module")
-def pair(cloud):
-    owner, trustee = cloud.user(), cloud.user()
-    return owner, trustee, cloud.trust(owner, trustee), cloud.ec2_key(owner)
+def pair(sqlite_cloud):
+    owner, trustee = sqlite_cloud.user(), sqlite_cloud.user()
+    return (
+        owner,
+        trustee,
+        sqlite_cloud.trust(owner, trustee),
+        sqlite_cloud.ec2_key(owner),
+    )
 
 
 @pytest.mark.parametrize("mode", ["audit", "enforce"])

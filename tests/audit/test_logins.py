@@ -14,6 +14,7 @@ from support.audit import events_in
 from support.checks import calls_to, flood, line_of, report_rows, stop, trustgate
 from support.scripted import THEIRS, token_body
 
+pytestmark = pytest.mark.mariadb
 ISSUED = [("X-Subject-Token", "issued")]
 
 
@@ -22,11 +23,6 @@ def keystone(mariadb_keystone, tmp_path_factory):
     folder = tmp_path_factory.mktemp("all-methods")
     with Keystone(mariadb_keystone.site, folder, settings=METHODS) as server:
         yield server
-
-
-@pytest.fixture
-def cloud(mariadb_cloud):
-    return mariadb_cloud
 
 
 def auth(method, details, scope=None):

@@ -23,7 +23,7 @@ LOGIN = "POST /v3/auth/tokens?nocatalog"
 
 
 @pytest.fixture(scope="module")
-def strict(site, cloud, tmp_path_factory):
+def strict(site, sqlite_cloud, tmp_path_factory):
     with Keystone(site, tmp_path_factory.mktemp("strict"), settings=STRICT) as server:
         yield server
 

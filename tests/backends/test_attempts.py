@@ -143,15 +143,15 @@ def test_the_accounts_login_is_tried_once(cluster, answer):
     assert sum(counts(nodes, "login")) == 1
 
 
-def test_the_old_token_serves_while_its_renewal_hangs(start, upstream):
-    body = token_body(issued_at="2998-12-31T23:59:45Z")
+def test_the_old_token_serves_while_its_renewal_hangs(start, upstream, clock):
+    body = token_body(issued_at="2998-12-31T23:55:00Z")
     upstream.on["login"] = lambda call: call.reply(
         201, body, [("X-Subject-Token", "old")]
     )
-    gateway = start(upstream, auth=AUTH)
+    gateway = start(upstream, auth=AUTH, launcher=clock.launcher)
     assert gateway.get(MINE, "first").status == 200
     upstream.on["login"] = lambda call: call.hang()
-    time.sleep(12)
+    clock.advance(240)
     assert [gateway.get(MINE, f"t{n}").status for n in range(5)] == [200] * 5
     assert len(upstream.seen("login")) == 2
 

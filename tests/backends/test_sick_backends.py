@@ -10,7 +10,7 @@ from lab.cloud import TOKENS
 from lab.keystone import Keystone
 from lab.process import wait_until
 from lab.servers import Uwsgi
-from support.checks import at_once
+from support.checks import at_once, faster_clock
 from support.scripted import MINE
 
 AUTH = {"username": "u", "password": "p", "project_name": "service"}
@@ -105,11 +105,13 @@ def test_source_stays_sticky_until_the_backend_is_unhealthy(start, new_upstream)
 
 def test_a_slow_cloud_stays_ready_and_gets_no_request_twice(start, new_upstream):
     backends = [new_upstream(), new_upstream()]
-    gateway = start(*backends, keystone={"health_interval": "50ms"})
+    settings = {"health_interval": "50ms"}
+    gateway = start(*backends, keystone=settings, launcher=faster_clock(4))
     gateway.wait_ready()
     for backend in backends:
         for kind in ("health", "other"):
-            backend.on[kind] = lambda call: (time.sleep(6), call.reply())
+            # To the gateway that is 8 seconds, and a check counts as slow after 5.
+            backend.on[kind] = lambda call: (time.sleep(2), call.reply())
     with ThreadPoolExecutor() as pool:
         for wave in range(2):
             calls = [pool.submit(gateway.get, f"/{wave}") for _ in backends]

@@ -8,7 +8,7 @@ from lab.certificates import Authority
 from lab.gateway import toml
 from lab.process import wait_until
 from lab.wire import Address
-from support.checks import presents, trustgate
+from support.checks import faster_clock, presents, trustgate
 
 
 def test_a_swapped_link_is_taken_up_and_a_bad_pair_is_not(
@@ -24,11 +24,13 @@ def test_a_swapped_link_is_taken_up_and_a_bad_pair_is_not(
 
     first, second = authority.issue(), authority.issue(days=60)
     mount("1", first)
-    gateway = start(upstream, tls={key: tmp_path / "data" / key for key in first})
+    tls = {key: tmp_path / "data" / key for key in first}
+    gateway = start(upstream, tls=tls, launcher=faster_clock(10))
     front = Address(gateway.port, ca_file=authority.file)
     mount("2", {**second, "key_file": first["key_file"]})
     assert "does not match" in gateway.logged(level="ERROR")["detail"]
-    time.sleep(5.5)
+    # The gateway reads the files four more times.
+    time.sleep(2)
     assert presents(front, first) and gateway.metric("tls_files_usable") == 0
 
     mount("3", second)

@@ -56,19 +56,23 @@ def test_entries_end_with_their_ttl(start, keystone, cloud):
 
 
 def test_expiry_ends_an_entry_and_renews_the_service_token(
-    start, site, cloud, tmp_path
+    start, site, cloud, tmp_path, clock
 ):
-    with Keystone(site, tmp_path / "brief", token_seconds=6) as brief:
-        gateway = start(brief, auth=cloud.service.auth_config())
+    with Keystone(site, tmp_path / "brief", token_seconds=200) as brief:
+        auth = cloud.service.auth_config()
+        gateway = start(brief, auth=auth, launcher=clock.launcher)
         login = brief.address.request("POST", TOKENS, body=cloud.alice.login_body())
         token = login.header("X-Subject-Token")
         assert gateway.get(MINE, token).status == 403
         # Past four fifths of the service token's life.
-        time.sleep(4.9)
+        clock.advance(161)
         with calls_to(brief) as calls:
             assert gateway.get(MINE, cloud.bob.token).status == 403
         assert calls == [SERVICE_LOGIN, VALIDATION]
-        time.sleep(1.2)
+        # Keystone's own clock has not moved, so a revocation stands in for the expiry there.
+        cloud.revoke(token)
+        assert gateway.get(MINE, token).status == 403
+        clock.advance(40)
         assert_rejection(gateway.get(MINE, token), 401)
 
 

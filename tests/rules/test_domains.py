@@ -14,15 +14,7 @@ from support.scripted import error_body, token_body
 
 CREDENTIALS = "/v3/credentials"
 
-
-@pytest.fixture
-def keystone(mariadb_keystone):
-    return mariadb_keystone
-
-
-@pytest.fixture
-def cloud(mariadb_cloud):
-    return mariadb_cloud
+pytestmark = pytest.mark.mariadb
 
 
 class Domain:

@@ -18,37 +18,47 @@ def both(mode, **settings):
 
 
 @pytest.fixture(scope="module")
-def world(cloud):
+def world(sqlite_cloud):
     """An owner with a trust and secrets, and each kind of caller with its user id."""
-    owner, trustee = cloud.user(), cloud.user()
-    trust = cloud.trust(owner, trustee)
-    key, seed = cloud.ec2_key(owner), cloud.totp_seed(owner)
-    project_admin, domain_admin = cloud.user(role="admin"), cloud.user()
-    domain = cloud.create("/v3/domains", domain={"name": owner.name})["id"]
-    grant = f"/v3/domains/{domain}/users/{domain_admin.id}/roles/{cloud.roles['admin']}"
-    expect(204, cloud.call("PUT", grant, cloud.admin.token))
-    impersonating = cloud.trust(owner, trustee, impersonation=True)
+    owner, trustee = sqlite_cloud.user(), sqlite_cloud.user()
+    trust = sqlite_cloud.trust(owner, trustee)
+    key, seed = sqlite_cloud.ec2_key(owner), sqlite_cloud.totp_seed(owner)
+    project_admin, domain_admin = sqlite_cloud.user(role="admin"), sqlite_cloud.user()
+    domain = sqlite_cloud.create("/v3/domains", domain={"name": owner.name})["id"]
+    grant = f"/v3/domains/{domain}/users/{domain_admin.id}/roles/{sqlite_cloud.roles['admin']}"
+    expect(204, sqlite_cloud.call("PUT", grant, sqlite_cloud.admin.token))
+    impersonating = sqlite_cloud.trust(owner, trustee, impersonation=True)
     callers = {
         "owner": (owner, owner.token),
         "trustee": (trustee, trustee.token),
-        "member": (cloud.carol, cloud.carol.token),
+        "member": (sqlite_cloud.carol, sqlite_cloud.carol.token),
         "project admin": (project_admin, project_admin.token),
         "domain admin": (
             domain_admin,
-            cloud.token(domain_admin, {"domain": {"id": domain}}),
+            sqlite_cloud.token(domain_admin, {"domain": {"id": domain}}),
         ),
         "system admin": (
-            cloud.admin,
-            cloud.token(cloud.admin, {"system": {"all": True}}),
+            sqlite_cloud.admin,
+            sqlite_cloud.token(sqlite_cloud.admin, {"system": {"all": True}}),
         ),
-        "trust token": (trustee, cloud.trust_token(trustee, trust)),
-        "impersonating token": (owner, cloud.trust_token(trustee, impersonating)),
-        "owner's application": (owner, cloud.application_token(owner)),
-        "admin's application": (project_admin, cloud.application_token(project_admin)),
+        "trust token": (trustee, sqlite_cloud.trust_token(trustee, trust)),
+        "impersonating token": (
+            owner,
+            sqlite_cloud.trust_token(trustee, impersonating),
+        ),
+        "owner's application": (owner, sqlite_cloud.application_token(owner)),
+        "admin's application": (
+            project_admin,
+            sqlite_cloud.application_token(project_admin),
+        ),
     }
     roles, ec2 = f"{LIST}/{trust}/roles", f"/v3/users/{owner.id}/credentials/OS-EC2"
     paths = {
-        "single_trust": [f"{LIST}/{trust}", roles, f"{roles}/{cloud.roles['member']}"],
+        "single_trust": [
+            f"{LIST}/{trust}",
+            roles,
+            f"{roles}/{sqlite_cloud.roles['member']}",
+        ],
         "credentials": [
             f"{CREDENTIALS}/{seed['id']}",
             f"{ec2}/{key['access']}",

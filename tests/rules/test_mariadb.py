@@ -17,15 +17,7 @@ from support.world import CREDENTIALS, World, items_in
 ENFORCE = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
 MIXES, REQUESTS = 10, 30
 
-
-@pytest.fixture
-def keystone(mariadb_keystone):
-    return mariadb_keystone
-
-
-@pytest.fixture
-def cloud(mariadb_cloud):
-    return mariadb_cloud
+pytestmark = pytest.mark.mariadb
 
 
 @pytest.fixture(scope="module")

@@ -24,7 +24,7 @@ WAYS = {
 
 
 @pytest.fixture(scope="module")
-def lenient(site, cloud, tmp_path_factory):
+def lenient(site, sqlite_cloud, tmp_path_factory):
     with Keystone(site, tmp_path_factory.mktemp("lenient"), settings=METHODS) as server:
         yield server
 

@@ -1,7 +1,6 @@
 """Temporary exemptions, on MariaDB."""
 
 import json
-import time
 from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
@@ -15,15 +14,7 @@ CREDENTIALS = "/v3/credentials"
 ENFORCE = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
 PASSWORD = {"user": {"password": "the new one"}}
 
-
-@pytest.fixture
-def keystone(mariadb_keystone):
-    return mariadb_keystone
-
-
-@pytest.fixture
-def cloud(mariadb_cloud):
-    return mariadb_cloud
+pytestmark = pytest.mark.mariadb
 
 
 @pytest.fixture(scope="module")
@@ -111,14 +102,13 @@ def test_it_opens_nothing_of_any_other_user(start, keystone, cloud, desk):
     assert_rejection(gateway.get(bob.as_trustor, as_chief), 403)
 
 
-def test_it_ends_without_a_reload(start, keystone, cloud, desk):
-    gateway = start(keystone)
+def test_it_ends_without_a_reload(start, keystone, cloud, desk, clock):
+    gateway = start(keystone, launcher=clock.launcher)
     expect(403, gateway.get(cloud.alice.as_trustor, desk.token))
-    ends = time.time() + 8
-    gateway.configure(exempting(entry(desk, cloud.alice.id, 8)))
+    gateway.configure(exempting(entry(desk, cloud.alice.id, 100)))
     gateway.reload()
     expect(200, gateway.get(cloud.alice.as_trustor, desk.token))
-    time.sleep(max(0, ends + 0.1 - time.time()))
+    clock.advance(100)
     assert_rejection(gateway.get(cloud.alice.as_trustor, desk.token), 403)
 
 

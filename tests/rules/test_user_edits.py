@@ -9,15 +9,7 @@ from support.client import Client
 
 ENFORCE = {"takeover": {"mode": "enforce"}, "credentials": {"mode": "enforce"}}
 
-
-@pytest.fixture
-def keystone(mariadb_keystone):
-    return mariadb_keystone
-
-
-@pytest.fixture
-def cloud(mariadb_cloud):
-    return mariadb_cloud
+pytestmark = pytest.mark.mariadb
 
 
 def horizon(user, **changed):

@@ -64,6 +64,21 @@ def fake_clock(time=None, **settings):
     return ["env", "TZ=UTC", f"LD_PRELOAD={library}", *variables]
 
 
+class Clock:
+    """The clock of a gateway that is started with `launcher`. A test can set it forward."""
+
+    def __init__(self, file):
+        self.file, self.offset = file, 0
+        self.launcher = fake_clock(TIMESTAMP_FILE=file, NO_CACHE=1)
+        self.advance(0)
+
+    def advance(self, seconds):
+        self.offset += seconds
+        new = self.file.with_suffix(".new")
+        new.write_text(f"+{self.offset}")
+        new.rename(self.file)
+
+
 def faster_clock(times):
     """A launcher under which the gateway's time passes so many times as fast."""
     return fake_clock(f"+0 x{times}")
