@@ -3,7 +3,9 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
-use trustgate::harness::{Policy, PolicyInput, ServiceUser, Token, TokenDetails, cache, head};
+use trustgate::harness::{
+    Method, Policy, PolicyInput, ServiceUser, Token, TokenDetails, cache, head,
+};
 
 const USER: &str = "0123456789abcdef0123456789abcdef";
 const CACHED_TOKENS: usize = 100_000;
@@ -26,7 +28,7 @@ fn login_reply(endpoints: usize) -> Vec<u8> {
 fn stages(criterion: &mut Criterion) {
     let list = format!("/v3/OS-TRUST/trusts?trustor_user_id={USER}");
     let policy = Policy::default();
-    let classify = |target: &str| policy.match_route("GET", black_box(target.as_bytes()));
+    let classify = |target: &str| policy.match_route(Method::Get, black_box(target.as_bytes()));
     let request = format!(
         "GET {list} HTTP/1.1\r\nHost: k\r\nX-Auth-Token: {:0183}\r\n\r\n",
         0

@@ -1,14 +1,15 @@
 //! The pure stages, opened to `benches/` and `tests/fuzz/`. This is no stable interface.
 
+pub use crate::audit::{ObservedWrite, WriteTarget};
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
 pub use crate::policy::{
-    Identity, Policy, PolicyInput, RuleName, ServiceUser, WriteTarget, body, created_in, items_in,
+    Identity, Policy, PolicyInput, RuleName, ServiceUser, body, created_in, items_in,
     may_hold_items,
 };
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
-pub use crate::request::{head, target};
+pub use crate::request::{Method, head, target};
 
 /// A policy from the text of its table.
 pub fn policy(text: &str) -> Policy {

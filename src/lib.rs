@@ -3,11 +3,13 @@
 //!
 //! `proxy::Proxy::serve` handles every request, and is the place to start reading.
 
+mod audit;
 mod authz;
 mod check;
 mod cli;
 mod config;
 mod connections;
+mod exchange;
 #[cfg(feature = "harness")]
 #[doc(hidden)]
 pub mod harness;

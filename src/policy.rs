@@ -4,7 +4,6 @@
 //! Start reading at the table in `rules.rs`.
 
 pub mod body;
-mod changes;
 mod decision;
 mod evaluate;
 mod fingerprint;
@@ -17,7 +16,6 @@ mod settings;
 mod temporary;
 
 pub use body::{ChangeKind, WriteRequest};
-pub use changes::{WriteKind, WriteTarget};
 pub use decision::{
     AllowReason, Decision, Evaluation, Evaluations, Exemption, Handling, Outcome, Reason,
 };

@@ -1,18 +1,22 @@
 //! The request handler, which takes every request from its head to its log line on both protocols.
 //!
 //! ```text
-//! admit ─► authorize_head ─► read body ─► authorize_body ─► send ─► authorize_response ─► reply
+//! authz:  authorize_head             authorize_body                   authorize_response
+//!               │        read body         │              send               │                reply
+//! audit:    after_head                before_send                       before_reply
 //! ```
+//!
+//! At each of these three points `authz` decides, and then `audit` records. Sending and replying
+//! accept only what both have passed.
 //!
 //! Any step can end with an `Abort`, and a request can be shed at any time. The gateway then sends
 //! its own error response, unless a reply has already begun.
-//!
-//! An audited request waits for the audit log before `send` if it is a write, and before its reply.
 
+mod active_policy;
 mod body;
 mod downstream;
-mod log;
 mod reply_writer;
+mod send;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -21,18 +25,21 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
 
-pub use downstream::{ClientGone, Downstream, ParsedHead, Part, RejectedHead};
+pub use active_policy::ActivePolicy;
+pub use downstream::{ClientGone, Downstream, Part};
 
-use crate::authz::{Abort, AuthorizedHead, AuthorizedResponse, Authorizer, InboundRequest, Permit};
+use crate::audit::{Logged, RequestLog};
+use crate::authz::{self, AuthorizedResponse, Permit};
 use crate::config::{Config, Cors};
+use crate::exchange::{
+    Abort, Exchange, InboundRequest, ParsedHead, Services, client_address, method_of,
+};
 use crate::limiter::{Allocation, FairLimiter};
 use crate::reply;
 use crate::request::Rejection;
-use crate::request::head::Framing;
 use crate::telemetry::Logger;
 use body::BodyLimits;
 use downstream::until_client_closes;
-use log::{Logged, RequestLog};
 use reply_writer::ReplyWriter;
 
 /// How long a shed request may take to send its 503.
@@ -44,7 +51,8 @@ const FIELD_BYTES: usize = 400;
 
 /// The request handler that both protocols share.
 pub struct Proxy {
-    authorizer: Authorizer,
+    policy: Arc<ActivePolicy>,
+    services: Services,
     logger: Arc<Logger>,
     memory: Arc<FairLimiter>,
     bodies: BodyLimits,
@@ -60,14 +68,16 @@ impl Proxy {
     /// Creates the handler.
     pub fn new(
         config: &Config,
-        authorizer: Authorizer,
+        policy: Arc<ActivePolicy>,
+        services: Services,
         logger: Arc<Logger>,
         memory: Arc<FairLimiter>,
         draining: CancellationToken,
         calls: TaskTracker,
     ) -> Self {
         Self {
-            authorizer,
+            policy,
+            services,
             logger,
             memory,
             bodies: BodyLimits::new(&config.server),
@@ -94,12 +104,15 @@ impl Proxy {
             memory.run_until_shed(steps).await
         };
         let abort = match outcome {
-            Ok(outcome) => outcome.err(),
+            Ok(outcome) => outcome
+                .err()
+                .map(|abort| abort.for_guarded_read(method_of(parsed), log.findings())),
             Err(_) if self.draining.is_cancelled() => Some(Rejection::Stopping.into()),
             Err(shed) => Some(shed.into()),
         };
 
         if let Some(abort) = &abort {
+            log.aborted(abort);
             if abort.error().is_some() {
                 writer.client.close_after_reply();
             }
@@ -132,89 +145,51 @@ impl Proxy {
         log: &mut RequestLog<'_>,
     ) -> Result<(), Abort> {
         let request = self.admit(parsed)?;
+        let policy = self.policy.policy();
+        let exchange = &Exchange {
+            request,
+            memory,
+            policy: &policy,
+            services: &self.services,
+        };
+
         let mut call = self.track_upstream_request()?;
-        let authorized_head = {
-            let authorize_head = pin!(self.authorizer.authorize_head(
-                request,
-                memory,
-                &mut log.record
-            ));
-            until_client_closes(writer.client, authorize_head).await??
+        let head = {
+            let steps = pin!(async {
+                let head = authz::authorize_head(exchange, log.findings()).await?;
+                log.after_head(exchange).await;
+                Ok::<_, Abort>(head)
+            });
+            until_client_closes(writer.client, steps).await??
         };
 
         let mut body = Vec::new();
-        if request.framing != Framing::Length(0) {
+        if request.has_body() {
             // A restart waits for Keystone, but must not wait for a slow client's body.
             drop(call);
             body = self.bodies.read(writer.client, request, memory).await?;
             call = self.track_upstream_request()?;
         }
-
-        let upstream_rejection = authorized_head.upstream_rejection();
-        let map_upstream_error = |abort: Abort| match upstream_rejection {
-            Some(rejection) => abort.with_upstream_rejection(rejection),
-            None => abort,
-        };
-        let reply = self
-            .forward(authorized_head, body, writer.client, memory, log)
-            .await
-            .map_err(map_upstream_error)?;
-        drop(call);
-        writer
-            .forward(reply, memory)
-            .await
-            .map_err(map_upstream_error)
-    }
-
-    async fn forward(
-        &self,
-        authorized_head: AuthorizedHead<'_>,
-        body: Vec<u8>,
-        client: &mut impl Downstream,
-        memory: &Allocation,
-        log: &mut RequestLog<'_>,
-    ) -> Result<Logged<AuthorizedResponse>, Abort> {
         let permit = {
-            let prepare = pin!(self.prepare(authorized_head, body, memory, log));
-            until_client_closes(client, prepare).await??
+            let steps = pin!(async {
+                let permit = authz::authorize_body(exchange, head, body, log.findings()).await?;
+                Ok::<_, Abort>(log.before_send(exchange, permit).await?)
+            });
+            until_client_closes(writer.client, steps).await??
         };
-        let is_guarded_write = permit.get().is_guarded_write();
-        let exchange = pin!(self.exchange(permit, memory, log));
-        if is_guarded_write {
-            // Otherwise a client could hide what its write did by resetting the stream.
-            return exchange.await;
-        }
-        until_client_closes(client, exchange).await?
-    }
 
-    async fn prepare<'a>(
-        &self,
-        authorized_head: AuthorizedHead<'a>,
-        body: Vec<u8>,
-        memory: &Allocation,
-        log: &mut RequestLog<'_>,
-    ) -> Result<Logged<Permit<'a>>, Abort> {
-        let permit = self
-            .authorizer
-            .authorize_body(authorized_head, body, memory, &mut log.record)
-            .await?;
-        Ok(log.before_send(permit).await?)
-    }
-
-    async fn exchange(
-        &self,
-        permit: Logged<Permit<'_>>,
-        memory: &Allocation,
-        log: &mut RequestLog<'_>,
-    ) -> Result<Logged<AuthorizedResponse>, Abort> {
-        let authorizer = &self.authorizer;
-        let pending = authorizer
-            .send(permit.into_inner(), memory, &mut log.record)
-            .await?;
-        let response = authorizer
-            .authorize_response(pending, memory, &mut log.record)
-            .await?;
-        Ok(log.before_reply(response).await?)
+        let response = {
+            let is_recorded_write = log.is_recorded_write();
+            let steps = pin!(fetch_response(exchange, permit, log));
+            if is_recorded_write {
+                // Otherwise a client could hide what its write did by resetting the stream.
+                steps.await?
+            } else {
+                until_client_closes(writer.client, steps).await??
+            }
+        };
+        drop(call);
+        writer.forward(response, memory).await
     }
 
     fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Rejection> {
@@ -242,8 +217,21 @@ impl Proxy {
             bytes += body::read_buffer_bytes(request.framing);
         }
         self.memory
-            .allocate(downstream::client_address(parsed), bytes, shed_signal)
+            .allocate(client_address(parsed), bytes, shed_signal)
     }
+}
+
+/// Sends the request, and returns the reply once it may go to the client.
+async fn fetch_response(
+    exchange: &Exchange<'_>,
+    permit: Logged<Permit>,
+    log: &mut RequestLog<'_>,
+) -> Result<Logged<AuthorizedResponse>, Abort> {
+    let mut reply = send::send(exchange, &permit, log).await?;
+    exchange.update_cache(&mut reply, log.findings()).await?;
+    let response =
+        authz::authorize_response(exchange, permit.into_inner(), reply, log.findings()).await?;
+    log.before_reply(exchange, response).await
 }
 
 /// Completes `delay` after `event` is cancelled.

@@ -11,8 +11,8 @@ use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
-use crate::authz::{Abort, InboundRequest};
 use crate::config::Cors;
+use crate::exchange::{Abort, InboundRequest};
 use crate::request::Rejection;
 use crate::request::hop;
 
@@ -39,10 +39,10 @@ pub fn local_reply<'a>(
     let (rejection, prefix) = match abort {
         Abort::Denied { rejection, prefix } => (*rejection, prefix.as_str()),
         Abort::Rejected(rejection) | Abort::Failed { rejection, .. } => (*rejection, ""),
-        Abort::LookupRefused { head, body } => {
-            let mut head = head.clone();
+        Abort::LookupRefused(reply) => {
+            let mut head = Box::new(reply.head().clone());
             prepare_for_client(&mut head).ok()?;
-            return Some((head, body));
+            return Some((head, reply.body()));
         }
         Abort::ClientGone => return None,
     };

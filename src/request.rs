@@ -4,19 +4,15 @@
 pub mod forwarding;
 pub mod head;
 pub mod hop;
+mod method;
 pub mod path;
 pub mod probe;
 mod rejection;
 pub mod target;
 pub mod token;
 
+pub use method::Method;
 pub use rejection::Rejection;
-
-/// Returns whether `method` can change something. Some servers accept a method in any letter case.
-pub fn is_write(method: impl AsRef<[u8]>) -> bool {
-    let is_method = |safe: &&str| safe.as_bytes().eq_ignore_ascii_case(method.as_ref());
-    !["GET", "HEAD", "OPTIONS"].iter().any(is_method)
-}
 
 /// Returns whether a WSGI server could treat header `name` as `dashed`. Some read `_` as `-`.
 fn is_spelling_of(name: &[u8], dashed: &str) -> bool {

@@ -1,177 +1,212 @@
-//! Enforcement, which turns an evaluation into either an error response or permission to proceed.
+//! Enforcement, which turns a rule's result into either an error response or permission to proceed.
 //!
-//! [`Unguarded`], [`Allowed`] and [`Passthrough`] can be constructed only here, and a request cannot
-//! be sent or its reply inspected without one. Leaving out enforcement is therefore a compile error.
+//! [`Allowed`] can be constructed only here, and no request is sent without one. No function here
+//! takes a positive result from its caller. Each evaluates the policy itself, or has its own proof
+//! that there is nothing to evaluate.
 
-use std::ops::Deref;
+use std::sync::Arc;
 
-use super::evaluation::Evaluated;
-use super::record::{LoggedDecision, Record};
-use super::upstream_request::{ReplyUse, UpstreamRequest};
-use super::{Abort, InboundRequest};
+use super::guarded_request::GuardedRequest;
+use crate::exchange::{
+    Abort, Canonical, Exchange, Findings, LookupError, Subject, UpstreamRequest,
+};
 use crate::policy::{
-    ActiveRule, AllowReason, Evaluation, Policy, RouteMatch, RuleName, WriteKind, WriteTarget,
+    ActiveRule, AllowReason, Decision, Evaluation, Evaluations, Handling, Policy, RouteMatch,
 };
 use crate::request::Rejection;
 use crate::request::target::USER_ID;
-use crate::request::token::Token;
-use crate::telemetry::redact::HIDDEN;
+use crate::upstream::Reply;
 
-/// Proof that no rule guards a request.
-pub struct Unguarded(());
-
-/// A request whose evaluation has been enforced, and that may proceed. In audit mode the evaluation can
-/// still be a denial.
-pub struct Allowed(Box<Evaluated>);
-
-/// A request that is forwarded although its route or its caller is not known, because its rule does
-/// not enforce.
-pub struct Passthrough(ActiveRule);
-
-/// Returns the rule and the route that guard `request`, or the proof that there are none.
-pub fn match_route(
-    policy: &Policy,
-    request: &InboundRequest,
-    prefixes: &[String],
-) -> Result<RouteMatch, Unguarded> {
-    let method = request.head.method.as_str();
-    policy
-        .match_route(method, &request.target)
-        .or_else(|| policy.match_change(method, &request.target, prefixes))
-        .ok_or(Unguarded(()))
+/// Permission to proceed. In audit mode a request that the rule denies gets one too.
+pub struct Allowed {
+    upstream_request: UpstreamRequest,
+    reply_check: ReplyCheck,
 }
 
-impl Evaluated {
-    /// Records the evaluation, and aborts the request if it is denied in enforce mode.
-    pub fn enforce(self, record: &mut Record) -> Result<Allowed, Abort> {
-        self.describe(record);
-        enforce_evaluation(self.decisive, record)?;
-        record.effect.target = self.target_ownership.clone();
-        Ok(Allowed(Box::new(self)))
-    }
-
-    /// Records what the request targets.
-    fn describe(&self, record: &mut Record) {
-        let owner = self.owner();
-        if let Some(owner) = owner {
-            record.owner = Some(owner.to_owned());
-        }
-        record.trustee = self.trustee().cloned();
-        record.domain.clone_from(&self.authz.shared_domain);
-        let temporary = self.authz.policy.temporary_exemptions().entries();
-        if let Some(position) = self.evaluation.temporary_exemption {
-            record.comment.clone_from(&temporary[position].comment);
-        }
-        let Some(write) = &self.write else {
-            return;
-        };
-        if [self.decisive.rule, self.authz.resource.rule.name].contains(&RuleName::Takeover) {
-            record.change = Some(write.kind);
-        }
-        if let Some(item_type) = &write.item_type {
-            record.item_type = Some(item_type.clone());
-        }
-        if owner.is_some() && write.names_another_trust(&self.authz.caller) {
-            // The trustor is looked up after the write. Until then it could be anyone.
-            record.trustor = Some(HIDDEN.to_owned());
-        }
-    }
+/// What must be checked before the client gets the reply.
+pub enum ReplyCheck {
+    None,
+    /// The request has not been decided, because only the reply names the item's owners.
+    Owner(Box<GuardedRequest>),
+    /// The reply to a write shows its item, which can have changed owners since its lookup.
+    SameOwner(Box<GuardedRequest>, Arc<Subject>),
 }
 
 impl Allowed {
-    /// Returns the request to send to Keystone. `sent_target` is the client's spelling.
-    pub fn upstream_request(&self, sent_target: &[u8]) -> UpstreamRequest {
-        let authz = &self.authz;
-        let reply_use = if self.is_scoped_to_caller(sent_target) {
-            ReplyUse::Forwarded
-        } else if self.needs_new_id() || authz.active_rule.shows_items() {
-            ReplyUse::Inspected
+    fn without_reply_check(upstream_request: UpstreamRequest) -> Self {
+        Self {
+            upstream_request,
+            reply_check: ReplyCheck::None,
+        }
+    }
+
+    pub fn upstream_request(&self) -> &UpstreamRequest {
+        &self.upstream_request
+    }
+
+    pub fn reply_check(&self) -> &ReplyCheck {
+        &self.reply_check
+    }
+
+    pub fn into_reply_check(self) -> ReplyCheck {
+        self.reply_check
+    }
+
+    /// Removes all of the request's tokens but the first. The other forms have only one already.
+    pub fn keep_one_token(&mut self) {
+        if let UpstreamRequest::AsSent = self.upstream_request {
+            self.upstream_request = UpstreamRequest::WithOneToken;
+        }
+    }
+}
+
+/// Returns the rule and the route that guard the request, or else permission to send it as it is.
+#[expect(clippy::result_large_err, reason = "both results are equally usual")]
+pub fn match_route(exchange: &Exchange) -> Result<RouteMatch, Allowed> {
+    let request = exchange.request;
+    let matched = exchange.policy.match_route(request.method, &request.target);
+    matched.ok_or(Allowed::without_reply_check(UpstreamRequest::AsSent))
+}
+
+/// Denies a request that lacks an input which the policy needs, unless `rule` is in audit mode.
+/// `prefix` is the path before `/v3`, for the URL in a 401.
+pub fn deny(
+    rule: ActiveRule,
+    rejection: Rejection,
+    prefix: &str,
+    findings: &mut Findings,
+) -> Result<Allowed, Abort> {
+    apply(rule.evaluation(Err(rejection)).into(), prefix, findings)?;
+    Ok(Allowed::without_reply_check(UpstreamRequest::WithOneToken))
+}
+
+/// Ends a request whose item could not be looked up, unless `rule` is in audit mode.
+pub fn lookup_failed(
+    rule: ActiveRule,
+    error: LookupError,
+    findings: &mut Findings,
+) -> Result<Allowed, Abort> {
+    findings.subject = Some(Arc::default());
+    match error {
+        LookupError::Failed(error) => {
+            findings.note_problem(error);
+            deny(rule, Rejection::OwnerUnknown, "", findings)
+        }
+        LookupError::Refused(reply) => {
+            apply(
+                rule.evaluation(Ok(AllowReason::KeystoneRefused)).into(),
+                "",
+                findings,
+            )?;
+            match rule.handling {
+                Handling::Enforce => Err(Abort::LookupRefused(reply)),
+                Handling::DryRun => Ok(Allowed::without_reply_check(UpstreamRequest::WithOneToken)),
+            }
+        }
+    }
+}
+
+impl GuardedRequest {
+    /// Evaluates the policy, and aborts the request if it is denied in enforce mode.
+    pub fn enforce(
+        self: Box<Self>,
+        policy: &Policy,
+        subject: Subject,
+        findings: &mut Findings,
+    ) -> Result<Allowed, Abort> {
+        let evaluations = self.evaluate(policy, &subject, &subject.owners);
+        if let Some(guard) = &mut findings.guard {
+            guard.shared_domain = self.shared_domain(policy, &subject).map(Into::into);
+            if let Some(position) = evaluations.of_route.temporary_exemption {
+                let entry = &policy.temporary_exemptions().entries()[position];
+                guard.comment.clone_from(&entry.comment);
+            }
+        }
+        let subject = Arc::new(subject);
+        findings.subject = Some(subject.clone());
+        apply(evaluations, "", findings)?;
+
+        let upstream_request = self.upstream_request(Some(evaluations.of_route));
+        let shows_changed_item = subject.write.is_some() && self.rule.shows_items();
+        let reply_check = if shows_changed_item && evaluations.of_route.result.is_ok() {
+            ReplyCheck::SameOwner(self, subject)
         } else {
-            ReplyUse::Forwarded
+            ReplyCheck::None
         };
-        if !self.evaluation.adds_a_filter() {
-            return authz.upstream_request(reply_use);
-        }
-        let user_id = &authz.caller.user_id;
-        if self.evaluation.result == Ok(AllowReason::MergedList) {
-            return UpstreamRequest::MergedList {
-                list: authz.canonical(ReplyUse::Inspected),
-                user_id: user_id.clone(),
-            };
-        }
-        let narrowed = authz.resource.target.filtered_by(USER_ID, user_id);
-        UpstreamRequest::Canonical(authz.canonical(reply_use).at(&narrowed))
+        Ok(Allowed {
+            upstream_request,
+            reply_check,
+        })
     }
 
-    /// Enforces a second evaluation, which is needed if the item has changed owners since its lookup.
-    pub fn enforce_again(self, evaluation: Evaluation, record: &mut Record) -> Result<Self, Abort> {
-        let was_allowed =
-            matches!(self.evaluation.result, Ok(reason) if reason != AllowReason::KeystoneRefused);
-        if was_allowed && evaluation.result.is_err() {
-            enforce_evaluation(evaluation, record)?;
-        }
-        Ok(self)
-    }
-}
-
-#[cfg(test)]
-impl Allowed {
-    /// Skips enforcement, so that a test can also see what a denied request would have sent.
-    pub fn unchecked(evaluated: Evaluated) -> Self {
-        Self(Box::new(evaluated))
-    }
-}
-
-impl Deref for Allowed {
-    type Target = Evaluated;
-
-    fn deref(&self) -> &Evaluated {
-        &self.0
-    }
-}
-
-impl Passthrough {
-    /// Denies a request before its route's function can be evaluated, unless `active_rule` does not
-    /// enforce.
-    pub fn unless_enforced(
-        active_rule: ActiveRule,
-        rejection: Rejection,
-        record: &mut Record,
-    ) -> Result<Self, Abort> {
-        enforce_evaluation(active_rule.evaluation(Err(rejection)), record)?;
-        Ok(Self(active_rule))
-    }
-
-    /// Returns the request to send to Keystone, which has no token but `token`.
-    pub fn upstream_request(
+    /// Evaluates the policy for an item that has changed owners since its lookup.
+    pub fn enforce_for_new_owners(
         &self,
-        request: &InboundRequest,
-        token: Option<Token>,
-    ) -> UpstreamRequest {
-        let is_creation = |write: WriteTarget| write.kind == WriteKind::Creation;
-        let reply_use = if self.0.shows_items() || request.write_target().is_some_and(is_creation) {
-            ReplyUse::Inspected
-        } else {
-            ReplyUse::Forwarded
-        };
-        UpstreamRequest::WithOneToken { token, reply_use }
+        policy: &Policy,
+        subject: &Subject,
+        owners: &[String],
+        findings: &mut Findings,
+    ) -> Result<(), Abort> {
+        let evaluations = self.evaluate(policy, subject, owners);
+        if evaluations.of_route.result.is_err() {
+            apply(evaluations, "", findings)?;
+        }
+        Ok(())
     }
 
-    /// Returns the rule that the request matched.
-    pub fn active_rule(&self) -> ActiveRule {
-        self.0
+    /// Lets the request go to Keystone undecided, on condition that its reply is checked.
+    pub fn defer_to_reply(self: Box<Self>) -> Allowed {
+        Allowed {
+            upstream_request: self.upstream_request(None),
+            reply_check: ReplyCheck::Owner(self),
+        }
+    }
+
+    /// Allows the reply to an undecided request if it is an error, which shows no item.
+    pub fn allow_if_error(&self, reply: &Reply, findings: &mut Findings) -> Option<Allowed> {
+        if reply.head.status.as_u16() < 400 {
+            return None;
+        }
+        let evaluation = self.rule.evaluation(Ok(AllowReason::KeystoneRefused));
+        apply(evaluation.into(), "", findings).ok()?;
+        Some(Allowed::without_reply_check(self.upstream_request(None)))
+    }
+
+    /// Returns the canonical request in enforce mode, and the client's own in audit mode.
+    fn upstream_request(&self, evaluation: Option<Evaluation>) -> UpstreamRequest {
+        if self.rule.handling == Handling::DryRun {
+            return UpstreamRequest::WithOneToken;
+        }
+        let canonical = Canonical {
+            method: self.resource.method,
+            target: self.resource.target.clone(),
+            token: self.token.clone(),
+        };
+        let user_id = &self.caller.user_id;
+        match evaluation.map(|evaluation| evaluation.decision()) {
+            Some(Decision::Merge) => UpstreamRequest::MergedList {
+                list: canonical,
+                user_id: user_id.clone(),
+            },
+            Some(Decision::Narrow) => {
+                let narrowed = canonical.target.filtered_by(USER_ID, user_id);
+                UpstreamRequest::Canonical(canonical.at(&narrowed))
+            }
+            _ => UpstreamRequest::Canonical(canonical),
+        }
     }
 }
 
-fn enforce_evaluation(evaluation: Evaluation, record: &mut Record) -> Result<(), Abort> {
-    record.decision = Some(LoggedDecision {
-        rule: evaluation.rule,
-        decision: evaluation.decision(),
-        reason: evaluation.reason(),
-    });
-    if let Some(rejection) = evaluation.enforced_rejection() {
-        record.set_rejected();
-        return Err(Abort::denied(rejection));
+/// Notes the results, and fails if they deny the request in enforce mode.
+fn apply(evaluations: Evaluations, prefix: &str, findings: &mut Findings) -> Result<(), Abort> {
+    if let Some(guard) = &mut findings.guard {
+        guard.evaluations = Some(evaluations);
     }
-    Ok(())
+    match evaluations.decisive().enforced_rejection() {
+        Some(rejection) => Err(Abort::Denied {
+            rejection,
+            prefix: prefix.to_owned(),
+        }),
+        None => Ok(()),
+    }
 }

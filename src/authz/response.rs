@@ -1,60 +1,111 @@
 //! Authorization of a reply, before the client receives any of it.
 
-mod inspection;
+use super::Permit;
+use super::enforcement::{Allowed, ReplyCheck, deny, lookup_failed};
+use super::guarded_request::GuardedRequest;
+use crate::exchange::{Abort, Exchange, Findings, Subject};
+use crate::policy::{AllowReason, Exemption, Handling};
+use crate::request::Rejection;
+use crate::upstream::{Reply, UpstreamError};
 
-use pingora::http::ResponseHeader;
-
-use super::lookup::Lookup;
-use super::{Abort, AuthzState, Record};
-use crate::upstream::Reply;
-use inspection::{Inspected, ResponseInspector};
-
-/// A reply that may be passed on to the client.
-pub struct AuthorizedResponse(Inspected);
+/// A reply that may be passed on to the client. It can be constructed only here.
+pub struct AuthorizedResponse {
+    reply: Reply,
+    request_body: Vec<u8>,
+}
 
 impl AuthorizedResponse {
-    /// Returns the reply's head.
-    pub fn head(&self) -> &ResponseHeader {
-        &self.0.reply().head
+    /// Returns the reply for reading it, and the body of its request.
+    pub fn parts(&mut self) -> (&mut Reply, &[u8]) {
+        (&mut self.reply, &self.request_body)
     }
 
     /// Returns the reply, for writing it to the client.
     pub fn into_reply(self) -> Reply {
-        self.0.into_reply()
+        self.reply
     }
 }
 
-/// Enforces any decision that depends on the reply, and records what the reply discloses.
-///
-/// Each arm must return an [`Inspected`], which only a proof of enforcement can be exchanged for.
-pub(super) async fn authorize(
-    state: AuthzState,
-    reply: Reply,
-    lookup: Lookup<'_>,
-    record: &mut Record,
+/// Makes the check that `permit` has left for the reply.
+pub async fn authorize_response(
+    exchange: &Exchange<'_>,
+    permit: Permit,
+    mut reply: Reply,
+    findings: &mut Findings,
 ) -> Result<AuthorizedResponse, Abort> {
-    let mut inspector = ResponseInspector {
-        lookup,
+    // The futures are boxed, because they are large and most requests need neither.
+    match permit.allowed.into_reply_check() {
+        ReplyCheck::None => {}
+        ReplyCheck::Owner(request) => {
+            let _: Allowed = Box::pin(check_owner(exchange, request, &mut reply, findings)).await?;
+        }
+        ReplyCheck::SameOwner(request, subject) => {
+            Box::pin(confirm_owner(
+                exchange, &request, &subject, &mut reply, findings,
+            ))
+            .await?;
+        }
+    }
+    Ok(AuthorizedResponse {
         reply,
-        record,
-    };
-    let inspected = match state {
-        AuthzState::Unguarded(unguarded) => inspector.pass(unguarded),
-        AuthzState::Passthrough {
-            passthrough,
-            caller,
-            ..
-        } => {
-            inspector
-                .inspect_passthrough(passthrough, caller.as_deref())
-                .await?
+        request_body: permit.body,
+    })
+}
+
+/// Decides a read by the owners of the item in its reply.
+async fn check_owner(
+    exchange: &Exchange<'_>,
+    request: Box<GuardedRequest>,
+    reply: &mut Reply,
+    findings: &mut Findings,
+) -> Result<Allowed, Abort> {
+    if let Some(allowed) = request.allow_if_error(reply, findings) {
+        return Ok(allowed);
+    }
+    if let Some(item) = exchange.item_in(reply, &request.resource.rule.item).await? {
+        return request.enforce(exchange.policy, Subject::of(item), findings);
+    }
+    if request.rule.handling == Handling::Enforce {
+        return deny(request.rule, Rejection::OwnerUnknown, "", findings);
+    }
+    // Audit mode has sent the request as it came, perhaps as a HEAD or with a `Range`.
+    match exchange
+        .look_up_item(&request.resource, 0, &request.token)
+        .await
+    {
+        Ok(subject) => request.enforce(exchange.policy, subject, findings),
+        Err(error) => lookup_failed(request.rule, error, findings),
+    }
+}
+
+/// Decides a write again if the item in its reply has other owners than its lookup found.
+async fn confirm_owner(
+    exchange: &Exchange<'_>,
+    request: &GuardedRequest,
+    subject: &Subject,
+    reply: &mut Reply,
+    findings: &mut Findings,
+) -> Result<(), Abort> {
+    if !reply.head.status.is_success() {
+        return Ok(());
+    }
+    let Some(item) = exchange.item_in(reply, &request.resource.rule.item).await? else {
+        let evaluation = request
+            .evaluate(exchange.policy, subject, &subject.owners)
+            .of_route;
+        // A temporary exemption may cover only one owner, who cannot be confirmed now.
+        let covers_everyone = matches!(
+            evaluation.result,
+            Ok(AllowReason::Exempt(exemption)) if exemption != Exemption::Temporary
+        );
+        if request.rule.handling == Handling::Enforce && !covers_everyone {
+            return Err(UpstreamError::Unreadable.into());
         }
-        AuthzState::Allowed(allowed) => inspector.inspect(allowed).await?,
-        AuthzState::NeedsReply(authz) => {
-            // The future is boxed, because it is large and most requests do not need it.
-            let allowed = Box::pin(inspector.evaluate_by_reply(*authz)).await?;
-            inspector.inspect(allowed).await?
-        }
+        return Ok(());
     };
-    Ok(AuthorizedResponse(inspected))
+    findings.owners_in_reply = Some(item.owners.clone());
+    if item.owners == subject.owners {
+        return Ok(());
+    }
+    request.enforce_for_new_owners(exchange.policy, subject, &item.owners, findings)
 }

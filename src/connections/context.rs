@@ -9,9 +9,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::connection::Connection;
-use crate::authz::InboundRequest;
 use crate::config;
+use crate::exchange::InboundRequest;
 use crate::proxy::{Proxy, after};
+use crate::request::Method;
 use crate::request::forwarding::{ClientInfo, Scheme};
 use crate::request::head::Framing;
 
@@ -55,6 +56,7 @@ impl ServerContext {
         let proxies = &self.settings.trusted_proxies;
         InboundRequest {
             client_info: ClientInfo::new(connection.peer, scheme, &head.headers, proxies),
+            method: Method::parse(head.method.as_str()),
             head,
             target,
             framing,

@@ -25,8 +25,8 @@ use super::connection::Connection;
 use super::context::ServerContext;
 use super::frames::Metered;
 use super::http2_body::IncomingBody;
-use crate::authz::Abort;
-use crate::proxy::{ClientGone, Downstream, ParsedHead, Part, RejectedHead, after};
+use crate::exchange::{Abort, ParsedHead, RejectedHead};
+use crate::proxy::{ClientGone, Downstream, Part, after};
 use crate::request::Rejection;
 use crate::request::head::{self, Framing, MAX_HEAD_BYTES};
 

@@ -55,17 +55,17 @@ pub struct WriteRequest {
     /// The id that the body gives the user.
     pub id: Option<String>,
     /// It is set if the change is harmless, provided that the user has these values already.
-    pub restated: Option<Box<Restated>>,
+    pub repeated: Option<Box<RepeatedAttributes>>,
 }
 
 /// The attributes that Horizon and Heat send with every edit of a user, changed or not.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Restated {
+pub struct RepeatedAttributes {
     name: Option<String>,
     domain_id: Option<String>,
 }
 
-impl Restated {
+impl RepeatedAttributes {
     /// Returns whether `user` has exactly these values.
     pub fn is_unchanged_in(&self, user: &Item) -> bool {
         let is_same = |sent: &Option<String>, stored| sent.is_none() || sent == stored;
@@ -91,7 +91,7 @@ impl WriteRequest {
             item_type: None,
             trust: BlobTrust::None,
             id: None,
-            restated: None,
+            repeated: None,
         }
     }
 
@@ -180,7 +180,7 @@ pub fn changed_user(body: &[u8]) -> Option<WriteRequest> {
     };
     Some(WriteRequest {
         id,
-        restated: restated(&user).map(Box::new),
+        repeated: repeated(&user).map(Box::new),
         ..WriteRequest::new(most_severe)
     })
 }
@@ -192,13 +192,13 @@ fn has_only_harmless_option(options: &RawValue) -> bool {
 }
 
 /// Returns the name and the domain, if `rest` has nothing else and both are strings.
-fn restated(rest: &Object) -> Option<Restated> {
-    let restated = Restated {
+fn repeated(rest: &Object) -> Option<RepeatedAttributes> {
+    let repeated = RepeatedAttributes {
         name: rest.text("name")?,
         domain_id: rest.text("domain_id")?,
     };
-    let count = restated.name.iter().chain(&restated.domain_id).count();
-    (count > 0 && count == rest.0.len()).then_some(restated)
+    let count = repeated.name.iter().chain(&repeated.domain_id).count();
+    (count > 0 && count == rest.0.len()).then_some(repeated)
 }
 
 /// Returns the access key in the body of `POST /v3/ec2tokens`.

@@ -11,8 +11,6 @@ use crate::request::Rejection;
 /// How a request that matches a rule is handled, ordered from least to most strict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Handling {
-    /// The request is forwarded and recorded, and would not be denied in any mode.
-    RecordOnly,
     /// The request is forwarded, and the log says what enforcement would have done.
     DryRun,
     Enforce,
@@ -54,10 +52,6 @@ pub enum AllowReason {
     Narrowed,
     /// Keystone does not show the item to the caller, so its own error is returned.
     KeystoneRefused,
-    /// The request deletes an item that is not known to be the caller's. That is never denied.
-    Deletion,
-    /// The request matches a rule that only records.
-    Recorded,
 }
 
 /// The setting that exempts a caller from a rule.
@@ -103,6 +97,10 @@ pub enum Decision {
 pub enum Reason {
     Allowed(AllowReason),
     Denied(Rejection),
+    /// No rule has decided. The request deletes an item that is not known to be the caller's.
+    Deletion,
+    /// No rule has decided. The request matches a rule that only records.
+    Recorded,
 }
 
 /// The log's `outcome`: the effect of a request on other users' items, ordered from most to least
@@ -139,33 +137,9 @@ pub enum Outcome {
 }
 
 impl Evaluation {
-    /// Returns the evaluation in which `rule` gives `reason`.
-    pub fn with_reason(rule: RuleName, handling: Handling, reason: Reason) -> Self {
-        let result = match reason {
-            Reason::Allowed(reason) => Ok(reason),
-            Reason::Denied(rejection) => Err(rejection),
-        };
-        Self {
-            rule,
-            handling,
-            result,
-            temporary_exemption: None,
-        }
-    }
-
     /// Returns the decision to log.
     pub fn decision(&self) -> Decision {
-        let is_dry_run = self.handling == Handling::DryRun;
-        match self.result {
-            Err(_) if is_dry_run => Decision::WouldDeny,
-            Err(_) => Decision::Deny,
-            Ok(AllowReason::MergedList) if is_dry_run => Decision::WouldMerge,
-            Ok(AllowReason::MergedList) => Decision::Merge,
-            Ok(AllowReason::Narrowed) if is_dry_run => Decision::WouldNarrow,
-            Ok(AllowReason::Narrowed) => Decision::Narrow,
-            Ok(AllowReason::Exempt(_)) => Decision::Exempt,
-            Ok(_) => Decision::Allow,
-        }
+        self.reason().decision(self.handling)
     }
 
     /// Returns the reason to log.
@@ -230,8 +204,6 @@ impl AllowReason {
             Self::Exempt(Exemption::KeyReader) => "ec2_key_reader",
             Self::Exempt(Exemption::Domain) => "exempt_domain",
             Self::Exempt(Exemption::Temporary) => "exempt_temporary",
-            Self::Deletion => "deletion",
-            Self::Recorded => "recorded",
         }
     }
 }
@@ -242,6 +214,23 @@ impl Reason {
         match self {
             Self::Allowed(reason) => reason.name(),
             Self::Denied(rejection) => rejection.reason(),
+            Self::Deletion => "deletion",
+            Self::Recorded => "recorded",
+        }
+    }
+
+    /// Returns the decision that this reason leads to.
+    pub fn decision(self, handling: Handling) -> Decision {
+        let is_dry_run = handling == Handling::DryRun;
+        match self {
+            Self::Denied(_) if is_dry_run => Decision::WouldDeny,
+            Self::Denied(_) => Decision::Deny,
+            Self::Allowed(AllowReason::MergedList) if is_dry_run => Decision::WouldMerge,
+            Self::Allowed(AllowReason::MergedList) => Decision::Merge,
+            Self::Allowed(AllowReason::Narrowed) if is_dry_run => Decision::WouldNarrow,
+            Self::Allowed(AllowReason::Narrowed) => Decision::Narrow,
+            Self::Allowed(AllowReason::Exempt(_)) => Decision::Exempt,
+            Self::Allowed(_) | Self::Deletion | Self::Recorded => Decision::Allow,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::slice;
 use jiff::Timestamp;
 
 use super::body::{BlobTrust, ChangeKind, WriteRequest};
-use super::decision::{AllowReason, Evaluation, Evaluations, Exemption, Handling};
+use super::decision::{AllowReason, Evaluation, Evaluations, Exemption};
 use super::temporary::ANY_OWNER;
 use super::{ActiveRule, Identity, Policy, Resource, RuleName, ServiceUser, Unfiltered};
 use crate::request::Rejection;
@@ -30,11 +30,6 @@ impl PolicyInput<'_> {
     /// Evaluates the route's rule, and its second rule if it has one.
     pub fn evaluate(&self) -> Evaluations {
         let rule = self.active_rule.name;
-        // A request that is only recorded needs no exemption, and is logged alike for every caller.
-        if self.active_rule.handling == Handling::RecordOnly {
-            let result = (self.resource.route.evaluate)(self);
-            return self.active_rule.evaluation(result).into();
-        }
         Evaluations {
             of_route: self.full_exemption(rule).unwrap_or_else(|| self.decide()),
             of_trust: self.deny_another_trust(),

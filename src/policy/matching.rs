@@ -1,17 +1,18 @@
 //! Route matching, which finds the rule and route that guard a request.
 
-use http::Method;
-
 use super::schema::Route;
-use super::{AllowReason, EC2, Evaluation, Handling, OwnerSource, Policy, RULES, Rule, RuleName};
-use crate::request::Rejection;
+use super::{
+    AllowReason, ChangeSource, EC2, Evaluation, Handling, OwnerSource, Owners, Policy, RULES, Rule,
+    RuleName, WriteRequest,
+};
 use crate::request::path::Path;
 use crate::request::target::Target;
+use crate::request::{Method, Rejection};
 
 /// The rule that guards a request, and the resource that the request is for.
 pub struct RouteMatch {
     pub active_rule: ActiveRule,
-    /// It is `None` if web servers interpret the target in different ways, or no rule has its route.
+    /// It is `None` if web servers interpret the target in different ways.
     pub resource: Option<Resource>,
 }
 
@@ -22,49 +23,36 @@ pub struct ActiveRule {
     pub handling: Handling,
 }
 
-/// The route, method and canonical target of a guarded request.
+/// The route, method and canonical target of a request.
+#[derive(Clone)]
 pub struct Resource {
-    /// The rule that defines the route. Under `changes`, it is one that is off.
+    /// The rule that defines the route.
     pub rule: &'static Rule,
     pub route: &'static Route,
-    /// The method in upper case.
-    pub method: &'static Method,
+    pub method: Method,
     pub target: Target,
 }
 
 impl ActiveRule {
-    /// Returns a rule that only records.
-    pub fn recording(name: RuleName) -> Self {
-        let handling = Handling::RecordOnly;
-        Self { name, handling }
-    }
-
-    /// Returns the evaluation that has this `result`. A request that is only recorded is allowed
-    /// whatever the result is.
+    /// Returns the evaluation that has this `result`.
     pub fn evaluation(self, result: Result<AllowReason, Rejection>) -> Evaluation {
         Evaluation {
             rule: self.name,
             handling: self.handling,
-            result: match self.handling {
-                Handling::RecordOnly if self.name.is_record_only() => Ok(AllowReason::Recorded),
-                Handling::RecordOnly if result == Ok(AllowReason::Owner) => result,
-                Handling::RecordOnly => Ok(AllowReason::Deletion),
-                Handling::DryRun | Handling::Enforce => result,
-            },
+            result,
             temporary_exemption: None,
         }
     }
 
     /// Returns whether a successful reply holds items that the rule guards.
     pub fn shows_items(self) -> bool {
-        self.handling != Handling::RecordOnly
-            && self.name.rule().is_some_and(|rule| rule.shows_items)
+        self.name.rule().is_some_and(|rule| rule.shows_items)
     }
 }
 
 impl Policy {
     /// Matches a request against the enabled rules. Returns `None` if no rule guards it.
-    pub fn match_route(&self, method: &str, target: &[u8]) -> Option<RouteMatch> {
+    pub fn match_route(&self, method: Method, target: &[u8]) -> Option<RouteMatch> {
         let path = Path::of(target);
         let mut strictest: Option<RouteMatch> = None;
         for rule in RULES {
@@ -93,22 +81,22 @@ impl Policy {
 /// These match a logged request against one rule, whatever its mode, for the reports.
 impl RuleName {
     /// Returns whether the rule guards this method and path.
-    pub fn guards(self, method: &str, path: &str) -> bool {
+    pub fn guards(self, method: Method, path: &str) -> bool {
         let path = Path::of(path.as_bytes());
-        let is_match = |route: &Route| route.method(method).is_some() && path.matches(route.path);
+        let is_match = |route: &Route| route.methods.contains(&method) && path.matches(route.path);
         self.routes().any(is_match)
     }
 
     /// Returns whether a web server could take an ambiguous path for one that the rule guards.
-    pub fn may_guard(self, method: &str, path: &str) -> bool {
+    pub fn may_guard(self, method: Method, path: &str) -> bool {
         let path = Path::of(path.as_bytes());
         let may_match = |rule: &Rule| rule.may_match(method, &path);
         self.guards_method(method) && self.rule().is_some_and(may_match)
     }
 
     /// Returns whether the rule guards any route with this method.
-    pub fn guards_method(self, method: &str) -> bool {
-        self.routes().any(|route| route.method(method).is_some())
+    pub fn guards_method(self, method: Method) -> bool {
+        self.routes().any(|route| route.methods.contains(&method))
     }
 
     /// Iterates over the rules that must be on for this one to guard all of its routes.
@@ -133,24 +121,23 @@ impl Rule {
     fn match_route(
         &'static self,
         handling: Handling,
-        method: &str,
+        method: Method,
         path: &Path,
     ) -> Option<RouteMatch> {
         if !self.may_match(method, path) {
             return None;
         }
-        let (route, resource) = if path.is_ambiguous() {
-            (None, None)
-        } else if let Some(resource) = self.resource(method, path) {
-            (Some(resource.route), Some(resource))
-        } else {
-            (Some(self.route_after_normalization(method, path)?), None)
-        };
-        let handling = if route.is_some_and(Route::is_deletion) {
-            Handling::RecordOnly
-        } else {
-            handling
-        };
+        let mut resource = None;
+        if !path.is_ambiguous() {
+            resource = self.resource(method, path);
+            let route = match &resource {
+                Some(resource) => resource.route,
+                None => self.route_after_normalization(method, path)?,
+            };
+            if route.is_deletion() {
+                return None;
+            }
+        }
         let active_rule = ActiveRule {
             name: self.name,
             handling,
@@ -161,13 +148,13 @@ impl Rule {
         })
     }
 
-    fn may_match(&self, method: &str, path: &Path) -> bool {
+    fn may_match(&self, method: Method, path: &Path) -> bool {
         // A rule for writes has keywords as common as `users`, so it must ignore other methods.
         let takes_method = self.shows_items
             || self
                 .routes
                 .iter()
-                .any(|route| route.method(method).is_some());
+                .any(|route| route.methods.contains(&method));
         takes_method
             && self
                 .path_keywords
@@ -175,11 +162,16 @@ impl Rule {
                 .any(|keyword| path.contains(keyword))
     }
 
-    pub(super) fn resource(&'static self, sent_method: &str, path: &Path) -> Option<Resource> {
+    /// Returns whether some web server would take the request for one of the rule's deletions.
+    pub fn may_delete(&self, method: Method, path: &Path) -> bool {
+        let route = self.route_after_normalization(method, path);
+        self.may_match(method, path) && route.is_some_and(Route::is_deletion)
+    }
+
+    /// Returns the resource, if `path` is plainly one of the rule's routes.
+    pub fn resource(&'static self, method: Method, path: &Path) -> Option<Resource> {
         for route in self.routes {
-            if let Some(method) = route.method(sent_method)
-                && path.matches(route.path)
-            {
+            if route.methods.contains(&method) && path.matches(route.path) {
                 let target = Target::new(path, self.filters);
                 return Some(Resource {
                     rule: self,
@@ -193,23 +185,36 @@ impl Rule {
     }
 
     /// Returns the route that some web server would rewrite `path` to, if there is one.
-    fn route_after_normalization(&self, method: &str, path: &Path) -> Option<&'static Route> {
+    fn route_after_normalization(&self, method: Method, path: &Path) -> Option<&'static Route> {
         let could_be =
-            |route: &&Route| route.method(method).is_some() && path.may_normalize_to(route.path);
+            |route: &&Route| route.methods.contains(&method) && path.may_normalize_to(route.path);
         self.routes.iter().find(could_be)
     }
 }
 
-impl Route {
-    /// Returns the route's method that matches `sent`. Some servers accept a method in any letter
-    /// case.
-    fn method(&self, sent: &str) -> Option<&'static Method> {
-        let is_sent = |known: &&Method| known.as_str().eq_ignore_ascii_case(sent);
-        self.methods.iter().find(is_sent)
-    }
-}
-
 impl Resource {
+    /// Returns the owner that the path names, if the route has one there.
+    pub fn owners_in_path(&self) -> Owners {
+        match self.route.owners {
+            OwnerSource::InPath(up) => self.target.segment(up).into_iter().collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// Returns whether only the body says what the request changes.
+    pub fn needs_body(&self) -> bool {
+        matches!(self.route.change, ChangeSource::InBody(_))
+    }
+
+    /// Returns what the request changes. It is `None` for a read, a deletion and an ambiguous body.
+    pub fn parse_write(&self, body: &[u8]) -> Option<WriteRequest> {
+        match self.route.change {
+            ChangeSource::Nothing | ChangeSource::Deletion => None,
+            ChangeSource::Always(kind) => Some(WriteRequest::new(kind)),
+            ChangeSource::InBody(parse) => parse(body),
+        }
+    }
+
     /// Returns the id of the trust or credential that the path names. For an EC2 key that is its
     /// access key.
     pub fn item_id(&self) -> Option<String> {
@@ -223,7 +228,7 @@ impl Resource {
     /// Returns `ec2` if the request is for one key of the EC2 API, whose replies have no `type`.
     pub fn item_type(&self) -> Option<&'static str> {
         let is_one_key = self.route.path.ends_with("OS-EC2/*");
-        let creates_key = self.route.path.ends_with("OS-EC2") && self.method == Method::POST;
+        let creates_key = self.route.path.ends_with("OS-EC2") && self.method == Method::Post;
         (is_one_key || creates_key).then_some(EC2)
     }
 

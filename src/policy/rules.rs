@@ -2,7 +2,6 @@
 
 use std::cmp::Ordering;
 
-use http::Method;
 use serde::{Deserialize, Serialize};
 use strum::VariantArray;
 
@@ -15,11 +14,11 @@ use super::evaluate::{
     owner_or_key_reader, stays_with_owner,
 };
 use super::items::{CREDENTIAL, TRUST};
-use super::schema::{ChangeSource, OwnerSource, Rule, route};
-use crate::request::Rejection;
+use super::schema::{ChangeSource, OwnerSource, Rule, deletion, route};
 use crate::request::target::{TRUSTEE, TRUSTOR, USER_ID};
+use crate::request::{Method, Rejection};
 use ChangeKind::{Credential, DomainConfig, Mapping, Protocol};
-use ChangeSource::{Always, Deletion, InBody, Nothing};
+use ChangeSource::{Always, InBody, Nothing};
 use OwnerSource::{InFilters, InLookup, InPath, InReply, Nowhere};
 use Reason::{Allowed, Denied};
 
@@ -81,14 +80,14 @@ rules! {
         reasons: &[
             Allowed(AllowReason::Owner),
             Allowed(AllowReason::KeystoneRefused),
-            Allowed(AllowReason::Deletion),
+            Reason::Deletion,
             Denied(Rejection::OwnerUnknown),
         ],
         routes: &[
             route(READ,   "OS-TRUST/trusts/*",            InReply,     Nothing, owner),
             route(READ,   "OS-TRUST/trusts/*/roles",      InLookup(1), Nothing, owner),
             route(READ,   "OS-TRUST/trusts/*/roles/*",    InLookup(2), Nothing, owner),
-            route(DELETE, "OS-TRUST/trusts/*",            InLookup(0), Deletion, owner),
+            deletion("OS-TRUST/trusts/*"),
         ],
     }
     Credentials {
@@ -104,7 +103,7 @@ rules! {
             Allowed(AllowReason::OwnFilter),
             Allowed(AllowReason::Narrowed),
             Allowed(AllowReason::KeystoneRefused),
-            Allowed(AllowReason::Deletion),
+            Reason::Deletion,
             Allowed(AllowReason::Exempt(Exemption::KeyReader)),
             Denied(Rejection::OwnerUnknown),
             Denied(Rejection::AmbiguousBody),
@@ -117,8 +116,8 @@ rules! {
             // The reply to this is the whole credential.
             route(PATCH,  "credentials/*",                InLookup(0), InBody(changed_credential), stays_with_owner)
                 .with_trusts_guarded_by(RuleName::Takeover),
-            route(DELETE, "credentials/*",                InLookup(0), Deletion, owner),
-            route(DELETE, "users/*/credentials/OS-EC2/*", InLookup(0), Deletion, owner),
+            deletion("credentials/*"),
+            deletion("users/*/credentials/OS-EC2/*"),
         ],
     }
     Takeover {
@@ -151,12 +150,11 @@ rules! {
     }
 }
 
-const READ: &[Method] = &[Method::GET, Method::HEAD];
-const POST: &[Method] = &[Method::POST];
-const PATCH: &[Method] = &[Method::PATCH];
-const DELETE: &[Method] = &[Method::DELETE];
-const SET: &[Method] = &[Method::PUT, Method::PATCH];
-const WRITE: &[Method] = &[Method::PUT, Method::PATCH, Method::DELETE];
+const READ: &[Method] = &[Method::Get, Method::Head];
+const POST: &[Method] = &[Method::Post];
+const PATCH: &[Method] = &[Method::Patch];
+const SET: &[Method] = &[Method::Put, Method::Patch];
+const WRITE: &[Method] = &[Method::Put, Method::Patch, Method::Delete];
 
 impl RuleName {
     /// Iterates over all rules, in the order of the table.

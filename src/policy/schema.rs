@@ -1,12 +1,11 @@
 //! The types of the rule table's entries.
 
-use http::Method;
-
 use super::body::{ChangeKind, WriteRequest};
 use super::decision::{AllowReason, Exemption, Reason};
+use super::evaluate::nobody;
 use super::{ItemKind, PolicyInput, RuleName};
-use crate::request::Rejection;
 use crate::request::target::Filters;
+use crate::request::{Method, Rejection};
 
 /// The reasons that do not depend on a rule's routes.
 const COMMON_REASONS: &[Reason] = &[
@@ -82,7 +81,7 @@ pub enum ChangeSource {
     Always(ChangeKind),
     /// This function parses the change from the body.
     InBody(fn(&[u8]) -> Option<WriteRequest>),
-    /// The request deletes its item. It is recorded and never denied, because removing a leaked key
+    /// The request deletes its item. It is recorded and never authorized, because removing a leaked key
     /// must always work.
     Deletion,
 }
@@ -97,7 +96,7 @@ impl RuleName {
                 &[Reason::Denied(rule.not_owner)],
             ]
             .concat(),
-            None => vec![Reason::Allowed(AllowReason::Recorded)],
+            None => vec![Reason::Recorded],
         }
     }
 }
@@ -129,4 +128,15 @@ pub(super) const fn route(
         evaluate,
         trusts_guarded_by: None,
     }
+}
+
+/// Returns the route that deletes the item at `path`. Nothing ever calls its function.
+pub(super) const fn deletion(path: &'static str) -> Route {
+    route(
+        &[Method::Delete],
+        path,
+        OwnerSource::InLookup(0),
+        ChangeSource::Deletion,
+        nobody,
+    )
 }

@@ -1,13 +1,14 @@
 use super::*;
-use crate::request::Rejection;
+use crate::request::path::Path;
 use crate::request::target::Target;
+use crate::request::{Method, Rejection};
 
 const LIST_PATH: &str = "/v3/OS-TRUST/trusts";
 const ALL_ON: &str = "single_trust.mode = 'enforce'\ncredentials.mode = 'enforce'\n";
 
 /// The canonical target under the default policy, if the request is guarded.
 fn classify(method: &str, target: &[u8]) -> Result<Option<Target>, Rejection> {
-    let matched = Policy::default().match_route(method, target);
+    let matched = Policy::default().match_route(Method::parse(method), target);
     matched
         .map(|matched| Ok(matched.resource.ok_or(Rejection::AmbiguousTarget)?.target))
         .transpose()
@@ -22,7 +23,9 @@ fn authorize_body(
     let policy: Policy = toml::from_str(policy).unwrap();
     let mut words = request.splitn(3, ' ');
     let (method, target) = (words.next().unwrap(), words.next().unwrap());
-    let matched = policy.match_route(method, target.as_bytes()).unwrap();
+    let matched = policy
+        .match_route(Method::parse(method), target.as_bytes())
+        .unwrap();
     let resource = &matched.resource.unwrap();
     let write = match (resource.route.change, words.next()) {
         (ChangeSource::InBody(read), Some(body)) => Some(read(body.as_bytes()).unwrap()),
@@ -297,7 +300,9 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
         for (start, prefix) in [("", ""), ("/id", "/id"), ("http://k", "")] {
             let target = format!("{start}{target}");
             assert_eq!(classify(method, target.as_bytes()).ok().flatten(), None);
-            let matched = all_on.match_route(method, target.as_bytes()).unwrap();
+            let matched = all_on
+                .match_route(Method::parse(method), target.as_bytes())
+                .unwrap();
             let resource = matched.resource.unwrap();
             let found = (
                 matched.active_rule.name.into(),
@@ -314,7 +319,9 @@ fn each_route_belongs_to_its_rule_only_while_that_is_on() {
         ("GET", "http://k/v3/users/u/application_credentials"),
     ] {
         assert!(
-            all_on.match_route(method, target.as_bytes()).is_none(),
+            all_on
+                .match_route(Method::parse(method), target.as_bytes())
+                .is_none(),
             "{target}"
         );
     }
@@ -330,17 +337,17 @@ fn a_deletion_is_never_enforced_unless_its_target_could_be_anything() {
         ("/identityv3/credentials/c", true),
         ("/v3/credentials/../domains/d/config", false),
     ] {
-        let matched = policy.match_route("DELETE", target.as_bytes()).unwrap();
-        let expected = if is_deletion {
-            Handling::RecordOnly
-        } else {
-            Handling::Enforce
-        };
-        assert_eq!(matched.active_rule.handling, expected, "{target}");
+        let matched = policy.match_route(Method::Delete, target.as_bytes());
+        assert_eq!(matched.is_none(), is_deletion, "{target}");
+        let path = Path::of(target.as_bytes());
+        let is_known = RULES
+            .iter()
+            .any(|rule| rule.may_delete(Method::Delete, &path));
+        assert_eq!(is_known, is_deletion, "{target}");
     }
     assert!(
         Policy::default()
-            .match_route("DELETE", b"/v3/OS-TRUST/trusts/t")
+            .match_route(Method::parse("DELETE"), b"/v3/OS-TRUST/trusts/t")
             .is_none()
     );
 }
@@ -357,7 +364,9 @@ fn an_ambiguous_target_goes_to_the_strictest_rule_that_it_could_reach() {
         ("/v3/credentials%", "credentials"),
         ("http://v3/users/u/credentials/OS-EC2", "credentials"),
     ] {
-        let matched = policy.match_route("GET", target.as_bytes()).unwrap();
+        let matched = policy
+            .match_route(Method::parse("GET"), target.as_bytes())
+            .unwrap();
         let found = (matched.active_rule.name.into(), matched.resource.is_none());
         assert_eq!(found, (rule, true), "{target}");
     }
@@ -505,7 +514,9 @@ fn takeover_leaves_reads_and_other_writes_alone() {
         ("PUT", "/idv3/domains/d/config", true),
     ] {
         assert_eq!(
-            policy.match_route(method, target.as_bytes()).is_some(),
+            policy
+                .match_route(Method::parse(method), target.as_bytes())
+                .is_some(),
             is_guarded,
             "{target}"
         );
@@ -520,13 +531,13 @@ fn every_route_in_the_table_is_guarded_by_its_rule() {
         .collect();
     let policy: Policy = toml::from_str(&settings.join("\n")).unwrap();
     for rule in RULES {
-        for route in rule.routes {
+        for route in rule.routes.iter().filter(|route| !route.is_deletion()) {
             let target = format!("/v3/{}", route.path.replace('*', "x"));
             for method in route.methods {
-                let matched = policy.match_route(method.as_str(), target.as_bytes());
+                let matched = policy.match_route(*method, target.as_bytes());
                 let resource = matched.and_then(|matched| matched.resource);
                 let is_found = resource.is_some_and(|found| std::ptr::eq(found.route, route));
-                assert!(is_found, "{}: {method} {target}", rule.name);
+                assert!(is_found, "{}: {method:?} {target}", rule.name);
             }
         }
     }

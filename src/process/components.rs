@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::descriptors::DescriptorBudget;
-use crate::authz::{ActivePolicy, Authorizer};
 use crate::config::{Config, ConfigError};
 use crate::connections::{Certificate, Listener, ServerContext, Shutdown};
+use crate::exchange::Services;
 use crate::identity::IdentityResolver;
 use crate::keystone::{Introspector, KeystoneClient, ServiceAccount};
 use crate::limiter::FairLimiter;
-use crate::proxy::Proxy;
+use crate::proxy::{ActivePolicy, Proxy};
 use crate::telemetry::Logger;
 use crate::upstream::Upstream;
 
@@ -47,18 +47,14 @@ impl Components {
         };
         let identities = Arc::new(IdentityResolver::new(config, introspector));
         let active_policy = Arc::new(ActivePolicy::new(config.policy.clone(), logger.clone()));
-        let authorizer = Authorizer::new(
-            config,
-            active_policy.clone(),
-            identities.clone(),
-            upstream.clone(),
-        );
+        let services = Services::new(config, identities.clone(), upstream.clone());
 
         let memory = FairLimiter::new("memory", config.server.memory_bytes());
         let shutdown = Shutdown::default();
         let proxy = Proxy::new(
             config,
-            authorizer,
+            active_policy.clone(),
+            services,
             logger.clone(),
             memory.clone(),
             shutdown.draining.clone(),

@@ -9,9 +9,9 @@ use tokio::time::timeout;
 
 use super::components::Components;
 use super::tls_reload::TlsReloader;
-use crate::authz::ActivePolicy;
 use crate::config::{Config, ConfigError, ConfigSource};
 use crate::keystone::ServiceAccount;
+use crate::proxy::ActivePolicy;
 use crate::telemetry::{Logger, METRICS};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(5);

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::Downstream;
-use crate::authz::{Abort, InboundRequest};
 use crate::config;
+use crate::exchange::{Abort, InboundRequest};
 use crate::limiter::Allocation;
 use crate::request::Rejection;
 use crate::request::head::Framing;

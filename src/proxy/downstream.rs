@@ -1,47 +1,11 @@
 //! The interface between the proxy and a client, which HTTP/1 and HTTP/2 both implement.
 
-use std::net::IpAddr;
 use std::pin::Pin;
 
 use bytes::Bytes;
 use pingora::http::ResponseHeader;
 
-use crate::authz::{Abort, InboundRequest};
-use crate::request::Rejection;
-use crate::request::head::RequestLine;
-
-/// A valid request, or what is known about an invalid one.
-pub type ParsedHead = Result<InboundRequest, RejectedHead>;
-
-/// A head that the protocol layer rejected.
-pub struct RejectedHead {
-    pub rejection: Rejection,
-    pub client: IpAddr,
-    pub method: Bytes,
-    pub target: Bytes,
-}
-
-/// Returns the client's IP address.
-pub fn client_address(parsed: &ParsedHead) -> IpAddr {
-    match parsed {
-        Ok(request) => request.client_info.client,
-        Err(rejected) => rejected.client,
-    }
-}
-
-/// Returns the method and the target, as they were sent.
-pub fn request_line(parsed: &ParsedHead) -> RequestLine<'_> {
-    match parsed {
-        Ok(request) => RequestLine {
-            method: request.head.method.as_str().as_bytes(),
-            target: &request.target,
-        },
-        Err(rejected) => RequestLine {
-            method: &rejected.method,
-            target: &rejected.target,
-        },
-    }
-}
+use crate::exchange::Abort;
 
 /// The error for a client that has disconnected or stopped reading.
 pub struct ClientGone;

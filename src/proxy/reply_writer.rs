@@ -6,15 +6,14 @@ use pingora::http::ResponseHeader;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::downstream::{
-    ClientGone, Downstream, ParsedHead, Part, request_line, until_client_closes,
-};
-use super::log::{Logged, ReplySummary};
-use crate::authz::{Abort, AuthorizedResponse};
+use super::downstream::{ClientGone, Downstream, Part, until_client_closes};
+use crate::audit::{Logged, ReplySummary};
+use crate::authz::AuthorizedResponse;
+use crate::exchange::{Abort, ParsedHead, method_of, request_line};
 use crate::limiter::Allocation;
 use crate::reply;
-use crate::request::Rejection;
 use crate::request::probe;
+use crate::request::{Method, Rejection};
 use crate::upstream::{BodyStream, Reply};
 
 /// The number of parts, of up to 64 KiB each, that are read ahead of a slow client. That frees
@@ -24,7 +23,7 @@ const READ_AHEAD: usize = 16;
 /// Writes at most one reply for a request, and remembers its status.
 pub struct ReplyWriter<'a, D> {
     pub client: &'a mut D,
-    method: &'a [u8],
+    parsed: &'a ParsedHead,
     is_probe: bool,
     draining: &'a CancellationToken,
     sent: Option<ReplySummary>,
@@ -34,7 +33,7 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
     pub fn new(client: &'a mut D, parsed: &'a ParsedHead, draining: &'a CancellationToken) -> Self {
         Self {
             client,
-            method: request_line(parsed).method,
+            parsed,
             is_probe: matches!(parsed, Ok(request) if request.head.headers.contains_key(&probe::REQUEST_HEADER)),
             draining,
             sent: None,
@@ -86,9 +85,10 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
             head.insert_header(&probe::RESPONSE_HEADER, &probe::VALUE)
                 .or(Err(ClientGone))?;
         }
-        let is_head = self.method.eq_ignore_ascii_case(b"HEAD");
+        let is_head = method_of(self.parsed) == Method::Head;
         // The client may not agree that a reply to `head` has no body.
-        if self.draining.is_cancelled() || (is_head && self.method != b"HEAD") {
+        if self.draining.is_cancelled() || (is_head && request_line(self.parsed).method != b"HEAD")
+        {
             self.client.close_after_reply();
         }
         let sent = ReplySummary::of(&head);

@@ -160,12 +160,12 @@ impl Logger {
             host: Some(self.host.clone().into()),
             listen: state.listen.clone().map(Into::into),
             rules: to_raw_value(&policy.in_force()).ok(),
-            temporary_exemptions: to_raw_value(&temporary)
-                .ok()
-                .filter(|_| !temporary.is_empty()),
             since: Some(since),
             ..AuditEvent::default()
         };
+        if !temporary.is_empty() {
+            event.temporary_exemptions = to_raw_value(&temporary).ok();
+        }
         state.policy = Some(event.clone());
         drop(state);
         self.audit(&mut event);

@@ -12,9 +12,7 @@ use prometheus::{
 };
 use strum::VariantArray;
 
-use crate::policy::{
-    AllowReason, Decision, Evaluation, Handling, Mode, Outcome, Policy, Reason, RuleName,
-};
+use crate::policy::{AllowReason, Decision, Handling, Mode, Outcome, Policy, Reason, RuleName};
 use crate::request::Rejection;
 
 /// The process's metrics.
@@ -195,7 +193,7 @@ impl Metrics {
     fn start_decisions_at_zero(&self, rule: RuleName) {
         for reason in rule.possible_reasons() {
             for handling in [Handling::DryRun, Handling::Enforce] {
-                let decision = Evaluation::with_reason(rule, handling, reason).decision();
+                let decision = reason.decision(handling);
                 self.decisions(rule, decision, reason);
             }
             for &outcome in Outcome::VARIANTS {

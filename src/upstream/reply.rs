@@ -11,6 +11,7 @@ use super::backend::{AttemptResult, InFlight};
 use super::pool::Lease;
 use super::{Backend, Initiator, UpstreamError};
 use crate::limiter::Allocation;
+use crate::request;
 use crate::request::hop::{has_connection_close, members};
 
 /// The estimated size of pingora's and rustls's buffers while a reply is streamed.
@@ -70,7 +71,9 @@ impl Reply {
             }),
         };
         // Some servers take `head` for HEAD, and pingora would wait for a body.
-        if method != Method::HEAD && method.as_str().eq_ignore_ascii_case("HEAD") {
+        if method != Method::HEAD
+            && request::Method::parse(method.as_str()) == request::Method::Head
+        {
             reply.remaining = None;
         }
         reply.read_part(initiator.memory()).await?;

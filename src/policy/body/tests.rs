@@ -167,8 +167,8 @@ fn an_access_key_is_taken_only_where_keystone_would_take_it() {
 }
 
 #[test]
-fn only_a_name_and_a_domain_can_be_restated() {
-    for (user, is_restated) in [
+fn only_a_name_and_a_domain_can_be_repeated() {
+    for (user, is_repeated) in [
         (
             json!({"name": "n", "email": "e", "options": {"lock_password": true}}),
             true,
@@ -181,6 +181,6 @@ fn only_a_name_and_a_domain_can_be_restated() {
     ] {
         let body = json!({"user": user}).to_string();
         let write = changed_user(body.as_bytes()).unwrap();
-        assert_eq!(write.restated.is_some(), is_restated, "{body}");
+        assert_eq!(write.repeated.is_some(), is_repeated, "{body}");
     }
 }

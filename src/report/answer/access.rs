@@ -32,7 +32,7 @@ impl AccessSummary {
         for (access, tally) in self.0.drain() {
             for mut row in selection.select(access, users) {
                 let not_named = take(&mut row.not_named);
-                row.is_strangers = false;
+                row.lacks_valid_token = false;
                 let (most_not_named, total) = rows.entry(row).or_default();
                 most_not_named.raise_to(not_named);
                 total.add(tally);

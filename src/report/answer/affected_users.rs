@@ -21,7 +21,7 @@ pub struct Access {
     pub not_named: NotNamed,
     /// Whether the request is known to have had no valid token.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub is_strangers: bool,
+    pub lacks_valid_token: bool,
 }
 
 /// The owner in an [`Access`].
@@ -71,8 +71,10 @@ pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
     }
     let affected = AffectedUsers::of(request, users);
     // A password change names its caller as the path spells the id.
-    let caller = request.caller().filter(|_| !request.has_odd_caller());
-    let caller = caller.map(|id| users.principal(id));
+    let caller = match request.caller() {
+        Some(id) if !request.is_caller_ambiguous() => Some(users.principal(id)),
+        _ => None,
+    };
     let actor = request.actor().map(|id| users.principal(id));
     let access = |owner, outcome| Access {
         caller,
@@ -81,7 +83,7 @@ pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
         rule: request.rule,
         outcome,
         not_named: request.not_named(),
-        is_strangers: request.event.token_status.as_deref() == Some(NO_VALID_TOKEN),
+        lacks_valid_token: request.event.token_status.as_deref() == Some(NO_VALID_TOKEN),
     };
     if request.concerns_nobody() {
         return vec![access(Owner::Nobody, request.outcome)];
@@ -151,7 +153,7 @@ impl AffectedUsers {
     /// Adds the user who has logged in, or has written to their own items.
     fn add_principal(&mut self, request: &Request, users: &mut Users) {
         match request.caller() {
-            Some(id) if !request.has_odd_caller() => self.add(id, request.outcome, users),
+            Some(id) if !request.is_caller_ambiguous() => self.add(id, request.outcome, users),
             _ => {
                 self.unnamed = Some(request.outcome);
                 self.may_include_anyone = true;

@@ -82,7 +82,7 @@ impl EventSpool {
         };
         let methods = event.methods.as_ref();
         let details = RequestColumns {
-            method: request.method(),
+            method: request.method_as_sent(),
             path: request.path(),
             item_id: event.item_id.as_deref(),
             item_type: event.item_type.as_deref(),

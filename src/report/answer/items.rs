@@ -5,6 +5,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use super::users::{key, may_be_anyone};
 use crate::policy::{EC2, Outcome};
 use crate::report::input::request::Request;
+use crate::request::Method;
 use crate::request::path::Path;
 use crate::util::hex;
 
@@ -94,7 +95,7 @@ fn has_unnamed_items(request: &Request) -> bool {
         event.item_count.is_none() || request.not_named().items > 0 || has_odd_id
     } else {
         let is_described = event.item_type.is_some() || event.change.is_some();
-        request.method().eq_ignore_ascii_case("POST") || !is_described
+        request.method == Method::Post || !is_described
     }
 }
 

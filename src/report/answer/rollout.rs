@@ -233,8 +233,9 @@ fn yields_to_exemption(reason: Reason) -> bool {
 /// Returns the advice for one row. `list` is the exemption that is proposed for its caller, if any.
 fn remedy(key: &Key, list: Option<List>) -> String {
     let reason = key.reason.parse();
-    let Some(list) = list.filter(|_| reason.is_ok_and(yields_to_exemption)) else {
-        return remedy_without_exemption(reason.ok()).into();
+    let list = match list {
+        Some(list) if reason.is_ok_and(yields_to_exemption) => list,
+        _ => return remedy_without_exemption(reason.ok()).into(),
     };
     match reason {
         Ok(Reason::Denied(Rejection::Unfiltered)) if key.decision == Decision::WouldDeny => {

@@ -86,7 +86,7 @@ impl<'a> Selection<'a> {
     fn accepts(&mut self, row: &Access, users: &Users) -> bool {
         let by_caller = if row.caller.is_some() || self.callers.is_empty() {
             test(&self.callers, &[row.caller, row.actor], users)
-        } else if row.is_strangers {
+        } else if row.lacks_valid_token {
             // Anyone can make Keystone fail. Without a token, a user can only change their password.
             test(&self.callers, &[row.owner.user()], users).max(Match::CallerUnknown)
         } else {

@@ -3,6 +3,7 @@
 use super::notes::Note;
 use crate::policy::Outcome;
 use crate::report::input::request::Request;
+use crate::request::Method;
 use crate::request::path::Path;
 
 /// The route of each such deletion, and what it deletes.
@@ -22,7 +23,7 @@ impl Cascades {
     pub fn add(&mut self, request: &Request) {
         let is_own_success = request.outcome == Outcome::Own && request.succeeded();
         let may_have_succeeded = request.outcome.took_effect() || is_own_success;
-        if !may_have_succeeded || !request.method().eq_ignore_ascii_case("DELETE") {
+        if !may_have_succeeded || request.method != Method::Delete {
             return;
         }
         let path = Path::of(request.path().as_bytes());

@@ -3,7 +3,7 @@
 
 use super::request::Request;
 use crate::policy::{AllowReason, Decision, Outcome, Reason, RuleName};
-use crate::request::Rejection;
+use crate::request::{Method, Rejection};
 use crate::telemetry::Count;
 
 /// The first release had only this rule, and no field for it.
@@ -67,7 +67,7 @@ fn outcome_by_status(request: &Request) -> Outcome {
     let may_have_been_sent = error != Some(Rejection::NoBackend.reason());
     let status = event.status.and_then(|status| status.0.try_into().ok());
     match status.unwrap_or(u16::MAX) {
-        200..300 if request.is_head() => Outcome::Nothing,
+        200..300 if request.method == Method::Head => Outcome::Nothing,
         200..300 if request.is_read() => Outcome::Unknown,
         200..300 => Outcome::Changed,
         499.. if !request.is_read() && may_have_been_sent => Outcome::Unknown,

@@ -17,6 +17,7 @@ use crate::report::answer::users::Users;
 use crate::report::coverage::history::History;
 use crate::report::coverage::suppressed::SuppressedAttempts;
 use crate::report::time::Period;
+use crate::request::Method;
 use crate::telemetry::{AuditEvent, EventKind};
 
 /// What the files say about the log itself.
@@ -198,6 +199,7 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
             return;
         }
         let mut request = Request {
+            method: Method::parse(event.method.as_deref().unwrap_or_default()),
             rule: event.rule.unwrap_or(legacy::ONLY_RULE),
             outcome: event.outcome.unwrap_or(Outcome::Unknown),
             event,

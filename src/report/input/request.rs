@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::policy::{Outcome, Reason, RuleName};
 use crate::report::answer::users::may_be_anyone;
-use crate::request::{Rejection, is_write};
+use crate::request::{Method, Rejection};
 use crate::telemetry::{AuditEvent, Count, Text, redact};
 
 /// The event of a guarded request, with the fields that older releases did not log filled in.
 pub struct Request<'a> {
     pub event: AuditEvent<'a>,
+    pub method: Method,
     pub rule: RuleName,
     pub outcome: Outcome,
 }
@@ -42,7 +43,8 @@ impl Request<'_> {
         self.event.time.0
     }
 
-    pub fn method(&self) -> &str {
+    /// Returns the method as the client spelled it.
+    pub fn method_as_sent(&self) -> &str {
         self.event.method.as_deref().unwrap_or_default()
     }
 
@@ -76,11 +78,11 @@ impl Request<'_> {
     }
 
     pub fn is_read(&self) -> bool {
-        self.method().eq_ignore_ascii_case("GET") || self.is_head()
+        self.method.is_read()
     }
 
     /// Returns whether the caller comes from a path, in a spelling that could be any user's.
-    pub fn has_odd_caller(&self) -> bool {
+    pub fn is_caller_ambiguous(&self) -> bool {
         self.event.caller_name.is_none()
             && self.event.caller.as_deref() == self.event.owner.as_deref()
             && self.rule == RuleName::Changes
@@ -96,7 +98,7 @@ impl Request<'_> {
         let event = &self.event;
         let is_own_event = self.outcome == Outcome::Own && event.seq.is_some();
         let has_started = event.started_seq.is_some();
-        is_write(self.method()) && (self.rule == RuleName::Changes || is_own_event || has_started)
+        self.method.is_write() && (self.rule == RuleName::Changes || is_own_event || has_started)
     }
 
     /// Returns whether this is a write that has no owner to find, such as a new project. An
@@ -123,10 +125,6 @@ impl Request<'_> {
     /// Returns the ids that the event lists as `items`.
     pub fn items(&self) -> &[Text<'_>] {
         self.event.items.as_deref().unwrap_or_default()
-    }
-
-    pub fn is_head(&self) -> bool {
-        self.method().eq_ignore_ascii_case("HEAD")
     }
 
     /// Returns whether the rule's items have a second owner, as a trust has.
@@ -174,14 +172,14 @@ impl Request<'_> {
         } else if self.is_login() {
             rule == RuleName::Logins
         } else if rule == RuleName::Changes {
-            is_write(self.method())
+            self.method.is_write()
         } else if path.contains(redact::HIDDEN) || path.ends_with(redact::CUT) {
             // The route is not known, so any rule for this method may guard it.
-            rule.guards_method(self.method())
+            rule.guards_method(self.method)
         } else if self.reason() == Some(Reason::Denied(Rejection::AmbiguousTarget)) {
-            rule.may_guard(self.method(), path)
+            rule.may_guard(self.method, path)
         } else {
-            rule.guards(self.method(), path)
+            rule.guards(self.method, path)
         }
     }
 }

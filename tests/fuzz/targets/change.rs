@@ -4,7 +4,7 @@
 
 use std::sync::LazyLock;
 
-use trustgate::harness::{Policy, WriteTarget, policy};
+use trustgate::harness::{Method, ObservedWrite, Policy, WriteTarget, policy};
 
 static CHANGES: LazyLock<Policy> = LazyLock::new(|| policy("changes.mode = 'audit'"));
 /// The first segments of the token routes, written down apart from the gateway's own list.
@@ -19,7 +19,7 @@ const TOKEN_ROUTES: [&str; 6] = [
 
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
     let prefixes = [String::new()];
-    assert!(CHANGES.match_change("DELETE", sent, &prefixes).is_some());
+    assert!(ObservedWrite::find(&CHANGES, Method::Delete, sent, &prefixes).is_some());
 
     let path = sent.split(|&byte| byte == b'?').next().unwrap();
     let path = percent_encoding::percent_decode(path).decode_utf8_lossy();
@@ -28,11 +28,11 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
         // The scheme and the host of the absolute form.
         segments.drain(..segments.len().min(2));
     }
-    if CHANGES.match_change("POST", sent, &prefixes).is_none() {
+    if ObservedWrite::find(&CHANGES, Method::Post, sent, &prefixes).is_none() {
         assert!(segments[0] == "v3" && TOKEN_ROUTES.contains(&segments[1]));
         assert!(!segments.contains(&"..") && !sent.contains(&b'#'));
     }
-    if let Some(user_id) = WriteTarget::of("DELETE", sent).and_then(|write| write.user_id) {
+    if let Some(user_id) = WriteTarget::of(Method::Delete, sent).and_then(|write| write.user_id) {
         assert!(segments.windows(2).any(|pair| pair == ["users", &user_id]));
     }
 });

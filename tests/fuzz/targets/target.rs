@@ -5,7 +5,7 @@
 use std::sync::LazyLock;
 
 use trustgate::harness::target::{TRUSTEE, TRUSTOR, USER_ID};
-use trustgate::harness::{Policy, RuleName, policy};
+use trustgate::harness::{Method, Policy, RuleName, policy};
 
 /// Each rule's paths and filters, written down apart from the gateway's own table.
 const GUARDED: [(&str, &[&str], &[&str]); 3] = [
@@ -75,12 +75,12 @@ fn filters(target: &[u8], names: &[&str]) -> Vec<(String, String)> {
 }
 
 libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
-    assert!(TAKEOVER.match_route("PATCH", sent).is_some() || !may_reach(sent, &WRITTEN));
-    match DEFAULT.match_route("GET", sent) {
+    assert!(TAKEOVER.match_route(Method::Patch, sent).is_some() || !may_reach(sent, &WRITTEN));
+    match DEFAULT.match_route(Method::Get, sent) {
         Some(matched) => assert_eq!(matched.active_rule.name, RuleName::TrustList),
         None => assert!(!may_reach(sent, GUARDED[0].1)),
     }
-    let Some(matched) = ALL_ON.match_route("GET", sent) else {
+    let Some(matched) = ALL_ON.match_route(Method::Get, sent) else {
         return assert!(!GUARDED.iter().any(|(_, paths, _)| may_reach(sent, paths)));
     };
     let Some(resource) = matched.resource else {
@@ -98,7 +98,7 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
     );
     assert!(may_reach(canonical, paths));
     let again = ALL_ON
-        .match_route("GET", canonical)
+        .match_route(Method::Get, canonical)
         .unwrap()
         .resource
         .unwrap();

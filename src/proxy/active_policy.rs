@@ -41,6 +41,7 @@ impl ActivePolicy {
         }
     }
 
+    /// Returns the policy for a new request.
     pub(super) fn policy(&self) -> Arc<Policy> {
         self.current.load().policy.clone()
     }

@@ -1,9 +1,8 @@
 //! The ways in which a request ends without a reply from Keystone.
 
-use pingora::http::ResponseHeader;
-
+use super::{ErrorReply, Findings};
 use crate::limiter::Shed;
-use crate::request::Rejection;
+use crate::request::{Method, Rejection};
 use crate::telemetry::CLIENT_GONE;
 use crate::upstream::UpstreamError;
 
@@ -22,10 +21,7 @@ pub enum Abort {
         rejection: Rejection,
     },
     /// Keystone refused the lookup with this reply, which is returned to the client.
-    LookupRefused {
-        head: Box<ResponseHeader>,
-        body: Vec<u8>,
-    },
+    LookupRefused(ErrorReply),
     ClientGone,
 }
 
@@ -54,25 +50,16 @@ impl From<UpstreamError> for Abort {
 }
 
 impl Abort {
-    pub(super) fn denied(rejection: Rejection) -> Self {
-        Self::Denied {
-            rejection,
-            prefix: String::new(),
-        }
-    }
-
-    pub(super) fn with_prefix(mut self, path: &str) -> Self {
-        if let Self::Denied { prefix, .. } = &mut self {
-            path.clone_into(prefix);
-        }
-        self
-    }
-
-    /// Replaces the usual 502 or 504 for an upstream failure with a rule's own error response.
-    pub fn with_upstream_rejection(mut self, rule_rejection: Rejection) -> Self {
+    /// Replaces the usual 502 or 504 with the rule's own 503, if the request is a guarded read. A
+    /// write keeps its status, because a 503 invites a retry and the write may have been carried out.
+    pub fn for_guarded_read(mut self, method: Method, findings: &Findings) -> Self {
         if let Self::Failed { error, rejection } = &mut self
             && !error.is_unreachable()
+            && method.is_read()
+            && let Some(guard) = &findings.guard
+            && let Some(rule) = guard.rule.name.rule()
         {
+            let rule_rejection = rule.upstream_failure;
             *rejection = match (error, rule_rejection) {
                 (UpstreamError::TooLarge, Rejection::ListFailed) => Rejection::ListTooLarge,
                 _ => rule_rejection,
@@ -84,7 +71,7 @@ impl Abort {
     /// Returns the name of the limit or failure for the log and the metrics. A denial is neither.
     pub fn error(&self) -> Option<&'static str> {
         match self {
-            Self::Denied { .. } | Self::LookupRefused { .. } => None,
+            Self::Denied { .. } | Self::LookupRefused(_) => None,
             Self::Rejected(rejection) | Self::Failed { rejection, .. } => Some(rejection.reason()),
             Self::ClientGone => Some(CLIENT_GONE),
         }

@@ -1,5 +1,5 @@
-use Operation::{Get, Head, Write};
-use Progress::{LookupRefused, NotSent, Replied, RepliedWithoutEffect, Sent};
+use Operation::{Get, HeadOrOptions as Head, Write};
+use Progress::{LookupRefused, NotSent, Replied, RepliedOutsideApi, Sent};
 
 use super::*;
 
@@ -24,8 +24,8 @@ const TABLE: &[Row] = &[
     (Head,  "?",     Replied(200),       "own",   "nothing refused"),
     (Get,   "own",   Replied(200),       "?",     "unknown refused"),
     (Get,   "own",   Replied(403),       "-",     "own refused"),
-    (Get,   "?",     RepliedWithoutEffect,  "?",     "nothing refused"),
-    (Write, "other", RepliedWithoutEffect,  "-",     "nothing nothing"),
+    (Get,   "?",     RepliedOutsideApi,  "?",     "nothing refused"),
+    (Write, "other", RepliedOutsideApi,  "-",     "nothing nothing"),
     (Write, "other", NotSent,            "-",     "nothing refused"),
     (Write, "?",     LookupRefused(500), "-",     "nothing nothing"),
     (Write, "own",   Sent,               "-",     "unknown unknown"),

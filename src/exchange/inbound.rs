@@ -1,6 +1,6 @@
 //! A client's request, in the form that HTTP/1 and HTTP/2 share.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
 use http::header::{EXPECT, HOST};
@@ -9,15 +9,17 @@ use pingora::http::RequestHeader;
 use pingora::http::authority::raw_target_authority;
 
 use crate::limiter::Allocation;
-use crate::policy::WriteTarget;
 use crate::request::forwarding::ClientInfo;
-use crate::request::head::Framing;
-use crate::request::is_write;
+use crate::request::head::{Framing, RequestLine};
+use crate::request::token::Token;
+use crate::request::{Method, Rejection};
 use crate::upstream::Initiator;
 
 /// A valid request head, with the details of its connection.
 pub struct InboundRequest {
     pub head: RequestHeader,
+    /// The method in `head`, parsed.
+    pub method: Method,
     /// The target as it was sent. The one in `head` has lost its fragment.
     pub target: Bytes,
     pub framing: Framing,
@@ -39,29 +41,14 @@ impl InboundRequest {
         }
     }
 
-    /// Returns whether the method is GET or HEAD. Some servers accept a method in any letter case.
-    pub fn is_read(&self) -> bool {
-        self.head.method.as_str().eq_ignore_ascii_case("GET") || self.is_head()
+    /// Returns the one token with which a request is forwarded if a rule applies to it.
+    pub fn first_token(&self) -> Option<Token> {
+        Token::first_in(&self.head.headers)
     }
 
-    /// Returns whether the method is HEAD, in any letter case.
-    pub fn is_head(&self) -> bool {
-        self.head.method.as_str().eq_ignore_ascii_case("HEAD")
-    }
-
-    /// Returns whether the method can change something.
-    pub fn is_write(&self) -> bool {
-        is_write(self.head.method.as_str())
-    }
-
-    /// Returns whether the method is POST, in any letter case.
-    pub fn is_post(&self) -> bool {
-        self.head.method.as_str().eq_ignore_ascii_case("POST")
-    }
-
-    /// Returns what the path says about the item, if this is a write and its target is plain.
-    pub fn write_target(&self) -> Option<WriteTarget> {
-        WriteTarget::of(self.head.method.as_str(), &self.target)
+    /// Returns whether the head announces a body.
+    pub fn has_body(&self) -> bool {
+        self.framing != Framing::Length(0)
     }
 
     /// Returns this client as the initiator of an upstream request.
@@ -76,5 +63,46 @@ impl InboundRequest {
     pub fn expects_continue(&self) -> bool {
         let mut expectations = self.head.headers.get_all(EXPECT).iter();
         expectations.any(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"))
+    }
+}
+
+/// A valid request, or what is known about an invalid one.
+pub type ParsedHead = Result<InboundRequest, RejectedHead>;
+
+/// A head that the protocol layer rejected.
+pub struct RejectedHead {
+    pub rejection: Rejection,
+    pub client: IpAddr,
+    pub method: Bytes,
+    pub target: Bytes,
+}
+
+/// Returns the client's IP address.
+pub fn client_address(parsed: &ParsedHead) -> IpAddr {
+    match parsed {
+        Ok(request) => request.client_info.client,
+        Err(rejected) => rejected.client,
+    }
+}
+
+/// Returns the method and the target, as they were sent.
+pub fn request_line(parsed: &ParsedHead) -> RequestLine<'_> {
+    match parsed {
+        Ok(request) => RequestLine {
+            method: request.head.method.as_str().as_bytes(),
+            target: &request.target,
+        },
+        Err(rejected) => RequestLine {
+            method: &rejected.method,
+            target: &rejected.target,
+        },
+    }
+}
+
+/// Returns the method, parsed.
+pub fn method_of(parsed: &ParsedHead) -> Method {
+    match parsed {
+        Ok(request) => request.method,
+        Err(rejected) => Method::parse(&rejected.method),
     }
 }

@@ -3,31 +3,6 @@ use WriteKind::{Creation, Other, PasswordChange, UserDeletion};
 use super::*;
 
 #[test]
-fn only_a_plain_post_to_a_token_route_is_left_out() {
-    let policy: Policy = toml::from_str("changes.mode = 'audit'").unwrap();
-    let prefixes = ["/identity".to_owned()];
-    for (request, is_recorded) in [
-        ("GET /identity/v3/users", false),
-        ("options /identity/v3/users", false),
-        ("POST /identity/v3/auth/tokens?nocatalog", false),
-        ("post /identity/v3/auth/%74okens/", false),
-        ("POST /identity/v3/auth/OS-FEDERATION/websso/p", false),
-        ("DELETE /identity/v3/auth/tokens", true),
-        ("POST /v3/auth/tokens", true),
-        ("POST /identity/v3/users/v3/auth/tokens", true),
-        ("POST /identity/v3/auth/tokens/../../users", true),
-        ("POST /identity/v3/auth/OS-FEDERATION/websso/..", true),
-        ("POST /identity/v3/auth/OS-FEDERATION/v3/users", true),
-        ("PURGE /", true),
-    ] {
-        let (method, target) = request.split_once(' ').unwrap();
-        let matched = |policy: &Policy| policy.match_change(method, target.as_bytes(), &prefixes);
-        assert_eq!(matched(&policy).is_some(), is_recorded, "{request}");
-        assert!(matched(&Policy::default()).is_none());
-    }
-}
-
-#[test]
 fn a_path_names_its_item_and_its_user() {
     #[rustfmt::skip]
     let table = [
@@ -46,7 +21,7 @@ fn a_path_names_its_item_and_its_user() {
     ];
     for (request, kind, expected) in table {
         let (method, target) = request.split_once(' ').unwrap();
-        let found = WriteTarget::of(method, target.as_bytes()).unwrap();
+        let found = WriteTarget::of(Method::parse(method), target.as_bytes()).unwrap();
         let words = [
             found.item_type.as_str(),
             found.item_id.as_deref().unwrap_or("-"),
@@ -68,7 +43,7 @@ fn a_path_that_could_mean_anything_names_nothing() {
         "/idv3/users/u/groups/v3/regions/r",
     ] {
         assert_eq!(
-            WriteTarget::of("DELETE", target.as_bytes()),
+            WriteTarget::of(Method::Delete, target.as_bytes()),
             None,
             "{target}"
         );

@@ -1,23 +1,8 @@
-//! The `changes` rule. It matches by method, so that it cannot miss a route or a spelling.
+//! What the path of a write says about its item.
 
-use super::{ActiveRule, Policy, RULES, RouteMatch, RuleName};
-use crate::request::is_write;
+use crate::request::Method;
 use crate::request::path::Path;
 
-/// The routes on which a POST only issues or checks a token.
-const TOKEN_ROUTES: [&str; 11] = [
-    "auth/tokens",
-    "auth/OS-FEDERATION/saml2",
-    "auth/OS-FEDERATION/saml2/ecp",
-    "auth/OS-FEDERATION/websso/*",
-    "auth/OS-FEDERATION/identity_providers/*/protocols/*/websso",
-    "OS-FEDERATION/identity_providers/*/protocols/*/auth",
-    "OS-OAUTH1/request_token",
-    "OS-OAUTH1/access_token",
-    "OS-OAUTH2/token",
-    "ec2tokens",
-    "s3tokens",
-];
 /// The segments that group collections, and are not followed by an id.
 const NAMESPACES: [&str; 2] = ["auth", "system"];
 const EXTENSION_PREFIX: &str = "OS-";
@@ -47,38 +32,10 @@ pub enum WriteKind {
     Other,
 }
 
-impl Policy {
-    /// Matches a request that no other rule guards. `prefixes` are those of the backends' URLs.
-    pub fn match_change(
-        &self,
-        method: &str,
-        target: &[u8],
-        prefixes: &[String],
-    ) -> Option<RouteMatch> {
-        if !self.is_on(RuleName::Changes) || !is_write(method) {
-            return None;
-        }
-        let path = Path::of(target);
-        let is_token_route = |prefix: &String| path.is_any_of(prefix, &TOKEN_ROUTES);
-        if method.eq_ignore_ascii_case("POST") && prefixes.iter().any(is_token_route) {
-            return None;
-        }
-        let resource = if path.is_ambiguous() {
-            None
-        } else {
-            RULES.iter().find_map(|rule| rule.resource(method, &path))
-        };
-        Some(RouteMatch {
-            active_rule: ActiveRule::recording(RuleName::Changes),
-            resource,
-        })
-    }
-}
-
 impl WriteTarget {
     /// Reads the path of a write. Returns `None` if servers could read it in different ways.
-    pub fn of(method: &str, target: &[u8]) -> Option<Self> {
-        if !is_write(method) {
+    pub fn of(method: Method, target: &[u8]) -> Option<Self> {
+        if !method.is_write() {
             return None;
         }
         let path = Path::of(target);
@@ -101,10 +58,10 @@ impl WriteTarget {
             .map(|(of, id)| (&**of, id.as_deref()))
             .collect();
 
-        let kind = match (method.to_ascii_uppercase().as_str(), &steps[..]) {
-            ("POST", [("users", _), ("password", None)]) => WriteKind::PasswordChange,
-            ("POST", _) => WriteKind::Creation,
-            ("DELETE", [("users", Some(_))]) => WriteKind::UserDeletion,
+        let kind = match (method, &steps[..]) {
+            (Method::Post, [("users", _), ("password", None)]) => WriteKind::PasswordChange,
+            (Method::Post, _) => WriteKind::Creation,
+            (Method::Delete, [("users", Some(_))]) => WriteKind::UserDeletion,
             _ => WriteKind::Other,
         };
         let &(last_collection, _) = steps.last()?;

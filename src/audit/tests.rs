@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use super::authz_request::AuthzRequest;
-use super::enforcement::Allowed;
-use super::evaluation::Evaluated;
+use super::facts::Facts;
+use super::inspection::Inspection;
 use super::ownership::{Ownership, ownership};
-use super::upstream_request::{ReplyUse, UpstreamRequest};
-use crate::policy::{Identity, OwnerSource, Owners, Policy, RuleName, ServiceUser, TrustScope};
-use crate::request::token::Token;
+use crate::exchange::{Caller, Guard, Subject};
+use crate::policy::{
+    Decision, Identity, OwnerSource, Owners, Policy, PolicyInput, RuleName, ServiceUser, TrustScope,
+};
+use crate::request::{Method, Rejection};
 
 /// The item's owner is alice, and the exempt user is audrey.
 fn caller(name: &str) -> Identity {
@@ -48,56 +49,65 @@ fn every_rule_in(mode: &str) -> String {
 }
 
 /// `request` is a method, a target and perhaps a body.
-fn evaluate(policy: &str, caller_name: &str, request: &str) -> Evaluated {
-    let policy: Arc<Policy> = Arc::new(toml::from_str(policy).unwrap());
+fn decided(policy: &str, caller_name: &str, request: &str) -> Facts {
+    let policy: Policy = toml::from_str(policy).unwrap();
     let mut words = request.splitn(3, ' ');
-    let method = words.next().unwrap();
+    let method = Method::parse(words.next().unwrap());
     let matched = policy
         .match_route(method, words.next().unwrap().as_bytes())
         .unwrap();
-    let authz = AuthzRequest {
-        policy,
-        active_rule: matched.active_rule,
-        resource: matched.resource.unwrap(),
-        token: Token::from_static("token"),
-        caller: caller(caller_name),
+    let (rule, resource) = (matched.active_rule, matched.resource.unwrap());
+    let subject = Subject {
+        owners: match (resource.route.owners, rule.name) {
+            (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {
+                vec!["alice".into(), "carol".into()]
+            }
+            (OwnerSource::InLookup(_) | OwnerSource::InReply, _) => vec!["alice".into()],
+            _ => resource.owners_in_path(),
+        },
+        write: resource
+            .parse_write(words.next().unwrap_or_default().as_bytes())
+            .map(Box::new),
+        ..Subject::default()
+    };
+    let caller = caller(caller_name);
+    let input = PolicyInput {
+        policy: &policy,
+        active_rule: rule,
+        resource: &resource,
+        caller: &caller,
+        owners: &subject.owners,
+        write: subject.write.as_deref(),
         shared_domain: None,
-        service_user: ServiceUser::None,
+        service_user: &ServiceUser::None,
+        now: jiff::Timestamp::UNIX_EPOCH,
     };
-    let owners = match (authz.resource.route.owners, authz.active_rule.name) {
-        (OwnerSource::InLookup(_) | OwnerSource::InReply, RuleName::SingleTrust) => {
-            vec!["alice".into(), "carol".into()]
-        }
-        (OwnerSource::InLookup(_) | OwnerSource::InReply, _) => vec!["alice".into()],
-        _ => authz.owners_in_path(),
+    let evaluations = if resource.needs_body() && subject.write.is_none() {
+        rule.evaluation(Err(Rejection::AmbiguousBody)).into()
+    } else {
+        input.evaluate()
     };
-    let write = authz.parse_write(words.next().unwrap_or_default().as_bytes());
-    authz.evaluate(owners, write)
+
+    let mut facts = Facts::new(method);
+    facts.findings.guard = Some(Guard {
+        evaluations: Some(evaluations),
+        ..Guard::new(rule)
+    });
+    facts.findings.resource = Some(resource);
+    facts.findings.caller = Caller::Identified(Arc::new(caller));
+    facts.findings.subject = Some(Arc::new(subject));
+    facts
 }
 
 /// The decision, whom the request aims at, and a `!` if the gateway reads the reply.
 fn summary(mode: &str, caller_name: &str, request: &str) -> String {
-    let evaluated = Allowed::unchecked(evaluate(&every_rule_in(mode), caller_name, request));
+    let facts = decided(&every_rule_in(mode), caller_name, request);
     let sent_target = request.split(' ').nth(1).unwrap();
-    let reply_use = match evaluated.upstream_request(sent_target.as_bytes()) {
-        UpstreamRequest::WithOneToken { reply_use, .. } if mode == "audit" => reply_use,
-        UpstreamRequest::Canonical(sent) | UpstreamRequest::MergedList { list: sent, .. }
-            if mode == "enforce" =>
-        {
-            sent.reply_use
-        }
-        _ => panic!("{mode} mode sends {request} in the other mode's form"),
-    };
-    let mark = if reply_use == ReplyUse::Inspected {
-        "!"
-    } else {
-        ""
-    };
-    format!(
-        "{} {}{mark}",
-        evaluated.decisive.decision(),
-        describe(&evaluated.target_ownership)
-    )
+    let decision = facts.decision().unwrap().decision;
+    let is_read =
+        Inspection::of(&facts, sent_target.as_bytes()).needs_body() || decision == Decision::Merge;
+    let mark = if is_read { "!" } else { "" };
+    format!("{decision} {}{mark}", describe(&facts.target_ownership()))
 }
 
 const HER_LIST: &str = "GET /v3/OS-TRUST/trusts?trustor_user_id=alice";
@@ -196,9 +206,9 @@ fn a_trust_in_a_changed_blob_is_for_takeover_to_judge() {
         ("enforce", "off", "credentials allow"),
     ] {
         let policy = format!("credentials.mode = '{credentials}'\ntakeover.mode = '{takeover}'");
-        let evaluation = evaluate(&policy, "alice", ADD_TRUST).decisive;
+        let evaluation = decided(&policy, "alice", ADD_TRUST).decision().unwrap();
         assert_eq!(
-            format!("{} {}", evaluation.rule, evaluation.decision()),
+            format!("{} {}", evaluation.rule, evaluation.decision),
             expected,
             "{policy}"
         );
@@ -216,7 +226,7 @@ fn the_logged_owner_is_the_caller_only_if_nobody_else_can_be_meant() {
         (HER_LIST, None),
     ] {
         assert_eq!(
-            evaluate(&policy, "alice", request).owner(),
+            decided(&policy, "alice", request).owner(),
             expected,
             "{request}"
         );
@@ -238,8 +248,10 @@ fn an_item_is_anothers_unless_the_person_who_asked_has_a_part_in_it() {
     ] {
         let owners = |item: &str| item.split('+').map(String::from).collect();
         let items: Vec<Owners> = items.split_whitespace().map(owners).collect();
-        let found = ownership(principal.map(caller).as_ref(), Some(&items));
+        let found = ownership(
+            principal.map(caller).as_ref(),
+            items.iter().map(Vec::as_slice),
+        );
         assert_eq!(describe(&found), expected, "{principal:?} {items:?}");
     }
-    assert_eq!(ownership(Some(&caller("alice")), None), Ownership::Unknown);
 }

@@ -1,7 +1,9 @@
-//! The computation of a request's `outcome` from the facts that authorization has gathered.
+//! Derivation of a request's `outcome`.
 
+use super::facts::Facts;
 use super::ownership::Ownership;
 use crate::policy::Outcome;
+use crate::request::Method;
 
 /// What is known so far about the effect of a guarded request.
 ///
@@ -9,7 +11,7 @@ use crate::policy::Outcome;
 pub struct Effect {
     pub operation: Operation,
     pub has_caller: bool,
-    /// Whose items the request targets. It is `Unknown` until the request is allowed.
+    /// Whose items the request targets.
     pub target: Ownership,
     pub progress: Progress,
     /// Whose items the reply holds, if it is a success and has been inspected.
@@ -22,8 +24,7 @@ pub struct Effect {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Operation {
     Get,
-    /// HEAD or OPTIONS, whose reply holds no item.
-    Head,
+    HeadOrOptions,
     Write,
     /// Any request whose reply issues a token, while `logins` is on.
     Login,
@@ -38,27 +39,54 @@ pub enum Progress {
     /// Keystone may have received the request, and has not replied.
     Sent,
     Replied(u16),
-    /// A success that shows and changes no item: a login, or a reply from outside the API.
-    RepliedWithoutEffect,
+    /// A success that has no sign of coming from Keystone's API.
+    RepliedOutsideApi,
+    /// An odd spelling can bring a login under a rule for writes, but it changes nothing.
+    IssuedToken,
+}
+
+impl Progress {
+    /// Returns whether there is a reply, and it is not an error.
+    pub fn has_passed(self) -> bool {
+        matches!(
+            self,
+            Self::Replied(..400) | Self::RepliedOutsideApi | Self::IssuedToken
+        )
+    }
+}
+
+impl Facts {
+    /// Returns the effect so far, or `None` if no rule guards or records the request.
+    pub fn effect(&self) -> Option<Effect> {
+        if !self.is_recorded() {
+            return None;
+        }
+        Some(Effect {
+            operation: match self.method {
+                _ if self.is_login => Operation::Login,
+                Method::Get => Operation::Get,
+                Method::Head | Method::Options => Operation::HeadOrOptions,
+                _ => Operation::Write,
+            },
+            has_caller: self.caller().is_some(),
+            target: self.target_ownership(),
+            progress: self.progress,
+            reply_items: self.reply_ownership(),
+            is_rejected: self.is_rejected,
+        })
+    }
+
+    /// Returns the log's `outcome`.
+    pub fn outcome(&self) -> Option<Outcome> {
+        Some(self.effect()?.outcome())
+    }
 }
 
 impl Effect {
-    /// Returns the effect of a request about which nothing is known yet.
-    pub fn new(operation: Operation) -> Self {
-        Self {
-            operation,
-            has_caller: false,
-            target: Ownership::Unknown,
-            progress: Progress::NotSent,
-            reply_items: None,
-            is_rejected: false,
-        }
-    }
-
     /// Returns the outcome that holds if the request ends now.
     pub fn outcome(&self) -> Outcome {
         match self.operation {
-            Operation::Get | Operation::Head => self.outcome_of_read(),
+            Operation::Get | Operation::HeadOrOptions => self.outcome_of_read(),
             Operation::Write => self.outcome_of_write(),
             Operation::Login => Outcome::Login,
         }
@@ -73,7 +101,7 @@ impl Effect {
             && self.has_caller
             && self.operation == Operation::Get;
         match (&self.reply_items, self.progress) {
-            (_, Progress::RepliedWithoutEffect) => Outcome::Nothing,
+            (_, Progress::RepliedOutsideApi | Progress::IssuedToken) => Outcome::Nothing,
             (Some(Ownership::Others(_)), _) => Outcome::Shown,
             (Some(Ownership::Unknown), _) => Outcome::Unknown,
             (Some(Ownership::Own), _) if was_own_list => Outcome::Own,
@@ -89,7 +117,9 @@ impl Effect {
         let targets_own = self.target == Ownership::Own;
         match self.progress {
             Progress::NotSent if self.is_rejected => Outcome::Refused,
-            Progress::NotSent | Progress::RepliedWithoutEffect => Outcome::Nothing,
+            Progress::NotSent | Progress::RepliedOutsideApi | Progress::IssuedToken => {
+                Outcome::Nothing
+            }
             Progress::LookupRefused(status) => Outcome::of_failure(status),
             Progress::Sent => Outcome::Unknown,
             // The write is done, even if its reply is withheld from the client.

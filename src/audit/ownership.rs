@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::policy::{Identity, Owners};
+use crate::policy::Identity;
 
 /// Whose items a request touches.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,22 +16,24 @@ pub enum Ownership {
     Unknown,
 }
 
-/// Classifies `items`, which lists the owners of each item, or is `None` if they are not known.
-/// Without a `caller`, every owner counts as another user.
-pub fn ownership(caller: Option<&Identity>, items: Option<&[Owners]>) -> Ownership {
-    let Some(items) = items else {
-        return Ownership::Unknown;
-    };
-    let user = caller.map(|caller| caller.user_id.as_str());
+/// Classifies `items`, each of which is the list of one item's owners. Without a `caller`, every
+/// owner counts as another user.
+pub fn ownership<'a>(
+    caller: Option<&Identity>,
+    items: impl IntoIterator<Item = &'a [String]>,
+) -> Ownership {
+    let token_user = caller.map(|caller| caller.user_id.as_str());
     // With impersonation the principal is the trustee, and the trustor's items are another user's.
-    let principal = caller.and_then(Identity::actor).or(user);
+    let principal = caller.and_then(Identity::actor).or(token_user);
 
     let mut others = BTreeSet::new();
     for owners in items {
-        let is_the_users = owners.iter().any(|owner| Some(owner.as_str()) == user);
-        if !is_the_users {
+        let belongs_to_token_user = owners
+            .iter()
+            .any(|owner| Some(owner.as_str()) == token_user);
+        if !belongs_to_token_user {
             others.extend(owners.iter().cloned());
-        } else if principal != user {
+        } else if principal != token_user {
             let is_another = |owner: &&String| Some(owner.as_str()) != principal;
             others.extend(owners.iter().filter(is_another).cloned());
         }

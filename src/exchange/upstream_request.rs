@@ -1,26 +1,22 @@
 //! Construction of the request head that is sent to Keystone.
 
 use http::header::{ACCEPT_ENCODING, CONTENT_LENGTH, COOKIE, EXPECT, HOST, RANGE};
-use http::{HeaderName, HeaderValue, Method, Version};
+use http::{HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::RequestHeader;
 
 use super::InboundRequest;
-use crate::request::head::Framing;
-use crate::request::hop;
 use crate::request::target::Target;
 use crate::request::token::{AUTH_TOKEN, Token, is_token_header_alias};
+use crate::request::{Method, hop};
 use crate::upstream::RetryPolicy;
 
 /// The form in which an allowed request is sent to Keystone.
 pub enum UpstreamRequest {
     AsSent,
-    /// The client's own request with `token` and no other, so that Keystone acts as the user whom
-    /// the event names.
-    WithOneToken {
-        token: Option<Token>,
-        reply_use: ReplyUse,
-    },
+    /// The client's own request with its first token and no other, so that Keystone acts as the user
+    /// whom the event names.
+    WithOneToken,
     Canonical(Canonical),
     /// Two requests in place of `list`, for the trusts of which `user_id` is trustor or trustee.
     MergedList {
@@ -40,26 +36,30 @@ pub enum ReplyUse {
 /// A request with the canonical method and target and exactly one token, so that Keystone sees what
 /// was authorized.
 pub struct Canonical {
-    pub method: &'static Method,
+    pub method: Method,
     pub target: Target,
     pub token: Token,
-    pub reply_use: ReplyUse,
 }
 
 impl UpstreamRequest {
     /// Builds the head to send.
-    pub fn head(&self, request: &InboundRequest, body: &[u8]) -> Result<RequestHeader> {
+    pub fn head(
+        &self,
+        request: &InboundRequest,
+        body: &[u8],
+        reply_use: ReplyUse,
+    ) -> Result<RequestHeader> {
         match self {
-            Self::AsSent => as_sent(request, body, ReplyUse::Forwarded),
-            Self::WithOneToken { token, reply_use } => {
-                let mut head = as_sent(request, body, *reply_use)?;
-                set_only_token(&mut head, token.as_ref())?;
+            Self::AsSent => as_sent(request, body, reply_use),
+            Self::WithOneToken => {
+                let mut head = as_sent(request, body, reply_use)?;
+                set_only_token(&mut head, request.first_token().as_ref())?;
                 Ok(head)
             }
             Self::Canonical(canonical)
             | Self::MergedList {
                 list: canonical, ..
-            } => canonical.head(request, body),
+            } => canonical.head(request, body, reply_use),
         }
     }
 
@@ -72,15 +72,10 @@ impl UpstreamRequest {
     /// never shares a connection: a server that left the body unread would parse it as the next
     /// request.
     pub fn retry_policy(&self, request: &InboundRequest) -> RetryPolicy {
-        let method = match self {
-            Self::AsSent | Self::WithOneToken { .. } => &request.head.method,
-            Self::Canonical(canonical)
-            | Self::MergedList {
-                list: canonical, ..
-            } => canonical.method,
-        };
-        let has_no_effect = matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS);
-        if !has_no_effect || request.framing != Framing::Length(0) {
+        // Servers disagree on a method in lower case, which only the canonical form corrects.
+        let is_method_clear =
+            self.is_canonical() || request.method.canonical() == Some(&request.head.method);
+        if request.method.is_write() || !is_method_clear || request.has_body() {
             RetryPolicy::Never
         } else if Token::from_request(&request.head.headers).is_ok() {
             RetryPolicy::IfUnhealthy
@@ -102,21 +97,28 @@ impl Canonical {
     }
 
     /// Builds the head to send.
-    pub fn head(&self, request: &InboundRequest, body: &[u8]) -> Result<RequestHeader> {
-        let mut head = as_sent(request, body, self.reply_use)?;
-        head.set_method(self.method.clone());
+    pub fn head(
+        &self,
+        request: &InboundRequest,
+        body: &[u8],
+        reply_use: ReplyUse,
+    ) -> Result<RequestHeader> {
+        let mut head = as_sent(request, body, reply_use)?;
+        if let Some(method) = self.method.canonical() {
+            head.set_method(method.clone());
+        }
         if head.raw_path() != self.target.as_str().as_bytes() {
             head.set_raw_path(self.target.as_str().as_bytes())?;
         }
         head.remove_header(&EXPECT);
         set_only_token(&mut head, Some(&self.token))?;
 
-        if self.method.is_safe() {
+        if self.method.is_read() {
             head.remove_header(&CONTENT_LENGTH);
         }
-        if self.method.is_safe() && self.reply_use == ReplyUse::Inspected {
+        if self.method.is_read() && reply_use == ReplyUse::Inspected {
             // Nothing may let Keystone leave out the body, or a part of it.
-            head.set_method(Method::GET);
+            head.set_method(http::Method::GET);
             remove_where(&mut head, |name| {
                 name == RANGE || name.as_str().starts_with("if-")
             });
@@ -140,7 +142,7 @@ fn as_sent(request: &InboundRequest, body: &[u8], reply_use: ReplyUse) -> Result
     if request.expects_continue() {
         head.remove_header(&EXPECT);
     }
-    if request.framing != Framing::Length(0) {
+    if request.has_body() {
         head.insert_header("Content-Length", body.len())?;
     }
     if reply_use == ReplyUse::Inspected {

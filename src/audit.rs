@@ -1,0 +1,29 @@
+//! Recording, which writes each request's log line and its audit events. It decides nothing about
+//! access.
+//!
+//! 1. [`RequestLog`] follows one request, and gathers its `Facts`. For the writes that no rule
+//!    guards, `observed.rs` finds the caller and the owner. `inspection.rs` and `logins.rs` read the
+//!    reply.
+//! 2. Pure functions derive the event from those facts, in `owner.rs`, `item.rs`, `outcome.rs` and
+//!    `event.rs`.
+//! 3. `delivery.rs` decides whether there is an event, and whether the request waits for it.
+
+mod delivery;
+mod event;
+mod facts;
+mod inspection;
+mod item;
+mod log;
+mod logins;
+mod observed;
+mod outcome;
+mod owner;
+mod ownership;
+mod write_target;
+
+pub use log::{Logged, ReplySummary, RequestLog};
+#[cfg(feature = "harness")]
+pub use {observed::ObservedWrite, write_target::WriteTarget};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,92 @@
+//! What has been found out about a request so far.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+use super::Subject;
+use crate::keystone::{IntrospectionError, TokenDetails};
+use crate::policy::{ActiveRule, Evaluations, Identity, Owners, Resource};
+
+/// The facts about one request. A request can be cancelled at any await point, so each fact is
+/// noted here as soon as it is known. No decision of `authz` reads them.
+#[derive(Default)]
+pub struct Findings {
+    /// It is `None` if no rule guards the request.
+    pub guard: Option<Guard>,
+    /// It is `None` if no rule has the request's route, or if its target is ambiguous.
+    pub resource: Option<Resource>,
+    pub caller: Caller,
+    pub subject: Option<Arc<Subject>>,
+    /// The owners of the one item in the reply to a write.
+    pub owners_in_reply: Option<Owners>,
+    /// The token that the reply issues.
+    pub new_token: Option<Box<TokenDetails>>,
+    /// What went wrong in a call to Keystone.
+    pub problem: Option<String>,
+}
+
+/// The rule that guards a request, and its result.
+pub struct Guard {
+    pub rule: ActiveRule,
+    /// It is `None` while the decision waits for the body or the reply.
+    pub evaluations: Option<Evaluations>,
+    /// The domain that the token is scoped to, if the user whom the request changes is in it too.
+    pub shared_domain: Option<String>,
+    /// The comment of the temporary exemption that applies.
+    pub comment: Option<String>,
+}
+
+/// What is known about the sender of a request.
+#[derive(Default)]
+pub enum Caller {
+    /// There is no token, it is invalid, or it has not been looked at.
+    #[default]
+    Anonymous,
+    /// Introspection failed or was refused, so the token may be valid.
+    Unchecked,
+    Identified(Arc<Identity>),
+}
+
+impl Findings {
+    /// Notes what went wrong in a call to Keystone.
+    pub fn note_problem(&mut self, problem: impl Display) {
+        self.problem = Some(problem.to_string());
+    }
+
+    /// Notes why the token's user is not known.
+    pub fn note_unidentified(&mut self, error: &IntrospectionError) {
+        if error.is_inconclusive() {
+            self.caller = Caller::Unchecked;
+        }
+        if let IntrospectionError::Failed(failure) = error {
+            self.note_problem(failure);
+        }
+    }
+
+    /// Returns the results of the rules, once there are any.
+    pub fn evaluations(&self) -> Option<Evaluations> {
+        self.guard.as_ref()?.evaluations
+    }
+}
+
+impl Guard {
+    /// Returns the guard of a request that has not been decided yet.
+    pub fn new(rule: ActiveRule) -> Self {
+        Self {
+            rule,
+            evaluations: None,
+            shared_domain: None,
+            comment: None,
+        }
+    }
+}
+
+impl Caller {
+    /// Returns the token's identity, if it is known.
+    pub fn identity(&self) -> Option<&Arc<Identity>> {
+        match self {
+            Self::Identified(identity) => Some(identity),
+            Self::Anonymous | Self::Unchecked => None,
+        }
+    }
+}
