@@ -13,12 +13,13 @@ from pathlib import Path
 import load
 import rig
 from lab.certificates import Authority
-from lab.cloud import TOKENS
+from lab.cloud import TOKENS, expect
 from lab.crowd import STATES, State, crowd
 from lab.gateway import Gateway
 from lab.process import say
 
 MANY, KNOWN_TOKENS, CONNECTIONS = 1_000_000, 10_000, 10_000
+MERGES, LOGIN_LIMIT_SECONDS = 1000, 0.3
 LIMIT_MB, CROWD_LIMIT_MB = 150, 250
 KNOWN = replace(load.REFUSED, tokens=KNOWN_TOKENS)
 VALID = replace(load.REFUSED, tokens=2 * MANY)
@@ -100,12 +101,35 @@ def hold_connections(upstream: rig.Server, only: str) -> bool:
     return all(is_met for _, is_met in results)
 
 
+def log_in_during_merges(upstream: rig.Server) -> bool:
+    say(f"A login during {MERGES:,} merged lists")
+    (state,) = (state for state in STATES if state.name == "merging lists")
+    times = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
+            url = f"http://127.0.0.1:{upstream.port}"
+            gateway = Gateway(Path(name), [url], {"policy": {"unfiltered": "own"}})
+            with gateway.start(), crowd(gateway, state, MERGES, next(CROWD_SOURCES)):
+                started = time.perf_counter()
+                expect(
+                    201, gateway.request("POST", TOKENS, body={}, source="127.0.0.3")
+                )
+                times.append(time.perf_counter() - started)
+    print(
+        f"a login during {MERGES:,} merges, in three runs:",
+        *(f"{it:.3f} s" for it in times),
+    )
+    return max(times) < LOGIN_LIMIT_SECONDS
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="benches/run memory", description=__doc__)
     parser.add_argument("--state", default="", help="only the states with this text")
     only = parser.parse_args().state
     with rig.running_upstream() as upstream:
         is_met = hold_connections(upstream, only)
+        if only in "merging lists":
+            is_met &= log_in_during_merges(upstream)
         if not only:
             is_met &= flood_with_tokens(upstream) & flood_with_users(upstream)
     return int(not is_met)

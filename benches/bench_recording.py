@@ -5,19 +5,21 @@ import contextlib
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
 
 import load
 import rig
-from lab.cloud import TOKENS, Cloud, expect
+from lab.cloud import TOKENS, Cloud, Json, expect
 from lab.gateway import RECORDING, Gateway, Settings
 from lab.keystone import Keystone, Site
 from lab.process import say
+from lab.servers import Uwsgi
 from lab.wire import Address
 
-ROUNDS, SECONDS, SAMPLES = 9, 2, 100
+ROUNDS, SECONDS, GROWTH_SECONDS = 9, 2, 2
 WITH_FILE = {"audit_log": {"file": "audit.log"}}
 # As in production, Keystone caches users, roles and tokens. That makes the gateway's share larger.
 CACHING = "[cache]\nbackend = dogpile.cache.memory_pickle\n[token]\ncaching = true\n"
@@ -65,36 +67,77 @@ def create_user(cloud: Cloud, way: Address) -> None:
     expect(201, way.request("POST", "/v3/users", cloud.admin.token, body=body))
 
 
-def measure_sizes(cloud: Cloud, gateway: Gateway, file: Path) -> None:
-    say("Bytes for each event")
+def senders(cloud: Cloud, gateway: Gateway) -> dict[str, Callable[[], object]]:
     alice = cloud.alice
     identity = {"methods": ["token"], "token": {"id": alice.token}}
     scope = {"project": {"id": cloud.projects["demo"]}}
     login = {"auth": {"identity": identity, "scope": scope}}
     seed = {"credential": {"type": "cert", "user_id": alice.id, "blob": "b"}}
-    senders: dict[str, Callable[[], object]] = {
-        "A member's login": lambda: expect(
-            201, gateway.request("POST", TOKENS, body=login)
+    # Keystone answers a path that it does not know soonest, and a long path makes the longest lines.
+    long_path = "/v3" + f"/{'x' * 63}" * 8
+
+    def sender(
+        status: int, *request: str, body: Json | None = None
+    ) -> Callable[[], object]:
+        method, path = request
+        return lambda: expect(
+            status, gateway.request(method, path, alice.token, body=body)
+        )
+
+    return {
+        "Login": sender(201, "POST", TOKENS, body=login),
+        "Successful write": sender(201, "POST", "/v3/credentials", body=seed),
+        "Refused write": sender(
+            403, "DELETE", f"/v3/projects/{cloud.projects['service']}"
         ),
-        "A member's write": lambda: expect(
-            201, gateway.request("POST", "/v3/credentials", alice.token, body=seed)
+        "Write to an unknown 500-byte path": sender(404, "DELETE", long_path),
+        "The same under /healthcheck": sender(
+            200, "DELETE", f"/healthcheck{long_path}"
         ),
     }
-    rows = []
-    for name, send in senders.items():
-        before, started = file.stat().st_size, time.perf_counter()
-        for _ in range(SAMPLES):
+
+
+def growth(send: Callable[[], object], file: Path) -> list[int]:
+    """Bytes for each request, requests a second, and MB an hour, with two clients at once."""
+    before, started = file.stat().st_size, time.perf_counter()
+
+    def client(_: int) -> int:
+        count = 0
+        while time.perf_counter() < started + GROWTH_SECONDS:
             send()
-        seconds = time.perf_counter() - started
-        time.sleep(0.5)
-        growth = file.stat().st_size - before
-        per_hour = growth / seconds * 3600 / 10**6
-        rows.append(
-            [name, growth // SAMPLES, f"{SAMPLES / seconds:.0f}", f"{per_hour:.0f}"]
-        )
-    rig.print_table(
-        ["Request", "Bytes", "A second, on one worker", "MB an hour"], *rows
-    )
+            count += 1
+        return count
+
+    with ThreadPoolExecutor(2) as pool:
+        count = sum(pool.map(client, range(2)))
+    seconds = time.perf_counter() - started
+    time.sleep(0.1)
+    added = file.stat().st_size - before
+    return [
+        added // count,
+        round(count / seconds),
+        round(added / seconds * 3600 / 10**6),
+    ]
+
+
+def measure_growth(site: Site, cloud: Cloud, folder: Path) -> None:
+    say("How fast a member can make the file grow")
+    rows = []
+    for name, server, options in [
+        ("gunicorn", Keystone, []),
+        ("uWSGI", Uwsgi, ["--processes=2"]),
+    ]:
+        with server(site, folder / name, options=options, settings=CACHING) as keystone:
+            gateway = Gateway(
+                keystone.folder, [keystone.url], {**WITH_FILE, **RECORDING}
+            )
+            with gateway.start():
+                for request, send in senders(cloud, gateway).items():
+                    runs = [
+                        growth(send, keystone.folder / "audit.log") for _ in range(3)
+                    ]
+                    rows.append([name, request, *map(median, zip(*runs, strict=True))])
+    rig.print_table(["Server", "Request", "Bytes", "A second", "MB an hour"], *rows)
 
 
 def main() -> None:
@@ -116,7 +159,7 @@ def main() -> None:
         for gateway in gateways:
             stack.enter_context(gateway.start())
         compare_bursts(cloud, gateways, writes)
-        measure_sizes(cloud, gateways[1], folder / "audit.log")
+        measure_growth(site, cloud, folder)
 
 
 if __name__ == "__main__":

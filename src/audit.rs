@@ -1,13 +1,14 @@
 //! Recording, which writes each request's log line and its audit events. It decides nothing about
 //! access.
 //!
-//! 1. [`RequestLog`] follows one request, and gathers its `Facts`. For the writes that no rule
-//!    guards, `observed.rs` finds the caller and the owner. `inspection.rs` and `logins.rs` read the
-//!    reply.
+//! 1. [`RequestLog`] follows one request, and gathers its `Facts`. `observed.rs` matches the writes
+//!    that no rule guards, `write_lookups.rs` asks Keystone about a write, and `inspection.rs` and
+//!    `logins.rs` read the reply.
 //! 2. Pure functions derive the event from those facts, in `owner.rs`, `item.rs`, `outcome.rs` and
 //!    `event.rs`.
 //! 3. `delivery.rs` decides whether there is an event, and whether the request waits for it.
 
+mod actions;
 mod delivery;
 mod event;
 mod facts;
@@ -19,6 +20,7 @@ mod observed;
 mod outcome;
 mod owner;
 mod ownership;
+mod write_lookups;
 mod write_target;
 
 pub use log::{Logged, ReplySummary, RequestLog};

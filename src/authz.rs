@@ -3,7 +3,7 @@
 //! | Stage | Returns | What it does |
 //! |---|---|---|
 //! | [`authorize_head`] | [`AuthorizedHead`] | Matches the route, identifies the caller, and decides if the head is enough |
-//! | [`authorize_body`] | [`Permit`] | Decides a write whose body matters, after looking up its item |
+//! | [`authorize_body`] | [`Permit`] | Decides a request whose body or time matters, after looking up its item |
 //! | [`authorize_response`] | [`AuthorizedResponse`] | Decides a request whose item only the reply shows |
 //!
 //! Each stage consumes what the previous one returns, so none can be skipped, and any stage can end

@@ -4,12 +4,13 @@ pub use crate::audit::{ObservedWrite, WriteTarget};
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
 pub use crate::policy::{
-    Identity, Policy, PolicyInput, RuleName, ServiceUser, body, created_in, items_in,
+    Created, Identity, Policy, PolicyInput, RuleName, ServiceUser, body, created_in, items_in,
     may_hold_items,
 };
 pub use crate::reply::vary;
 pub use crate::request::token::Token;
 pub use crate::request::{Method, head, target};
+pub use crate::util::python_json;
 
 /// A policy from the text of its table.
 pub fn policy(text: &str) -> Policy {

@@ -7,6 +7,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
+use std::ptr;
 use std::sync::{Arc, Mutex};
 
 use prometheus::IntCounter;
@@ -46,8 +47,8 @@ struct ClientUsage {
     amount: usize,
     /// The allocations by id. Ids increase, so the last is the newest.
     allocations: BTreeMap<u64, Entry>,
-    /// Admits one allocation at a time to the queue for a permit.
-    queue: Option<Arc<Semaphore>>,
+    /// For each pool of permits, by its address: what admits one allocation at a time to its queue.
+    queues: BTreeMap<usize, Arc<Semaphore>>,
 }
 
 struct Entry {
@@ -249,7 +250,12 @@ impl Allocation {
             let mut usage = lock(&self.limiter.usage);
             let client_usage = usage.clients.get_mut(&self.client).ok_or(Shed)?;
             let new_queue = || Arc::new(Semaphore::new(1));
-            client_usage.queue.get_or_insert_with(new_queue).clone()
+            let pool = ptr::from_ref(permits).addr();
+            client_usage
+                .queues
+                .entry(pool)
+                .or_insert_with(new_queue)
+                .clone()
         };
         let wait = async {
             let _head_of_queue = queue.acquire().await;

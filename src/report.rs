@@ -92,8 +92,12 @@ fn events(
 }
 
 fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String> {
-    let mut rules = options.rules();
-    rules.retain(|rule| !rule.is_record_only());
+    let rules = options.rules();
+    if let Some(rule) = rules.iter().find(|rule| rule.is_record_only()) {
+        return Err(format!(
+            "{rule} only records, so there is nothing to roll out. Leave it out of --rule."
+        ));
+    }
     let mut rollout = Rollout::default();
     let (mut log, mut directory) = options.read_log(config, |request, users| {
         if request.is_guarded_by_any(&rules) {

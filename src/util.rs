@@ -2,6 +2,7 @@
 
 mod lock;
 mod object;
+pub mod python_json;
 pub mod stream;
 mod text;
 pub mod values;

@@ -46,7 +46,6 @@ pub struct Attempt {
     pub token: TokenStatus,
     /// Whether a rule in enforce mode guards the request.
     pub is_enforced: bool,
-    pub is_exempt: bool,
     /// Whether enforce mode would have denied or shortened the request.
     pub is_dry_run: bool,
     /// Whether `changes` is on.
@@ -70,9 +69,10 @@ impl Attempt {
         }
     }
 
-    /// Returns whether the `write started` event needs room in the budget for failed attempts.
+    /// Returns whether the `write started` event needs room in the shared budget. An identified
+    /// caller's write has no budget, because even one that fails can have changed something.
     pub fn is_start_budgeted(self) -> bool {
-        !(self.is_enforced && self.is_exempt && self.access == Access::OtherWrite)
+        self.token != TokenStatus::Valid
     }
 
     /// Decides about the `request` event, before the client gets its reply.
@@ -95,6 +95,8 @@ impl Attempt {
     /// Returns the budget that pays for the `request` event. Whatever takes effect has none.
     pub fn result_budget(self) -> Option<BudgetKind> {
         match self.outcome {
+            // A `write started` event must always be followed by its result.
+            _ if self.has_start_event => None,
             Outcome::Refused | Outcome::Nothing => Some(BudgetKind::FailedAttempts),
             // A stranger can make Keystone fail, but cannot make it succeed.
             Outcome::Unknown if self.token != TokenStatus::Valid && !self.has_succeeded => {

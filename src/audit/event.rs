@@ -4,8 +4,10 @@ use std::borrow::Cow;
 
 use super::delivery::TokenStatus;
 use super::facts::Facts;
+use super::item::MAX_LISTED_ITEMS;
+use super::outcome::Progress;
 use super::ownership::Ownership;
-use crate::policy::Outcome;
+use crate::policy::{Created, Outcome};
 use crate::telemetry::{AuditEvent, Count, NO_VALID_TOKEN, Text, redact};
 
 /// The most users that one event lists as `shown`.
@@ -34,8 +36,13 @@ impl Facts {
         {
             self.describe_shown(ownership, event);
         }
+        if matches!(self.progress, Progress::RepliedOutsideApi) {
+            event.outside_api = Some(true);
+        }
         if self.is_login {
             self.describe_login(event);
+        } else if self.method.is_write() {
+            self.describe_write(event);
         }
     }
 
@@ -80,6 +87,17 @@ impl Facts {
         event.change = self.change().map(|kind| <&str>::from(kind).into());
         if let Some(resource) = &self.findings.resource {
             event.filters = Some(redact::filters(&resource.target).into());
+        }
+    }
+
+    fn describe_write<'a>(&'a self, event: &mut AuditEvent<'a>) {
+        event.concerns = Some(self.concerns());
+        if self.password_user.is_some() {
+            event.caller_from_path = Some(true);
+        }
+        if let Some(Created::List(ids)) = self.created.as_deref() {
+            event.items = Some(all_redacted(ids.iter().take(MAX_LISTED_ITEMS)));
+            event.item_count = Some(Count(ids.len() as u64));
         }
     }
 

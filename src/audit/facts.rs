@@ -9,7 +9,7 @@ use super::outcome::Progress;
 use super::ownership::Ownership;
 use super::write_target::{WriteKind, WriteTarget};
 use crate::exchange::{Abort, Caller, Findings, Subject};
-use crate::policy::{AllowReason, Decision, Handling, Identity, Item, Reason, RuleName};
+use crate::policy::{AllowReason, Created, Decision, Handling, Identity, Reason, RuleName};
 use crate::request::{Method, Rejection};
 use crate::upstream::Backend;
 
@@ -25,6 +25,8 @@ pub struct Facts {
     pub write_target: Option<Box<WriteTarget>>,
     /// The name of a user who is being deleted.
     pub deleted_name: Option<String>,
+    /// The owner that a lookup has found, for a write whose path does not prove one.
+    pub looked_up_owner: Option<String>,
     pub inspection: Inspection,
     pub progress: Progress,
     /// The backend that replied, or else the last one that was tried.
@@ -33,8 +35,8 @@ pub struct Facts {
     pub is_rejected: bool,
     /// The items in the reply, once it has been read for them.
     pub listed: Option<Box<ListedItems>>,
-    /// The item that the request has created.
-    pub created: Option<Box<Item>>,
+    /// What the request has created.
+    pub created: Option<Box<Created>>,
     /// The trustor of a trust that a stored EC2 key names.
     pub trustor: Option<String>,
     /// The user who has changed their password by giving the old one.
@@ -65,6 +67,7 @@ impl Facts {
             records_own_writes: false,
             write_target: None,
             deleted_name: None,
+            looked_up_owner: None,
             inspection: Inspection::None,
             progress: Progress::NotSent,
             backend: None,
@@ -200,13 +203,11 @@ impl Facts {
             Access::OtherWrite
         };
         let guard = self.findings.guard.as_ref();
-        let of_route = self.findings.evaluations().map(|both| both.of_route);
         Some(Attempt {
             access,
             outcome: effect.outcome(),
             token: self.token_status(),
             is_enforced: guard.is_some_and(|guard| guard.rule.handling == Handling::Enforce),
-            is_exempt: of_route.is_some_and(|it| it.decision() == Decision::Exempt),
             is_dry_run: self
                 .decision_of_guard()
                 .is_some_and(|made| made.decision.is_dry_run()),

@@ -9,8 +9,9 @@ use super::facts::Facts;
 use super::item::ListedItems;
 use super::outcome::Progress;
 use super::ownership::Ownership;
+use super::write_lookups::caller_now;
 use super::write_target::WriteKind;
-use crate::exchange::{Abort, Exchange, MAX_ITEM_BYTES};
+use crate::exchange::{Abort, Caller, Exchange, MAX_ITEM_BYTES};
 use crate::policy::body::BlobTrust;
 use crate::policy::{
     AllowReason, Handling, Identity, Item, OwnerSource, TRUST, created_in, items_in, may_hold_items,
@@ -128,6 +129,7 @@ impl Inspector<'_> {
             }
             self.facts.progress = Progress::Replied(self.status());
         }
+        self.identify_writer().await;
         match self.facts.inspection {
             Inspection::None | Inspection::PartOfItem => {}
             Inspection::UndecidedItem
@@ -141,6 +143,17 @@ impl Inspector<'_> {
         }
         self.look_up_trustor().await;
         Ok(())
+    }
+
+    /// Asks once more about a token that Keystone has called invalid and has then accepted. One of
+    /// its workers can give a stale answer just after the token has become valid again.
+    async fn identify_writer(&mut self) {
+        if self.facts.method.is_write()
+            && matches!(self.facts.findings.caller, Caller::Anonymous)
+            && let Some(token) = self.exchange.request.first_token()
+        {
+            caller_now(self.exchange, &token, &mut self.facts.findings).await;
+        }
     }
 
     async fn list_items(&mut self) -> Result<(), Abort> {
@@ -189,14 +202,14 @@ impl Inspector<'_> {
         if let Some(write) = &self.facts.write_target
             && write.kind == WriteKind::PasswordChange
             && self.status() == 204
-            && let Some(user_id) = &write.user_id
+            && let Some(user_id) = write.user_id()
             && self
                 .facts
                 .caller()
-                .is_none_or(|caller| caller.user_id != *user_id)
+                .is_none_or(|caller| caller.user_id != user_id)
         {
             self.facts.password_user = Some(Arc::new(Identity {
-                user_id: user_id.clone(),
+                user_id: user_id.to_owned(),
                 ..Identity::default()
             }));
         }

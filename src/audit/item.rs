@@ -7,10 +7,10 @@ use std::collections::BTreeSet;
 use super::facts::Facts;
 use super::ownership::{Ownership, ownership};
 use super::write_target::{WriteKind, WriteTarget};
-use crate::policy::{ChangeKind, EC2, Identity, Item, Resource, RuleName};
+use crate::policy::{ChangeKind, Created, EC2, Identity, Item, Resource, RuleName};
 
 /// More ids than this do not fit in a line.
-const MAX_LISTED_ITEMS: usize = 500;
+pub const MAX_LISTED_ITEMS: usize = 500;
 /// Users choose a credential's type, so a list can have any number of them.
 const MAX_LISTED_TYPES: usize = 20;
 
@@ -81,7 +81,8 @@ impl<'a> LoggedItem<'a> {
         };
         match write {
             Some(write) if on_route.id.is_none() => {
-                on_route.or(Self::new(Some(&write.item_type), write.item_id.as_deref()))
+                let (item_type, id) = write.item();
+                on_route.or(Self::new(Some(item_type), id))
             }
             _ => on_route,
         }
@@ -97,6 +98,14 @@ impl<'a> LoggedItem<'a> {
 }
 
 impl Facts {
+    /// Returns the item that the request has created, unless it has created a list of them.
+    pub fn created_item(&self) -> Option<&Item> {
+        match self.created.as_deref()? {
+            Created::One(item) => Some(item),
+            Created::List(_) => None,
+        }
+    }
+
     /// Returns the one item that the request is for. Keystone's own spelling of its id comes before
     /// the client's.
     pub fn item(&self) -> LoggedItem<'_> {
@@ -106,7 +115,7 @@ impl Facts {
         let subject = self.subject();
         let write = subject.and_then(|subject| subject.write.as_deref());
         let type_in_body = write.and_then(|write| write.item_type.as_deref());
-        LoggedItem::from_keystone(self.created.as_deref())
+        LoggedItem::from_keystone(self.created_item())
             .or(LoggedItem::new(type_in_body, None))
             .or(LoggedItem::from_keystone(
                 subject.and_then(|subject| subject.item.as_deref()),

@@ -13,14 +13,15 @@ use super::delivery::{Attempt, Delivery};
 use super::facts::Facts;
 use super::inspection::{Inspection, Inspector};
 use super::logins;
-use super::observed::{self, ObservedWrite};
+use super::observed::ObservedWrite;
 use super::outcome::Progress;
+use super::write_lookups;
 use super::write_target::WriteTarget;
 use crate::authz::{AuthorizedResponse, Permit};
 use crate::exchange::{Abort, Exchange, Findings, ParsedHead, method_of};
 use crate::policy::RuleName;
 use crate::request::Rejection;
-use crate::telemetry::{Logger, METRICS, Receipt, Reservation};
+use crate::telemetry::{Logger, METRICS, Receipt};
 use crate::upstream::{Backend, Reply, UpstreamError};
 use line::NO_REPLY;
 
@@ -31,8 +32,6 @@ pub struct RequestLog<'a> {
     parsed: &'a ParsedHead,
     started: Instant,
     line_state: LineState,
-    /// The payment for the request's `write started` event.
-    reservation: Option<Reservation>,
 }
 
 /// Proof that the audit log has had its turn. It can be constructed only here.
@@ -54,6 +53,8 @@ enum LineState {
     Undecided,
     /// It is not an audit event, and is written when the request ends.
     Ordinary,
+    /// The same, for a line that would be an event if its budget had room.
+    Suppressed,
     /// It is an audit event, which has been queued with this `error` field.
     Event {
         seq: u64,
@@ -71,7 +72,6 @@ impl<'a> RequestLog<'a> {
             parsed,
             started: Instant::now(),
             line_state: LineState::Undecided,
-            reservation: None,
         }
     }
 
@@ -112,14 +112,19 @@ impl<'a> RequestLog<'a> {
         mut permit: Permit,
     ) -> Result<Logged<Permit>, Rejection> {
         self.read_path();
-        if self.facts.observed_by.is_some() {
+        if self.is_recorded_write() {
             // Keystone must act as the user whom the event names.
             permit.keep_one_token();
             // The future is boxed, because it is large and most requests do not need it.
-            Box::pin(observed::look_up(exchange, permit.body(), &mut self.facts)).await;
+            Box::pin(write_lookups::look_up(
+                exchange,
+                permit.body(),
+                &mut self.facts,
+            ))
+            .await;
         }
         self.facts.inspection = Inspection::of(&self.facts, &exchange.request.target);
-        if self.facts.inspection.needs_body() {
+        if self.facts.inspection.needs_body() || logins::needs_body(exchange) {
             permit.inspect_reply();
         }
         if self.is_recorded_write() {
@@ -225,6 +230,10 @@ impl<'a> RequestLog<'a> {
             LineState::Undecided | LineState::Ordinary => {
                 self.with_request_line(sent, error, |line| self.logger.log(line));
             }
+            LineState::Suppressed => self.with_request_line(sent, error, |line| {
+                line.suppressed = Some(true);
+                self.logger.log(line);
+            }),
             LineState::Event { seq, error: logged } if logged != error => tracing::warn!(
                 request_seq = seq,
                 status = u64::from(status),
@@ -258,11 +267,8 @@ impl<'a> RequestLog<'a> {
         }
         // This comes before the budget, which must not change any reply.
         self.refuse_if_failing(delivery)?;
-        if attempt.is_start_budgeted() {
-            self.reservation = self.logger.reserve(self.facts.principal());
-            if self.reservation.is_none() {
-                return Ok(());
-            }
+        if attempt.is_start_budgeted() && !self.logger.charge_unidentified_start() {
+            return Ok(());
         }
         let receipt = self.logger.audit(&mut self.start_line());
         self.facts.started_seq = Some(receipt.seq);
@@ -289,7 +295,13 @@ impl<'a> RequestLog<'a> {
                 .decisions(made.rule, made.decision, made.reason)
                 .inc();
         }
-        if attempt.result_delivery() == Delivery::Skip || !self.pay_for_result(attempt) {
+        if attempt.result_delivery() == Delivery::Skip {
+            return None;
+        }
+        if let Some(budget) = attempt.result_budget()
+            && !self.logger.charge(budget, self.facts.principal())
+        {
+            self.line_state = LineState::Suppressed;
             return None;
         }
         let reason = decision.map(|made| made.reason);
@@ -306,18 +318,6 @@ impl<'a> RequestLog<'a> {
             error,
         };
         Some(receipt)
-    }
-
-    /// Settles with the budget, and returns whether it allows the `request` event.
-    fn pay_for_result(&mut self, attempt: Attempt) -> bool {
-        let Some(budget) = attempt.result_budget() else {
-            if let Some(reservation) = self.reservation.take() {
-                self.logger.refund(reservation);
-            }
-            return true;
-        };
-        // A `write started` event must always be followed by its result.
-        attempt.has_start_event || self.logger.charge(budget, self.facts.principal())
     }
 
     /// Refuses a request that needs its event while the log is known to be failing, so that no

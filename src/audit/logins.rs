@@ -5,11 +5,18 @@ use serde::Deserialize;
 
 use super::facts::Facts;
 use crate::exchange::Exchange;
+use crate::policy::RuleName;
 use crate::policy::body::ec2_access_key;
 use crate::request::Method;
 use crate::request::path::Path;
 use crate::request::token::Token;
 use crate::upstream::{Reply, UpstreamError};
+use crate::util::python_json;
+
+/// Returns whether the request may be a recorded login whose token is only in the reply's body.
+pub fn needs_body(exchange: &Exchange) -> bool {
+    exchange.policy.is_on(RuleName::Logins) && is_oauth2(exchange)
+}
 
 /// Returns whether `reply` issues a token.
 pub fn issues_token(exchange: &Exchange, reply: &Reply) -> bool {
@@ -63,11 +70,13 @@ fn token_in_header(exchange: &Exchange, reply: &Reply) -> Option<Token> {
     }
 }
 
+fn is_oauth2(exchange: &Exchange) -> bool {
+    let request = exchange.request;
+    request.method == Method::Post && Path::of(request.head.raw_path()).contains("OS-OAUTH2")
+}
+
 fn is_oauth2_success(exchange: &Exchange, reply: &Reply) -> bool {
-    reply.head.status == StatusCode::OK
-        && exchange.request.method == Method::Post
-        && Path::of(exchange.request.head.raw_path()).contains("OS-OAUTH2")
-        && exchange.is_from_api(reply)
+    reply.head.status == StatusCode::OK && is_oauth2(exchange) && exchange.is_from_api(reply)
 }
 
 /// Returns the token in the reply of OAuth2's token route.
@@ -77,7 +86,7 @@ fn access_token(body: &[u8]) -> Option<Token> {
         access_token: String,
     }
 
-    let grant: Grant = serde_json::from_slice(body).ok()?;
+    let grant: Grant = python_json::parse(body)?;
     let value = HeaderValue::try_from(grant.access_token).ok()?;
     Some(Token::new(value))
 }

@@ -1,19 +1,9 @@
 //! The writes that are recorded although no rule guards them: deletions, and all that `changes`
 //! matches. Nothing here can deny a request or make it fail.
 
-use std::sync::Arc;
-use std::time::Duration;
-
-use tokio::time::timeout;
-
-use super::facts::Facts;
-use super::write_target::WriteKind;
-use crate::exchange::{Exchange, LookupError, Subject};
-use crate::policy::{DOMAIN, Policy, RULES, Resource, RuleName, USER};
+use crate::policy::{Policy, RULES, Resource, RuleName};
 use crate::request::Method;
 use crate::request::path::Path;
-use crate::request::target::Target;
-use crate::request::token::Token;
 
 /// The routes on which a POST only issues or checks a token.
 const TOKEN_ROUTES: [&str; 11] = [
@@ -29,8 +19,6 @@ const TOKEN_ROUTES: [&str; 11] = [
     "ec2tokens",
     "s3tokens",
 ];
-/// The longest that a write waits for a name, which its event can do without.
-const NAME_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A write that a rule only records.
 pub struct ObservedWrite {
@@ -79,54 +67,6 @@ fn recording_rule(
         return None;
     }
     Some(RuleName::Changes)
-}
-
-/// Looks up what the event of a write needs, and what may be gone after the write.
-pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
-    let Some(token) = exchange.request.first_token() else {
-        return;
-    };
-    let Some(caller) = facts.findings.caller.identity().cloned() else {
-        return;
-    };
-    if let Some(resource) = facts.findings.resource.clone() {
-        let findings = &mut facts.findings;
-        let mut subject = match exchange.examine(&resource, &token, body).await {
-            Ok(subject) => subject,
-            Err(LookupError::Refused(_)) => Subject::default(),
-            Err(LookupError::Failed(error)) => {
-                findings.note_problem(error);
-                Subject::default()
-            }
-        };
-        let needs_user = false;
-        exchange
-            .look_up_user(
-                &resource,
-                &token,
-                &caller,
-                needs_user,
-                &mut subject,
-                findings,
-            )
-            .await;
-        findings.subject = Some(Arc::new(subject));
-    } else if facts.is_write_of(WriteKind::UserDeletion) {
-        let name = timeout(NAME_TIMEOUT, name_of_user(exchange, &token)).await;
-        facts.deleted_name = name.ok().flatten();
-    }
-}
-
-/// Returns `name@Domain` for the user at the request's path. If the caller may not read the domain,
-/// its id stands for its name.
-async fn name_of_user(exchange: &Exchange<'_>, token: &Token) -> Option<String> {
-    let target = Target::new(&Path::of(&exchange.request.target), &[]);
-    let user = exchange.fetch(token, target.parent(0), &USER).await.ok()?;
-    let (name, domain_id) = user.name.zip(user.domain_id)?;
-    let target = Target::under(target.parent_path(2), ["domains", &domain_id]);
-    let domain = exchange.fetch(token, target, &DOMAIN).await.ok();
-    let domain_name = domain.and_then(|domain| domain.name);
-    Some(format!("{name}@{}", domain_name.unwrap_or(domain_id)))
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! Derivation of a request's `outcome`.
 
 use super::facts::Facts;
+use super::inspection::Inspection;
 use super::ownership::Ownership;
 use crate::policy::Outcome;
 use crate::request::Method;
@@ -16,6 +17,8 @@ pub struct Effect {
     pub progress: Progress,
     /// Whose items the reply holds, if it is a success and has been inspected.
     pub reply_items: Option<Ownership>,
+    /// Whether Keystone's reply leaves open what a write did.
+    pub is_reply_inconclusive: bool,
     /// Whether the gateway answers with a denial, or with `log_full`.
     pub is_rejected: bool,
 }
@@ -72,8 +75,20 @@ impl Facts {
             target: self.target_ownership(),
             progress: self.progress,
             reply_items: self.reply_ownership(),
+            is_reply_inconclusive: self.is_reply_inconclusive(),
             is_rejected: self.is_rejected,
         })
+    }
+
+    fn is_reply_inconclusive(&self) -> bool {
+        match self.progress {
+            // Keystone stores a user's new password before it finds a conflict in another field.
+            Progress::Replied(409) => self.method == Method::Patch,
+            Progress::Replied(201) => {
+                self.inspection == Inspection::NewItem && self.created.is_none()
+            }
+            _ => false,
+        }
     }
 
     /// Returns the log's `outcome`.
@@ -122,6 +137,7 @@ impl Effect {
             }
             Progress::LookupRefused(status) => Outcome::of_failure(status),
             Progress::Sent => Outcome::Unknown,
+            Progress::Replied(_) if self.is_reply_inconclusive => Outcome::Unknown,
             // The write is done, even if its reply is withheld from the client.
             Progress::Replied(200..300) if !targets_own => Outcome::Changed,
             Progress::Replied(200..300) => match self.reply_items {

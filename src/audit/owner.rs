@@ -9,6 +9,7 @@ use super::ownership::{Ownership, ownership};
 use crate::exchange::Subject;
 use crate::policy::{Identity, Item, OwnerSource, Resource};
 use crate::request::Method;
+use crate::telemetry::Concerns;
 use crate::telemetry::redact::HIDDEN;
 
 impl Facts {
@@ -27,8 +28,18 @@ impl Facts {
             return self.ownership_on_route(resource, subject, caller);
         }
         match self.write_without_route() {
-            Some(write) if write.is_in_account => ownership(caller, [write.user_id.as_slice()]),
+            Some(write) if write.kind.needs_owner_lookup() => {
+                self.ownership_of(self.looked_up_owner.as_deref())
+            }
+            Some(write) if write.is_in_account() => self.ownership_of(write.user_id()),
             _ => Ownership::Unknown,
+        }
+    }
+
+    fn ownership_of(&self, owner: Option<&str>) -> Ownership {
+        match owner {
+            Some(owner) => ownership(self.caller(), [&[owner.to_owned()][..]]),
+            None => Ownership::Unknown,
         }
     }
 
@@ -84,7 +95,7 @@ impl Facts {
             return created.owners.first().map(String::as_str);
         }
         if let Some(write) = self.write_without_route() {
-            return write.user_id.as_deref();
+            return self.looked_up_owner.as_deref().or(write.user_id());
         }
         let caller = self.findings.caller.identity()?;
         let Some(subject) = self.subject() else {
@@ -101,9 +112,31 @@ impl Facts {
         self.new_owner(subject).or(named)
     }
 
+    /// Returns whom a write may concern.
+    pub fn concerns(&self) -> Concerns {
+        let Some(write) = self.write_without_route() else {
+            return if self.owner().is_some() {
+                Concerns::Owner
+            } else {
+                Concerns::Anyone
+            };
+        };
+        let is_refused = matches!(self.progress, Progress::Replied(400..500));
+        let makes_owned_item = matches!(write.action, "create_user" | "create_trust");
+        if write.kind.needs_owner_lookup() && self.looked_up_owner.is_none() {
+            Concerns::Anyone
+        } else if self.owner().is_some() {
+            Concerns::Owner
+        } else if makes_owned_item && !is_refused {
+            Concerns::Anyone
+        } else {
+            Concerns::Nobody
+        }
+    }
+
     /// The body may never arrive, and the log should still name the user in the path.
     fn owner_before_body(&self, caller: &Identity) -> Option<&str> {
-        let user_id = self.write_target.as_ref()?.user_id.as_deref()?;
+        let user_id = self.write_target.as_ref()?.user_id()?;
         let is_undecided =
             self.findings.resource.as_ref()?.needs_body() && self.findings.evaluations().is_none();
         (is_undecided && user_id != caller.user_id).then_some(user_id)
@@ -175,7 +208,7 @@ impl Facts {
     /// Returns a new user or a new trust. A new credential can also name a trust, so its user is
     /// not all whom it may concern.
     fn created_with_owners(&self) -> Option<&Item> {
-        let created = self.created.as_deref()?;
+        let created = self.created_item()?;
         (!created.owners.is_empty() && !created.is_credential()).then_some(created)
     }
 }

@@ -1,24 +1,20 @@
-//! What the path of a write says about its item.
+//! What the method and the path of a write say: its action, and the ids that it names.
 
+use super::actions::ACTIONS;
 use crate::request::Method;
 use crate::request::path::Path;
 
-/// The segments that group collections, and are not followed by an id.
-const NAMESPACES: [&str; 2] = ["auth", "system"];
-const EXTENSION_PREFIX: &str = "OS-";
+/// The kind of target that is a user.
+pub const USER: &str = "user";
 
-/// What the path of a write says about its item. Keystone's paths alternate between a collection
-/// and an id.
+/// A write whose route is in the table of actions.
 #[derive(Debug, PartialEq)]
 pub struct WriteTarget {
+    pub action: &'static str,
     pub kind: WriteKind,
-    /// The singular of the item's collection, such as `user`.
-    pub item_type: String,
-    pub item_id: Option<String>,
-    /// The user in the path.
-    pub user_id: Option<String>,
-    /// Whether the item is that user's account or lies below it. A role grant does not.
-    pub is_in_account: bool,
+    /// The kind and the decoded value of each id in the path.
+    pub targets: Vec<(&'static str, String)>,
+    pattern: &'static str,
 }
 
 /// The kinds of write that are recorded differently.
@@ -29,63 +25,126 @@ pub enum WriteKind {
     /// The user proves who they are with the old password, and needs no token.
     PasswordChange,
     UserDeletion,
+    /// Keystone deletes the credential by its id alone, whichever user the path names.
+    ApplicationCredentialDeletion,
+    /// Before version 30, Keystone deletes an access rule in the same way.
+    AccessRuleDeletion,
     Other,
 }
 
 impl WriteTarget {
-    /// Reads the path of a write. Returns `None` if servers could read it in different ways.
+    /// Finds the route of a write. Returns `None` if it has none, or if servers could read the
+    /// target in different ways.
     pub fn of(method: Method, target: &[u8]) -> Option<Self> {
-        if !method.is_write() {
-            return None;
-        }
         let path = Path::of(target);
-        let mut segments = path.segments().map(String::from_utf8_lossy);
-        let version = segments.find(|segment| segment.ends_with("v3"))?;
-        if path.is_ambiguous() || version != "v3" {
+        if path.is_ambiguous() {
             return None;
         }
-        let mut steps = Vec::new();
-        let mut has_namespace = false;
-        while let Some(collection) = segments.next() {
-            if NAMESPACES.contains(&&*collection) {
-                has_namespace = true;
-            } else if !collection.starts_with(EXTENSION_PREFIX) {
-                steps.push((collection, segments.next()));
+        let segments = Vec::from_iter(path.segments());
+        // A mount point, which `SCRIPT_NAME` can set, may end just before any `v3`.
+        let mut roots = (0..segments.len()).filter(|&index| segments[index].ends_with(b"v3"));
+        let root = roots.next()?;
+        let route_below = |root: usize| Self::find(method, &segments[root + 1..]);
+        if segments[root] != b"v3" || roots.any(|other| route_below(other).is_some()) {
+            return None;
+        }
+        route_below(root)
+    }
+
+    fn find(method: Method, segments: &[&[u8]]) -> Option<Self> {
+        for &(route_method, pattern, action) in ACTIONS {
+            if route_method == method
+                && let Some(targets) = targets_in(segments, pattern)
+            {
+                return Some(Self {
+                    action,
+                    kind: WriteKind::of(method, action),
+                    targets,
+                    pattern,
+                });
             }
         }
-        let steps: Vec<_> = steps
-            .iter()
-            .map(|(of, id)| (&**of, id.as_deref()))
-            .collect();
+        None
+    }
 
-        let kind = match (method, &steps[..]) {
-            (Method::Post, [("users", _), ("password", None)]) => WriteKind::PasswordChange,
-            (Method::Post, _) => WriteKind::Creation,
-            (Method::Delete, [("users", Some(_))]) => WriteKind::UserDeletion,
-            _ => WriteKind::Other,
-        };
-        let &(last_collection, _) = steps.last()?;
-        let (collection, item_id) = match steps.iter().rfind(|(_, id)| id.is_some()) {
-            Some(&step) if kind != WriteKind::Creation => step,
-            _ => (last_collection, None),
-        };
-        let user = steps.iter().position(|&(of, _)| of == "users");
-        let user_id = user.and_then(|index| steps[index].1);
-        Some(Self {
-            kind,
-            item_type: singular(collection),
-            item_id: item_id.map(Into::into),
-            user_id: user_id.map(Into::into),
-            is_in_account: user_id.is_some() && user == Some(0) && !has_namespace,
-        })
+    /// Returns the id of this kind in the path.
+    pub fn target(&self, kind: &str) -> Option<&str> {
+        let (_, id) = self.targets.iter().find(|(name, _)| *name == kind)?;
+        Some(id)
+    }
+
+    /// Returns the user in the path.
+    pub fn user_id(&self) -> Option<&str> {
+        self.target(USER)
+    }
+
+    /// Returns whether the item is that user's account or lies below it. A role grant does not.
+    pub fn is_in_account(&self) -> bool {
+        self.pattern.starts_with("users/")
+    }
+
+    /// Returns the number of segments after `v3`.
+    pub fn depth(&self) -> usize {
+        self.pattern.split('/').count()
+    }
+
+    /// Returns the type and the id of the item. That is the last id in the path, unless the path
+    /// has none or the item is a new one.
+    pub fn item(&self) -> (&'static str, Option<&str>) {
+        match self.targets.last() {
+            Some((kind, id)) if self.kind != WriteKind::Creation => (kind, Some(id)),
+            _ => (
+                singular(self.pattern.rsplit('/').next().unwrap_or_default()),
+                None,
+            ),
+        }
     }
 }
 
-fn singular(collection: &str) -> String {
+impl WriteKind {
+    fn of(method: Method, action: &str) -> Self {
+        match action {
+            "change_password" => Self::PasswordChange,
+            "delete_user" => Self::UserDeletion,
+            "delete_application_credential" => Self::ApplicationCredentialDeletion,
+            "delete_access_rule" => Self::AccessRuleDeletion,
+            _ if method == Method::Post => Self::Creation,
+            _ => Self::Other,
+        }
+    }
+
+    /// Returns whether the path cannot be trusted to name the item's owner.
+    pub fn needs_owner_lookup(self) -> bool {
+        matches!(
+            self,
+            Self::ApplicationCredentialDeletion | Self::AccessRuleDeletion
+        )
+    }
+}
+
+/// Returns the ids in `segments`, if they match `pattern`.
+fn targets_in(segments: &[&[u8]], pattern: &'static str) -> Option<Vec<(&'static str, String)>> {
+    let mut targets = Vec::new();
+    let mut segments = segments.iter();
+    for part in pattern.split('/') {
+        let segment = *segments.next()?;
+        if let Some(kind) = part.strip_prefix('{') {
+            targets.push((
+                kind.trim_end_matches('}'),
+                String::from_utf8_lossy(segment).into_owned(),
+            ));
+        } else if part != "*" && part.as_bytes() != segment {
+            return None;
+        }
+    }
+    segments.next().is_none().then_some(targets)
+}
+
+fn singular(collection: &'static str) -> &'static str {
     match collection {
-        "policies" => "policy".into(),
-        "implies" => "implied_role".into(),
-        other => other.strip_suffix('s').unwrap_or(other).into(),
+        "policies" => "policy",
+        "OS-EC2" => "credential",
+        other => other.strip_suffix('s').unwrap_or(other),
     }
 }
 

@@ -69,10 +69,14 @@ impl GuardedRequest {
 
     /// Returns whether an exemption for one domain or one owner could apply to the caller.
     pub fn may_have_narrow_exemption(&self, policy: &Policy) -> bool {
-        let has_entry = policy
+        self.has_temporary_exemption(policy) || self.depends_on_domain(policy)
+    }
+
+    /// Returns whether any temporary exemption names the caller.
+    pub fn has_temporary_exemption(&self, policy: &Policy) -> bool {
+        policy
             .temporary_exemptions()
-            .has_entry_for(&self.caller.user_id);
-        has_entry || self.depends_on_domain(policy)
+            .has_entry_for(&self.caller.user_id)
     }
 
     /// Returns the token's domain, if the user whom the request changes is in that domain too, and

@@ -70,11 +70,14 @@ pub async fn authorize_head(
     if request.may_have_narrow_exemption(exchange.policy) {
         request.service_user = Box::pin(exchange.services.identities.service_user()).await;
     }
-    if request.resource.needs_body() {
-        return Ok(AuthorizedHead(HeadState::NeedsBody(request)));
-    }
     if request.resource.route.owners == OwnerSource::InReply {
         return Ok(request.defer_to_reply().into());
+    }
+    // A client could hold its body back until a temporary exemption has expired.
+    let may_expire =
+        exchange.request.has_body() && request.has_temporary_exemption(exchange.policy);
+    if request.resource.needs_body() || may_expire {
+        return Ok(AuthorizedHead(HeadState::NeedsBody(request)));
     }
     let no_body = &[];
     Ok(request.decide(exchange, no_body, findings).await?.into())

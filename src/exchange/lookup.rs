@@ -53,6 +53,13 @@ impl Exchange<'_> {
         target: Target,
         kind: &'static ItemKind,
     ) -> Result<Item, LookupError> {
+        let mut reply = self.get(token, target).await?;
+        let item = self.item_in(&mut reply, kind).await?;
+        Ok(item.ok_or(UpstreamError::Unreadable)?)
+    }
+
+    /// Returns the whole reply to a GET of `target`, unless it is an error.
+    pub async fn get(&self, token: &Token, target: Target) -> Result<Reply, LookupError> {
         let get = Canonical {
             method: Method::Get,
             target,
@@ -75,8 +82,7 @@ impl Exchange<'_> {
                 body: reply.body,
             }));
         }
-        let item = self.item_in(&mut reply, kind).await?;
-        Ok(item.ok_or(UpstreamError::Unreadable)?)
+        Ok(reply)
     }
 
     /// Parses the item in `reply`. Returns `None` unless it is one complete item with its owners.

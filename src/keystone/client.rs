@@ -10,6 +10,7 @@ use serde_json::Value;
 use crate::config::{self, ConfigError, Endpoint};
 use crate::request::{target::Target, token::Token};
 use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
+use crate::util::python_json;
 
 /// Keystone's backends, with the settings for the gateway's own requests to them.
 pub struct KeystoneClient {
@@ -54,7 +55,7 @@ pub fn build_request(method: Method, to: &Endpoint, path: &str) -> pingora::Resu
 /// Returns the message of a Keystone error response, or `None` if the reply has another format,
 /// such as a web server's error page.
 pub fn error_message(reply: &Reply) -> Option<String> {
-    let body: Value = serde_json::from_slice(&reply.body).ok()?;
+    let body: Value = python_json::parse(&reply.body)?;
     let error = &body["error"];
     let is_keystones = error["code"] == reply.head.status.as_u16() && error["title"].is_string();
     if !is_keystones {
@@ -99,7 +100,7 @@ async fn fetch_with(
     };
     let reply = upstream.send(SendOptions::default(), head).await?;
     match reply.head.status.as_u16() {
-        200 => serde_json::from_slice(&reply.body).or(Err(UpstreamError::Unreadable)),
+        200 => python_json::parse(&reply.body).ok_or(UpstreamError::Unreadable),
         404 => Ok(Value::Null),
         status => Err(UpstreamError::Status(status)),
     }

@@ -28,6 +28,7 @@ use tokio::time::{sleep, timeout};
 
 use super::client::{KeystoneClient, build_request};
 use crate::upstream::{Backend, Health, Reply, Reuse, SendOptions, UpstreamError};
+use crate::util::python_json;
 
 /// A check that takes longer makes its backend slow.
 const SLOW_AFTER: Duration = Duration::from_secs(5);
@@ -214,7 +215,7 @@ impl KeystoneClient {
         scheme: Scheme,
     ) -> Result<Reply, UpstreamError> {
         let reply = self.send(backend, request(backend, "/v3", scheme)?).await?;
-        let document: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+        let document: Value = python_json::parse(&reply.body).unwrap_or_default();
         let version = document["version"]["id"].as_str().unwrap_or_default();
         if !reply.head.status.is_success() || !version.starts_with("v3") {
             return Err(UpstreamError::unexpected(reply.head.status.as_u16()));

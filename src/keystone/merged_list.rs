@@ -1,21 +1,28 @@
 //! The merged list for `unfiltered = "own"`: the trusts of which the caller is trustor or trustee.
 
 use std::collections::{BTreeMap, HashSet};
+use std::io::{self, Write};
 use std::mem::take;
 
 use http::StatusCode;
 use http::header::{ETAG, TRANSFER_ENCODING};
 use pingora::http::RequestHeader;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
+use tokio::sync::Semaphore;
 
 use crate::limiter::Allocation;
 use crate::request::target::{TRUSTEE, TRUSTOR, Target};
 use crate::upstream::{Reply, SendOptions, Upstream, UpstreamError};
+use crate::util::Object;
+use crate::util::python_json::standardize;
 
 /// The size limit for each of the two lists, which is about 50,000 trusts.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
+/// The merges that may run at once. A merge takes its permit before it fetches anything, so that a
+/// flood of merges cannot spend the gateway's time on lists that it then has no memory for.
+static PERMITS: Semaphore = Semaphore::const_new(4);
 
 /// Fetches both of the user's lists concurrently, and returns the merged reply. If Keystone refuses
 /// either list, that reply is returned.
@@ -27,6 +34,7 @@ pub async fn fetch(
     target: &Target,
     user_id: &str,
 ) -> Result<Reply, UpstreamError> {
+    let _permit = memory.acquire_permit(&PERMITS).await?;
     let list_by = async |filter| {
         let head = |_: &_| head_for(&target.filtered_by(filter, user_id));
         let mut reply = upstream.send(options, head).await?;
@@ -71,52 +79,81 @@ fn failure(reply: Reply) -> Result<Reply, UpstreamError> {
     }
 }
 
-/// A list response whose values borrow Keystone's JSON text, so no field is lost or copied.
-#[derive(Serialize)]
+/// A list response. Its trusts and other fields are Keystone's own text, so nothing is lost or changed.
 struct List<'a> {
-    trusts: Vec<&'a RawValue>,
+    /// The id and the JSON of each trust.
+    trusts: Vec<(String, &'a [u8])>,
     links: serde_json::Map<String, Value>,
-    #[serde(flatten)]
-    other: BTreeMap<String, &'a RawValue>,
+    other: BTreeMap<String, &'a [u8]>,
 }
 
 impl<'a> List<'a> {
+    /// Returns `None` unless `body` is a complete list.
     fn parse(body: &'a [u8]) -> Option<Self> {
-        let mut other: BTreeMap<String, &RawValue> = serde_json::from_slice(body).ok()?;
-        let trusts = serde_json::from_str(other.remove("trusts")?.get()).ok()?;
-        let links = other.remove("links").map_or("{}", RawValue::get);
+        #[derive(Deserialize)]
+        struct Trust {
+            id: String,
+        }
+
+        let standard = standardize(body);
+        // Each value has the same offset in the standardized text as in the original.
+        let original = |value: &RawValue| {
+            let start = value.get().as_ptr().addr() - standard.as_ptr().addr();
+            &body[start..start + value.get().len()]
+        };
+        let mut fields: BTreeMap<String, &RawValue> = serde_json::from_slice(&standard).ok()?;
+        let mut trusts = Vec::new();
+        for trust in serde_json::from_str::<Vec<&RawValue>>(fields.remove("trusts")?.get()).ok()? {
+            let Object(Trust { id }) = serde_json::from_str(trust.get()).ok()?;
+            trusts.push((id, original(trust)));
+        }
+        let links = fields.remove("links").map_or("{}", RawValue::get);
         let list = Self {
             trusts,
             links: serde_json::from_str(links).ok()?,
-            other,
+            other: fields
+                .into_iter()
+                .map(|(name, value)| (name, original(value)))
+                .collect(),
         };
         // Keystone does not page trusts. If one day it does, a page must not pass for the whole.
         let has_next_page = list.links.get("next").is_some_and(|next| !next.is_null());
-        let is_truncated = list.other.get("truncated").map(|flag| flag.get()) == Some("true");
+        let is_truncated = list
+            .other
+            .get("truncated")
+            .is_some_and(|flag| flag == b"true");
         if has_next_page || is_truncated {
             return None;
         }
         Some(list)
+    }
+
+    fn write_to(&self, body: &mut Vec<u8>) -> io::Result<()> {
+        body.write_all(br#"{"trusts":["#)?;
+        for (index, (_, trust)) in self.trusts.iter().enumerate() {
+            if index > 0 {
+                body.push(b',');
+            }
+            body.write_all(trust)?;
+        }
+        body.write_all(br#"],"links":"#)?;
+        serde_json::to_writer(&mut *body, &self.links)?;
+        for (name, value) in &self.other {
+            write!(body, ",{}:", Value::from(name.as_str()))?;
+            body.write_all(value)?;
+        }
+        body.write_all(b"}")
     }
 }
 
 /// Merges two list bodies into the reply for `query`. Returns `None` unless both are complete
 /// lists.
 fn merge(first: &[u8], second: &[u8], query: &str) -> Option<Vec<u8>> {
-    #[derive(Deserialize)]
-    struct Trust {
-        id: String,
-    }
-
     let mut list = List::parse(first)?;
     let more = List::parse(second)?;
+    list.trusts.extend(more.trusts);
     let mut seen = HashSet::new();
-    for trust in [take(&mut list.trusts), more.trusts].concat() {
-        let Trust { id } = serde_json::from_str(trust.get()).ok()?;
-        if seen.insert(id) {
-            list.trusts.push(trust);
-        }
-    }
+    list.trusts.retain_mut(|(id, _)| seen.insert(take(id)));
     for (name, value) in more.other {
         list.other.entry(name).or_insert(value);
     }
@@ -127,7 +164,7 @@ fn merge(first: &[u8], second: &[u8], query: &str) -> Option<Vec<u8>> {
         }
     }
     let mut body = Vec::with_capacity(first.len() + second.len());
-    serde_json::to_writer(&mut body, &list).ok()?;
+    list.write_to(&mut body).ok()?;
     Some(body)
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use serde::Deserialize;
 
 use crate::policy::{Identity, Role, TrustScope};
-use crate::util::Object;
+use crate::util::{Object, python_json};
 
 /// The parts of a token document that the gateway uses.
 #[derive(Debug)]
@@ -77,7 +77,7 @@ struct Trust {
 impl TokenDetails {
     /// Parses a token document. Returns `None` unless it names a user.
     pub fn parse(body: &[u8]) -> Option<Self> {
-        let Object(document): Object<Document> = serde_json::from_slice(body).ok()?;
+        let Object(document): Object<Document> = python_json::parse(body)?;
         let Object(token) = document.token;
         let Object(user) = token.user;
         if user.id.is_empty() {

@@ -206,8 +206,23 @@ pub fn ec2_access_key(body: &[u8]) -> Option<String> {
     let document: Object = serde_json::from_slice(body).ok()?;
     // Keystone takes the first of these that is not empty.
     let keys = ["credentials", "credential", "ec2Credentials"];
-    let key = keys.into_iter().find(|key| document.0.contains_key(*key))?;
+    let is_filled = |key: &&str| {
+        document
+            .0
+            .get(*key)
+            .is_some_and(|field| !is_empty(field.value))
+    };
+    let key = keys.into_iter().find(is_filled)?;
     Object::under(key, body)?.text("access")?
+}
+
+/// Returns whether Python takes `value` for false.
+fn is_empty(value: &RawValue) -> bool {
+    let json = value.get();
+    let inside_brackets = json.strip_prefix(['{', '[']).map(str::trim_start);
+    matches!(json, "null" | "false" | r#""""#)
+        || matches!(inside_brackets, Some("}" | "]"))
+        || json.parse() == Ok(0.0)
 }
 
 fn credential_write(credential: &Object) -> Option<WriteRequest> {

@@ -6,6 +6,7 @@ use serde_json::value::RawValue;
 
 use super::RULES;
 use crate::request::target::{TRUSTEE, TRUSTOR, USER_ID};
+use crate::util::python_json::standardize;
 
 /// The JSON keys of a trust.
 pub const TRUST: ItemKind = ItemKind {
@@ -27,6 +28,14 @@ pub const USER: ItemKind = ItemKind {
     list: "users",
     parts: &[],
     owner_fields: &["id"],
+};
+
+/// The JSON keys of an application credential.
+pub const APPLICATION_CREDENTIAL: ItemKind = ItemKind {
+    object: "application_credential",
+    list: "application_credentials",
+    parts: &[],
+    owner_fields: &[USER_ID],
 };
 
 /// The JSON keys of a domain, which has no owner.
@@ -74,10 +83,18 @@ pub struct Item {
     pub owners: Owners,
 }
 
+/// What the reply to a creation holds.
+pub enum Created {
+    One(Item),
+    /// The ids of several items, such as limits.
+    List(Vec<String>),
+}
+
 impl ItemKind {
     /// Parses a reply that holds one item. Returns `None` if any owner is missing.
     pub fn read(&'static self, reply: &[u8]) -> Option<Item> {
-        let document: Object = serde_json::from_slice(reply).ok()?;
+        let reply = standardize(reply);
+        let document: Object = serde_json::from_slice(&reply).ok()?;
         self.parse(document.get(self.object)?)
     }
 
@@ -117,22 +134,28 @@ impl Item {
     }
 }
 
-/// Returns the one item in the reply to a creation. Only a user, a trust or a credential has owners,
-/// and only a credential has a type.
-pub fn created_in(reply: &[u8]) -> Option<Item> {
-    let document: Object = serde_json::from_slice(reply).ok()?;
+/// Parses the reply to a creation. Only a user, a trust or a credential has owners, and only a
+/// credential has a type.
+pub fn created_in(reply: &[u8]) -> Option<Created> {
+    let reply = standardize(reply);
+    let document: Object = serde_json::from_slice(&reply).ok()?;
     let (key, json) = document.first_key_value()?;
+    if let Ok(list) = serde_json::from_str::<Vec<&RawValue>>(json.get()) {
+        let ids = list.into_iter().map(|item| ANY_OTHER.parse(item)?.id);
+        return Some(Created::List(ids.collect::<Option<_>>()?));
+    }
     let known = [&USER, &TRUST, &CREDENTIAL];
     let kind = known.into_iter().find(|kind| kind.object == key);
     let mut item = kind.unwrap_or(&ANY_OTHER).parse(json)?;
     item.item_type.take_if(|_| key != CREDENTIAL.object);
-    Some(item)
+    Some(Created::One(item))
 }
 
 /// Returns the items in `reply`, or `None` if it cannot be parsed. They may be of any rule's kind,
 /// because an ambiguous target can reach another rule's route.
 pub fn items_in(reply: &[u8]) -> Option<Vec<Item>> {
-    let document: Object = serde_json::from_slice(reply).ok()?;
+    let reply = standardize(reply);
+    let document: Object = serde_json::from_slice(&reply).ok()?;
     for kind in RULES.iter().map(|rule| &rule.item) {
         if let Some(list) = document.get(kind.list) {
             let list: Vec<&RawValue> = serde_json::from_str(list.get()).ok()?;
@@ -148,7 +171,8 @@ pub fn items_in(reply: &[u8]) -> Option<Vec<Item>> {
 /// Returns whether `reply` could be about items. It is false for Keystone's public documents, and
 /// for the replies of its middleware.
 pub fn may_hold_items(reply: &[u8]) -> bool {
-    let Ok(document) = serde_json::from_slice::<Object>(reply) else {
+    let reply = standardize(reply);
+    let Ok(document) = serde_json::from_slice::<Object>(&reply) else {
         return reply.trim_ascii_start().starts_with(b"{");
     };
     let kinds = RULES.iter().map(|rule| &rule.item);
@@ -164,11 +188,7 @@ mod tests {
 
     #[test]
     fn only_a_reply_of_another_kind_is_known_to_hold_no_item() {
-        for reply in [
-            r#"{"roles": []}"#,
-            r#"{"credentials": [{}]}"#,
-            r#"{"x": NaN}"#,
-        ] {
+        for reply in [r#"{"roles": []}"#, r#"{"credentials": [{}]}"#, r#"{"x": "#] {
             assert!(may_hold_items(reply.as_bytes()), "{reply}");
         }
         for reply in ["", "OK", "<html>", r#"{"version": {"trust": 1}}"#] {

@@ -90,6 +90,7 @@ impl Options {
 
     /// Returns the verdict, as far as it does not depend on the filters.
     pub(super) fn verdict(&self, log: &Log, subject: Subject) -> Verdict {
+        let is_about_events = matches!(subject, Subject::Events { .. });
         let question = Question {
             period: log.period,
             now: Timestamp::now(),
@@ -102,8 +103,12 @@ impl Options {
             verdict.gaps.extend(losses);
         }
         for (id, count) in log.suppressed.by_user() {
-            let user = id.map(|id| log.users.name_of_id(id).unwrap_or(id).to_owned());
-            verdict.notes.push(Note::AttemptsSuppressed { user, count });
+            if let Some(id) = id {
+                let user = log.users.name_of_id(id).unwrap_or(id).to_owned();
+                verdict.notes.push(Note::AttemptsSuppressed { user, count });
+            } else if is_about_events {
+                verdict.gaps.push(CoverageGap::SharedBudgetSpent { count });
+            }
         }
         verdict
     }

@@ -37,12 +37,6 @@ pub enum Charge {
     Suppressed,
 }
 
-/// One event that was paid for before it was known to be a failed attempt.
-pub struct Reservation {
-    user: Option<UserId>,
-    interval_start: Instant,
-}
-
 /// The number of events that one account could not pay for.
 #[derive(Debug, PartialEq)]
 pub struct Suppressed {
@@ -74,30 +68,9 @@ impl Budget {
         Charge::FirstSuppressed { user }
     }
 
-    /// Pays for one event in advance, so that concurrent requests cannot overdraw an account.
-    pub fn reserve(&mut self, user: Option<&str>) -> Option<Reservation> {
-        let interval_start = self.interval_start;
-        let (user, account) = self.account(user);
-        account.spend().then(|| Reservation {
-            user: user.map(Into::into),
-            interval_start,
-        })
-    }
-
-    /// Takes back a reservation whose request did not fail.
-    pub fn refund(&mut self, reservation: Reservation) {
-        if reservation.interval_start != self.interval_start {
-            return;
-        }
-        let (user, account) = self.account(reservation.user.as_deref());
-        account.spent = account.spent.saturating_sub(1);
-        // A user whose writes all succeed takes no place in the table.
-        if let Some(user) = user
-            && account.spent == 0
-            && account.suppressed == 0
-        {
-            self.users.remove(user);
-        }
+    /// Pays for one event from the shared account, if it has room. A refusal is not counted.
+    pub fn spend_shared(&mut self) -> bool {
+        self.shared.spend()
     }
 
     /// Returns the time at which the current interval ends.

@@ -50,6 +50,8 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_status: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub caller_from_path: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub actor: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trust_id: Option<Text<'a>>,
@@ -59,6 +61,8 @@ pub struct AuditEvent<'a> {
     pub owner: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub owner_name: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub concerns: Option<Concerns>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub trustor: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -81,6 +85,10 @@ pub struct AuditEvent<'a> {
     pub change: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Outcome>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub outside_api: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub suppressed: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shown: Option<Vec<Text<'a>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -135,6 +143,18 @@ pub struct AuditEvent<'a> {
 
 /// The `token_status` of a request that had none, or one that Keystone calls invalid.
 pub const NO_VALID_TOKEN: &str = "absent_or_invalid";
+
+/// Whose items or account a write may have changed.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Concerns {
+    /// The users whom the event names.
+    Owner,
+    /// No particular user, as with a new project.
+    Nobody,
+    /// The gateway could not find out.
+    Anyone,
+}
 
 /// The kind of an event, which is its `message`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]

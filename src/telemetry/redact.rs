@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use percent_encoding::percent_decode_str;
+
 use crate::request::target::Target;
 
 /// The length of Keystone's longest id. A longer value from a client could be a token.
@@ -23,15 +25,17 @@ pub fn id(text: &str) -> &str {
 
 /// Redacts long path segments, and the segment after `tokens`, where the v2 API put a token.
 pub fn path(path: &str) -> Cow<'_, str> {
-    if path.len() <= MAX_ID_BYTES && !path.contains("tokens/") {
+    if path.len() <= MAX_ID_BYTES && !path.contains("tokens/") && !path.contains('%') {
         return path.into();
     }
     let mut redacted = String::with_capacity(path.len());
     let mut follows_tokens = false;
     for segment in path.split('/') {
-        let is_token = follows_tokens && !matches!(segment, "" | "OS-PKI");
+        let decoded = percent_decode_str(segment).decode_utf8_lossy();
+        let is_token =
+            (follows_tokens && !matches!(segment, "" | "OS-PKI")) || decoded.contains("tokens/");
         redacted.extend([if is_token { HIDDEN } else { id(segment) }, "/"]);
-        follows_tokens = segment == "tokens" || (follows_tokens && segment.is_empty());
+        follows_tokens = decoded == "tokens" || (follows_tokens && segment.is_empty());
     }
     redacted.pop();
     truncate(redacted)
@@ -67,6 +71,8 @@ mod tests {
         let token = "a".repeat(65);
         for (sent, shown) in [
             ("/", "/"),
+            ("/v3/auth/%74okens/abc", "/v3/auth/%74okens/[hidden]"),
+            ("/v3/auth/tokens%2Fabc", "/v3/auth/[hidden]"),
             ("/v3/auth/tokens/", "/v3/auth/tokens/"),
             (
                 "/v3/auth/tokens/OS-PKI/revoked",

@@ -99,37 +99,50 @@ def test_a_members_flood_is_counted_and_hides_nothing(audited, keystone, cloud, 
 
     denial = gateway.get(victim.as_trustor, cloud.bob.token)
     deletion = gateway.request("DELETE", f"{CREDENTIALS}/{seed['id']}", flooder.token)
-    *_, of_denial, of_deletion = events_in(file)
+    *_, of_denial, _started, of_deletion = events_in(file)
     assert (denial.status, of_denial["caller"]) == (403, cloud.bob.id)
     assert (deletion.status, of_deletion["outcome"]) == (204, "changed")
     failure = gateway.request("DELETE", f"{CREDENTIALS}/{seed['id']}", flooder.token)
-    assert failure.status == 404 and "seq" not in line_of(gateway, failure)
-    assert gateway.metric("failed_attempts_suppressed_total") == 601
+    assert failure.status == 404 and "seq" in line_of(gateway, failure)
+    assert gateway.metric("failed_attempts_suppressed_total") == 600
     stop(gateway)
 
     events = [e for e in events_in(file) if e.get("caller") == flooder.id]
     assert Counter(e.get("outcome", e["message"]) for e in events) == {
         "refused": BUDGET,
+        "write started": 2,
         "changed": 1,
+        "nothing": 1,
         SUPPRESSED: 2,
     }
     counts = [e.get("count") for e in events if e["message"] == SUPPRESSED]
-    assert counts == [None, 601]
-    done = trustgate("report", "access", "--strict", file)
-    assert done.returncode == 0
-    assert f"Note: 601 more failed attempt(s) by {flooder.name}@Default" in done.stdout
+    assert counts == [None, 600]
+    for log in (file, gateway.log):
+        flags = [
+            "--strict",
+            "--format=json",
+            "--outcome=refused",
+            "--caller",
+            flooder.id,
+        ]
+        done = trustgate("report", "access", *flags, log)
+        assert done.returncode == 0
+        assert [row["count"] for row in json.loads(done.stdout)] == [BUDGET]
+        assert (
+            f"Note: 600 more failed attempt(s) by {flooder.name}@Default" in done.stderr
+        )
 
 
-def test_only_writes_that_fail_use_the_budget(audited, upstream, file):
+def test_a_users_writes_have_no_budget(audited, upstream, file):
     upstream.on["other"] = lambda call: call.reply(204 if "ok" in call.target else 403)
     gateway, token = audited(upstream, "audit"), [("X-Auth-Token", "t")]
     assert flood(gateway, "/v3/domains/ok/config", token, 1100, "PUT") == {204}
     at_once(4, lambda _: flood(gateway, "/v3/domains/d/config", token, 300, "PUT"))
     stop(gateway)
     outcomes = Counter(event.get("outcome") for event in events_in(file))
-    assert (outcomes["changed"], outcomes["refused"]) == (1100, BUDGET)
-    assert messages(file)["write started"] == 1100 + BUDGET
-    assert events_in(file)[-2]["count"] == 200
+    assert (outcomes["changed"], outcomes["refused"]) == (1100, 1200)
+    assert messages(file)["write started"] == 2300
+    assert SUPPRESSED not in messages(file)
 
 
 def test_an_enforced_exemption_keeps_its_guarantees(audited, upstream, file):
@@ -167,7 +180,8 @@ def test_unidentified_callers_share_a_budget(audited, upstream, file):
     assert "caller" not in count and messages(file)["request"] == BUDGET + 1
     for log in (file, gateway.log):
         done = trustgate("report", "access", "--strict", "--format=json", log)
-        assert done.returncode == 0 and "by unidentified callers" in done.stderr
+        assert done.returncode == 3
+        assert "Gap: 100 request(s) by unidentified callers" in done.stderr
         assert [row["count"] for row in json.loads(done.stdout)] == [1, 100]
 
 

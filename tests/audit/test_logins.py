@@ -140,3 +140,16 @@ def test_logins_neither_wait_for_a_failing_log_nor_displace_other_events(
     wait_until(lambda: events_in(file)[-1].get("outcome") == "refused", "the denial")
     done = trustgate("report", "access", "--rule=logins", "--strict", file)
     assert done.returncode == 3 and "events are missing" in done.stdout
+
+
+def test_an_oauth2_reply_is_requested_uncompressed(start, upstream):
+    def issue(call):
+        body = json.dumps({"access_token": "issued"}).encode()
+        if call.headers["Accept-Encoding"]:
+            return call.reply(200, gzip.compress(body), [("Content-Encoding", "gzip")])
+        return call.reply(200, body)
+
+    upstream.on["other"] = issue
+    gateway = start(upstream, **RECORDING)
+    gateway.request("POST", "/v3/OS-OAUTH2/token", headers={"Accept-Encoding": "gzip"})
+    assert gateway.logged(outcome="login")["caller"] == "me"

@@ -148,6 +148,13 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
     wait_until(lambda: " from 127.0.0.9" in log.read_text(), "Keystone's log line")
     assert "127.0.0.9," not in log.read_text()
 
+    def write(source):
+        return front.request("PUT", "/v3/OS-TRUST/..", source=source).status
+
+    assert [write("127.0.0.8") for _ in range(601)] == [400] * 600 + [429]
+    assert write("127.0.0.7") == 400
+    assert front.request("POST", TOKENS, body=wrong, source="127.0.0.8").status == 401
+
     with traffic(
         lambda: (200, front.get(admin.as_trustor, admin.token).status),
         lambda: (201, front.request("POST", TOKENS, body=admin.login_body()).status),

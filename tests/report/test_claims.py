@@ -22,13 +22,15 @@ def test_a_rule_that_only_records_is_a_gap_only_when_it_is_asked_for(verdict):
     assert verdict(only_logins, "--outcome=login").startswith("Complete")
 
 
-def test_rollout_ignores_the_rules_that_only_record(verdict, rows):
+def test_rollout_ignores_the_rules_that_only_record(verdict, rows, report):
     others = dict.fromkeys(["single_trust", "credentials", "takeover"], "off")
     run = Run(trust_list="enforce", **others, **RECORDING)
     log = run.logs_in(1, ALICE).changes(2, "POST", "/v3/users").stop(5).lines
-    for flags in ([], ["--rule=changes"]):
-        assert "no rule in audit mode" in verdict(log, *flags, kind="rollout")
-        assert rows(log, *flags, kind="rollout") == []
+    assert "no rule in audit mode" in verdict(log, kind="rollout")
+    assert rows(log, kind="rollout") == []
+    for rule in RECORDING:
+        done = report(log, f"--rule=trust_list,{rule}", kind="rollout", status=1)
+        assert f"{rule} only records" in done.stderr
 
 
 def test_deletions_that_take_items_along_are_a_note_for_an_owner(verdict, rows):

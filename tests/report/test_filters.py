@@ -167,3 +167,14 @@ def test_a_deleted_user_is_found_by_name(start, keystone, cloud):
     stop(gateway)
     (row,) = report_rows(gateway.log, "--owner", f"{dave.name}@Default")
     assert (row["owner"], row["method"]) == (dave.id, "DELETE")
+
+
+def test_a_login_that_names_no_key_or_no_user_is_an_unknown_row(rows):
+    run = (
+        Run(logins="audit").logs_in(1, ALICE, item_type="ec2").logs_in(2, None).stop(3)
+    )
+    assert rows(run.lines, "--outcome=login", "--item=key", kind="events") == [
+        (ALICE, "unknown"),
+        (None, "unknown"),
+    ]
+    assert rows(run.lines, "--outcome=login", "--owner", BOB) == [(BOB, "unknown")]

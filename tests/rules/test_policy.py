@@ -3,11 +3,13 @@
 import gzip
 import json
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from lab.cloud import LIST
+from lab.cloud import LIST, TOKENS
+from lab.process import wait_until
 from support.checks import assert_rejection, calls_to
-from support.scripted import MINE
+from support.scripted import MINE, when_released
 
 OWN = {"unfiltered": "own"}
 
@@ -174,3 +176,26 @@ def test_own_has_a_cap(start, upstream):
     assert_rejection(
         start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge"
     )
+
+
+def test_merges_wait_for_their_turn_before_they_fetch_and_outlast_a_fault(
+    start, upstream
+):
+    upstream.on["list"] = when_released(lambda call: call.reset())
+    gateway = start(upstream, policy={"unfiltered": "own"})
+    with ThreadPoolExecutor(12) as pool:
+        lists = [pool.submit(gateway.get, LIST, "t") for _ in range(12)]
+        wait_until(
+            lambda: (
+                gateway.metric("cache_hits_total")
+                + gateway.metric("cache_misses_total")
+                == 12
+            ),
+            "the merges",
+        )
+        wait_until(lambda: len(upstream.seen("list")) >= 8, "the first four merges")
+        assert gateway.request("POST", TOKENS, body={}).status == 201
+        assert len(upstream.seen("list")) == 8
+        upstream.on["list"] = lambda call: call.reply(200, {"trusts": []})
+        upstream.released.set()
+        assert {done.result().status for done in lists} == {200}

@@ -8,6 +8,7 @@ import pytest
 from lab.cloud import LIST, expect
 from lab.gateway import FURTHER_RULES
 from lab.takeover import FEDERATION
+from lab.wire import Http1, head
 from support.checks import assert_rejection, line_of
 
 CREDENTIALS = "/v3/credentials"
@@ -169,3 +170,25 @@ def test_check_describes_and_verifies_each_entry(check, cloud, desk):
         auth=cloud.service.auth_config(), policy={"exempt_user_ids": ["0" * 32]}
     )
     assert "note: cannot verify 1 exempt id(s)" in mistyped and "user show" in mistyped
+
+
+def test_it_cannot_be_kept_alive_by_a_body_that_is_held_back(
+    start, keystone, cloud, desk, clock
+):
+    settings = exempting(entry(desk, cloud.alice.id, 100))
+    gateway = start(
+        keystone, launcher=clock.launcher, server={"body_timeout": "1h"}, **settings
+    )
+    fields = [
+        ("Host", "k"),
+        ("X-Auth-Token", desk.token),
+        ("Content-Length", 1),
+        ("Expect", "100-continue"),
+    ]
+    for seconds, status in [(0, 200), (100, 403)]:
+        with Http1(gateway) as client:
+            client.send(head("GET", f"{CREDENTIALS}?user_id={cloud.alice.id}", fields))
+            assert b" 100 " in client.reader.peek()
+            clock.advance(seconds)
+            client.send(b"x")
+            assert client.reply().status == status

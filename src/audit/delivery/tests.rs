@@ -7,14 +7,7 @@ use strum::VariantArray;
 
 use super::*;
 
-const FLAGS: [&str; 6] = [
-    "enforced",
-    "exempt",
-    "dry-run",
-    "changes",
-    "started",
-    "succeeded",
-];
+const FLAGS: [&str; 5] = ["enforced", "dry-run", "changes", "started", "succeeded"];
 
 /// `flags` has those of [`FLAGS`] that are true.
 fn attempt(access: Access, token: TokenStatus, outcome: Outcome, flags: &str) -> Attempt {
@@ -23,7 +16,6 @@ fn attempt(access: Access, token: TokenStatus, outcome: Outcome, flags: &str) ->
         outcome,
         token,
         is_enforced: flags.contains("enforced"),
-        is_exempt: flags.contains("exempt"),
         is_dry_run: flags.contains("dry-run"),
         records_own_writes: flags.contains("changes"),
         has_start_event: flags.contains("started"),
@@ -104,6 +96,19 @@ fn every_start_event_is_followed_by_a_result() {
     for attempt in every_attempt() {
         if attempt.has_start_event && attempt.access != Read {
             assert_ne!(attempt.result_delivery(), Skip, "{attempt:?}");
+            assert_eq!(attempt.result_budget(), None, "{attempt:?}");
+        }
+    }
+}
+
+#[test]
+fn an_identified_callers_recorded_write_always_has_a_start_event() {
+    for attempt in every_attempt() {
+        let is_recorded = attempt.access == OtherWrite
+            || (attempt.access == OwnWrite && attempt.records_own_writes);
+        if is_recorded && attempt.token == Valid {
+            assert_ne!(attempt.start_delivery(), Skip, "{attempt:?}");
+            assert!(!attempt.is_start_budgeted(), "{attempt:?}");
         }
     }
 }

@@ -58,6 +58,7 @@ fn the_outcome_follows_from_the_facts() {
                 target: ownership(target).unwrap(),
                 progress,
                 reply_items: ownership(reply_items),
+                is_reply_inconclusive: false,
                 is_rejected,
             };
             effect.outcome()

@@ -17,16 +17,18 @@ fn a_path_names_its_item_and_its_user() {
         ("PUT /v3/projects/users/users/u/roles/r",         Other,          "role r u"),
         ("PUT /v3/OS-INHERIT/domains/d/groups/g/roles/r/inherited_to_projects",
                                                            Other,          "role r -"),
+        ("PUT /v3/OS-FEDERATION/identity_providers/dev3/protocols/p",
+                                                           Other,          "protocol p -"),
         ("PATCH /v3/policies/p",                           Other,          "policy p -"),
     ];
     for (request, kind, expected) in table {
         let (method, target) = request.split_once(' ').unwrap();
         let found = WriteTarget::of(Method::parse(method), target.as_bytes()).unwrap();
         let words = [
-            found.item_type.as_str(),
-            found.item_id.as_deref().unwrap_or("-"),
-            found.user_id.as_deref().unwrap_or("-"),
-            if found.is_in_account { "account" } else { "" },
+            found.item().0,
+            found.item().1.unwrap_or("-"),
+            found.user_id().unwrap_or("-"),
+            if found.is_in_account() { "account" } else { "" },
         ];
         assert_eq!((found.kind, words.join(" ").trim()), (kind, expected));
     }
@@ -36,6 +38,9 @@ fn a_path_names_its_item_and_its_user() {
 fn a_path_that_could_mean_anything_names_nothing() {
     for target in [
         "/v3",
+        "/v3/users/me/x/v3/users/u",
+        "/v3/auth/tokens/secret",
+        "/v3/OS-FEDERATION/identity_providers/v3/users/u",
         "/users/u",
         "/v3/x/../users/u",
         "/v3/users/u?#",

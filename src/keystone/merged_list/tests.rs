@@ -31,7 +31,7 @@ fn each_trust_comes_once_with_every_field() {
 
 #[test]
 fn a_trust_keeps_its_text() {
-    let trust = r#"{"z": 1.50, "id": "a", "big": 123456789012345678901234567890}"#;
+    let trust = r#"{"z": 1.50, "id": "a", "big": 123456789012345678901234567890, "\ud800": [NaN]}"#;
     let body = merge(
         format!(r#"{{"trusts": [{trust}]}}"#).as_bytes(),
         br#"{"trusts": []}"#,

@@ -151,6 +151,14 @@ fn an_access_key_is_taken_only_where_keystone_would_take_it() {
         ),
         (
             r#"{"credentials": null, "credential": {"access": "a"}}"#,
+            Some("a"),
+        ),
+        (
+            r#"{"credentials": { }, "credential": 0.0, "ec2Credentials": {"access": "a"}}"#,
+            Some("a"),
+        ),
+        (
+            r#"{"credentials": [1], "credential": {"access": "a"}}"#,
             None,
         ),
         (

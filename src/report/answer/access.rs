@@ -6,7 +6,7 @@ use std::mem::take;
 
 use serde::Serialize;
 
-use super::affected_users::{Access, Owner};
+use super::affected_users::{Access, Owner, Sender};
 use super::selection::Selection;
 use super::users::{User, Users};
 use crate::policy::{Outcome, RuleName};
@@ -32,7 +32,7 @@ impl AccessSummary {
         for (access, tally) in self.0.drain() {
             for mut row in selection.select(access, users) {
                 let not_named = take(&mut row.not_named);
-                row.lacks_valid_token = false;
+                row.sender = Sender::default();
                 let (most_not_named, total) = rows.entry(row).or_default();
                 most_not_named.raise_to(not_named);
                 total.add(tally);

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::users::{User, Users, may_be_anyone};
-use crate::policy::{Outcome, RuleName};
+use crate::policy::{ChangeKind, Outcome, RuleName};
 use crate::report::input::request::{NotNamed, Request};
-use crate::telemetry::NO_VALID_TOKEN;
+use crate::telemetry::{Concerns, NO_VALID_TOKEN};
 
 /// What one event did to the items of one owner.
 #[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -19,9 +19,31 @@ pub struct Access {
     pub outcome: Outcome,
     #[serde(default, skip_serializing_if = "NotNamed::is_zero")]
     pub not_named: NotNamed,
-    /// Whether the request is known to have had no valid token.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
-    pub lacks_valid_token: bool,
+    #[serde(default)]
+    pub sender: Sender,
+}
+
+/// Who can have made a request whose event has no `caller`.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub enum Sender {
+    #[default]
+    AnyUser,
+    /// It is a password change, which a user can make without a token.
+    Owner,
+    /// It had no valid token. Anyone can make Keystone fail, so it says nothing about any user.
+    NoUser,
+}
+
+impl Sender {
+    fn of(request: &Request) -> Self {
+        if request.event.token_status.as_deref() != Some(NO_VALID_TOKEN) {
+            Self::AnyUser
+        } else if request.event.change.as_deref() == Some(ChangeKind::Password.into()) {
+            Self::Owner
+        } else {
+            Self::NoUser
+        }
+    }
 }
 
 /// The owner in an [`Access`].
@@ -83,7 +105,7 @@ pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
         rule: request.rule,
         outcome,
         not_named: request.not_named(),
-        lacks_valid_token: request.event.token_status.as_deref() == Some(NO_VALID_TOKEN),
+        sender: Sender::of(request),
     };
     if request.concerns_nobody() {
         return vec![access(Owner::Nobody, request.outcome)];
@@ -145,7 +167,9 @@ impl AffectedUsers {
             // A list may hold more than its filters name, and a trust has a second party.
             let may_show_more =
                 request.is_read() && (request.event.owner.is_none() || request.has_second_owner());
-            affected.may_include_anyone |= affected.unnamed.is_some() || may_show_more;
+            let may_change_more = request.event.concerns == Some(Concerns::Anyone);
+            affected.may_include_anyone |=
+                affected.unnamed.is_some() || may_show_more || may_change_more;
         }
         affected
     }

@@ -92,7 +92,11 @@ impl<'a> EventFilter<'a> {
             narrow_to_item(&mut accesses, by_item, has_owner_filter);
         }
         let outcomes = &self.options.outcomes;
-        accesses.retain(|access| outcomes.is_empty() || outcomes.contains(&access.outcome));
+        // A login that does not name its key or its user is an `unknown` row, but still a login.
+        let is_wanted_login = request.is_login() && outcomes.contains(&Outcome::Login);
+        if !outcomes.is_empty() && !is_wanted_login {
+            accesses.retain(|access| outcomes.contains(&access.outcome));
+        }
         accesses
     }
 

@@ -95,7 +95,8 @@ fn has_unnamed_items(request: &Request) -> bool {
         event.item_count.is_none() || request.not_named().items > 0 || has_odd_id
     } else {
         let is_described = event.item_type.is_some() || event.change.is_some();
-        request.method == Method::Post || !is_described
+        let names_its_items = event.item_count.is_some() && request.not_named().items == 0;
+        (request.method == Method::Post && !names_its_items) || !is_described
     }
 }
 

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::affected_users::{Access, Owner};
+use super::affected_users::{Access, Owner, Sender};
 use super::filters::FilterOptions;
 use super::users::{FoundAs, User, UserMatch, Users};
 use crate::report::coverage::gaps::{CoverageGap, Search};
@@ -86,11 +86,14 @@ impl<'a> Selection<'a> {
     fn accepts(&mut self, row: &Access, users: &Users) -> bool {
         let by_caller = if row.caller.is_some() || self.callers.is_empty() {
             test(&self.callers, &[row.caller, row.actor], users)
-        } else if row.lacks_valid_token {
-            // Anyone can make Keystone fail. Without a token, a user can only change their password.
-            test(&self.callers, &[row.owner.user()], users).max(Match::CallerUnknown)
         } else {
-            Match::CallerUnknown
+            match row.sender {
+                Sender::AnyUser => Match::CallerUnknown,
+                Sender::Owner => {
+                    test(&self.callers, &[row.owner.user()], users).max(Match::CallerUnknown)
+                }
+                Sender::NoUser => Match::No,
+            }
         };
         let by_owner = test(&self.owners, &[row.owner.user()], users);
         if by_caller == Match::No || by_owner == Match::No {

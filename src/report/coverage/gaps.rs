@@ -70,6 +70,11 @@ pub enum CoverageGap {
         search: Search,
     },
     UnknownCallersOmitted,
+    /// Requests of unidentified callers were only counted. `count` is `None` if an interval has not
+    /// ended in the log.
+    SharedBudgetSpent {
+        count: Option<u64>,
+    },
 }
 
 /// A time in which too few replicas have events.
@@ -271,6 +276,16 @@ impl fmt::Display for CoverageGap {
                     Search::NotAsked => ", or add --names.",
                     Search::Failed | Search::Done => ".",
                 })
+            }
+            Self::SharedBudgetSpent { count } => {
+                match count {
+                    Some(count) => write!(f, "{count} request(s)")?,
+                    None => f.write_str("Some requests")?,
+                }
+                f.write_str(
+                    " by unidentified callers went beyond the budget, and were only counted. A write \
+                     among them may have taken effect. Look for \"suppressed\" in the request log.",
+                )
             }
             Self::UnknownCallersOmitted => f.write_str(
                 "Some events match, but their caller is not known. Leave out --caller to see them.",

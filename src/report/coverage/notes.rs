@@ -17,9 +17,9 @@ pub enum Note {
         between: Option<Span>,
     },
     FewerReplicas(Shortfall),
-    /// `user` is `None` for the shared budget, and `count` if an interval has not ended in the log.
+    /// `count` is `None` if an interval has not ended in the log.
     AttemptsSuppressed {
-        user: Option<String>,
+        user: String,
         count: Option<u64>,
     },
     /// How many of each kind were deleted, such as `2 projects`.
@@ -59,7 +59,6 @@ impl fmt::Display for Note {
                 shortfall.expected
             ),
             Self::AttemptsSuppressed { user, count } => {
-                let user = user.as_deref().unwrap_or("unidentified callers");
                 match count {
                     Some(count) => write!(f, "{count} more failed attempt(s)")?,
                     None => f.write_str("Further failed attempts")?,

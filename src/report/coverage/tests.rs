@@ -1,4 +1,5 @@
-//! A seeded property test. It makes up what some gateways really did, and removes parts of their logs.
+//! A seeded property test. It makes up what some gateways really did, and then removes, repeats and
+//! reorders parts of their logs.
 
 use serde_json::json;
 
@@ -23,7 +24,11 @@ struct World {
     rng: fastrand::Rng,
     replicas: usize,
     has_pods: bool,
+    /// Whether runs can crash, and reloads can turn the rule off.
+    has_faults: bool,
     runs: Vec<Span>,
+    /// The times of the requests that have no event because of those faults, and their runs.
+    unrecorded: Vec<(i64, usize)>,
     lines: Vec<Line>,
 }
 
@@ -32,13 +37,15 @@ fn at(second: i64) -> Timestamp {
 }
 
 impl World {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, has_faults: bool) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut world = Self {
             replicas: rng.usize(1..=3),
             has_pods: rng.bool(),
             rng,
+            has_faults,
             runs: Vec::new(),
+            unrecorded: Vec::new(),
             lines: Vec::new(),
         };
         for replica in 0..world.replicas {
@@ -76,29 +83,41 @@ impl World {
             let message = self.rng.choice(["request", "request", "reload"]).unwrap();
             events.push((self.rng.i64(start..=last), message));
         }
-        if stop < END {
+        if stop < END && self.has_faults && self.rng.u8(..6) == 0 {
+            // A crash loses the event of a request that is in flight.
+            self.unrecorded.push((stop, run));
+        } else if stop < END {
             events.push((stop, "stopped"));
         }
         events.sort_by_key(|&(time, _)| time);
 
         let host = if self.has_pods { run } else { replica };
         let mut since = start;
-        for (index, (time, mut message)) in events.into_iter().enumerate() {
+        let mut mode = "audit";
+        let mut seq = 0;
+        for (time, mut message) in events {
             if message == "reload" {
                 (message, since) = ("rules in force", time);
+                let is_off = self.has_faults && self.rng.u8(..8) == 0;
+                mode = if is_off { "off" } else { "audit" };
             }
+            if message == "request" && mode == "off" {
+                self.unrecorded.push((time, run));
+                continue;
+            }
+            seq += 1;
             let mut json = json!({
                 "time": at(time).to_string(),
                 "message": message,
                 "run": run.to_string(),
-                "seq": index + 1,
+                "seq": seq,
             });
             if matches!(message, "listening" | "rules in force") {
                 json["host"] = json!(format!("host-{host}"));
                 json["listen"] = json!("[::]:5001");
             }
             if message == "rules in force" {
-                json["rules"] = json!({"trust_list": {"mode": "audit"}});
+                json["rules"] = json!({"credentials": {"mode": mode}});
                 json["since"] = json!(at(since).to_string());
             }
             self.lines.push(Line {
@@ -112,19 +131,27 @@ impl World {
     }
 
     fn assess(&self, since: Option<i64>, is_kept: impl Fn(usize, &Line) -> bool) -> Verdict {
+        let kept = (0..self.lines.len()).filter(|&index| is_kept(index, &self.lines[index]));
+        self.assess_lines(since, None, kept)
+    }
+
+    fn assess_lines(
+        &self,
+        since: Option<i64>,
+        until: Option<i64>,
+        lines: impl Iterator<Item = usize>,
+    ) -> Verdict {
         let mut history = History::new();
-        for (index, line) in self.lines.iter().enumerate() {
-            if is_kept(index, line) {
-                history.add(&serde_json::from_str(&line.json).unwrap());
-            }
+        for index in lines {
+            history.add(&serde_json::from_str(&self.lines[index].json).unwrap());
         }
         history.finish();
         let question = Question {
-            period: Period::new(since.map(at), None).unwrap(),
+            period: Period::new(since.map(at), until.map(at)).unwrap(),
             now: at(END),
             replicas: Some(self.replicas),
             subject: Subject::Events {
-                rules: [RuleName::TrustList].into(),
+                rules: [RuleName::Credentials].into(),
                 needs_logins: false,
             },
         };
@@ -140,7 +167,7 @@ impl World {
 #[test]
 fn whole_logs_are_complete() {
     for seed in 0..30 {
-        let mut world = World::new(seed);
+        let mut world = World::new(seed, false);
         let since = world.any_since();
         let verdict = world.assess(since, |_, _| true);
         assert!(verdict.is_complete(), "seed {seed}: {verdict}");
@@ -155,7 +182,7 @@ fn a_loss_is_a_gap_or_lies_within_a_documented_limit() {
     let mut complete = 0;
     let mut incomplete = 0;
     for seed in 0..20 {
-        let mut world = World::new(seed);
+        let mut world = World::new(seed, false);
         for kind in ["line", "run", "file"].repeat(3) {
             let since = world.any_since();
             let run = world.rng.usize(..world.runs.len());
@@ -186,4 +213,51 @@ fn a_loss_is_a_gap_or_lies_within_a_documented_limit() {
         }
     }
     assert!(complete > 15 && incomplete > 50, "{complete} {incomplete}");
+}
+
+#[test]
+fn a_crash_or_a_rule_that_was_off_is_never_inside_a_complete_period() {
+    let mut complete = 0;
+    let mut incomplete = 0;
+    for seed in 0..20 {
+        let mut world = World::new(seed, true);
+        for _ in 0..8 {
+            let since = world.rng.i64(MINUTE..2 * DAY);
+            let until = world.rng.i64(since + MINUTE..END.min(since + DAY));
+            let until = (world.rng.u8(..4) > 0).then_some(until);
+            let verdict = world.assess_lines(Some(since), until, 0..world.lines.len());
+            if !verdict.is_complete() {
+                incomplete += 1;
+                continue;
+            }
+            complete += 1;
+            for &(time, run) in &world.unrecorded {
+                let is_claimed = verdict.period.first < at(time) && at(time) < verdict.period.last;
+                assert!(
+                    !is_claimed,
+                    "seed {seed}, run {run} at {}: {verdict}",
+                    at(time)
+                );
+            }
+        }
+    }
+    assert!(complete > 20 && incomplete > 20, "{complete} {incomplete}");
+}
+
+#[test]
+fn repeating_and_reordering_lines_changes_no_verdict() {
+    for seed in 0..20 {
+        let mut world = World::new(seed, true);
+        let since = world.any_since();
+        let until = world.rng.bool().then_some(2 * DAY + MINUTE);
+        let count = world.lines.len();
+        let mut lines = Vec::from_iter(0..count);
+        lines.extend((0..count / 5).map(|_| world.rng.usize(..count)));
+        world.rng.shuffle(&mut lines);
+        let in_order = world.assess_lines(since, until, 0..count).to_string();
+        let shuffled = world
+            .assess_lines(since, until, lines.into_iter())
+            .to_string();
+        assert_eq!(in_order, shuffled, "seed {seed}");
+    }
 }

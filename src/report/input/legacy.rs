@@ -1,16 +1,69 @@
-//! Inference of the fields that releases before 0.3.0 did not log. Where that is not possible, the
-//! outcome is `unknown`.
+//! Inference of the fields that earlier releases did not log. This is the only place where a report
+//! guesses a fact from the fields that an event lacks.
 
 use super::request::Request;
 use crate::policy::{AllowReason, Decision, Outcome, Reason, RuleName};
 use crate::request::{Method, Rejection};
-use crate::telemetry::Count;
+use crate::telemetry::{AuditEvent, Concerns, Count};
 
 /// The first release had only this rule, and no field for it.
 pub const ONLY_RULE: RuleName = RuleName::TrustList;
 
-/// Sets the outcome of a request whose event has none, and corrects its other fields.
+/// Fills in whatever the release that wrote the event did not log.
 pub fn upgrade(request: &mut Request) {
+    let event = &mut request.event;
+    // The API's own success has the outcome `nothing` only if its reply was inspected.
+    let is_success = event
+        .status
+        .is_some_and(|status| (200..300).contains(&status.0));
+    if is_success && event.outcome == Some(Outcome::Nothing) && event.shown.is_none() {
+        event.outside_api = Some(true);
+    }
+    if request.event.outcome.is_none() {
+        infer_outcome(request);
+    }
+    if request.method.is_write() && !request.is_login() && request.event.concerns.is_none() {
+        infer_write(request);
+    }
+}
+
+/// Returns whether this is the ordinary line that release 0.5.0 wrote for an unidentified caller's
+/// request which Keystone failed to answer, once the shared budget had run out.
+pub fn is_suppressed(line: &AuditEvent) -> bool {
+    let has_failed = line.status.is_some_and(|status| status.0 >= 400);
+    let is_anonymous_line = line.seq.is_none() && line.caller.is_none();
+    is_anonymous_line && line.outcome == Some(Outcome::Unknown) && has_failed
+}
+
+/// Sets the fields of a write that releases before 0.6.0 did not log.
+fn infer_write(request: &mut Request) {
+    let is_other_rules = |rule: RuleName| !rule.is_record_only() && request.is_guarded_by(rule);
+    let is_only_recorded =
+        request.rule == RuleName::Changes && !RuleName::all().any(is_other_rules);
+    let event = &mut request.event;
+    // An ambiguous target has no `item_type`, and the reply that names a new owner can be missing.
+    let has_no_owner = match event.item_type.as_deref() {
+        None => false,
+        Some("user" | "trust") => !request.outcome.took_effect(),
+        Some(_) => true,
+    };
+    event.concerns = Some(if event.owner.is_some() {
+        Concerns::Owner
+    } else if is_only_recorded && has_no_owner {
+        Concerns::Nobody
+    } else {
+        Concerns::Anyone
+    });
+    let is_callers_own =
+        event.caller.is_some() && event.caller.as_deref() == event.owner.as_deref();
+    if is_only_recorded && is_callers_own && event.caller_name.is_none() {
+        event.caller_from_path = Some(true);
+    }
+}
+
+/// Sets the outcome, which releases before 0.3.0 did not log, and corrects the other fields. Where
+/// that is not possible, the outcome is `unknown`.
+fn infer_outcome(request: &mut Request) {
     let reason = request.reason();
     if reason == Some(Reason::Allowed(AllowReason::KeystoneRefused)) && request.succeeded() {
         request.event.decision = Some(Decision::WouldDeny);

@@ -133,7 +133,9 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
     }
 
     fn add(&mut self, event: AuditEvent) {
-        if is_suppressed_failure(&event) || !self.log.history.add(&event) {
+        // A `failed attempts suppressed` event counts these lines.
+        let is_suppressed = event.suppressed == Some(true) || legacy::is_suppressed(&event);
+        if is_suppressed || !self.log.history.add(&event) {
             return;
         }
         let time = event.time.0;
@@ -204,17 +206,7 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
             outcome: event.outcome.unwrap_or(Outcome::Unknown),
             event,
         };
-        if request.event.outcome.is_none() {
-            legacy::upgrade(&mut request);
-        }
+        legacy::upgrade(&mut request);
         (self.visit)(&request, users);
     }
-}
-
-/// Returns whether this is the ordinary line of an unidentified caller's request that Keystone
-/// failed to answer. That is the only `unknown` outcome that a budget can suppress.
-fn is_suppressed_failure(line: &AuditEvent) -> bool {
-    let has_failed = line.status.is_some_and(|status| status.0 >= 400);
-    let is_anonymous_line = line.seq.is_none() && line.caller.is_none();
-    is_anonymous_line && line.outcome == Some(Outcome::Unknown) && has_failed
 }

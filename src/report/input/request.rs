@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::policy::{Outcome, Reason, RuleName};
 use crate::report::answer::users::may_be_anyone;
 use crate::request::{Method, Rejection};
-use crate::telemetry::{AuditEvent, Count, Text, redact};
+use crate::telemetry::{AuditEvent, Concerns, Count, Text, redact};
 
 /// The event of a guarded request, with the fields that older releases did not log filled in.
 pub struct Request<'a> {
@@ -67,14 +67,8 @@ impl Request<'_> {
 
     /// Returns whether Keystone's API gave the client a reply that is not an error.
     pub fn succeeded(&self) -> bool {
-        match self.event.status.map(|status| status.0) {
-            // The API's own success has the outcome `nothing` only if its reply was inspected.
-            Some(200..300) => {
-                self.event.outcome != Some(Outcome::Nothing) || self.event.shown.is_some()
-            }
-            Some(status) => status < 400,
-            None => false,
-        }
+        let has_passed = self.event.status.is_some_and(|status| status.0 < 400);
+        has_passed && self.event.outside_api != Some(true)
     }
 
     pub fn is_read(&self) -> bool {
@@ -83,10 +77,7 @@ impl Request<'_> {
 
     /// Returns whether the caller comes from a path, in a spelling that could be any user's.
     pub fn is_caller_ambiguous(&self) -> bool {
-        self.event.caller_name.is_none()
-            && self.event.caller.as_deref() == self.event.owner.as_deref()
-            && self.rule == RuleName::Changes
-            && self.caller().is_some_and(may_be_anyone)
+        self.event.caller_from_path == Some(true) && self.caller().is_some_and(may_be_anyone)
     }
 
     pub fn is_login(&self) -> bool {
@@ -101,14 +92,9 @@ impl Request<'_> {
         self.method.is_write() && (self.rule == RuleName::Changes || is_own_event || has_started)
     }
 
-    /// Returns whether this is a write that has no owner to find, such as a new project. An
-    /// ambiguous target has no `item_type`, and could be any route.
+    /// Returns whether this is a write that has no owner to find, such as a new project.
     pub fn concerns_nobody(&self) -> bool {
-        let is_other_rules = |rule: RuleName| !rule.is_record_only() && self.is_guarded_by(rule);
-        self.rule == RuleName::Changes
-            && self.event.owner.is_none()
-            && self.event.item_type.is_some()
-            && !RuleName::all().any(is_other_rules)
+        self.event.concerns == Some(Concerns::Nobody)
     }
 
     /// Returns how many users and items the reply held beyond those that the event names.

@@ -44,26 +44,3 @@ fn users_beyond_the_table_share_one_account() {
     };
     assert_eq!(budget.renew(Instant::now()), [expected]);
 }
-
-#[test]
-fn a_refunded_reservation_costs_nothing() {
-    let mut budget = Budget::new(Instant::now());
-    let reservations: Vec<_> = (0..2000).filter_map(|_| budget.reserve(ALICE)).collect();
-    assert_eq!(reservations.len(), 1000);
-    for reservation in reservations {
-        budget.refund(reservation);
-    }
-    assert!(budget.users.is_empty());
-    assert_eq!(budget.renew(Instant::now()), []);
-}
-
-#[test]
-fn a_refund_does_not_reach_the_next_interval() {
-    let start = Instant::now();
-    let mut budget = Budget::new(start);
-    let reservation = budget.reserve(ALICE).unwrap();
-    budget.renew(start + INTERVAL);
-    assert_eq!(accepted(&mut budget, ALICE, 1000), 1000);
-    budget.refund(reservation);
-    assert!(budget.reserve(ALICE).is_none());
-}

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use super::Logger;
-use crate::telemetry::budget::{Budget, Charge, Reservation};
+use crate::telemetry::budget::{Budget, Charge};
 use crate::telemetry::event::Level;
 use crate::telemetry::{AuditEvent, Count, EventKind, METRICS, redact};
 use crate::util::lock;
@@ -55,15 +55,10 @@ impl Logger {
         false
     }
 
-    /// Pays for a write that may turn out to be a failed attempt. Returns `None` if the budget has
-    /// run out.
-    pub fn reserve(&self, user: Option<&str>) -> Option<Reservation> {
-        lock(&self.budgets.failed_attempts).reserve(user)
-    }
-
-    /// Takes back the payment for a write that did not fail.
-    pub fn refund(&self, reservation: Reservation) {
-        lock(&self.budgets.failed_attempts).refund(reservation);
+    /// Pays for the `write started` event of an unidentified caller, and returns whether it may be
+    /// written. Nothing is suppressed yet if it may not, because the write can still get its result.
+    pub fn charge_unidentified_start(&self) -> bool {
+        lock(&self.budgets.failed_attempts).spend_shared()
     }
 
     /// Renews the budgets at the end of each interval, until the future is dropped.

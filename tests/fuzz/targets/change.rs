@@ -32,7 +32,9 @@ libfuzzer_sys::fuzz_target!(|sent: &[u8]| {
         assert!(segments[0] == "v3" && TOKEN_ROUTES.contains(&segments[1]));
         assert!(!segments.contains(&"..") && !sent.contains(&b'#'));
     }
-    if let Some(user_id) = WriteTarget::of(Method::Delete, sent).and_then(|write| write.user_id) {
-        assert!(segments.windows(2).any(|pair| pair == ["users", &user_id]));
+    if let Some(write) = WriteTarget::of(Method::Delete, sent)
+        && let Some(user_id) = write.user_id()
+    {
+        assert!(segments.windows(2).any(|pair| pair == ["users", user_id]));
     }
 });

@@ -2,17 +2,19 @@
 #![no_main]
 
 use serde_json::Value;
-use trustgate::harness::{created_in, items_in, may_hold_items};
+use trustgate::harness::{Created, created_in, items_in, may_hold_items, python_json};
 
 libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let items = items_in(body);
     let created = created_in(body);
     assert!(items.is_none() || may_hold_items(body));
     // This fails on some values, such as 1e999, in fields that the gateway skips.
-    let Ok(json) = serde_json::from_slice::<Value>(body) else {
+    let Ok(json) = serde_json::from_slice::<Value>(&python_json::standardize(body)) else {
         return;
     };
-    if let Some(id) = created.and_then(|item| item.id) {
+    if let Some(Created::One(item)) = created
+        && let Some(id) = item.id
+    {
         let item = json.as_object().unwrap().values().next().unwrap();
         assert!(item["id"] == id || item["access"] == id);
     }

@@ -2,7 +2,7 @@
 #![no_main]
 
 use serde_json::Value;
-use trustgate::harness::TokenDetails;
+use trustgate::harness::{TokenDetails, python_json};
 
 libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     let Some(TokenDetails { identity, .. }) = TokenDetails::parse(body) else {
@@ -10,7 +10,7 @@ libfuzzer_sys::fuzz_target!(|body: &[u8]| {
     };
     assert!(!identity.user_id.is_empty());
     // This fails on some values, such as 1e999, in fields that the gateway skips.
-    if let Ok(json) = serde_json::from_slice::<Value>(body) {
+    if let Some(json) = python_json::parse::<Value>(body) {
         assert_eq!(json["token"]["user"]["id"], identity.user_id);
         assert_eq!(
             json["token"]["system"]["all"] == true,
