@@ -145,8 +145,8 @@ impl Inspector<'_> {
         Ok(())
     }
 
-    /// Asks once more about a token that Keystone has called invalid and has then accepted. One of
-    /// its workers can give a stale answer just after the token has become valid again.
+    /// Asks once more about a token that Keystone has called invalid and has then accepted. It may
+    /// have become valid in between, or one of Keystone's workers may have given a stale answer.
     async fn identify_writer(&mut self) {
         if self.facts.method.is_write()
             && matches!(self.facts.findings.caller, Caller::Anonymous)

@@ -108,11 +108,8 @@ def test_a_password_that_is_stored_before_a_409_is_unknown(
 
 @pytest.mark.parametrize("way", ["cached as invalid", "last byte held back"])
 def test_a_token_that_becomes_valid_again_names_its_caller(start, keystone, cloud, way):
-    gateway, admin, alice = (
-        start(keystone, **AUDIT),
-        admin_with_own_project(cloud),
-        cloud.user(),
-    )
+    gateway = start(keystone, auth=cloud.service.auth_config(), **AUDIT)
+    admin, alice = admin_with_own_project(cloud), cloud.user()
     request = raw(
         "PATCH", f"/v3/users/{alice.id}", admin.token, {"user": {"password": "p"}}
     )
@@ -123,7 +120,11 @@ def test_a_token_that_becomes_valid_again_names_its_caller(start, keystone, clou
             expect(401, gateway.get(LIST, admin.token))
         client.send(request[-held:])
         line = line_of(gateway, expect(200, client.reply()))
-    assert (line["caller"], line["outcome"]) == (admin.id, "changed")
+    assert (line["caller"], line["owner"], line["outcome"]) == (
+        admin.id,
+        alice.id,
+        "changed",
+    )
     assert report_rows(gateway.log, "--owner", alice.id, "--caller", admin.id)
 
 
@@ -317,7 +318,10 @@ def test_every_changed_row_has_a_row_in_the_report(start, keystone, cloud, confl
         return {row for query in USERS_ROWS for row in keystone.site.query(query)}
 
     server = {"max_buffered_bytes": 2**21, "max_body_bytes": 2**19}
-    gateway, rng = start(keystone, server=server, **AUDIT), random.Random(47)
+    gateway, rng = (
+        start(keystone, server=server, auth=cloud.service.auth_config(), **AUDIT),
+        random.Random(47),
+    )
     intruder = Intruder(gateway, cloud, conflict, rng)
     requests = [intruder.write() for _ in range(40)]
     use_up_budget(gateway, intruder.admin.token)
