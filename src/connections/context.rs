@@ -54,8 +54,10 @@ impl ServerContext {
             None => Scheme::Http,
         };
         let proxies = &self.settings.trusted_proxies;
+        let client_info = ClientInfo::new(connection.peer, scheme, &head.headers, proxies);
         InboundRequest {
-            client_info: ClientInfo::new(connection.peer, scheme, &head.headers, proxies),
+            client_info,
+            client_text: client_info.client.to_string(),
             method: Method::parse(head.method.as_str()),
             head,
             target,

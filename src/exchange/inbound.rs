@@ -24,6 +24,8 @@ pub struct InboundRequest {
     pub target: Bytes,
     pub framing: Framing,
     pub client_info: ClientInfo,
+    /// The client's address as text, which both Keystone and the log get.
+    pub client_text: String,
     /// The address that the client connected to.
     pub local: SocketAddr,
 }

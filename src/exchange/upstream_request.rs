@@ -171,7 +171,7 @@ fn set_only_token(head: &mut RequestHeader, token: Option<&Token>) -> Result<()>
 fn set_forwarding_headers(head: &mut RequestHeader, request: &InboundRequest) -> Result<()> {
     let client_info = &request.client_info;
     // Keystone takes the last entry for the client, or else the whole list.
-    head.insert_header("X-Forwarded-For", client_info.client.to_string())?;
+    head.insert_header("X-Forwarded-For", &request.client_text)?;
     if !client_info.has_trusted_scheme_header(&head.headers) {
         head.insert_header(
             "X-Forwarded-Proto",

@@ -6,7 +6,7 @@ use http::HeaderValue;
 use pingora::http::ResponseHeader;
 
 use super::RequestLog;
-use crate::exchange::{client_address, request_line};
+use crate::exchange::request_line;
 use crate::reply::{REQUEST_ID, is_request_id, new_request_id};
 use crate::request::head::RequestLine;
 use crate::request::{Rejection, path};
@@ -73,7 +73,10 @@ impl RequestLog<'_> {
             Err(rejected) if rejected.rejection == Rejection::Malformed => RequestLine::default(),
             _ => request_line(self.parsed),
         };
-        line.client = Some(client_address(self.parsed).to_string().into());
+        line.client = Some(match self.parsed {
+            Ok(request) => request.client_text.as_str().into(),
+            Err(rejected) => rejected.client.to_string().into(),
+        });
         line.method = Some(as_text(method, |method| redact::id(method).into()));
         line.path = Some(as_text(path::encoded(target), redact::path));
         line.global_request_id = self.global_request_id().map(Text::from);
@@ -90,8 +93,8 @@ impl RequestLog<'_> {
 
 /// Decodes a part of the request line, and redacts it.
 fn as_text(bytes: &[u8], redact: fn(&str) -> Cow<'_, str>) -> Text<'_> {
-    match String::from_utf8_lossy(bytes) {
-        Cow::Borrowed(text) => redact(text).into(),
-        Cow::Owned(text) => redact(&text).into_owned().into(),
+    match str::from_utf8(bytes) {
+        Ok(text) => redact(text).into(),
+        Err(_) => redact(&String::from_utf8_lossy(bytes)).into_owned().into(),
     }
 }
