@@ -4,8 +4,8 @@
 //! 1. [`RequestLog`] follows one request, and gathers its `Facts`. `observed.rs` matches the writes
 //!    that no rule guards, `write_lookups.rs` asks Keystone about a write, and `inspection.rs` and
 //!    `logins.rs` read the reply.
-//! 2. Pure functions derive the event from those facts, in `owner.rs`, `item.rs`, `outcome.rs` and
-//!    `event.rs`.
+//! 2. Pure functions derive the event from those facts, in `owner.rs`, `item.rs`, `outcome.rs`,
+//!    `sensitive.rs` and `event.rs`.
 //! 3. `delivery.rs` decides whether there is an event, and whether the request waits for it.
 
 mod actions;
@@ -20,12 +20,16 @@ mod observed;
 mod outcome;
 mod owner;
 mod ownership;
+mod sensitive;
 mod write_lookups;
 mod write_target;
 
+pub use actions::ACTIONS;
 pub use log::{Logged, ReplySummary, RequestLog};
 #[cfg(feature = "harness")]
-pub use {observed::ObservedWrite, write_target::WriteTarget};
+pub use observed::ObservedWrite;
+pub use sensitive::kind_of_action;
+pub use write_target::WriteTarget;
 
 #[cfg(test)]
 mod tests;

@@ -15,6 +15,7 @@ mod upstream_request;
 use std::sync::Arc;
 
 pub use abort::Abort;
+pub use api_reply::has_api_vary;
 pub use findings::{Caller, Findings, Guard};
 pub use inbound::{
     InboundRequest, ParsedHead, RejectedHead, client_address, method_of, request_line,

@@ -22,8 +22,8 @@ pub use decision::{
 pub use evaluate::PolicyInput;
 pub use identity::{Identity, Role, ServiceUser, TrustScope};
 pub use items::{
-    APPLICATION_CREDENTIAL, Created, DOMAIN, EC2, Item, ItemKind, Owners, TRUST, USER, created_in,
-    items_in, may_hold_items,
+    APPLICATION_CREDENTIAL, Created, DOMAIN, EC2, Item, ItemKind, Owners, ROLE, TRUST, USER,
+    created_in, items_in, may_hold_items,
 };
 pub use matching::{ActiveRule, Resource, RouteMatch};
 pub use rules::{RULES, RuleName};

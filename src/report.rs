@@ -21,12 +21,14 @@ use clap::Subcommand;
 
 use crate::util::printable;
 use answer::access::AccessSummary;
-use answer::events::EventSpool;
+use answer::events::{EventRow, EventSpool};
 use answer::filters::FilterOptions;
+use answer::names::Names;
 use answer::query::Query;
 use answer::rollout::Rollout;
 use coverage::Subject;
 use options::Options;
+use output::formats::{self, Format, Row};
 
 /// The reports that can be requested.
 #[derive(Subcommand)]
@@ -63,6 +65,7 @@ fn access(
     config: Option<&Path>,
     filters: &FilterOptions,
 ) -> Result<ExitCode, String> {
+    options.reject_text()?;
     let mut summary = AccessSummary::default();
     let mut query = Query::run(options, config, filters, |request, accesses| {
         summary.add(request, accesses);
@@ -83,15 +86,32 @@ fn events(
         spool.add(request, accesses);
     })?;
     let selected = spool.select(&mut query.selection, &query.log);
-    let selected = selected.map_err(|error| {
-        format!("cannot use a temporary file: {error}. Set TMPDIR to a writable directory.")
-    })?;
+    let selected = selected.map_err(temporary_file_problem)?;
     query.finish()?;
-    let rows = selected.rows(query.selection, &query.log);
-    options.print(rows, "", &query.verdict)
+
+    let Query {
+        log,
+        directory,
+        selection,
+        verdict,
+    } = query;
+    let events = selected.events(selection, &log);
+    if options.format == Format::Text {
+        let mut names = Names::new(&log.users, directory);
+        let lines = events.map(|event| Ok(event?.line(&mut names)));
+        return options.print_with(&verdict, |output| {
+            formats::text(lines, EventRow::ALL_CLEAR, &verdict, output)
+        });
+    }
+    let rows = events.flat_map(|event| match event {
+        Ok(event) => event.rows(&log.users).into_iter().map(Ok).collect(),
+        Err(error) => vec![Err(error)],
+    });
+    options.print(rows, "", &verdict)
 }
 
 fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String> {
+    options.reject_text()?;
     let rules = options.rules();
     if let Some(rule) = rules.iter().find(|rule| rule.is_record_only()) {
         return Err(format!(
@@ -100,7 +120,7 @@ fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String>
     }
     let mut rollout = Rollout::default();
     let (mut log, mut directory) = options.read_log(config, |request, users| {
-        if request.is_guarded_by_any(&rules) {
+        if request.is_in_period && request.is_guarded_by_any(&rules) {
             rollout.add(request, users);
         }
     })?;
@@ -108,6 +128,10 @@ fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String>
     let verdict = options.verdict(&log, Subject::Rollout { rules });
     let rows = rollout.rows(&log.users).into_iter().map(Ok);
     options.print(rows, &rollout.advice(&log), &verdict)
+}
+
+fn temporary_file_problem(error: io::Error) -> String {
+    format!("cannot use a temporary file: {error}. Set TMPDIR to a writable directory.")
 }
 
 fn say(line: &str) {

@@ -21,7 +21,7 @@ mod writer;
 
 pub use audit_file::{AuditFileSettings, check_audit_file};
 pub use budget::INTERVAL as BUDGET_INTERVAL;
-pub use event::{AuditEvent, Concerns, Count, EventKind, LogTime, NO_VALID_TOKEN, Text};
+pub use event::{AuditEvent, Concerns, Count, EventKind, LogTime, NO_VALID_TOKEN, Sensitive, Text};
 pub use format::LogFormat;
 pub use logger::{BudgetKind, Logger, LoggerError, Receipt};
 pub use metrics::{CLIENT_GONE, METRICS};

@@ -6,6 +6,9 @@ tests:
       - {series: 'up{job="trustgate",instance="well"}', values: 1x5 0 1x14}
       - {series: 'up{job="trustgate",instance="down"}', values: 1x5 0x15}
       - {series: 'up{job="trustgate",instance="looping"}', values: 1x5 0 0 1 0 0 1 0 0 1 0 0 1 0 0 1}
+      - {series: 'up{job="trustgate",instance="restarting"}', values: 1x20}
+      - {series: 'process_start_time_seconds{job="trustgate",instance="restarting"}', values: 0x5 360+60x14}
+      - {series: 'process_start_time_seconds{job="trustgate",instance="well"}', values: 0x5 360x14}
       - {series: 'up{job="other",instance="well"}', values: 0x20}
       - {series: 'trustgate_connections{instance="well"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="well",backend="a"}', values: 0x20}
@@ -41,6 +44,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="TrustgateDown",instance="down"}', value: 1}
           - {labels: '{alertname="TrustgateDown",instance="looping"}', value: 1}
+          - {labels: '{alertname="TrustgateDown",instance="restarting"}', value: 1}
           - {labels: '{alertname="TrustgateNoHealthyBackend",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateNoHealthyBackend",instance="unresolved"}', value: 1}
           - {labels: '{alertname="TrustgateBackendFailingRequests",instance="failing"}', value: 1}
@@ -57,45 +61,72 @@ tests:
         eval_time: 10m
         exp_alerts:
           - exp_labels: {instance: sick, resource: memory, severity: warning}
-            exp_annotations: {summary: sick is short of memory. Its 503 log lines name the client.}
-  # The security alerts. "new" has its event before its first scrape, and "restarted" had one before
-  # its restart too.
+            exp_annotations: {summary: "sick is short of memory. The 503 lines in `sudo journalctl -u trustgate -o cat --since -1h` name the client."}
+  # The security alerts. Each event is at 55 minutes. "flaky" misses scrapes while its alert fires and
+  # again later, and "restarted" forgets its event. "old" is first scraped long after its event, as
+  # by a new Prometheus, and "new" just after it.
   - interval: 1m
     input_series:
-      - {series: 'trustgate_audit_events_total{instance="well",rule="credentials",outcome="shown",reason="ec2_key_reader"}', values: 0+1x70}
-      - {series: 'trustgate_audit_events_total{instance="well",rule="credentials",outcome="refused",reason="foreign_credential"}', values: 0+1x70}
-      - {series: 'trustgate_audit_events_total{instance="well",rule="takeover",outcome="changed",reason="exempt_domain"}', values: 0+1x70}
-      - {series: 'trustgate_audit_events_total{instance="well",rule="credentials",outcome="shown",reason="exempt_user"}', values: 3x70}
-      - {series: 'trustgate_audit_events_total{instance="well",rule="logins",outcome="login",reason="recorded"}', values: 0+600x70}
-      - {series: 'process_start_time_seconds{instance="well"}', values: -9000x70}
-      - {series: 'trustgate_failed_attempts_suppressed_total{instance="well"}', values: 0x70}
-      - {series: 'trustgate_audit_events_total{instance="sick",rule="credentials",outcome="shown",reason="exempt_temporary"}', values: 0x55 1x15}
-      - {series: 'trustgate_audit_events_total{instance="sick",rule="takeover",outcome="changed",reason="exempt_user"}', values: 0x55 1x15}
-      - {series: 'trustgate_failed_attempts_suppressed_total{instance="sick"}', values: 0x55 9x15}
-      - {series: 'trustgate_audit_events_total{instance="new",rule="credentials",outcome="shown",reason="exempt_user"}', values: _x56 1x14}
-      - {series: 'trustgate_audit_events_total{instance="new",rule="takeover",outcome="changed",reason="exempt_user"}', values: _x56 1x14}
-      - {series: 'trustgate_failed_attempts_suppressed_total{instance="new"}', values: _x56 9x14}
-      - {series: 'trustgate_audit_events_total{instance="restarted",rule="credentials",outcome="shown",reason="exempt_user"}', values: 1x70}
-      - {series: 'process_start_time_seconds{instance="restarted"}', values: -9000x55 3330x15}
-      - {series: 'trustgate_audit_events_total{instance="surging",rule="logins",outcome="login",reason="recorded"}', values: 0+30x45 2000+2000x25}
-      - {series: 'trustgate_policy_info{job="same",instance="a",hash="1"}', values: 1x50 stale}
-      - {series: 'trustgate_policy_info{job="same",instance="a",hash="2"}', values: _x51 1x19}
-      - {series: 'trustgate_policy_info{job="same",instance="b",hash="1"}', values: 1x52 stale}
-      - {series: 'trustgate_policy_info{job="same",instance="b",hash="2"}', values: _x53 1x17}
-      - {series: 'trustgate_policy_info{job="split",instance="a",hash="1"}', values: 1x50 stale}
-      - {series: 'trustgate_policy_info{job="split",instance="a",hash="2"}', values: _x51 1x19}
-      - {series: 'trustgate_policy_info{job="split",instance="b",hash="1"}', values: 1x70}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="well",kind="secret_shown"}', values: 0x90}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="admin_granted"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="group_joined"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="catalog_changed"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="federation_changed"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="secret_shown"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="account_changed"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="sick",kind="unclassified"}', values: 0x55 3300x35}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="flaky",kind="secret_shown"}', values: 0x55 3300x2 stale _ 3300x15 stale _ 3300x12}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="restarted",kind="secret_shown"}', values: 0x55 3300 0x34}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="old",kind="secret_shown"}', values: _x58 600x32}
+      - {series: 'trustgate_last_sensitive_event_timestamp_seconds{instance="new",kind="secret_shown"}', values: _x58 3300x32}
+      - {series: 'trustgate_last_suppressed_attempt_timestamp_seconds{instance="well"}', values: 0x90}
+      - {series: 'trustgate_last_suppressed_attempt_timestamp_seconds{instance="sick"}', values: 0x55 3300x35}
+      - {series: 'trustgate_logins_total{instance="well",result="failed"}', values: 0+20x90}
+      - {series: 'trustgate_logins_total{instance="well",result="ok"}', values: 0+600x90}
+      - {series: 'trustgate_logins_total{instance="sick",result="failed"}', values: 0x55 200x35}
+      - {series: 'trustgate_logins_total{instance="sick",result="ok"}', values: 0+5x90}
+      - {series: 'trustgate_audit_events_total{instance="well",rule="logins",outcome="login",reason="recorded"}', values: 0+600x90}
+      - {series: 'trustgate_audit_events_total{instance="surging",rule="logins",outcome="login",reason="recorded"}', values: 0+30x45 2000+2000x15 32000x30}
+      - {series: 'trustgate_policy_info{job="j",cloud="same",instance="a",hash="1"}', values: 1x50 stale}
+      - {series: 'trustgate_policy_info{job="j",cloud="same",instance="a",hash="2"}', values: _x51 1x39}
+      - {series: 'trustgate_policy_info{job="j",cloud="same",instance="b",hash="1"}', values: 1x52 stale}
+      - {series: 'trustgate_policy_info{job="j",cloud="same",instance="b",hash="2"}', values: _x53 1x37}
+      - {series: 'trustgate_policy_info{job="j",cloud="other",instance="a",hash="3"}', values: 1x90}
+      - {series: 'trustgate_policy_info{job="j",cloud="split",instance="a",hash="1"}', values: 1x50 stale}
+      - {series: 'trustgate_policy_info{job="j",cloud="split",instance="a",hash="2"}', values: _x51 1x14 stale}
+      - {series: 'trustgate_policy_info{job="j",cloud="split",instance="b",hash="1"}', values: 1x90}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 40m, exp_samples: []}
-      - expr: count by (alertname, instance, job) (ALERTS{alertstate="firing"})
+      - expr: count by (alertname, instance, cloud) (ALERTS{alertstate="firing"})
         eval_time: 60m
         exp_samples:
+          - {labels: '{alertname="TrustgateAdminGranted",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateGroupJoined",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateCatalogChanged",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateFederationChanged",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateSecretShown",instance="sick"}', value: 1}
-          - {labels: '{alertname="TrustgateSecretShown",instance="new"}', value: 1}
-          - {labels: '{alertname="TrustgateSecretShown",instance="restarted"}', value: 1}
           - {labels: '{alertname="TrustgateAccountChanged",instance="sick"}', value: 1}
-          - {labels: '{alertname="TrustgateAccountChanged",instance="new"}', value: 1}
+          - {labels: '{alertname="TrustgateUnclassifiedWrite",instance="sick"}', value: 1}
           - {labels: '{alertname="TrustgateAttemptsSuppressed",instance="sick"}', value: 1}
-          - {labels: '{alertname="TrustgateAttemptsSuppressed",instance="new"}', value: 1}
+          - {labels: '{alertname="TrustgateLoginsFailing",instance="sick"}', value: 1}
+          - {labels: '{alertname="TrustgateSecretShown",instance="flaky"}', value: 1}
+          - {labels: '{alertname="TrustgateSecretShown",instance="restarted"}', value: 1}
+          - {labels: '{alertname="TrustgateSecretShown",instance="new"}', value: 1}
           - {labels: '{alertname="TrustgateAuditEventSurge",instance="surging"}', value: 1}
-          - {labels: '{alertname="TrustgatePoliciesDiffer",job="split"}', value: 1}
+          - {labels: '{alertname="TrustgatePoliciesDiffer",cloud="split"}', value: 1}
+      - {expr: 'max_over_time(ALERTS[20m])', eval_time: 90m, exp_samples: []}
+  # Service discovery. The pods of "rolled" are replaced one by one.
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="trustgate",cloud="rolled",instance="a"}', values: 1x32 stale}
+      - {series: 'up{job="trustgate",cloud="rolled",instance="b"}', values: _x30 1x30}
+      - {series: 'up{job="trustgate",cloud="shrunk",instance="a"}', values: 1x60}
+      - {series: 'up{job="trustgate",cloud="shrunk",instance="b"}', values: 1x40 stale}
+      - {series: 'up{job="trustgate",cloud="gone",instance="a"}', values: 1x40 stale}
+    promql_expr_test:
+      - {expr: 'max_over_time(ALERTS[40m])', eval_time: 40m, exp_samples: []}
+      - expr: count by (alertname, instance, cloud) (ALERTS{alertstate="firing"})
+        eval_time: 45m
+        exp_samples:
+          - {labels: '{alertname="TrustgateDown",cloud="shrunk"}', value: 1}
+          - {labels: '{alertname="TrustgateDown",cloud="gone"}', value: 1}

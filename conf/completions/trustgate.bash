@@ -144,7 +144,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__access)
-            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --not-client --action --audit-id --sensitive --keystone --listen --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -167,7 +167,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
                     return 0
                     ;;
                 --caller)
@@ -187,6 +187,18 @@ _trustgate() {
                     return 0
                     ;;
                 --outcome)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --not-client)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --action)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --audit-id)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -218,7 +230,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__events)
-            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --not-client --action --audit-id --sensitive --keystone --listen --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -241,7 +253,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
                     return 0
                     ;;
                 --caller)
@@ -261,6 +273,18 @@ _trustgate() {
                     return 0
                     ;;
                 --outcome)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --not-client)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --action)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --audit-id)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -315,7 +339,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
                     return 0
                     ;;
                 --keystone)

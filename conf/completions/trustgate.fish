@@ -51,46 +51,57 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
-csv\t''"
+csv\t''
+text\t'One sentence for each event. Only `events` and `trace` have it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l owner -d 'Only events that may affect this user, given as an id or a name. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l item -d 'Only events that may involve the credential, access key, trust or other thing with this id. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l client -d 'Only requests from this IP address or CIDR. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l outcome -d 'Only rows with this outcome: changed, shown, unknown, refused, nothing, own or login. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l not-client -d 'Only requests that are not from this IP address or CIDR, such as the office\'s. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l action -d 'Only writes with this action, such as create_grant. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l audit-id -d 'Only what the token with this audit id did, with its login and the tokens that were rescoped from it. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l strict -d 'Exit with status 3 if the answer is incomplete'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l names -d 'Look up user names in Keystone, with the credentials in the OS_* variables'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s h -l help -d 'Print help'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l sensitive -d 'Only events that deserve a review, such as a grant of admin or a changed endpoint'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l until -d 'End at this time or age, or at the end of this date' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
-csv\t''"
+csv\t''
+text\t'One sentence for each event. Only `events` and `trace` have it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l owner -d 'Only events that may affect this user, given as an id or a name. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l item -d 'Only events that may involve the credential, access key, trust or other thing with this id. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l client -d 'Only requests from this IP address or CIDR. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l outcome -d 'Only rows with this outcome: changed, shown, unknown, refused, nothing, own or login. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l not-client -d 'Only requests that are not from this IP address or CIDR, such as the office\'s. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l action -d 'Only writes with this action, such as create_grant. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l audit-id -d 'Only what the token with this audit id did, with its login and the tokens that were rescoped from it. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l strict -d 'Exit with status 3 if the answer is incomplete'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l names -d 'Look up user names in Keystone, with the credentials in the OS_* variables'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s h -l help -d 'Print help'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l sensitive -d 'Only events that deserve a review, such as a grant of admin or a changed endpoint'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l until -d 'End at this time or age, or at the end of this date' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
-csv\t''"
+csv\t''
+text\t'One sentence for each event. Only `events` and `trace` have it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l strict -d 'Exit with status 3 if the answer is incomplete'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l names -d 'Look up user names in Keystone, with the credentials in the OS_* variables'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s h -l help -d 'Print help'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s h -l help -d 'Print help (see more with \'--help\')'

@@ -78,7 +78,6 @@ impl Facts {
 
     fn describe_subject<'a>(&'a self, event: &mut AuditEvent<'a>) {
         event.owner = self.owner().map(redacted);
-        event.owner_name = self.deleted_name.as_deref().map(truncated);
         event.trustor = self.trustor().map(redacted);
         event.trustee = self.trustee().map(redacted);
         let item = self.item();
@@ -92,6 +91,23 @@ impl Facts {
 
     fn describe_write<'a>(&'a self, event: &mut AuditEvent<'a>) {
         event.concerns = Some(self.concerns());
+        if let Some(write) = &self.write_target {
+            event.action = Some(write.action.into());
+            if !write.targets.is_empty() {
+                let targets = write.targets.iter();
+                event.targets = Some(
+                    targets
+                        .map(|(kind, id)| (Text::from(*kind), redacted(id)))
+                        .collect(),
+                );
+            }
+        }
+        if let Some(details) = &self.write_details {
+            event.owner_name = details.deleted_name.as_deref().map(truncated);
+            event.role_name = details.role_name.as_deref().map(truncated);
+            event.enabled = details.enabled;
+            event.url = details.url.as_deref().map(Text::from);
+        }
         if self.password_user.is_some() {
             event.caller_from_path = Some(true);
         }
@@ -127,6 +143,7 @@ impl Facts {
             return;
         };
         event.methods = Some(all_redacted(token.methods.iter().take(MAX_METHODS)));
+        event.identity_provider = token.identity_provider.as_deref().map(redacted);
         event.scope = Some(redact::truncate(token.scope()).into());
         event.audit_chain_id = token.audit_chain_id.as_deref().map(redacted);
     }

@@ -7,6 +7,7 @@ use super::inspection::Inspection;
 use super::item::ListedItems;
 use super::outcome::Progress;
 use super::ownership::Ownership;
+use super::write_lookups::WriteDetails;
 use super::write_target::{WriteKind, WriteTarget};
 use crate::exchange::{Abort, Caller, Findings, Subject};
 use crate::policy::{AllowReason, Created, Decision, Handling, Identity, Reason, RuleName};
@@ -23,10 +24,8 @@ pub struct Facts {
     pub records_own_writes: bool,
     /// What the path of a guarded or observed write says.
     pub write_target: Option<Box<WriteTarget>>,
-    /// The name of a user who is being deleted.
-    pub deleted_name: Option<String>,
-    /// The owner that a lookup has found, for a write whose path does not prove one.
-    pub looked_up_owner: Option<String>,
+    /// What has been found out about a write just before it is sent.
+    pub write_details: Option<Box<WriteDetails>>,
     pub inspection: Inspection,
     pub progress: Progress,
     /// The backend that replied, or else the last one that was tried.
@@ -66,8 +65,7 @@ impl Facts {
             observed_by: None,
             records_own_writes: false,
             write_target: None,
-            deleted_name: None,
-            looked_up_owner: None,
+            write_details: None,
             inspection: Inspection::None,
             progress: Progress::NotSent,
             backend: None,

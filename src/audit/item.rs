@@ -20,6 +20,7 @@ pub struct ListedItems {
     pub ids: Vec<String>,
     pub count: u64,
     pub types: BTreeSet<String>,
+    pub has_credentials: bool,
 }
 
 /// The log's `item_type` and `item_id`.
@@ -40,6 +41,7 @@ impl ListedItems {
             ids: Vec::new(),
             count: 0,
             types: BTreeSet::new(),
+            has_credentials: false,
         };
         for item in items.unwrap_or_default() {
             if ownership(caller, [&item.owners[..]]) != Ownership::Own {
@@ -51,6 +53,7 @@ impl ListedItems {
 
     fn add(&mut self, item: &Item) {
         self.count += 1;
+        self.has_credentials |= item.is_credential();
         if self.ids.len() < MAX_LISTED_ITEMS {
             self.ids.extend(item.id.clone());
         }
@@ -126,7 +129,7 @@ impl Facts {
             ))
     }
 
-    /// Returns the key, application credential or trust with which the user has logged in.
+    /// Returns the key, application credential, OAuth1 access token or trust with which the user has logged in.
     fn login_item(&self) -> LoggedItem<'_> {
         let Some(token) = &self.findings.new_token else {
             return LoggedItem::default();
@@ -136,6 +139,8 @@ impl Facts {
             LoggedItem::new(Some(EC2), self.ec2_key.as_deref())
         } else if let Some(id) = &token.application_credential_id {
             LoggedItem::new(Some("application_credential"), Some(id))
+        } else if let Some(id) = &token.access_token_id {
+            LoggedItem::new(Some("access_token"), Some(id))
         } else if let Some(id) = token.identity.trust_id() {
             LoggedItem::new(Some("trust"), Some(id))
         } else {

@@ -163,6 +163,7 @@ impl<'a> RequestLog<'a> {
             }
             Ok(reply) => Progress::Replied(reply.head.status.as_u16()),
         };
+        logins::count(exchange, self.facts.progress);
     }
 
     /// Logs a request that Keystone has answered. If this fails, the reply must be withheld.
@@ -308,11 +309,18 @@ impl<'a> RequestLog<'a> {
         METRICS
             .audit_events(self.facts.rule()?, attempt.outcome, reason)
             .inc();
+        let sensitive = self.facts.sensitive();
+        if let Some(kind) = sensitive {
+            METRICS.record_sensitive_event(kind);
+        }
 
         let reply = head.map(ReplySummary::of);
         let error = abort.and_then(Abort::error);
         let logger = self.logger;
-        let receipt = self.with_request_line(reply.as_ref(), error, |line| logger.audit(line));
+        let receipt = self.with_request_line(reply.as_ref(), error, |line| {
+            line.sensitive = sensitive.map(|kind| <&str>::from(kind).into());
+            logger.audit(line)
+        });
         self.line_state = LineState::Event {
             seq: receipt.seq,
             error,

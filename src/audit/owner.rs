@@ -29,11 +29,15 @@ impl Facts {
         }
         match self.write_without_route() {
             Some(write) if write.kind.needs_owner_lookup() => {
-                self.ownership_of(self.looked_up_owner.as_deref())
+                self.ownership_of(self.looked_up_owner())
             }
             Some(write) if write.is_in_account() => self.ownership_of(write.user_id()),
             _ => Ownership::Unknown,
         }
+    }
+
+    fn looked_up_owner(&self) -> Option<&str> {
+        self.write_details.as_ref()?.owner.as_deref()
     }
 
     fn ownership_of(&self, owner: Option<&str>) -> Ownership {
@@ -95,7 +99,7 @@ impl Facts {
             return created.owners.first().map(String::as_str);
         }
         if let Some(write) = self.write_without_route() {
-            return self.looked_up_owner.as_deref().or(write.user_id());
+            return self.looked_up_owner().or(write.user_id());
         }
         let caller = self.findings.caller.identity()?;
         let Some(subject) = self.subject() else {
@@ -123,7 +127,7 @@ impl Facts {
         };
         let is_refused = matches!(self.progress, Progress::Replied(400..500));
         let makes_owned_item = matches!(write.action, "create_user" | "create_trust");
-        if write.kind.needs_owner_lookup() && self.looked_up_owner.is_none() {
+        if write.kind.needs_owner_lookup() && self.looked_up_owner().is_none() {
             Concerns::Anyone
         } else if self.owner().is_some() {
             Concerns::Owner

@@ -10,14 +10,31 @@ use tokio::time::timeout;
 use super::facts::Facts;
 use super::write_target::{WriteKind, WriteTarget};
 use crate::exchange::{Exchange, Findings, LookupError, Subject};
-use crate::policy::{APPLICATION_CREDENTIAL, DOMAIN, Identity, USER};
+use crate::policy::{APPLICATION_CREDENTIAL, DOMAIN, Identity, ROLE, USER, body};
 use crate::request::path::Path;
 use crate::request::target::Target;
 use crate::request::token::Token;
+use crate::telemetry::redact;
 use crate::util::python_json;
 
 /// The longest that a write waits for a fact that its event can do without.
 const OPTIONAL_LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What a write's path does not say.
+#[derive(Default)]
+pub struct WriteDetails {
+    /// The owner of an item whose path does not prove one.
+    pub owner: Option<String>,
+    /// The name of a user who is being deleted.
+    pub deleted_name: Option<String>,
+    pub role_name: Option<String>,
+    /// Whether the policy exempts that role from any rule.
+    pub is_role_exempt: bool,
+    /// What the write sets a user's `enabled` to.
+    pub enabled: Option<bool>,
+    /// An endpoint's new URL, redacted.
+    pub url: Option<String>,
+}
 
 /// Finds out whatever `authz` has not found out about a write that is about to be sent.
 pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
@@ -38,16 +55,33 @@ pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
         token: &token,
         write,
     };
+    let mut details = WriteDetails::default();
     match write.kind {
-        WriteKind::UserDeletion => facts.deleted_name = optional(lookup.name_of_user()).await,
+        WriteKind::UserDeletion => details.deleted_name = optional(lookup.name_of_user()).await,
         WriteKind::ApplicationCredentialDeletion => {
-            facts.looked_up_owner = optional(lookup.owner_of_application_credential()).await;
+            details.owner = optional(lookup.owner_of_application_credential()).await
         }
         WriteKind::AccessRuleDeletion => {
-            facts.looked_up_owner = optional(lookup.owner_of_access_rule()).await
+            details.owner = optional(lookup.owner_of_access_rule()).await
+        }
+        WriteKind::Revocation => details.owner = optional(lookup.user_of_revoked_token()).await,
+        WriteKind::OAuth1Grant => details.owner = Some(caller.user_id.clone()),
+        WriteKind::Creation | WriteKind::PasswordChange | WriteKind::Other => {}
+    }
+    match write.action {
+        "create_user" | "update_user" => details.enabled = body::user_enabled(body),
+        "create_endpoint" | "update_endpoint" => {
+            details.url = body::endpoint_url(body).as_deref().and_then(redact::url)
         }
         _ => {}
     }
+    if let Some(id) = write.role_id() {
+        details.role_name = optional(lookup.name_of_role(id)).await;
+    }
+    if let Some(name) = &details.role_name {
+        details.is_role_exempt = exchange.policy.exempts_role(&name.clone().into());
+    }
+    facts.write_details = Some(Box::new(details));
 }
 
 /// Returns the caller. One who is not known yet is introspected again, whatever the cache says,
@@ -127,6 +161,26 @@ impl Lookup<'_> {
             .await;
         let domain_name = domain.ok().and_then(|domain| domain.name);
         Some(format!("{name}@{}", domain_name.unwrap_or(domain_id)))
+    }
+
+    async fn name_of_role(&self, id: &str) -> Option<String> {
+        let role = self
+            .exchange
+            .fetch(self.token, self.item_path("roles", id), &ROLE)
+            .await;
+        role.ok()?.name
+    }
+
+    async fn user_of_revoked_token(&self) -> Option<String> {
+        let token = self.exchange.revoked_token()?;
+        let client = self.exchange.request.client_info.client;
+        let identity = self
+            .exchange
+            .services
+            .identities
+            .identify(&token, client)
+            .await;
+        Some(identity.ok()?.user_id)
     }
 
     async fn owner_of_application_credential(&self) -> Option<String> {

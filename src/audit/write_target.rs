@@ -29,6 +29,10 @@ pub enum WriteKind {
     ApplicationCredentialDeletion,
     /// Before version 30, Keystone deletes an access rule in the same way.
     AccessRuleDeletion,
+    /// The token to revoke is in a header.
+    Revocation,
+    /// The caller lets an OAuth1 consumer act for them.
+    OAuth1Grant,
     Other,
 }
 
@@ -78,6 +82,11 @@ impl WriteTarget {
         self.target(USER)
     }
 
+    /// Returns the role that the write gives, takes or changes.
+    pub fn role_id(&self) -> Option<&str> {
+        self.target("implied_role").or(self.target("role"))
+    }
+
     /// Returns whether the item is that user's account or lies below it. A role grant does not.
     pub fn is_in_account(&self) -> bool {
         self.pattern.starts_with("users/")
@@ -108,16 +117,21 @@ impl WriteKind {
             "delete_user" => Self::UserDeletion,
             "delete_application_credential" => Self::ApplicationCredentialDeletion,
             "delete_access_rule" => Self::AccessRuleDeletion,
+            "revoke_token" => Self::Revocation,
+            "authorize_request_token" => Self::OAuth1Grant,
             _ if method == Method::Post => Self::Creation,
             _ => Self::Other,
         }
     }
 
-    /// Returns whether the path cannot be trusted to name the item's owner.
+    /// Returns whether the path does not name the item's owner, or cannot be trusted to.
     pub fn needs_owner_lookup(self) -> bool {
         matches!(
             self,
-            Self::ApplicationCredentialDeletion | Self::AccessRuleDeletion
+            Self::ApplicationCredentialDeletion
+                | Self::AccessRuleDeletion
+                | Self::Revocation
+                | Self::OAuth1Grant
         )
     }
 }

@@ -14,8 +14,7 @@ use crate::upstream::Reply;
 impl Exchange<'_> {
     /// Returns whether `reply` has the `Vary` that the API always sends, or answers one of its paths.
     pub fn is_from_api(&self, reply: &Reply) -> bool {
-        let is_token = |name: &[u8]| name.eq_ignore_ascii_case(AUTH_TOKEN.as_ref());
-        members(reply.head.headers.get_all(VARY)).any(is_token) || self.has_api_path(reply)
+        has_api_vary(reply) || self.has_api_path(reply)
     }
 
     /// Returns whether the request's path is plainly below the API's root on the backend that replied.
@@ -23,4 +22,10 @@ impl Exchange<'_> {
         let path = Path::of(&self.request.target);
         path.below_api(&reply.backend.endpoint.prefix).is_some()
     }
+}
+
+/// Returns whether `reply` has the `Vary` that Keystone's own code adds, and its web server does not.
+pub fn has_api_vary(reply: &Reply) -> bool {
+    let is_token = |name: &[u8]| name.eq_ignore_ascii_case(AUTH_TOKEN.as_ref());
+    members(reply.head.headers.get_all(VARY)).any(is_token)
 }

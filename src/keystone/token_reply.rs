@@ -17,6 +17,9 @@ pub struct TokenDetails {
     pub methods: Vec<String>,
     pub project_id: Option<String>,
     pub application_credential_id: Option<String>,
+    /// The OAuth1 access token with which the user has logged in.
+    pub access_token_id: Option<String>,
+    pub identity_provider: Option<String>,
     /// The audit id of the first token, from which this one may have been rescoped.
     pub audit_chain_id: Option<Box<str>>,
 }
@@ -41,6 +44,18 @@ struct TokenFields {
     expires_at: Option<String>,
     #[serde(rename = "OS-TRUST:trust")]
     trust: Option<Object<Trust>>,
+    #[serde(rename = "OS-OAUTH1")]
+    oauth1: Option<OAuth1>,
+}
+
+#[derive(Deserialize)]
+struct OAuth1 {
+    access_token_id: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Federation {
+    identity_provider: Option<Object<Reference>>,
 }
 
 #[derive(Deserialize)]
@@ -48,6 +63,8 @@ struct User {
     id: String,
     name: Option<String>,
     domain: Option<Named<String>>,
+    #[serde(rename = "OS-FEDERATION")]
+    federation: Option<Federation>,
 }
 
 #[derive(Deserialize)]
@@ -89,13 +106,16 @@ impl TokenDetails {
         let id = |reference: Option<Object<Reference>>| reference?.0.id;
         let mut audit_ids = token.audit_ids.unwrap_or_default().into_iter();
         let audit_id = audit_ids.next();
+        let name = user.full_name();
         Some(Self {
+            access_token_id: token.oauth1.and_then(|grant| grant.access_token_id),
+            identity_provider: user.federation.and_then(|it| id(it.identity_provider)),
             methods: token.methods.unwrap_or_default(),
             project_id: id(token.project),
             application_credential_id: id(token.application_credential),
             audit_chain_id: audit_ids.next().or_else(|| audit_id.clone()),
             identity: Identity {
-                name: user.full_name().map(Into::into),
+                name: name.map(Into::into),
                 user_id: user.id,
                 trust: token.trust.map(|Object(trust)| trust.into_scope().into()),
                 roles: roles.filter_map(|Object(role)| role.name).collect(),

@@ -201,6 +201,17 @@ fn repeated(rest: &Object) -> Option<RepeatedAttributes> {
     (count > 0 && count == rest.0.len()).then_some(repeated)
 }
 
+/// Returns the `enabled` that a body sets on a user.
+pub fn user_enabled(body: &[u8]) -> Option<bool> {
+    let user = Object::under("user", body)?;
+    serde_json::from_str(user.0.get("enabled")?.value.get()).ok()
+}
+
+/// Returns the `url` that a body sets on an endpoint.
+pub fn endpoint_url(body: &[u8]) -> Option<String> {
+    Object::under("endpoint", body)?.text("url")?
+}
+
 /// Returns the access key in the body of `POST /v3/ec2tokens`.
 pub fn ec2_access_key(body: &[u8]) -> Option<String> {
     let document: Object = serde_json::from_slice(body).ok()?;

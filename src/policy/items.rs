@@ -46,6 +46,13 @@ pub const DOMAIN: ItemKind = ItemKind {
     owner_fields: &[],
 };
 
+/// The JSON keys of a role, which has no owner either.
+pub const ROLE: ItemKind = ItemKind {
+    object: "role",
+    list: "roles",
+    ..DOMAIN
+};
+
 /// Any other thing that Keystone can create.
 const ANY_OTHER: ItemKind = ItemKind {
     object: "",

@@ -144,6 +144,14 @@ impl Policy {
             || temporary.any(|entry| entry.is_current(now) && is_user(&entry.user_id))
     }
 
+    /// Returns whether any rule exempts `role`, in any scope.
+    pub fn exempts_role(&self, role: &Role) -> bool {
+        RuleName::all().any(|rule| {
+            let settings = self.settings(rule);
+            settings.roles().contains(role) || settings.system_roles().contains(role)
+        })
+    }
+
     /// Returns the settings of every rule.
     pub fn in_force(&self) -> BTreeMap<RuleName, RuleSettings<'_>> {
         let with_settings = |rule| (rule, self.settings(rule));

@@ -5,12 +5,14 @@
 
 pub mod access;
 pub mod affected_users;
+pub mod details;
 pub mod events;
 pub mod filters;
-mod items;
+pub mod items;
 pub mod names;
 pub mod query;
 pub mod rollout;
 pub mod selection;
 mod spool;
+mod tokens;
 pub mod users;

@@ -41,7 +41,8 @@ pub struct Question {
 pub enum Subject {
     Events {
         rules: BTreeSet<RuleName>,
-        needs_logins: bool,
+        /// The rules that only record, if the answer depends on them.
+        needs: BTreeSet<RuleName>,
     },
     Rollout {
         rules: BTreeSet<RuleName>,

@@ -1,7 +1,7 @@
 //! The options that all reports share, and the steps that they control.
 
 use std::collections::BTreeSet;
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind, StdoutLock, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -55,12 +55,12 @@ pub struct Options {
     /// Exit with status 3 if the answer is incomplete
     #[arg(long)]
     strict: bool,
-    /// Look up user names in Keystone, with the credentials in the OS_* variables
+    /// Look up names in Keystone, with the credentials in the OS_* variables
     #[arg(long)]
     names: bool,
     /// The output format
     #[arg(long, value_enum, default_value_t, ignore_case = true)]
-    format: Format,
+    pub(super) format: Format,
 }
 
 impl Options {
@@ -69,7 +69,7 @@ impl Options {
         self.rules.iter().copied().collect()
     }
 
-    /// Reads the log, and calls `visit` once for each guarded request of the period.
+    /// Reads the log, and calls `visit` once for each guarded request.
     pub(super) fn read_log(
         &self,
         config: Option<&Path>,
@@ -82,8 +82,11 @@ impl Options {
         let files = files::to_read(&self.files, config)?;
 
         let log = Log::read(&files, period, visit)?;
-        for line in description::about(&log) {
-            say(&line);
+        // Text is for a quick look, and its verdict has whatever affects the answer.
+        if self.format != Format::Text {
+            for line in description::about(&log) {
+                say(&line);
+            }
         }
         Ok((log, Directory::open(openrc.as_ref())))
     }
@@ -120,18 +123,39 @@ impl Options {
         advice: &str,
         verdict: &Verdict,
     ) -> Result<ExitCode, String> {
+        self.print_with(verdict, |output| match self.format {
+            Format::Table | Format::Text => formats::table(rows, advice, verdict, output),
+            Format::Json => formats::json(rows, output),
+            Format::Csv => formats::csv(rows, output),
+        })
+    }
+
+    /// Fails if the format is one that only other reports have.
+    pub(super) fn reject_text(&self) -> Result<(), String> {
+        if self.format == Format::Text {
+            return Err(
+                "this report has no --format text. Use table, json or csv, or report events."
+                    .into(),
+            );
+        }
+        Ok(())
+    }
+
+    /// Lets `write` print the answer, and returns the exit status. With JSON and CSV, the verdict
+    /// goes to standard error.
+    pub(super) fn print_with(
+        &self,
+        verdict: &Verdict,
+        write: impl FnOnce(&mut BufWriter<StdoutLock>) -> io::Result<()>,
+    ) -> Result<ExitCode, String> {
         let mut output = BufWriter::new(io::stdout().lock());
-        let written = match self.format {
-            Format::Table => formats::table(rows, advice, verdict, &mut output),
-            Format::Json => formats::json(rows, &mut output),
-            Format::Csv => formats::csv(rows, &mut output),
-        };
+        let written = write(&mut output);
         if let Err(error) = written.and_then(|()| output.flush())
             && error.kind() != ErrorKind::BrokenPipe
         {
             return Err(format!("cannot write the report: {error}"));
         }
-        if self.format != Format::Table {
+        if matches!(self.format, Format::Json | Format::Csv) {
             verdict.to_string().lines().for_each(say);
         }
         if self.strict && !verdict.is_complete() {

@@ -3,3 +3,4 @@
 pub mod description;
 pub mod formats;
 mod policies;
+pub mod text;

@@ -1,6 +1,7 @@
 //! The schema of the audit log, which the gateway writes and the reports read.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use jiff::Timestamp;
@@ -70,6 +71,16 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub domain: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub action: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub targets: Option<BTreeMap<Text<'a>, Text<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub role_name: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub enabled: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_id: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub item_type: Option<Text<'a>>,
@@ -86,6 +97,8 @@ pub struct AuditEvent<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Outcome>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub sensitive: Option<Text<'a>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub outside_api: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub suppressed: Option<bool>,
@@ -101,6 +114,8 @@ pub struct AuditEvent<'a> {
     pub item_types: Option<Vec<Text<'a>>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub methods: Option<Vec<Text<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub identity_provider: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scope: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -125,7 +140,7 @@ pub struct AuditEvent<'a> {
     pub version: Option<Text<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<Box<RawValue>>,
-    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub temporary_exemptions: Option<Box<RawValue>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<LogTime>,
@@ -154,6 +169,20 @@ pub enum Concerns {
     Nobody,
     /// The gateway could not find out.
     Anyone,
+}
+
+/// Why an event deserves a person's attention. Of those that apply, an event names the first.
+#[derive(Clone, Copy, Debug, PartialEq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Sensitive {
+    AdminGranted,
+    GroupJoined,
+    CatalogChanged,
+    FederationChanged,
+    SecretShown,
+    AccountChanged,
+    /// A write that has no action. Without this kind, a spelling could avoid every alert.
+    Unclassified,
 }
 
 /// The kind of an event, which is its `message`.
@@ -189,7 +218,7 @@ pub enum Level {
 }
 
 /// A string that is borrowed where possible. serde always copies a plain `Option<Cow<str>>`.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 #[serde(transparent)]
 pub struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 

@@ -159,6 +159,7 @@ impl Logger {
             kind: EventKind::RulesInForce,
             host: Some(self.host.clone().into()),
             listen: state.listen.clone().map(Into::into),
+            version: Some(env!("CARGO_PKG_VERSION").into()),
             rules: to_raw_value(&policy.in_force()).ok(),
             since: Some(since),
             ..AuditEvent::default()

@@ -4,6 +4,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use prometheus::core::Collector;
 use prometheus::process_collector::ProcessCollector;
 use prometheus::{
@@ -12,6 +13,7 @@ use prometheus::{
 };
 use strum::VariantArray;
 
+use super::Sensitive;
 use crate::policy::{AllowReason, Decision, Handling, Mode, Outcome, Policy, Reason, RuleName};
 use crate::request::Rejection;
 
@@ -52,7 +54,11 @@ pub struct Metrics {
     pub tls_files_usable: IntGaugeVec,
     pub log_lines_dropped: IntCounter,
     pub log_writable: IntGauge,
-    pub failed_attempts_suppressed: IntCounter,
+    failed_attempts_suppressed: IntCounter,
+    last_suppressed_attempt: IntGauge,
+    last_sensitive_event: IntGaugeVec,
+    pub logins_ok: IntCounter,
+    pub logins_failed: IntCounter,
 }
 
 struct RequestsByStatus {
@@ -74,6 +80,11 @@ impl Metrics {
         let seconds = |name, help| HistogramOpts::new(name, help).buckets(SECONDS.into());
 
         let requests = counters("requests_total", "Finished requests.", &["status"])?;
+        let logins = counters(
+            "logins_total",
+            "Logins that Keystone has answered.",
+            &["result"],
+        )?;
         let introspection = seconds(
             "introspection_duration_seconds",
             "Time to find a token's user.",
@@ -162,6 +173,17 @@ impl Metrics {
                 "failed_attempts_suppressed_total",
                 "Failed attempts of identified users that got no audit event.",
             )?,
+            last_suppressed_attempt: gauge(
+                "last_suppressed_attempt_timestamp_seconds",
+                "When such an attempt was last made, or 0.",
+            )?,
+            last_sensitive_event: gauges(
+                "last_sensitive_event_timestamp_seconds",
+                "When the last sensitive event of a kind was logged, or 0.",
+                &["kind"],
+            )?,
+            logins_ok: logins.with_label_values(&["ok"]),
+            logins_failed: logins.with_label_values(&["failed"]),
             registry,
             process: ProcessCollector::for_self(),
         };
@@ -179,6 +201,10 @@ impl Metrics {
         }
         for result in ["ok", "failed"] {
             self.reloads.with_label_values(&[result]);
+        }
+        for &kind in Sensitive::VARIANTS {
+            self.last_sensitive_event
+                .with_label_values::<&str>(&[kind.into()]);
         }
         self.errors.with_label_values(&[CLIENT_GONE]);
         for &rejection in Rejection::ALL {
@@ -212,6 +238,21 @@ impl Metrics {
         self.certificate_expiry
             .with_label_values::<&str>(&[])
             .set(expiry);
+    }
+
+    /// Notes that a sensitive event has just been logged.
+    pub fn record_sensitive_event(&self, kind: Sensitive) {
+        let gauge = self
+            .last_sensitive_event
+            .with_label_values::<&str>(&[kind.into()]);
+        gauge.set(Timestamp::now().as_second());
+    }
+
+    /// Counts an identified user's failed attempt that has no event.
+    pub fn record_suppressed_attempt(&self) {
+        self.failed_attempts_suppressed.inc();
+        self.last_suppressed_attempt
+            .set(Timestamp::now().as_second());
     }
 
     /// Counts a finished request.

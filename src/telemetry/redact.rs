@@ -51,6 +51,15 @@ pub fn filters(target: &Target) -> Cow<'static, str> {
     truncate(redacted)
 }
 
+/// Returns `text` without its user information, query and fragment, if it is an absolute URL.
+pub fn url(text: &str) -> Option<String> {
+    let without_query = text.split(['?', '#']).next()?;
+    let (scheme, rest) = without_query.split_once("://")?;
+    let (authority, path) = rest.split_at(rest.find(['/', '\\']).unwrap_or(rest.len()));
+    let host = authority.rsplit('@').next()?;
+    Some(truncate(format!("{scheme}://{host}{path}")).into_owned())
+}
+
 /// Cuts `text` to the length limit of a field.
 pub fn truncate<'a>(text: impl Into<Cow<'a, str>>) -> Cow<'a, str> {
     let text = text.into();
@@ -89,6 +98,21 @@ mod tests {
             ),
         ] {
             assert_eq!(path(sent), shown);
+        }
+    }
+
+    #[test]
+    fn a_url_keeps_its_true_host_and_no_secret() {
+        for (sent, shown) in [
+            (
+                "https://u:p@ss@h:1/v2/%(tenant_id)s?key=k#f",
+                Some("https://h:1/v2/%(tenant_id)s"),
+            ),
+            ("https://evil/@good", Some("https://evil/@good")),
+            ("https://evil#@good", Some("https://evil")),
+            ("a password", None),
+        ] {
+            assert_eq!(url(sent).as_deref(), shown);
         }
     }
 

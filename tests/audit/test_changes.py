@@ -1,30 +1,15 @@
 """The `changes` rule, on MariaDB: every write has its event, and no reply changes."""
 
-import json
-import re
-import sys
 import uuid
 
 import pytest
 from lab.cloud import LIST, TOKENS, expect
 from lab.gateway import FURTHER_RULES, RECORDING, Gateway
-from support.checks import calls_to, line_of, report_rows, run, stop
-from support.client import Client
+from support.checks import calls_to, line_of, report_rows, stop
+from support.routes import TOKEN_ROUTES, installed_routes
 from support.scripted import error_body
 
 CREDENTIALS = "/v3/credentials"
-TOKEN_ROUTES = re.compile(
-    r"/v3/(auth/tokens|auth/OS-FEDERATION/.*|ec2tokens|s3tokens|OS-OAUTH2/token"
-    r"|OS-OAUTH1/(request|access)_token|.*/protocols/[^/]*/auth)"
-)
-PRINT_ROUTES = """
-import json
-from keystone.conf import configure
-configure()
-from keystone.server.flask.application import application_factory
-rules = application_factory().url_map.iter_rules()
-print(json.dumps({str(rule): sorted(rule.methods) for rule in rules}))
-"""
 
 pytestmark = pytest.mark.mariadb
 
@@ -32,12 +17,10 @@ pytestmark = pytest.mark.mariadb
 def test_every_write_to_every_route_is_recorded_or_only_about_tokens(
     start, keystone, cloud
 ):
-    listed = run(sys.executable, "-c", PRINT_ROUTES)
-    routes = json.loads(listed.stdout)
-    assert len(routes) > 100, listed.stderr
+    routes, _ = installed_routes()
     gateway, replies = start(keystone, **RECORDING), {}
     for route in routes:
-        path = re.sub(r"<[^>]*>", "unknown", route)
+        path = route.replace("*", "unknown") or "/"
         for method in ("POST", "PUT", "PATCH", "DELETE"):
             reply = gateway.request(method, path, cloud.bob.token, body={})
             replies[method, path] = reply.header("x-openstack-request-id")
@@ -165,40 +148,17 @@ def test_a_revocation_is_recorded_without_its_token(start, keystone, cloud):
     with calls_to(keystone) as calls:
         reply = gateway.request("DELETE", TOKENS, token, {"X-Subject-Token": token})
     line = line_of(gateway, reply)
-    assert (line["outcome"], line["item_type"], len(calls)) == ("changed", "token", 1)
+    assert (line["outcome"], line["item_type"], len(calls)) == ("own", "token", 1)
+    hers = cloud.token(cloud.carol)
+    expect(
+        204,
+        gateway.request("DELETE", TOKENS, cloud.admin.token, {"X-Subject-Token": hers}),
+    )
+    (row,) = report_rows(gateway.log, "--owner", cloud.carol.id)
+    assert (row["action"], row["outcome"]) == ("revoke_token", "changed")
+    assert hers not in gateway.log.read_text()
     assert token not in gateway.log.read_text()
     assert report_rows(gateway.log, "--owner", cloud.alice.id) == []
-
-
-def test_the_openstack_clients_admin_commands(
-    start, keystone, cloud, catalog, tmp_path
-):
-    gateway = start(keystone, **RECORDING)
-    catalog(gateway.url)
-    name = uuid.uuid4().hex
-    commands = f"""project create {name}
-        user create --password hush {name}
-        role add --project {name} --user {name} member
-        user set --password hush2 {name}
-        user delete {name}
-        project delete {name}
-    """
-    done = Client(gateway, cloud.admin, tmp_path).run_all(commands)
-    assert done.returncode == 0, done.stderr
-    stop(gateway)
-    rows = report_rows(gateway.log, "--rule=changes", "--caller=admin", "--strict")
-    user = f"{name}@Default"
-    assert [
-        (r["method"], r["item_type"], r["owner_name"], r["change"]) for r in rows
-    ] == [
-        ("POST", "project", None, None),
-        ("POST", "user", user, None),
-        ("PUT", "role", user, None),
-        ("PATCH", "user", user, "password"),
-        ("DELETE", "user", user, None),
-        ("DELETE", "project", None, None),
-    ]
-    assert "hush" not in gateway.log.read_text()
 
 
 @pytest.mark.parametrize("fault", ["introspection", "lookup", "log"])

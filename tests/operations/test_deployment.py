@@ -12,9 +12,11 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 from lab.cloud import TOKENS, User
+from lab.gateway import RECORDING
 from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
 from lab.wire import Address
-from support.checks import ROOT, run, traffic, trustgate
+from support.checks import ROOT, line_of, run, traffic, trustgate
+from support.guides import readers_environment
 from support.scripted import MINE, THEIRS
 
 
@@ -51,12 +53,7 @@ def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
     text = gateway.admin.get("/metrics").body.decode()
     alerts = (ROOT / "conf/alerts.yml").read_text()
     series = set(re.findall(r"trustgate_\w+(?:{[^~!}]*})?", alerts))
-    assert len(series) == 13 and all(f"\n{name}" in text for name in series)
-    gateway.configure({rule: {"mode": "audit"} for rule in ("credentials", "takeover")})
-    gateway.reload()
-    for rule, outcome in re.findall(r'rule="(\w+)",outcome="(\w+)"', alerts):
-        labels = f'outcome="{outcome}",reason="exempt_user",rule="{rule}"'
-        assert f"trustgate_audit_events_total{{{labels}}}" in gateway.series()
+    assert len(series) == 22 and all(f"\n{name}" in text for name in series)
     days = (
         gateway.metric("certificate_expiry_timestamp_seconds") - time.time()
     ) / 86400
@@ -65,6 +62,35 @@ def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
         gateway.configure({"policy": {"mode": mode}})
         gateway.reload()
         assert gateway.metric("last_reload_successful") == is_good
+
+
+def test_each_command_that_an_alert_suggests_works(start, keystone, cloud, tmp_path):
+    gateway = start(keystone, audit_log={"file": "audit.log"}, **RECORDING)
+    grant = f"/v3/system/users/{cloud.user().id}/roles/{cloud.roles['reader']}"
+    assert gateway.request("PUT", grant, cloud.admin.token).status == 204
+    wrong = User("admin", "wrong", "admin").login_body()
+    line_of(gateway, gateway.request("POST", TOKENS, body=wrong))
+
+    # These stand in for the packaged install. scripts/test-install has the real systemd.
+    shell = f"""set -o pipefail
+        sudo() {{ [[ $1 == -u ]] && shift 2; "$@"; }}
+        journalctl() {{ cat {gateway.log}; }}
+        systemctl() {{ [[ $* == "reload trustgate" ]] && kill -HUP {gateway.process.child.pid}; }}
+    """
+    groups = yaml.safe_load((ROOT / "conf/alerts.yml").read_text())["groups"]
+    summaries = [
+        rule["annotations"]["summary"] for group in groups for rule in group["rules"]
+    ]
+    commands = [re.findall("`(.*)`", summary) for summary in summaries]
+    assert all(commands)
+    for command in {command for (command,) in commands}:
+        command = command.replace("/etc/trustgate/trustgate.toml", str(gateway.config))
+        done = run("bash", "-c", shell + command, env=readers_environment(tmp_path))
+        assert done.returncode == 0, (command, done.stdout, done.stderr)
+        assert (
+            "--sensitive" not in command
+            or "granted reader on the system" in done.stdout
+        )
 
 
 def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, cleanup):

@@ -45,6 +45,12 @@ def test_who_read_which_secret_when_and_from_where(start, keystone, cloud, tmp_p
         "change": None,
         "methods": None,
         "audit_id": gateway.logged(path=path)["audit_id"],
+        "action": None,
+        "targets": None,
+        "sensitive": "secret_shown",
+        "scope": gateway.logged(path=path)["scope"],
+        "reason": "exempt_user",
+        "comment": None,
     }
     cells = trustgate(*command).stdout.splitlines()[1].split()[2:]
     assert cells == [

@@ -52,7 +52,7 @@ def test_values_are_alternatives_and_filters_must_all_match(rows, flags, expecte
 def test_a_table_shows_what_changed_and_how_a_user_logged_in(report):
     flags = ["--rule=changes,logins"]
     table = report(mixed(), *flags, kind="events").stdout.splitlines()
-    assert "password,totp" in table[1] and " credential " in table[3]
+    assert "password,totp" in table[1] and " create_credential " in table[3]
     assert table[2].split()[5:8] == ["-", "changes", "changed"]
     as_csv = report(mixed(), *flags, "--format=csv", kind="events").stdout
     assert next(csv.DictReader(io.StringIO(as_csv)))["methods"] == "password,totp"
@@ -178,3 +178,79 @@ def test_a_login_that_names_no_key_or_no_user_is_an_unknown_row(rows):
         (None, "unknown"),
     ]
     assert rows(run.lines, "--outcome=login", "--owner", BOB) == [(BOB, "unknown")]
+
+
+def test_an_audit_id_selects_its_login_and_the_tokens_rescoped_from_it(rows, verdict):
+    first, rescoped, other = "-" + "f" * 21, "r" * 22, "o" * 22
+    run = Run(logins="audit", changes="audit")
+    for minute, token, chain in [
+        (1, first, first),
+        (2, rescoped, first),
+        (3, other, other),
+    ]:
+        run.logs_in(minute, ALICE, audit_id=token, audit_chain_id=chain)
+    for token in (first, rescoped, other):
+        run.changes(5, "DELETE", "/v3/projects/p", audit_id=token, item_type="project")
+    log = run.stop(6).lines[::-1]
+    options = {"kind": "events", "keys": ("outcome", "audit_id")}
+    writes = [("changed", first), ("changed", rescoped)]
+    assert rows(log, "--audit-id", first, **options) == [
+        ("login", first),
+        ("login", rescoped),
+        *writes,
+    ]
+    assert (
+        rows(log, "--audit-id", first, "--since=2026-12-20T10:04", **options) == writes
+    )
+    assert rows(log, "--audit-id", first, keys=("outcome", "count")) == [
+        ("changed", 2),
+        ("login", 2),
+    ]
+    assert "logins was off" in verdict(Run().stop(1).lines, "--audit-id", first)
+
+
+def test_not_client_leaves_out_the_office(rows):
+    run = Run(logins="audit")
+    for client in ("192.0.2.7", "203.0.113.7", "::ffff:192.0.2.8"):
+        run.logs_in(1, ALICE, client=client)
+    assert rows(
+        run.lines, "--not-client=192.0.2.0/24", kind="events", keys=("client",)
+    ) == [("203.0.113.7",)]
+
+
+def test_an_older_log_has_actions_but_cannot_say_what_is_sensitive(rows, verdict):
+    run = Run(version="0.5.0", changes="audit")
+    log = run.changes(1, "DELETE", f"/v3/groups/g/users/{BOB}", owner=BOB).stop(2).lines
+    found = rows(
+        log,
+        "--action=remove-user-from-group",
+        kind="events",
+        keys=("action", "targets"),
+    )
+    assert found == [("remove_user_from_group", {"group": "g", "user": BOB})]
+    assert "Not verified: A release before 0.6.0" in verdict(log, "--sensitive")
+    assert verdict(Run(changes="audit").stop(2).lines, "--sensitive").startswith(
+        "Complete"
+    )
+    assert "Not recorded: changes was off" in verdict(
+        Run().stop(2).lines, "--sensitive"
+    )
+
+
+def test_a_bad_value_says_what_is_expected(report):
+    for flag, status, words in [
+        ("--action=create_grants", 2, "The nearest are create_grant, "),
+        ("--action=password", 2, "The nearest are change_password, "),
+        ("--audit-id=abc", 2, "22 letters and digits"),
+        ("--not-client=office", 2, "an IP address or a CIDR"),
+        ("--format=text", 1, "has no --format text"),
+    ]:
+        assert words in report(Run().lines, flag, status=status).stderr
+
+
+def test_a_search_for_what_is_never_an_event_says_where_that_is(verdict):
+    log = Run(logins="audit", changes="audit").stop(2).lines
+    for flags in (["--rule=logins", "--outcome=refused"], ["--client=192.0.2.7"]):
+        assert "Note: Failed logins are not audit events" in verdict(log, *flags)
+    assert "Note: Reads of a user's own items" in verdict(log, "--outcome=own")
+    assert "Note" not in verdict(log, "--outcome=changed", "--client=192.0.2.7")

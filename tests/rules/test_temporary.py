@@ -1,6 +1,7 @@
 """Temporary exemptions, on MariaDB."""
 
 import json
+import re
 from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
@@ -9,7 +10,7 @@ from lab.cloud import LIST, expect
 from lab.gateway import FURTHER_RULES
 from lab.takeover import FEDERATION
 from lab.wire import Http1, head
-from support.checks import assert_rejection, line_of
+from support.checks import assert_rejection, line_of, report_rows, trustgate
 
 CREDENTIALS = "/v3/credentials"
 ENFORCE = {rule: {"mode": "enforce"} for rule in FURTHER_RULES}
@@ -101,6 +102,24 @@ def test_it_opens_nothing_of_any_other_user(start, keystone, cloud, desk):
     expect(200, gateway.get(hers, desk.token))
     expect(200, gateway.get(hers, chief.token))
     assert_rejection(gateway.get(bob.as_trustor, as_chief), 403)
+
+
+def test_reports_show_what_a_ticket_was_used_for(start, keystone, cloud, desk):
+    gateway, alice = start(keystone, **ENFORCE), cloud.user()
+    gateway.configure(exempting(entry(desk, alice.id, comment="Ticket 4711")))
+    gateway.reload()
+    expect(
+        201, gateway.request("POST", CREDENTIALS, desk.token, body=new_seed(alice.id))
+    )
+    (row,) = report_rows(gateway.log)
+    assert (row["reason"], row["comment"]) == ("exempt_temporary", "Ticket 4711")
+    table = trustgate("report", "events", gateway.log)
+    assert "Ticket 4711" in table.stdout
+    assert re.search(
+        "The policy changed .* a temporary exemption .*Ticket 4711", table.stderr
+    )
+    text = trustgate("report", "events", "--format=text", gateway.log).stdout
+    assert f"added a TOTP seed for {alice.id[:8]}… (Ticket 4711)\n" in text
 
 
 def test_it_ends_without_a_reload(start, keystone, cloud, desk, clock):

@@ -1,8 +1,18 @@
 """The real `openstack` client."""
 
 import json
+import sys
 
 from support.checks import run
+
+# The client's own entry point, in one process, because it takes seconds to import.
+RUN_ALL = """
+import shlex, sys
+from openstackclient.shell import main
+for line in sys.stdin.read().strip().splitlines():
+    if main(shlex.split(line)):
+        sys.exit(f"failed: {line}")
+"""
 
 
 class Client:
@@ -22,10 +32,9 @@ class Client:
 
     def run_all(self, commands):
         """Runs a command from each line, and stops at the first that fails."""
-        script = "".join(
-            f"openstack {line}\n" for line in commands.strip().splitlines()
+        return run(
+            sys.executable, "-c", RUN_ALL, env=self.env, input=commands, timeout=600
         )
-        return run("bash", "-ec", script, env=self.env, timeout=600)
 
     def show(self, *words):
         done = self.run(*words, "--format=json")

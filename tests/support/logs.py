@@ -45,10 +45,10 @@ def at(minute):
 class Run:
     """One process. Each method adds numbered lines at a minute after 10:00, and gives the run back."""
 
-    def __init__(self, name="a", start=0, host="", **modes):
+    def __init__(self, name="a", start=0, host="", version="0.6.0", **modes):
         """Each run is a replica of its own unless `host` is given. `None` leaves the host out."""
         self.name, self.lines = name, []
-        self.replica = {"listen": "192.0.2.1:5002"}
+        self.replica = {"listen": "192.0.2.1:5002", "version": version}
         if host is not None:
             self.replica["host"] = host or f"host-{name}"
         self.add(event, start, message="listening", **self.replica)

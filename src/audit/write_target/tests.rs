@@ -1,4 +1,4 @@
-use WriteKind::{Creation, Other, PasswordChange, UserDeletion};
+use WriteKind::{Creation, Other, PasswordChange, Revocation, UserDeletion};
 
 use super::*;
 
@@ -12,7 +12,7 @@ fn a_path_names_its_item_and_its_user() {
         ("POST /v3/users/u/password",                      PasswordChange, "user u u account"),
         ("delete /v3/users/%75?x=1",                       UserDeletion,   "user u u account"),
         ("DELETE /v3/users/u/OS-OAUTH1/access_tokens/t",   Other,          "access_token t u account"),
-        ("DELETE /v3/auth/tokens",                         Other,          "token - -"),
+        ("DELETE /v3/auth/tokens",                         Revocation,     "token - -"),
         ("PUT /v3/system/users/u/roles/r",                 Other,          "role r u"),
         ("PUT /v3/projects/users/users/u/roles/r",         Other,          "role r u"),
         ("PUT /v3/OS-INHERIT/domains/d/groups/g/roles/r/inherited_to_projects",

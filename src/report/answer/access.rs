@@ -32,6 +32,7 @@ impl AccessSummary {
         for (access, tally) in self.0.drain() {
             for mut row in selection.select(access, users) {
                 let not_named = take(&mut row.not_named);
+                row.token = None;
                 row.sender = Sender::default();
                 let (most_not_named, total) = rows.entry(row).or_default();
                 most_not_named.raise_to(not_named);

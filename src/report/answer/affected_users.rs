@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::tokens::TokenId;
 use super::users::{User, Users, may_be_anyone};
 use crate::policy::{ChangeKind, Outcome, RuleName};
 use crate::report::input::request::{NotNamed, Request};
@@ -19,8 +20,11 @@ pub struct Access {
     pub outcome: Outcome,
     #[serde(default, skip_serializing_if = "NotNamed::is_zero")]
     pub not_named: NotNamed,
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Sender::is_any_user")]
     pub sender: Sender,
+    /// The request's token, if `--audit-id` has yet to be applied to it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<TokenId>,
 }
 
 /// Who can have made a request whose event has no `caller`.
@@ -35,6 +39,10 @@ pub enum Sender {
 }
 
 impl Sender {
+    fn is_any_user(&self) -> bool {
+        *self == Self::AnyUser
+    }
+
     fn of(request: &Request) -> Self {
         if request.event.token_status.as_deref() != Some(NO_VALID_TOKEN) {
             Self::AnyUser
@@ -106,6 +114,7 @@ pub fn accesses_in(request: &Request, users: &mut Users) -> Vec<Access> {
         outcome,
         not_named: request.not_named(),
         sender: Sender::of(request),
+        token: None,
     };
     if request.concerns_nobody() {
         return vec![access(Owner::Nobody, request.outcome)];

@@ -7,12 +7,16 @@ use serde::{Deserialize, Serialize};
 
 use super::access::{AccessColumns, AccessRow};
 use super::affected_users::Access;
+use super::details::{Columns, Details};
+use super::names::Names;
 use super::selection::Selection;
 use super::spool::{Position, SpoolReader, SpoolWriter};
+use super::users::Users;
 use crate::report::coverage::runs::Run;
 use crate::report::input::log::Log;
 use crate::report::input::request::Request;
 use crate::report::output::formats::{Labels, Row, Table};
+use crate::report::output::text;
 use crate::report::time::short;
 use crate::telemetry::{LogTime, Text};
 
@@ -25,6 +29,14 @@ pub struct SelectedEvents {
     positions: Vec<Position>,
 }
 
+/// One event, with those of its accesses that the filters select.
+pub struct SelectedEvent<'a> {
+    pub time: Timestamp,
+    pub run: Option<&'a Run>,
+    pub accesses: Vec<Access>,
+    pub details: Details,
+}
+
 /// The part of a spooled event that selects and orders it.
 #[derive(Deserialize, Serialize)]
 struct Head<'a> {
@@ -33,19 +45,6 @@ struct Head<'a> {
     run: Option<Text<'a>>,
     seq: Option<u64>,
     accesses: Vec<Access>,
-}
-
-/// The rest of a spooled event. It borrows its text when it is written, and owns it in a row.
-#[derive(Clone, Deserialize, Serialize)]
-struct RequestColumns<S> {
-    method: S,
-    path: S,
-    item_id: Option<S>,
-    item_type: Option<S>,
-    request_id: Option<S>,
-    change: Option<S>,
-    methods: Option<Vec<S>>,
-    audit_id: Option<S>,
 }
 
 /// One row of `report events`. An event that affects several users has a row for each.
@@ -57,7 +56,9 @@ pub struct EventRow<'a> {
     #[serde(flatten)]
     access: AccessColumns<'a>,
     #[serde(flatten)]
-    details: RequestColumns<String>,
+    details: Columns,
+    #[serde(skip)]
+    enabled: Option<bool>,
     #[serde(skip)]
     listen: Option<&'a str>,
 }
@@ -80,18 +81,7 @@ impl EventSpool {
             seq: event.seq.map(|seq| seq.0),
             accesses,
         };
-        let methods = event.methods.as_ref();
-        let details = RequestColumns {
-            method: request.method_as_sent(),
-            path: request.path(),
-            item_id: event.item_id.as_deref(),
-            item_type: event.item_type.as_deref(),
-            request_id: event.request_id.as_deref(),
-            change: event.change.as_deref(),
-            methods: methods.map(|methods| methods.iter().map(|it| &**it).collect()),
-            audit_id: event.audit_id.as_deref(),
-        };
-        self.0.push(&head, &(&event.client, details));
+        self.0.push(&head, &Details::of(request));
     }
 
     /// Finds the events that have rows, and sorts them by time.
@@ -123,64 +113,77 @@ impl EventSpool {
 }
 
 impl SelectedEvents {
-    /// Iterates over the rows, reading each event when it is needed.
-    pub fn rows<'a>(
+    /// Iterates over the events, reading each when it is needed.
+    pub fn events<'a>(
         self,
         mut selection: Selection<'a>,
         log: &'a Log,
-    ) -> impl Iterator<Item = io::Result<EventRow<'a>>> {
+    ) -> impl Iterator<Item = io::Result<SelectedEvent<'a>>> {
         let mut spool = self.spool;
-        self.positions.into_iter().flat_map(move |position| {
-            match rows_at(position, &mut spool, &mut selection, log) {
-                Ok(rows) => rows.into_iter().map(Ok).collect(),
-                Err(error) => vec![Err(error)],
-            }
+        self.positions.into_iter().map(move |position| {
+            let (head, details): (Head, Details) = spool.read(position)?;
+            let accesses = head.accesses.into_iter();
+            Ok(SelectedEvent {
+                time: Timestamp::from_millisecond(head.millisecond).map_err(io::Error::other)?,
+                run: run_of(&head.run, log),
+                accesses: accesses
+                    .flat_map(|access| selection.select(access, &log.users))
+                    .collect(),
+                details,
+            })
         })
     }
 }
 
-fn rows_at<'a>(
-    position: Position,
-    spool: &mut SpoolReader,
-    selection: &mut Selection,
-    log: &'a Log,
-) -> io::Result<Vec<EventRow<'a>>> {
-    let (head, (client, details)): (Head, (Option<String>, RequestColumns<String>)) =
-        spool.read(position)?;
-    let time = Timestamp::from_millisecond(head.millisecond).map_err(io::Error::other)?;
-    let run = run_of(&head.run, log);
-    let mut rows = Vec::new();
-    for access in head.accesses {
-        for selected in selection.select(access, &log.users) {
+impl<'a> SelectedEvent<'a> {
+    /// Returns a row for each selected access.
+    pub fn rows(&self, users: &'a Users) -> Vec<EventRow<'a>> {
+        let mut rows = Vec::new();
+        for access in &self.accesses {
             rows.push(EventRow {
-                time: LogTime(time),
-                host: run.and_then(|run| run.host.as_deref()),
-                client: client.clone(),
-                access: AccessColumns::new(&selected, &log.users),
-                details: details.clone(),
-                listen: run.and_then(|run| run.listen.as_deref()),
+                time: LogTime(self.time),
+                host: self.run.and_then(|run| run.host.as_deref()),
+                client: self.details.client.clone(),
+                access: AccessColumns::new(access, users),
+                details: self.details.columns.clone(),
+                enabled: self.details.extras.enabled,
+                listen: self.run.and_then(|run| run.listen.as_deref()),
             });
         }
+        rows.sort_by_key(|row| row.access.owner);
+        rows
     }
-    rows.sort_by_key(|row| row.access.owner);
-    Ok(rows)
+
+    /// Returns the event as one line of text.
+    pub fn line(&self, names: &mut Names) -> String {
+        text::line(self.time, &self.accesses, &self.details, names)
+    }
 }
 
 fn run_of<'a>(id: &Option<Text>, log: &'a Log) -> Option<&'a Run> {
     log.history.runs.get(id.as_deref()?)
 }
 
-impl RequestColumns<String> {
-    /// Returns what changed, or how the user logged in.
+impl EventRow<'_> {
+    /// Returns how the user logged in, or the action and what it changed.
     fn detail(&self) -> Option<String> {
-        let methods = self.methods.as_ref().map(|methods| methods.join(","));
-        methods.or(self.change.clone())
+        if let Some(methods) = &self.details.methods {
+            return Some(methods.join(","));
+        }
+        let state = self
+            .enabled
+            .map(|enabled| if enabled { "enabled" } else { "disabled" });
+        let action = self.details.action.as_deref();
+        let mut change = self.details.change.as_deref();
+        change.take_if(|change| action.is_some_and(|action| action.ends_with(*change)));
+        let words = Vec::from_iter([action, change, state].into_iter().flatten());
+        (!words.is_empty()).then(|| words.join(" "))
     }
 
     /// Describes the item by its type and id, or by the path if the event has no id.
     fn item(&self) -> String {
-        let name = self.item_id.as_ref().unwrap_or(&self.path);
-        match &self.item_type {
+        let name = self.details.item_id.as_ref().unwrap_or(&self.details.path);
+        match &self.details.item_type {
             Some(item_type) => format!("{item_type} {name}"),
             None => name.clone(),
         }
@@ -208,6 +211,12 @@ impl Row for EventRow<'_> {
         "change",
         "methods",
         "audit_id",
+        "action",
+        "targets",
+        "sensitive",
+        "scope",
+        "reason",
+        "comment",
     ];
     const ALL_CLEAR: &'static str = AccessRow::ALL_CLEAR;
 
@@ -225,9 +234,12 @@ impl Row for EventRow<'_> {
         table.column("CLIENT", rows, |row| or_dash(&row.client));
         AccessColumns::add_to(&mut table, &accesses);
         table.column("METHOD", rows, |row| row.details.method.clone());
-        table.column("ITEM", rows, |row| row.details.item());
-        if rows.iter().any(|row| row.details.detail().is_some()) {
-            table.column("DETAIL", rows, |row| or_dash(&row.details.detail()));
+        table.column("ITEM", rows, EventRow::item);
+        if rows.iter().any(|row| row.detail().is_some()) {
+            table.column("DETAIL", rows, |row| or_dash(&row.detail()));
+        }
+        if rows.iter().any(|row| row.details.comment.is_some()) {
+            table.column("COMMENT", rows, |row| or_dash(&row.details.comment));
         }
         table.column("REQUEST ID", rows, |row| or_dash(&row.details.request_id));
         table

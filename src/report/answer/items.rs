@@ -1,5 +1,7 @@
 //! The `--item` filter.
 
+use std::collections::BTreeMap;
+
 use aws_lc_rs::digest::{SHA256, digest};
 
 use super::users::{key, may_be_anyone};
@@ -46,7 +48,11 @@ impl WantedItem {
     /// Tests an event, and remembers if it names the item.
     pub fn test(&mut self, request: &Request) -> ItemMatch {
         let event = &request.event;
-        let mut ids = [&event.item_id, &event.trust_id].into_iter().flatten();
+        let targets = event.targets.iter().flat_map(BTreeMap::values);
+        let mut ids = [&event.item_id, &event.trust_id]
+            .into_iter()
+            .flatten()
+            .chain(targets);
         let found = if ids.any(|id| self.is(id)) || self.is_in_path(request) {
             ItemMatch::Named
         } else if request.items().iter().any(|id| self.is(id)) {
@@ -85,6 +91,14 @@ fn has_unnamed_items(request: &Request) -> bool {
     if matches!(request.outcome, Outcome::Refused | Outcome::Nothing) {
         return false;
     }
+    if event
+        .targets
+        .iter()
+        .flat_map(BTreeMap::values)
+        .any(|id| may_be_anyone(id))
+    {
+        return true;
+    }
     if let Some(id) = &event.item_id {
         return may_be_anyone(id);
     }
@@ -100,6 +114,7 @@ fn has_unnamed_items(request: &Request) -> bool {
     }
 }
 
-fn sha256(text: &str) -> String {
+/// Returns the id of the credential that has this access key.
+pub fn sha256(text: &str) -> String {
     hex(digest(&SHA256, text.as_bytes()).as_ref())
 }

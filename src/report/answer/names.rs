@@ -1,4 +1,4 @@
-//! The `--names` option, which asks Keystone about users.
+//! The `--names` option, which asks Keystone about users, roles, projects, groups and domains.
 
 use std::collections::HashMap;
 use std::error::Error;
@@ -10,11 +10,16 @@ use tokio::runtime::Runtime;
 use super::users::{FoundAs, User, Users};
 use crate::config::Openrc;
 use crate::keystone::{KeystoneClient, fetch, log_in};
+use crate::policy::looks_like_id;
 use crate::report::coverage::gaps::Search;
 use crate::report::say;
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
+
+const NAMED_KINDS: [&str; 5] = ["user", "role", "project", "group", "domain"];
+/// The start of an id is enough to recognize it.
+const SHORT_ID_BYTES: usize = 8;
 
 type Problem = Box<dyn Error>;
 
@@ -80,6 +85,59 @@ impl Directory {
     }
 }
 
+/// The names that text output uses in place of ids.
+pub struct Names<'a> {
+    pub users: &'a Users,
+    directory: Directory,
+    /// What Keystone has said about each kind and id.
+    known: HashMap<(&'static str, String), Option<String>>,
+}
+
+impl<'a> Names<'a> {
+    pub fn new(users: &'a Users, directory: Directory) -> Self {
+        Self {
+            users,
+            directory,
+            known: HashMap::new(),
+        }
+    }
+
+    /// Returns the name of the thing of this `kind`, such as `project`, or else its id, shortened.
+    pub fn of(&mut self, kind: &str, id: &str) -> String {
+        match self.find(kind, id) {
+            Some(name) => name,
+            None if looks_like_id(id) => format!("{}…", &id[..SHORT_ID_BYTES]),
+            None => id.to_owned(),
+        }
+    }
+
+    /// Returns the name, if the log or Keystone knows it.
+    pub fn find(&mut self, kind: &str, id: &str) -> Option<String> {
+        if kind == "user"
+            && let Some(name) = self.users.name_of_id(id)
+        {
+            return Some(name.to_owned());
+        }
+        let kind = NAMED_KINDS.into_iter().find(|named| *named == kind)?;
+        let key = (kind, id.to_owned());
+        if !self.known.contains_key(&key)
+            && let Directory::Open(open) = &mut self.directory
+        {
+            let (runtime, session) = &mut **open;
+            match runtime.block_on(session.name_of(kind, id)) {
+                Ok(name) => drop(self.known.insert(key.clone(), name)),
+                // The account may not read this one, which says nothing about the next.
+                Err(UpstreamError::Status(400..500)) => drop(self.known.insert(key.clone(), None)),
+                Err(error) => {
+                    warn(&error.into());
+                    self.directory = Directory::Unreachable;
+                }
+            }
+        }
+        self.known.get(&key)?.clone()
+    }
+}
+
 fn warn(problem: &Problem) {
     say(&format!(
         "--names: {problem}. Ids are shown in place of names."
@@ -120,10 +178,19 @@ impl Session {
         fetch(&self.keystone.upstream, &self.token, &target).await
     }
 
+    /// Returns `None` if the thing has been deleted.
+    async fn name_of(&mut self, kind: &str, id: &str) -> Result<Option<String>, UpstreamError> {
+        let found = self
+            .get(Target::under("/v3", [&format!("{kind}s"), id]))
+            .await?;
+        if kind == "user" {
+            return Ok(self.full_name(&found[kind]).await);
+        }
+        Ok(found[kind]["name"].as_str().map(str::to_owned))
+    }
+
     async fn add_name(&mut self, user: User, users: &mut Users) -> Result<(), Problem> {
-        let target = Target::under("/v3", ["users", users.id(user)]);
-        let found = self.get(target).await?;
-        if let Some(name) = self.full_name(&found["user"]).await {
+        if let Some(name) = self.name_of("user", users.id(user)).await? {
             users.add_name(user, &name, Timestamp::MAX);
         }
         Ok(())

@@ -10,6 +10,7 @@ use super::selection::Selection;
 use crate::policy::{Outcome, RuleName};
 use crate::report::coverage::Subject;
 use crate::report::coverage::cascades::Cascades;
+use crate::report::coverage::gaps::CoverageGap;
 use crate::report::coverage::verdict::Verdict;
 use crate::report::input::log::Log;
 use crate::report::input::request::Request;
@@ -18,7 +19,7 @@ use crate::report::options::Options;
 /// A search whose log has been read.
 pub struct Query<'a> {
     pub log: Log,
-    directory: Directory,
+    pub directory: Directory,
     pub selection: Selection<'a>,
     pub verdict: Verdict,
 }
@@ -35,30 +36,39 @@ impl<'a> Query<'a> {
         let mut filter = EventFilter::new(filters, rules.contains(&RuleName::Logins));
         let mut cascades = Cascades::default();
         let (mut log, mut directory) = options.read_log(config, |request, users| {
+            filter.tokens.follow(request);
+            if !request.is_in_period {
+                return;
+            }
             cascades.add(request);
             if request.is_guarded_by_any(&rules) {
                 collect(request, filter.accesses_in(request, users));
             }
         })?;
 
+        let notes = filter.notes(&rules);
         if rules.is_empty() && filters.outcomes == [Outcome::Login] {
             rules.insert(RuleName::Logins);
         }
-        let needs_logins = filters.outcomes.contains(&Outcome::Login);
-        let subject = Subject::Events {
-            rules,
-            needs_logins,
-        };
-        let mut verdict = options.verdict(&log, subject);
+        let needs = filters.needed_rules();
+        let mut verdict = options.verdict(&log, Subject::Events { rules, needs });
+        if filters.sensitive
+            && let Some(between) = log.history.time_without_actions(log.period)
+        {
+            let lacks = "the field sensitive";
+            verdict
+                .gaps
+                .push(CoverageGap::OlderRelease { between, lacks });
+        }
         if filters.is_about_items() {
             verdict.notes.extend(cascades.note());
         }
-        verdict.notes.extend(filter.notes());
+        verdict.notes.extend(notes);
 
         let search = |text| (text, directory.search(text, &mut log.users));
         let searches: HashMap<_, _> = filters.users().map(search).collect();
         Ok(Self {
-            selection: Selection::new(filters, &mut log.users, &searches),
+            selection: Selection::new(filters, filter.tokens, &mut log.users, &searches),
             log,
             directory,
             verdict,

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::affected_users::{Access, Owner, Sender};
 use super::filters::FilterOptions;
+use super::tokens::WantedTokens;
 use super::users::{FoundAs, User, UserMatch, Users};
 use crate::report::coverage::gaps::{CoverageGap, Search};
 use crate::report::coverage::notes::Note;
@@ -14,6 +15,7 @@ use crate::report::input::request::NotNamed;
 pub struct Selection<'a> {
     callers: Vec<WantedUser<'a>>,
     owners: Vec<WantedUser<'a>>,
+    tokens: WantedTokens,
     /// The users in the selected rows.
     pub users: BTreeSet<User>,
     has_rows: bool,
@@ -44,6 +46,7 @@ impl<'a> Selection<'a> {
     /// Finds the users that `options` name. `searches` says for which of them Keystone was asked.
     pub fn new(
         options: &'a FilterOptions,
+        tokens: WantedTokens,
         users: &mut Users,
         searches: &HashMap<&str, Search>,
     ) -> Self {
@@ -56,6 +59,7 @@ impl<'a> Selection<'a> {
         Self {
             callers: options.callers.iter().map(&mut find).collect(),
             owners: options.owners.iter().map(&mut find).collect(),
+            tokens,
             users: BTreeSet::new(),
             has_rows: false,
             not_named: NotNamed::default(),
@@ -65,6 +69,12 @@ impl<'a> Selection<'a> {
 
     /// Returns the rows for one access, and remembers any that was omitted for lack of information.
     pub fn select(&mut self, access: Access, users: &Users) -> Vec<Access> {
+        if access
+            .token
+            .is_some_and(|token| !self.tokens.contains(token))
+        {
+            return Vec::new();
+        }
         let mut rows = match &access.owner {
             Owner::AnyoneExcept(excepted) => {
                 let wanted = self.owners.iter().flat_map(|owner| &owner.found.users);

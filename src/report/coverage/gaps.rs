@@ -30,6 +30,11 @@ pub enum CoverageGap {
     /// The rule that was asked about was not in audit mode, or none was.
     NotInAuditMode(Option<RuleName>),
     Unnumbered,
+    /// Runs of a release before 0.6.0 do not log what the answer `lacks`.
+    OlderRelease {
+        between: Span,
+        lacks: &'static str,
+    },
     PeriodBeyondLog {
         available: Span,
     },
@@ -131,9 +136,10 @@ impl CoverageGap {
             Self::RulesOff { .. } | Self::RouteNotRecorded { .. } | Self::NotInAuditMode(_) => {
                 "Not recorded"
             }
-            Self::RulesUnknown { .. } | Self::Unnumbered | Self::UserNotFound { .. } => {
-                "Not verified"
-            }
+            Self::RulesUnknown { .. }
+            | Self::Unnumbered
+            | Self::OlderRelease { .. }
+            | Self::UserNotFound { .. } => "Not verified",
             Self::PeriodBeyondLog { .. } | Self::NothingCovered | Self::NotYetCovered { .. } => {
                 "Not covered"
             }
@@ -193,6 +199,11 @@ impl fmt::Display for CoverageGap {
             Self::Unnumbered => f.write_str(
                 "Some lines have no numbers, as before release 0.3.0, so lost events cannot be \
                  detected. Use --since to ask about the time after the upgrade.",
+            ),
+            Self::OlderRelease { between, lacks } => write!(
+                f,
+                "A release before 0.6.0 ran {between}, and its events lack {lacks}. Use --since to \
+                 ask about the time after the upgrade."
             ),
             Self::PeriodBeyondLog { available } => write!(
                 f,

@@ -4,11 +4,14 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::rc::Rc;
 
 use jiff::Timestamp;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::runs::{MAX_SILENCE, Run, RunEnd};
 use crate::report::time::{Period, Span, Tally};
 use crate::telemetry::{AuditEvent, EventKind};
+
+/// The key under which a policy has its temporary exemptions, beside its rules.
+pub const TEMPORARY_EXEMPTIONS: &str = "temporary_exemptions";
 
 /// The runs in a log, and the lines that belong to none.
 pub struct History {
@@ -74,12 +77,21 @@ impl History {
     }
 
     fn policy_in(&mut self, event: &AuditEvent) -> Option<Rc<Value>> {
-        let json = event.rules.as_ref()?.get();
-        if !self.policies.contains_key(json) {
-            let policy = serde_json::from_str(json).ok()?;
-            self.policies.insert(json.to_owned(), Rc::new(policy));
+        let rules = event.rules.as_ref()?.get();
+        let temporary = event
+            .temporary_exemptions
+            .as_ref()
+            .map_or("[]", |it| it.get());
+        let key = format!("{rules}{temporary}");
+        if !self.policies.contains_key(&key) {
+            let mut policy: Map<String, Value> = serde_json::from_str(rules).ok()?;
+            policy.insert(
+                TEMPORARY_EXEMPTIONS.into(),
+                serde_json::from_str(temporary).ok()?,
+            );
+            self.policies.insert(key.clone(), Rc::new(policy.into()));
         }
-        self.policies.get(json).cloned()
+        self.policies.get(&key).cloned()
     }
 
     /// Draws the conclusions that need the whole log. Call it after the last line.
@@ -147,6 +159,13 @@ impl History {
     pub fn runs_in(&self, period: Period) -> impl Iterator<Item = &Run> {
         let runs = self.runs.values();
         runs.filter(move |run| period.overlaps(run.possible_span()))
+    }
+
+    /// Returns the time of the runs in `period` that are of a release before 0.6.0, if there are any.
+    pub fn time_without_actions(&self, period: Period) -> Option<Span> {
+        let older = self.runs_in(period).filter(|run| !run.has_actions);
+        let span: Span = older.map(|run| run.span).collect();
+        (!span.is_empty()).then_some(span)
     }
 
     /// Names a replica by its host, and adds its address if that host has several.

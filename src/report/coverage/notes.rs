@@ -31,6 +31,8 @@ pub enum Note {
     },
     ItemNotNamed(String),
     UnrecordedUses,
+    FailedLogins,
+    OwnReads,
 }
 
 impl fmt::Display for Note {
@@ -86,8 +88,16 @@ impl fmt::Display for Note {
             }
             Self::ItemNotNamed(id) => write!(f, "No event in this answer names the item {id}."),
             Self::UnrecordedUses => f.write_str(
-                "S3 requests, WebSSO, OAuth1 access tokens, SAML assertions and an owner's own \
-                 reads are not recorded. A TOTP login does not name its seed.",
+                "S3 requests, SAML assertions and an owner's own reads are not recorded. A TOTP login \
+                 does not name its seed.",
+            ),
+            Self::FailedLogins => f.write_str(
+                "Failed logins are not audit events. They are only in the request log, on the \
+                 gateway's standard error.",
+            ),
+            Self::OwnReads => f.write_str(
+                "Reads of a user's own items are not audit events. They are only in the request log, \
+                 on the gateway's standard error.",
             ),
         }
     }

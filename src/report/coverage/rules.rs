@@ -20,10 +20,7 @@ struct Policies<'a>(Vec<PolicyInterval<'a>>);
 pub fn check(history: &History, question: &Question, verdict: &mut Verdict) {
     let policies = Policies::during(history, question.period);
     match &question.subject {
-        Subject::Events {
-            rules,
-            needs_logins,
-        } => policies.check_events(rules, *needs_logins, verdict),
+        Subject::Events { rules, needs } => policies.check_events(rules, needs, verdict),
         Subject::Rollout { rules } => policies.check_rollout(rules, verdict),
     }
 }
@@ -44,16 +41,14 @@ impl<'a> Policies<'a> {
         Self(intervals)
     }
 
-    fn check_events(&self, named: &Rules, needs_logins: bool, verdict: &mut Verdict) {
+    fn check_events(&self, named: &Rules, needs: &Rules, verdict: &mut Verdict) {
         let mut required = named.clone();
         let mut optional = Rules::new();
         if named.is_empty() {
             (optional, required) = RuleName::all().partition(|rule| rule.is_record_only());
         }
-        if needs_logins {
-            optional.remove(&RuleName::Logins);
-            required.insert(RuleName::Logins);
-        }
+        optional.retain(|rule| !needs.contains(rule));
+        required.extend(needs);
 
         let asked = required.union(&optional).copied();
         let is_covered = |&rule: &RuleName| {

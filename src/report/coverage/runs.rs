@@ -24,6 +24,8 @@ pub struct Run {
     /// The machine's name, which releases before 0.4.0 did not log.
     pub host: Option<String>,
     pub listen: Option<String>,
+    /// Whether its release logs `action` and `sensitive`, and the facts that go with them.
+    pub has_actions: bool,
     /// The time from its first event in the log to its last.
     pub span: Span,
     pub seqs: SeqSet,
@@ -70,6 +72,7 @@ impl Run {
             id: id.to_owned(),
             host: None,
             listen: None,
+            has_actions: false,
             span: Span::EMPTY,
             seqs: SeqSet::default(),
             end: RunEnd::Unknown,
@@ -90,6 +93,7 @@ impl Run {
             self.listen = Some(listen.to_owned());
             self.host = event.host.as_deref().map(str::to_owned);
         }
+        self.has_actions |= event.version.as_deref().is_some_and(has_actions);
         if let Some(settings) = policy {
             self.record_policy(settings, event.since.unwrap_or(event.time).0, seq);
         }
@@ -202,6 +206,12 @@ impl Run {
         }
         intervals
     }
+}
+
+fn has_actions(version: &str) -> bool {
+    let mut numbers = version.split('.').map(|number| number.parse::<u32>().ok());
+    let (major, minor) = (numbers.next().flatten(), numbers.next().flatten());
+    major.zip(minor) >= Some((0, 6))
 }
 
 impl PolicyInterval<'_> {

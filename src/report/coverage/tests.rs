@@ -152,7 +152,7 @@ impl World {
             replicas: Some(self.replicas),
             subject: Subject::Events {
                 rules: [RuleName::Credentials].into(),
-                needs_logins: false,
+                needs: BTreeSet::new(),
             },
         };
         assess(&history, &question)

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::gaps::CoverageGap;
 use super::notes::Note;
 use crate::policy::RuleName;
-use crate::report::time::{Span, exact};
+use crate::report::time::{Span, exact, short};
 use crate::util::printable;
 
 /// The most gaps of one kind that are listed. A shipper that drops lines can cause thousands.
@@ -47,6 +47,18 @@ impl Verdict {
     /// Returns whether no event can be missing.
     pub fn is_complete(&self) -> bool {
         self.gaps.is_empty()
+    }
+
+    /// Returns the verdict in one line if there is nothing to add, and otherwise in full.
+    pub fn brief(&self) -> String {
+        if !self.is_complete() || !self.notes.is_empty() {
+            return self.to_string();
+        }
+        let (first, last) = (short(self.period.first), short(self.period.last));
+        format!(
+            "Complete from {first} to {last} UTC, on {} replica(s).\n",
+            self.replicas.len()
+        )
     }
 
     fn facts(&self) -> Vec<String> {

@@ -2,6 +2,7 @@
 //! guesses a fact from the fields that an event lacks.
 
 use super::request::Request;
+use crate::audit::WriteTarget;
 use crate::policy::{AllowReason, Decision, Outcome, Reason, RuleName};
 use crate::request::{Method, Rejection};
 use crate::telemetry::{AuditEvent, Concerns, Count};
@@ -40,7 +41,15 @@ fn infer_write(request: &mut Request) {
     let is_other_rules = |rule: RuleName| !rule.is_record_only() && request.is_guarded_by(rule);
     let is_only_recorded =
         request.rule == RuleName::Changes && !RuleName::all().any(is_other_rules);
+    let write = WriteTarget::of(request.method, request.path().as_bytes());
     let event = &mut request.event;
+    if let Some(write) = write {
+        event.action = Some(write.action.into());
+        if !write.targets.is_empty() {
+            let targets = write.targets.into_iter();
+            event.targets = Some(targets.map(|(kind, id)| (kind.into(), id.into())).collect());
+        }
+    }
     // An ambiguous target has no `item_type`, and the reply that names a new owner can be missing.
     let has_no_owner = match event.item_type.as_deref() {
         None => false,

@@ -44,7 +44,7 @@ struct Reader<V> {
 type EventId = (String, u64);
 
 impl Log {
-    /// Reads `files`, and calls `visit` once for each guarded request in `period`. It fails if no
+    /// Reads `files`, and calls `visit` once for each guarded request, even outside `period`. It fails if no
     /// line is from the gateway.
     pub fn read(
         files: &[PathBuf],
@@ -197,10 +197,8 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
             let user = users.with_id(id);
             users.add_name(user, name, time);
         }
-        if !self.log.period.contains(time) {
-            return;
-        }
         let mut request = Request {
+            is_in_period: self.log.period.contains(time),
             method: Method::parse(event.method.as_deref().unwrap_or_default()),
             rule: event.rule.unwrap_or(legacy::ONLY_RULE),
             outcome: event.outcome.unwrap_or(Outcome::Unknown),

@@ -14,6 +14,7 @@ use crate::telemetry::{AuditEvent, Concerns, Count, Text, redact};
 /// The event of a guarded request, with the fields that older releases did not log filled in.
 pub struct Request<'a> {
     pub event: AuditEvent<'a>,
+    pub is_in_period: bool,
     pub method: Method,
     pub rule: RuleName,
     pub outcome: Outcome,

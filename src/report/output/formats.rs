@@ -21,6 +21,8 @@ pub enum Format {
     Table,
     Json,
     Csv,
+    /// One sentence for each event. Only `events` and `trace` have it
+    Text,
 }
 
 /// A row of one of the reports.
@@ -118,12 +120,35 @@ pub fn table<R: Row>(
     let rows = rows.collect::<io::Result<Vec<R>>>()?;
     let answer = if !rows.is_empty() {
         R::table(&rows).aligned()? + advice
-    } else if verdict.is_complete() {
-        format!("{}\n", R::ALL_CLEAR)
     } else {
-        "No rows were found, but some may be missing.\n".into()
+        format!("{}\n", no_rows(R::ALL_CLEAR, verdict))
     };
     write!(output, "{answer}\n{verdict}")
+}
+
+/// Writes the lines of the events, followed by the verdict.
+pub fn text(
+    lines: impl Iterator<Item = io::Result<String>>,
+    all_clear: &str,
+    verdict: &Verdict,
+    output: &mut impl Write,
+) -> io::Result<()> {
+    let mut lines = lines.peekable();
+    if lines.peek().is_none() {
+        writeln!(output, "{}", no_rows(all_clear, verdict))?;
+    }
+    for line in lines {
+        writeln!(output, "{}", line?)?;
+    }
+    write!(output, "\n{}", verdict.brief())
+}
+
+fn no_rows<'a>(all_clear: &'a str, verdict: &Verdict) -> &'a str {
+    if verdict.is_complete() {
+        all_clear
+    } else {
+        "No rows were found, but some may be missing."
+    }
 }
 
 /// Writes the rows as one JSON array, with a row on each line.
@@ -181,6 +206,12 @@ fn csv_cell(value: &Value) -> String {
         }
         Value::String(text) => printable(text).into_owned(),
         Value::Array(values) => Vec::from_iter(values.iter().map(csv_cell)).join(","),
+        Value::Object(fields) => {
+            let pairs = fields
+                .iter()
+                .map(|(key, value)| format!("{key}={}", value.as_str().unwrap_or_default()));
+            csv_cell(&Vec::from_iter(pairs).join(",").into())
+        }
         number => number.to_string(),
     }
 }

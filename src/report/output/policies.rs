@@ -6,7 +6,7 @@ use std::ptr;
 use jiff::Timestamp;
 use serde_json::Value;
 
-use crate::report::coverage::history::History;
+use crate::report::coverage::history::{History, TEMPORARY_EXEMPTIONS};
 use crate::report::time::{Period, short};
 
 /// The most lines that describe policies, and the most replicas that one of them names.
@@ -96,7 +96,7 @@ fn adoptions(history: &History, period: Period) -> Vec<Adoption<'_>> {
     adoptions
 }
 
-fn changes(before: &Value, after: &Value) -> String {
+fn changes<'a>(before: &'a Value, after: &'a Value) -> String {
     let mut changes = Vec::new();
     for (rule, settings) in after.as_object().into_iter().flatten() {
         for (key, value) in settings.as_object().into_iter().flatten() {
@@ -104,6 +104,18 @@ fn changes(before: &Value, after: &Value) -> String {
             if *value != before[rule][key] && !is_unset {
                 changes.push(format!("{rule}.{key} = {value}"));
             }
+        }
+    }
+    // An entry that is gone may simply have expired, which is no change of the policy.
+    let entries = |policy: &'a Value| {
+        policy[TEMPORARY_EXEMPTIONS]
+            .as_array()
+            .into_iter()
+            .flatten()
+    };
+    for entry in entries(after) {
+        if !entries(before).any(|known| known == entry) {
+            changes.push(format!("a temporary exemption {entry}"));
         }
     }
     changes.join(", ")

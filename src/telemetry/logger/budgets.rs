@@ -50,7 +50,7 @@ impl Logger {
             Charge::Suppressed => {}
         }
         if user.is_some() {
-            METRICS.failed_attempts_suppressed.inc();
+            METRICS.record_suppressed_attempt();
         }
         false
     }

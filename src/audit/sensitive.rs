@@ -1,0 +1,108 @@
+//! Derivation of an event's `sensitive` field, on which the security alerts rest.
+//!
+//! Neither a stranger nor a member may be able to set it, or they could drown the alerts.
+
+use super::facts::Facts;
+use super::ownership::Ownership;
+use crate::policy::{AllowReason, ChangeKind, Exemption, Outcome, RuleName};
+use crate::telemetry::Sensitive;
+
+const ADMIN: &str = "admin";
+const MANAGER: &str = "manager";
+
+/// Returns the kind that an action has whatever its role or its user is.
+pub fn kind_of_action(action: &str) -> Option<Sensitive> {
+    match action.split_once('_')? {
+        ("create", "system_grant_for_user" | "system_grant_for_group" | "implied_role")
+        | ("update", "role") => Some(Sensitive::AdminGranted),
+        ("add", "user_to_group") => Some(Sensitive::GroupJoined),
+        (_, "service" | "endpoint" | "service_provider") => Some(Sensitive::CatalogChanged),
+        (_, "identity_provider" | "protocol" | "mapping" | "domain_config") => {
+            Some(Sensitive::FederationChanged)
+        }
+        _ => None,
+    }
+}
+
+impl Facts {
+    /// Returns why the request's result deserves attention, if it does.
+    pub fn sensitive(&self) -> Option<Sensitive> {
+        let outcome = self.outcome()?;
+        // Anyone can cause an unknown outcome.
+        if !outcome.took_effect() || (outcome == Outcome::Unknown && !self.is_privileged()) {
+            return None;
+        }
+        let action = self.write_target.as_ref().map(|write| write.action);
+        if action == Some("create_grant") && self.may_grant_admin() {
+            Some(Sensitive::AdminGranted)
+        } else if let Some(kind) = action.and_then(kind_of_action) {
+            Some(kind)
+        } else if self.shows_anothers_secret() {
+            Some(Sensitive::SecretShown)
+        } else if self.changes_anothers_account() {
+            Some(Sensitive::AccountChanged)
+        } else if self.method.is_write() && action.is_none() && self.is_privileged() {
+            Some(Sensitive::Unclassified)
+        } else {
+            None
+        }
+    }
+
+    fn is_privileged(&self) -> bool {
+        let mut roles = self
+            .caller()
+            .into_iter()
+            .flat_map(|caller| caller.roles.iter());
+        roles.any(|role| matches!(role.name(), ADMIN | MANAGER))
+    }
+
+    fn may_grant_admin(&self) -> bool {
+        let Some(details) = &self.write_details else {
+            return true;
+        };
+        let is_admin = |name: &String| name.to_lowercase() == ADMIN;
+        details.is_role_exempt || details.role_name.as_ref().is_none_or(is_admin)
+    }
+
+    fn shows_anothers_secret(&self) -> bool {
+        let Some(guard) = &self.findings.guard else {
+            return false;
+        };
+        // An ambiguous target under another rule can reach the credentials too.
+        let has_credentials = match &self.listed {
+            Some(listed) if listed.count > 0 => listed.has_credentials,
+            _ => guard.rule.name == RuleName::Credentials,
+        };
+        has_credentials
+            && !self.is_rejected
+            && !self.is_exempt_as(Exemption::KeyReader)
+            && self
+                .reply_ownership()
+                .is_some_and(|shown| self.is_anothers(&shown))
+    }
+
+    fn changes_anothers_account(&self) -> bool {
+        let write = self.subject().and_then(|subject| subject.write.as_ref());
+        self.rule() == Some(RuleName::Takeover)
+            && self.findings.resource.is_some()
+            && write.is_none_or(|write| write.kind != ChangeKind::Profile)
+            && !self.is_exempt_as(Exemption::Domain)
+            && self.is_anothers(&self.target_ownership())
+    }
+
+    /// Returns whether items are, or may well be, those of someone other than the token's user. A
+    /// trustee with impersonation does only what the trustor has allowed.
+    fn is_anothers(&self, ownership: &Ownership) -> bool {
+        let token_user = self.caller().map(|caller| &caller.user_id);
+        match ownership {
+            Ownership::Own => false,
+            Ownership::Others(users) => users.iter().any(|user| Some(user) != token_user),
+            Ownership::Unknown => self.is_privileged(),
+        }
+    }
+
+    fn is_exempt_as(&self, exemption: Exemption) -> bool {
+        let result = self.findings.evaluations().map(|both| both.of_route.result);
+        result == Some(Ok(AllowReason::Exempt(exemption)))
+    }
+}
