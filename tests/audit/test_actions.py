@@ -282,6 +282,9 @@ def test_an_oauth1_grant_and_its_login_name_their_user_and_token(
     alice = cloud.user(role="admin")
     gateway = start(keystone, auth=cloud.service.auth_config(), **RECORDING)
     consumer = cloud.create("/v3/OS-OAUTH1/consumers", consumer={})
+    # A token encodes its methods by their position in the server's own list.
+    login = gateway.request("POST", TOKENS, body=alice.login_body())
+    alice.token = login.header("x-subject-token")
 
     def signed(path, more=(), body=None, **secrets):
         client = oauth1.Client(consumer["id"], consumer["secret"], **secrets)

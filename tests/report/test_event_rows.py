@@ -48,7 +48,7 @@ def test_who_read_which_secret_when_and_from_where(start, keystone, cloud, tmp_p
         "action": None,
         "targets": None,
         "sensitive": "secret_shown",
-        "scope": gateway.logged(path=path)["scope"],
+        "scope": None,
         "reason": "exempt_user",
         "comment": None,
     }
