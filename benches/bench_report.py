@@ -28,6 +28,8 @@ REPORTS = {
     "rollout": ["rollout"],
     "events --owner": ["events", "--owner", OWNER],
     "events --item": ["events", "--item", "0" * 64],
+    "events --sensitive": ["events", "--sensitive", "--format=text"],
+    "trace": ["trace", "--caller", OWNER, "--since=2026-12-20"],
 }
 START = datetime(2026, 12, 20, tzinfo=UTC)
 RULES = {
@@ -78,6 +80,7 @@ def request(rng: random.Random, users: list[str]) -> dict[str, object]:
             "items": [f"{rng.getrandbits(128):032x}" for _ in range(5)],
             "item_count": 5,
             "outcome": "shown",
+            "sensitive": "secret_shown",
         }
     elif kind < 0.3:
         fields |= guarded | {
@@ -103,6 +106,7 @@ def lines(count: int) -> Iterator[str]:
         for _ in range(BLOCK)
     ]
     rules = f'"message":"rules in force","rules":{json.dumps(RULES)},"since":"{START.isoformat()}"'
+    rules += ',"version":"0.6.0"'
     seq, bodies = itertools.count(1), itertools.cycle(block)
     for second in range(count // 100):
         stamp = f'"time":"{START + timedelta(seconds=second):%FT%T}.000Z"'
@@ -178,9 +182,12 @@ def timed(command: list[str]) -> Run:
     return Run(time.perf_counter() - started, peak)
 
 
-def compare(log: str, rounds: int, with_jq: bool) -> list[list[str]]:
+def compare(log: str, count: int, rounds: int, with_jq: bool) -> list[list[str]]:
     """A row for each report, which must be complete. They take turns with jq."""
     commands = {name: report(*arguments) for name, arguments in REPORTS.items()}
+    # A period that has a start and no end reaches up to now, and so beyond the log.
+    end = START + timedelta(seconds=count // 100 - 1)
+    commands["trace"].append(f"--until={end:%FT%T}")
     if with_jq:
         commands["jq"] = SELECT
     results: dict[str, list[Run]] = {name: [] for name in [*commands, "jq"]}
@@ -212,7 +219,7 @@ def main() -> None:
     for index, millions in enumerate(options.millions):
         say(f"{millions} million lines")
         with log_of(lines(millions * 10**6)) as log:
-            found = compare(log, options.rounds, with_jq=index == 0)
+            found = compare(log, millions * 10**6, options.rounds, with_jq=index == 0)
         rows += [[f"{millions} million lines", *row] for row in found]
     for count in (2_000, 20_000):
         with log_of(runs(count)) as log:

@@ -12,6 +12,7 @@ mod input;
 mod options;
 mod output;
 mod time;
+mod trace;
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -29,6 +30,7 @@ use answer::rollout::Rollout;
 use coverage::Subject;
 use options::Options;
 use output::formats::{self, Format, Row};
+use trace::command::TraceOptions;
 
 /// The reports that can be requested.
 #[derive(Subcommand)]
@@ -49,6 +51,20 @@ pub enum Report {
     },
     /// List the requests that work in audit mode and that enforce mode would deny or shorten
     Rollout(Options),
+    /// Follow an intruder from a compromised account, and print the commands that undo the breach
+    #[command(
+        mut_arg("since", |since| since.required(true)),
+        mut_arg("rules", |rules| rules.hide(true)),
+        mut_arg("format", |format| {
+            format.default_value("text").hide_possible_values(true).help("The output format: text or json")
+        })
+    )]
+    Trace {
+        #[command(flatten)]
+        options: Options,
+        #[command(flatten)]
+        start: TraceOptions,
+    },
 }
 
 /// Prints a report. `config` is the file given with `--config`.
@@ -57,6 +73,7 @@ pub fn run(report: Report, config: Option<&Path>) -> Result<ExitCode, String> {
         Report::Access { options, filters } => access(&options, config, &filters),
         Report::Events { options, filters } => events(&options, config, &filters),
         Report::Rollout(options) => rollout(&options, config),
+        Report::Trace { options, start } => trace::command::run(options, config, start),
     }
 }
 

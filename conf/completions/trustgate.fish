@@ -38,13 +38,14 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l listen -d 
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l endpoints -d 'Also check that each identity endpoint in the catalog leads through a trustgate'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l offline -d 'Only read the config file and the files that it names, without contacting Keystone'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -s h -l help -d 'Print help'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -s c -s f -l config -d 'The TOML config file' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -s h -l help -d 'Print help'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "access" -d 'Summarize the recorded reads, changes, logins and failed attempts, by caller and owner'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "events" -d 'List each of those events in time order, with its replica, client address and item'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout" -f -a "rollout" -d 'List the requests that work in audit mode and that enforce mode would deny or shorten'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -s c -s f -l config -d 'The TOML config file' -r -F
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -s h -l help -d 'Print help'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -f -a "access" -d 'Summarize the recorded reads, changes, logins and failed attempts, by caller and owner'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -f -a "events" -d 'List each of those events in time order, with its replica, client address and item'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -f -a "rollout" -d 'List the requests that work in audit mode and that enforce mode would deny or shorten'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -f -a "trace" -d 'Follow an intruder from a compromised account, and print the commands that undo the breach'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l until -d 'End at this time or age, or at the end of this date' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
@@ -105,3 +106,19 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l strict -d 'Exit with status 3 if the answer is incomplete'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l until -d 'End at this time or age, or at the end of this date' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l replicas -d 'The number of gateways that should be running. Fewer for over 20 minutes make the answer incomplete' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l caller -d 'An account that is known to be compromised, given as an id or a name. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l not-client -d 'An IP address or CIDR that the intruder does not use, such as the office\'s. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l format -d 'The output format: text or json' -r -f -a "table\t''
+json\t''
+csv\t''
+text\t'One sentence for each event. Only `events` and `trace` have it'"
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -s c -s f -l config -d 'The TOML config file' -r -F
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l strict -d 'Exit with status 3 if the answer is incomplete'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -s h -l help -d 'Print help'

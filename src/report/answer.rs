@@ -14,5 +14,5 @@ pub mod query;
 pub mod rollout;
 pub mod selection;
 mod spool;
-mod tokens;
+pub mod tokens;
 pub mod users;

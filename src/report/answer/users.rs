@@ -131,10 +131,15 @@ impl Users {
         self.name(*self.by_key.get(&*key(id))?)
     }
 
+    /// Returns whether this appears to be a real user, and not only text that a client sent.
+    pub fn is_real(&self, user: User) -> bool {
+        let known = &self.all[user.0];
+        known.is_confirmed || looks_like_id(&known.id)
+    }
+
     /// Returns whether this appears to be a real user whose name is not known.
     pub fn is_unnamed(&self, user: User) -> bool {
-        let known = &self.all[user.0];
-        known.names.is_empty() && (known.is_confirmed || looks_like_id(&known.id))
+        self.all[user.0].names.is_empty() && self.is_real(user)
     }
 
     /// Finds the user with this id, and all who have had this name, with or without its domain.

@@ -33,6 +33,7 @@ pub enum Note {
     UnrecordedUses,
     FailedLogins,
     OwnReads,
+    OwnersWorkIncluded,
 }
 
 impl fmt::Display for Note {
@@ -94,6 +95,10 @@ impl fmt::Display for Note {
             Self::FailedLogins => f.write_str(
                 "Failed logins are not audit events. They are only in the request log, on the \
                  gateway's standard error.",
+            ),
+            Self::OwnersWorkIncluded => f.write_str(
+                "Without --not-client, what an account's real owner did counts as the intruder's. \
+                 Check every step before you take it.",
             ),
             Self::OwnReads => f.write_str(
                 "Reads of a user's own items are not audit events. They are only in the request log, \
