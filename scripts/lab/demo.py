@@ -1,6 +1,5 @@
 """Shows the main rule in front of a real Keystone, and then the optional parts."""
 
-import json
 import os
 import shlex
 import signal
@@ -12,7 +11,7 @@ from pathlib import Path
 
 from lab.cloud import LIST, TOKENS, Cloud
 from lab.gateway import Gateway, Settings
-from lab.incident import Incident
+from lab.incident import OFFICE, Incident
 from lab.keystone import ADMIN_PASSWORD, Keystone, Site
 from lab.process import exit_on_signals, say
 from lab.takeover import METHODS, Intruder
@@ -138,37 +137,24 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
     settings = incident.gateway_settings(INCIDENT_FILE)
     gateway = Gateway(folder, [cloud.address.url], settings)
     with gateway.start():
+        since = gateway.logged(message="rules in force")["time"]
         incident.stage([gateway])
         # A login's reply does not wait for its event, but a graceful stop does.
         gateway.signal(signal.SIGTERM)
         gateway.process.child.wait(60)
-    show_events(cloud, folder, "--caller=ops")
-    print("docs/investigating.md has the whole investigation.")
 
-
-def show_events(cloud: Cloud, folder: Path, *filters: str) -> None:
-    """Prints the columns that fit on a screen."""
-    arguments = ["report", "events", "--names", *filters, INCIDENT_FILE]
-    print("$ trustgate", *arguments)
+    arguments = ["report", "trace", "--caller=ops", f"--since={since}"]
+    arguments += [f"--not-client={OFFICE}", "--names", INCIDENT_FILE]
+    print("$ trustgate", *arguments[:4], "\\\n   ", *arguments[4:])
     openrc = {
         "OS_AUTH_URL": cloud.address.url,
         "OS_USERNAME": "admin",
         "OS_PASSWORD": ADMIN_PASSWORD,
         "OS_PROJECT_NAME": "admin",
     }
-    command = [os.environ["TRUSTGATE"], *arguments, "--strict", "--format=json"]
-    report = subprocess.run(
-        command, check=True, cwd=folder, env=openrc, capture_output=True
-    )
-    line = "{:<15}{:<14}{:<16}{:<9}{:<8}{}"
-    print(line.format("CLIENT", "CALLER", "OWNER", "OUTCOME", "METHOD", "ITEM"))
-    rows = json.loads(report.stdout)
-    require(bool(rows), True)
-    for row in rows:
-        keys = ("client", "caller_name", "owner_name", "outcome", "method")
-        item = row["item_type"] or row["path"]
-        print(line.format(*(row[key] for key in keys), item))
-    print()
+    command = [os.environ["TRUSTGATE"], *arguments, "--strict"]
+    print(subprocess.check_output(command, cwd=folder, env=openrc, text=True))
+    print("docs/investigating.md has the whole investigation.")
 
 
 def show_examples(cloud: Cloud, gateway: Gateway, folder: Path) -> None:

@@ -21,8 +21,8 @@ class Incident:
         self.ops = cloud.user("ops", role="admin")
         self.dave, self.erin = cloud.user("dave"), cloud.user("erin")
         self.stolen_key = cloud.ec2_key(self.dave)
-        self.stolen_seed = cloud.totp_seed(self.dave)
         self.backup = User("backup", uuid.uuid4().hex, "demo")
+        self.colleague = User("frank", uuid.uuid4().hex, "demo")
         self.planted_seed = os.urandom(20)
         self.made: dict[str, str] = {}
         """The id of each thing that the intruder makes, by its type."""
@@ -41,12 +41,33 @@ class Incident:
     def stage(self, gateways: Sequence[Address]) -> None:
         """Sends the requests to the gateways in turn, as a load balancer would."""
         self.gateways = itertools.cycle(gateways)
-        self._log_in(OFFICE, self.ops.login_body())
+        self._work_in_the_office()
         self.ops.token = self._log_in(INTRUDER, self.ops.login_body())
         self._read_secrets()
         self._make_ways_back()
         self._as_ops("DELETE", f"/v3/users/{self.erin.id}")
         self._come_back()
+
+    def ways_back(self) -> list[Json]:
+        """The logins that the intruder has prepared."""
+        trust = {"OS-TRUST:trust": {"id": self.made["trust"]}}
+        method = "application_credential"
+        secret = {key: self.application[key] for key in ("id", "secret")}
+        return [
+            self.backup.login_body(),
+            self.backup.login_body(trust),
+            {"auth": {"identity": {"methods": [method], method: secret}}},
+            totp_login(self.cloud.bob, self.planted_seed),
+        ]
+
+    def _work_in_the_office(self) -> None:
+        """The real owner creates a user too."""
+        token = self._log_in(OFFICE, self.ops.login_body())
+        user = {"name": self.colleague.name, "password": self.colleague.password}
+        reply = self._send(OFFICE, "POST", "/v3/users", token, {"user": user})
+        project, member = self.cloud.projects["demo"], self.cloud.roles["member"]
+        roles = f"/v3/projects/{project}/users/{reply.json()['user']['id']}/roles"
+        self._send(OFFICE, "PUT", f"{roles}/{member}", token, None)
 
     def _read_secrets(self) -> None:
         self._as_ops("GET", f"/v3/credentials?user_id={self.dave.id}")
@@ -62,8 +83,7 @@ class Incident:
         self.application = self._create(
             f"{own}/application_credentials", "application_credential", {"name": "ci"}
         )
-        key = self._as_ops("POST", f"{own}/credentials/OS-EC2", {"tenant_id": project})
-        self.made["ec2"] = key.json()["credential"]["access"]
+        self._as_ops("POST", f"{own}/credentials/OS-EC2", {"tenant_id": project})
 
         trust = {
             "trustor_user_id": self.ops.id,
@@ -81,15 +101,7 @@ class Incident:
         self._create("/v3/credentials", "credential", seed)
 
     def _come_back(self) -> None:
-        trust = {"OS-TRUST:trust": {"id": self.made["trust"]}}
-        method = "application_credential"
-        secret = {key: self.application[key] for key in ("id", "secret")}
-        for body in (
-            self.backup.login_body(),
-            self.backup.login_body(trust),
-            {"auth": {"identity": {"methods": [method], method: secret}}},
-            totp_login(self.cloud.bob, self.planted_seed),
-        ):
+        for body in self.ways_back():
             self._log_in(SECOND_INTRUDER, body)
         # Keystone takes an EC2 login only from a service, such as Swift.
         signed = ec2_login(self.stolen_key)
