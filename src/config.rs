@@ -17,7 +17,7 @@ use serde::Deserialize;
 
 pub use account::{Credentials, Domain, LoginMethod, Reference, Scope};
 pub use endpoint::Endpoint;
-pub use environment::Openrc;
+pub use environment::{GET_A_TOKEN, Login, Openrc};
 pub use pem::Pem;
 pub use secret::Secret;
 pub use sections::{Balance, CacheSettings, Cors, Keystone, Server, Tls};

@@ -4,16 +4,28 @@
 use std::env;
 use std::path::Path;
 
+use http::HeaderValue;
+
 use super::account::AuthSection;
 use super::{Credentials, Keystone, Secret};
+use crate::request::token::Token;
 
+/// The advice for a user whose openrc file has no password.
+pub const GET_A_TOKEN: &str = "run: export OS_TOKEN=$(openstack token issue -f value -c id)";
 const APPLICATION_ID: &str = "OS_APPLICATION_CREDENTIAL_ID";
 const APPLICATION_SECRET: &str = "OS_APPLICATION_CREDENTIAL_SECRET";
 
 /// Keystone's URL and the credentials that an openrc file sets.
 pub struct Openrc {
     pub keystone: Keystone,
-    pub credentials: Credentials,
+    pub login: Login,
+}
+
+/// How to get a token.
+pub enum Login {
+    With(Credentials),
+    /// The gateway cannot log in through an identity provider, so the user brings a token.
+    Done(Token),
 }
 
 impl Openrc {
@@ -38,12 +50,27 @@ impl Openrc {
             health_path: "/v3".into(),
             ..Keystone::default()
         };
-        let credentials = auth()?.into_credentials(Path::new(""));
-        let credentials = credentials.map_err(|error| error.to_string())?;
         Ok(Self {
             keystone,
-            credentials,
+            login: Login::read()?,
         })
+    }
+}
+
+impl Login {
+    /// Credentials come first, because a token that was exported earlier may have expired.
+    fn read() -> Result<Self, String> {
+        match (auth(), variable("OS_TOKEN")?) {
+            (Ok(section), _) => match section.into_credentials(Path::new("")) {
+                Ok(credentials) => Ok(Self::With(credentials)),
+                Err(error) => Err(error.to_string()),
+            },
+            (Err(_), Some(token)) => match HeaderValue::try_from(token) {
+                Ok(value) => Ok(Self::Done(Token::new(value))),
+                Err(_) => Err("OS_TOKEN is not a token".into()),
+            },
+            (Err(problem), None) => Err(format!("{problem}. With single sign-on, {GET_A_TOKEN}")),
+        }
     }
 }
 

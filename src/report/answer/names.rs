@@ -8,8 +8,8 @@ use serde_json::Value;
 use tokio::runtime::Runtime;
 
 use super::users::{FoundAs, User, Users};
-use crate::config::Openrc;
-use crate::keystone::{KeystoneClient, fetch, log_in};
+use crate::config::{GET_A_TOKEN, Login, Openrc};
+use crate::keystone::{KeystoneClient, fetch, fetch_token, log_in};
 use crate::policy::looks_like_id;
 use crate::report::coverage::gaps::Search;
 use crate::report::say;
@@ -166,7 +166,18 @@ impl Session {
             }
         }
         keystone.upstream.backends.replace(backends);
-        let token = log_in(&keystone, &openrc.credentials).await?.token;
+        let token = match &openrc.login {
+            Login::With(credentials) => log_in(&keystone, credentials).await?.token,
+            Login::Done(token) => match fetch_token(&keystone.upstream, token).await {
+                Ok(Value::Null) | Err(UpstreamError::Status(401)) => {
+                    return Err(
+                        format!("OS_TOKEN is not valid. For a new one, {GET_A_TOKEN}").into(),
+                    );
+                }
+                Err(error) => return Err(error.into()),
+                Ok(_) => token.clone(),
+            },
+        };
         Ok(Self {
             keystone,
             token,
