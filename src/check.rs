@@ -47,6 +47,9 @@ fn load_and_check(
     options: &Options,
     findings: &mut Findings,
 ) -> Result<(), Box<dyn std::error::Error>> {
+    if source.is_empty() {
+        return Err("there is nothing to check. Pass --config FILE, or --keystone URL.".into());
+    }
     let config = source.load()?;
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -66,7 +69,11 @@ async fn check_all(
     findings.ok("the configuration is valid");
     rules::check(&config.policy, findings);
     temporary::check(&config.policy, findings);
+    if config.audit_file().is_none() {
+        audit_file::note_absence(&config.policy, findings);
+    }
     if options.offline {
+        temporary::warn_of_names(&config.policy, |_| true, findings);
         if let Some(files) = &config.server.tls {
             Certificate::load(files)?;
         }

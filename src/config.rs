@@ -126,6 +126,12 @@ impl ConfigSource {
             .filter(|flag| flag.get_id() != "file");
         overrides.map(|flag| flag.clone().hide(true)).collect()
     }
+
+    /// Returns whether neither a file nor Keystone's URL was given.
+    pub fn is_empty(&self) -> bool {
+        self.file.is_none() && self.keystone.is_empty()
+    }
+
     /// Reads the file, applies the flags, and validates the result.
     pub fn load(&self) -> Result<Config, ConfigError> {
         let mut config = match &self.file {

@@ -3,7 +3,9 @@
 use std::path::Path;
 
 use super::Findings;
+use crate::policy::{Policy, RuleName};
 use crate::telemetry::check_audit_file;
+use crate::util::enumeration;
 
 /// Checks the file as the current user, without creating or changing it.
 pub fn check(path: &Path, findings: &mut Findings) {
@@ -14,5 +16,18 @@ pub fn check(path: &Path, findings: &mut Findings) {
             "audit_log.file: cannot open {file}: {error}. Create its directory, and give the \
              gateway's user write access to it."
         )),
+    }
+}
+
+/// Notes that the events of a rule that only records have no file to go to.
+pub fn note_absence(policy: &Policy, findings: &mut Findings) {
+    let recording = RuleName::all().filter(|&rule| rule.is_record_only() && policy.is_on(rule));
+    let rules = Vec::from_iter(recording);
+    if !rules.is_empty() {
+        findings.note(format!(
+            "audit_log.file is not set, so the events of {} go to standard error, and last only as \
+             long as that log does.",
+            enumeration(rules, "and")
+        ));
     }
 }

@@ -48,6 +48,17 @@ async fn try_backend(client: &KeystoneClient, backend: &Arc<Backend>) -> Result<
     let version = with_timeout(config, client.probe_version(backend)).await;
     version.map_err(|error| with_remedy(&error))?;
 
+    let versions = with_timeout(config, client.list_versions(backend)).await;
+    let versions = versions.map_err(|error| with_remedy(&error))?;
+    if let Some(other) = versions
+        .iter()
+        .find(|id| id.split('.').next() != Some("v3"))
+    {
+        return Err(format!(
+            "it also serves the API version {other:?}, which no rule guards. Only the Python Keystone, with v3 alone, is supported."
+        ));
+    }
+
     match client.check_health(backend).await.map(|pass| pass.by) {
         Ok(AnsweredBy::HealthPath) => {}
         Ok(AnsweredBy::VersionOnly) => return Err(format!("{HEALTH_PATH_IGNORED}.")),

@@ -2,12 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use jiff::Timestamp;
 use serde_json::Value;
 
-use super::Findings;
+use super::{Findings, temporary};
 use crate::keystone::fetch;
-use crate::policy::{ANY_OWNER, Policy, Role, looks_like_id};
+use crate::policy::{Policy, Role, looks_like_id};
 use crate::request::target::Target;
 use crate::request::token::Token;
 use crate::upstream::Upstream;
@@ -49,6 +48,7 @@ pub async fn check(
             }
         }
     }
+    temporary::warn_of_names(policy, |id| unverified.contains(id), findings);
     if !unverified.is_empty() {
         findings.note(describe_unverified(&unverified));
     }
@@ -68,13 +68,8 @@ fn exempt_ids(policy: &Policy) -> Vec<(String, &'static str, &str)> {
             }
         }
     }
-    for (position, entry) in policy.temporary_exemptions().entries().iter().enumerate() {
-        for (key, id) in [("user_id", &entry.user_id), ("owner_id", &entry.owner_id)] {
-            if id != ANY_OWNER && entry.is_current(Timestamp::now()) {
-                let key = format!("policy.temporary_exemptions[{position}].{key}");
-                all.push((key, "user", id));
-            }
-        }
+    for (key, id) in temporary::user_ids(policy) {
+        all.push((key, "user", id));
     }
     all
 }

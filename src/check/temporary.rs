@@ -1,10 +1,13 @@
 //! Prints the temporary exemptions, and warns about those that have no effect.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::Findings;
-use crate::policy::{ANY_OWNER, Policy, ServiceUser};
+use crate::policy::{ANY_OWNER, Policy, ServiceUser, looks_like_id};
 use crate::util::enumeration;
+
+/// An exemption that opens every user for longer than this is hardly temporary.
+const MAX_DAYS_FOR_ANYONE: i64 = 7;
 
 /// Prints one finding for each entry, and a warning for each way in which it falls short.
 pub fn check(policy: &Policy, findings: &mut Findings) {
@@ -32,10 +35,48 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
         for rule in entry.rules.iter().filter(|&&rule| !policy.is_on(rule)) {
             findings.warning(format!("{key}: {rule} is off, so it needs no exemption."));
         }
+        let is_long =
+            expires.duration_since(now) > SignedDuration::from_hours(24 * MAX_DAYS_FOR_ANYONE);
+        if is_for_anyone && is_long {
+            findings.warning(format!(
+                "{key}: it opens every user for more than {MAX_DAYS_FOR_ANYONE} days. Name one \
+                 owner_id, or let it expire sooner."
+            ));
+        }
         if !is_for_anyone && policy.protects(owner, &ServiceUser::None, now) {
             findings.warning(format!(
                 "{key}: it has no effect, because its owner is exempt too. Remove the owner's \
                  exemption for that time."
+            ));
+        }
+    }
+}
+
+/// Returns each id in the entries that have not expired, with its key in the config file.
+pub fn user_ids(policy: &Policy) -> Vec<(String, &str)> {
+    let mut all = Vec::new();
+    for (position, entry) in policy.temporary_exemptions().entries().iter().enumerate() {
+        for (key, id) in [("user_id", &entry.user_id), ("owner_id", &entry.owner_id)] {
+            if id != ANY_OWNER && entry.is_current(Timestamp::now()) {
+                let key = format!("policy.temporary_exemptions[{position}].{key}");
+                all.push((key, id.as_str()));
+            }
+        }
+    }
+    all
+}
+
+/// Warns about each of those ids that looks like a name, if Keystone has not said what it is.
+pub fn warn_of_names(
+    policy: &Policy,
+    is_unverified: impl Fn(&str) -> bool,
+    findings: &mut Findings,
+) {
+    for (key, id) in user_ids(policy) {
+        if is_unverified(id) && !looks_like_id(id) {
+            findings.warning(format!(
+                "{key}: {id:?} looks like a name, and only an id works. Unless the user is from \
+                 LDAP, find the id with: openstack user show -f value -c id NAME"
             ));
         }
     }

@@ -209,6 +209,23 @@ impl KeystoneClient {
         self.get_version(backend, Scheme::Real).await
     }
 
+    /// Returns the ids of the API versions that the backend's root lists.
+    pub async fn list_versions(
+        &self,
+        backend: &Arc<Backend>,
+    ) -> Result<Vec<String>, UpstreamError> {
+        let reply = self
+            .send(backend, request(backend, "/", Scheme::Real)?)
+            .await?;
+        let document: Value = python_json::parse(&reply.body).unwrap_or_default();
+        let versions = document["versions"]["values"]
+            .as_array()
+            .into_iter()
+            .flatten();
+        let ids = versions.filter_map(|version| version["id"].as_str());
+        Ok(ids.map(str::to_owned).collect())
+    }
+
     async fn get_version(
         &self,
         backend: &Arc<Backend>,

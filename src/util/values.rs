@@ -9,6 +9,8 @@ use serde::de::{DeserializeOwned, Error, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 
 const MAX_DURATION: Duration = Duration::from_secs(30 * 24 * 3600);
+const QUOTE_IT: &str =
+    "Quote the value, also in the YAML file if a tool such as Helm renders this one";
 const EXPECTED_ADDRESS: &str =
     "expected an address with a port, such as \"127.0.0.1:5001\" or \"[::]:5001\"";
 
@@ -78,7 +80,16 @@ pub fn read<'de, Raw: Deserialize<'de>, T, D: Deserializer<'de>>(
 
 /// Deserializes an enum from its variant's name, in any letter case.
 pub fn keyword<'de, T: DeserializeOwned, D: Deserializer<'de>>(input: D) -> Result<T, D::Error> {
-    let text = Scalar::deserialize(input).map_or_else(|_| "...".into(), Scalar::into_text);
+    let text = match Scalar::deserialize(input) {
+        // YAML reads an unquoted `off` as false.
+        Ok(Scalar::Boolean(flag)) => {
+            return Err(Error::custom(format!(
+                "expected a word, and not {flag}. {QUOTE_IT}"
+            )));
+        }
+        Ok(value) => value.into_text(),
+        Err(_) => "...".into(),
+    };
     let keyword = text.to_lowercase().replace(['_', ' '], "-");
     T::deserialize(keyword.into_deserializer())
 }
@@ -95,12 +106,14 @@ pub fn flag<'de, D: Deserializer<'de>>(input: D) -> Result<bool, D::Error> {
 
 /// Deserializes a name or an id.
 pub fn optional_name<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
-    read(input, "expected a quoted string", Scalar::into_name).map(Some)
+    let expected = format!("expected a quoted string. {QUOTE_IT}");
+    read(input, &expected, Scalar::into_name).map(Some)
 }
 
 /// Deserializes a list of strings, or one string with commas.
 pub fn list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    read(input, "expected a list of quoted strings", OneOrMany::items)
+    let expected = format!("expected a list of quoted strings. {QUOTE_IT}");
+    read(input, &expected, OneOrMany::items)
 }
 
 /// Deserializes a list of names. A name may contain commas, so one string is never split.
@@ -176,12 +189,21 @@ pub fn timeout<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error
     Ok(duration)
 }
 
-/// Parses an IP address or a CIDR range.
+/// Parses an IP address or a CIDR range. One in the IPv4-mapped range becomes IPv4, as every client's
+/// address does.
 pub fn parse_network(text: &str) -> Option<IpNet> {
-    match text.trim().parse::<IpAddr>() {
-        Ok(address) => Some(address.to_canonical().into()),
-        Err(_) => text.trim().parse().ok(),
+    const MAPPED_PREFIX_BITS: u8 = 96;
+    let network: IpNet = match text.trim().parse::<IpAddr>() {
+        Ok(address) => address.into(),
+        Err(_) => text.trim().parse().ok()?,
+    };
+    let address = network.addr().to_canonical();
+    if address != network.addr()
+        && let Some(bits) = network.prefix_len().checked_sub(MAPPED_PREFIX_BITS)
+    {
+        return IpNet::new(address, bits).ok();
     }
+    Some(network)
 }
 
 /// Deserializes a list of IP addresses and CIDR ranges.

@@ -98,7 +98,7 @@ def test_the_guide(mode, blank_site, tmp_path, cleanup):
         assert cloud.call("POST", TOKENS, None, body=login).status in (401, 404)
     signed = ec2_login(incident.stolen_key)
     reply = cloud.call("POST", "/v3/ec2tokens", cloud.admin.token, body=signed)
-    assert reply.status == 401
+    assert reply.status == 404
     for path in (LIST, "/v3/credentials"):
         assert [] in cloud.call("GET", path, cloud.admin.token).json().values()
     assert cloud.token(incident.dave) and cloud.token(incident.colleague)

@@ -23,6 +23,8 @@ pub struct Rollout {
     rows: HashMap<Key, Tally>,
     /// The narrowest exemption that is needed, for each rule and caller.
     exemptions: BTreeMap<(RuleName, User), Exemption>,
+    /// Whether a list of trusts would be denied for having no filter.
+    has_unfiltered_list: bool,
 }
 
 struct Exemption {
@@ -86,6 +88,9 @@ impl Rollout {
             reason: request.event.reason.as_deref().unwrap_or_default().into(),
         };
         self.rows.entry(key).or_default().record(request.time());
+        self.has_unfiltered_list |= request.rule == RuleName::TrustList
+            && decision == Decision::WouldDeny
+            && request.reason() == Some(Reason::Denied(Rejection::Unfiltered));
 
         // A caller who was shown nothing has no use for access to other users' items.
         let was_shown_nothing =
@@ -151,14 +156,18 @@ impl Rollout {
         rows
     }
 
-    /// Returns TOML with the exemptions that are needed, merged with those already in force.
+    /// Returns TOML with the settings that are needed. Its exemptions are merged with those already in force.
     pub fn advice(&self, log: &Log) -> String {
-        if self.exemptions.is_empty() {
+        if self.exemptions.is_empty() && !self.has_unfiltered_list {
             return String::new();
         }
         let in_force = log.history.latest_policy();
         let mut sections: BTreeMap<(String, RuleName), BTreeMap<List, BTreeSet<&str>>> =
             BTreeMap::new();
+        if self.has_unfiltered_list {
+            let rule = RuleName::TrustList;
+            sections.insert((rule.section(), rule), BTreeMap::new());
+        }
         for (&(rule, user), exemption) in &self.exemptions {
             let list = exemption.list;
             let ids = sections
@@ -186,6 +195,11 @@ impl Rollout {
         }
         for ((section, rule), lists) in sections {
             text += &format!("[{section}]\n");
+            if rule == RuleName::TrustList && self.has_unfiltered_list {
+                text += "# Try this first. A list without a filter then holds the caller's own trusts,\n\
+                         # so a caller who only looks for those needs no exemption.\n\
+                         unfiltered = \"own\"\n";
+            }
             for (list, ids) in lists {
                 text += &format!("# {}\n{list} = [\n", list.opens(rule));
                 for id in ids {
