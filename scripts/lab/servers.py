@@ -15,13 +15,11 @@ Listen {authority}
 PidFile {folder}/apache.pid
 DefaultRuntimeDir {folder}
 ErrorLog {folder}/server.log
-LoadModule mpm_event_module /usr/lib/apache2/modules/mod_mpm_event.so
-LoadModule authz_core_module /usr/lib/apache2/modules/mod_authz_core.so
-LoadModule wsgi_module /usr/lib/apache2/modules/mod_wsgi.so
+{modules}
 User #{user}
 Group #{user}
 WSGISocketPrefix {folder}/wsgi
-WSGIDaemonProcess keystone processes=2 threads=1
+WSGIDaemonProcess keystone processes=2 threads=1 home={folder}
 WSGIScriptAlias {mount} {folder}/keystone_wsgi.py \\
     process-group=keystone application-group=%{{GLOBAL}}
 WSGIChunkedRequest On
@@ -55,11 +53,24 @@ class Uwsgi(Embedded):
 
 
 class Apache(Embedded):
+    modules: Sequence[str] = ("mpm_event", "authz_core", "wsgi")
+    more_config = ""
+
     def command(self) -> Sequence[str | Path]:
         # Apache won't serve as root, so then it runs as nobody.
         user = os.getuid() or 65534
         subprocess.run(["chown", "-R", str(user), self.folder.parent], check=True)
+        loads = (
+            f"LoadModule {name}_module {debian_path(f'usr/lib/apache2/modules/mod_{name}.so')}"
+            for name in self.modules
+        )
+        text = APACHE_CONFIG.format(
+            authority=self.address.authority,
+            mount=self.prefix or "/",
+            folder=self.folder,
+            user=user,
+            modules="\n".join(loads),
+        )
         config = self.folder / "apache.conf"
-        values = {"authority": self.address.authority, "mount": self.prefix or "/"}
-        config.write_text(APACHE_CONFIG.format(folder=self.folder, user=user, **values))
-        return ["apache2", "-DFOREGROUND", "-f", config]
+        config.write_text(text + self.more_config)
+        return [debian_path("usr/sbin/apache2"), "-DFOREGROUND", "-f", config]
