@@ -14,7 +14,7 @@ pod:
     keystone_api:
       - name: trustgate
         # Build this from conf/Containerfile, and push it to your own registry.
-        image: registry.example/trustgate:0.5.0
+        image: registry.example/trustgate:0.6.0
         envFrom:
           - secretRef:
               name: trustgate-account
@@ -63,6 +63,8 @@ extraObjects:
 
         [policy]
         mode = "audit"
+        # The Heat chart's job looks for its own trust in a list without a filter.
+        unfiltered = "own"
 
         [policy.changes]
         mode = "audit"

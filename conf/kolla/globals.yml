@@ -8,12 +8,19 @@ keystone_public_listen_port: "5002"
 keystone_public_port: "5000"
 keystone_listen_port: "5000"
 
-# The gateway trusts these headers from HAProxy, so remove any that the client has sent. This list
-# applies to all services. It replaces the default list, which is its first two lines.
+# Otherwise every deployment sets each service user's password again, which the takeover rule refuses.
+update_keystone_service_user_passwords: false
+
+# The gateway trusts the forwarding headers from HAProxy, so remove any that a client has sent. Only
+# Horizon's hosts may send Forwarded, in which Horizon names the browser. X-Forwarded-For would win
+# over that header, so a request gets only one of them. This list applies to all services, and replaces
+# the default list, whose "option forwardfor" would append to a client's own header.
 haproxy_frontend_http_extra:
   - "option httplog"
-  - "option forwardfor"
-  - "http-request del-header Forwarded"
-  - "http-request del-header X-Forwarded-Host"
-  - "http-request del-header X-Forwarded-Prefix"
+  - >-
+    acl from_horizon src {{ kolla_internal_vip_address }}
+    {% for host in groups['horizon'] %} {{ 'api' | kolla_address(host) }}{% endfor %}
+  - "http-request del-header Forwarded unless from_horizon"
+  - "http-request del-header ^x[-_]forwarded[-_](for|host|prefix)$ -m reg"
   - "http-request del-header SCRIPT_NAME"
+  - "http-request set-header X-Forwarded-For %[src] unless { req.hdr(Forwarded) -m found }"

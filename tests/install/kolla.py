@@ -3,27 +3,30 @@
 import os
 import re
 import shutil
+import uuid
 
 import pytest
-from lab.cloud import TOKENS
+from lab.cloud import TOKENS, User
 from lab.gateway import Gateway
 from lab.process import (
-    Process,
     debian_path,
-    is_listening,
-    unpacked_libraries,
     wait_until,
 )
 from lab.servers import Embedded
 from lab.wire import Address
 from support.checks import ROOT, assert_rejection, line_of, run, trustgate
-from support.kolla import API, EXTERNAL, INTERNAL, render
+from support.kolla import (
+    API,
+    EXTERNAL,
+    GLOBALS,
+    INTERNAL,
+    haproxy,
+    register_user,
+    render,
+)
 
-GLOBALS = ROOT / "conf/kolla/globals.yml"
 UWSGI, BALANCER = "keystone/keystone-uwsgi.ini", "haproxy/services.d/keystone.cfg"
 CLIENT = "127.0.20.99"
-# Kolla's main file needs its container's users and paths.
-DEFAULTS = "defaults\n timeout connect 10s\n timeout client 1m\n timeout server 1m\n"
 
 
 class KollasUwsgi(Embedded):
@@ -48,16 +51,6 @@ class KollasUwsgi(Embedded):
             "--ini=uwsgi.ini",
             "--wsgi-file=keystone_wsgi.py",
         ]
-
-
-def haproxy(node, folder):
-    (folder / "defaults.cfg").write_text(DEFAULTS)
-    command = ["haproxy", "-db", "-f", folder / "defaults.cfg", "-f", node / BALANCER]
-    process = Process(command, folder / "haproxy.log", unpacked_libraries())
-    process.wait_for(
-        lambda: is_listening(5000, INTERNAL) and is_listening(5000, EXTERNAL), "HAProxy"
-    )
-    return process
 
 
 def shipped_gateway(etc, has_tls, ca_file):
@@ -119,10 +112,10 @@ def test_the_roll_out_and_the_way_back(
         return done.returncode, levels
 
     admin, foreign = cloud.admin, cloud.alice.as_trustor
-    with haproxy(before, tmp_path):
+    with haproxy([before / BALANCER], fronts.values(), tmp_path):
         assert check_endpoints() == (1, ["error", "error"])
 
-    with haproxy(after, tmp_path):
+    with haproxy([after / BALANCER], fronts.values(), tmp_path):
         assert (
             line_of(gateway, fronts["public"].get(foreign, admin.token))["decision"]
             == "would_deny"
@@ -157,7 +150,7 @@ def test_the_roll_out_and_the_way_back(
         assert "seq" not in gateway.logged(path="/healthcheck", status=200)
 
     gateway.process.kill()
-    with haproxy(before, tmp_path):
+    with haproxy([before / BALANCER], fronts.values(), tmp_path):
         wait_until(
             lambda: fronts["public"].get(foreign, admin.token).status == 200, "Keystone"
         )
@@ -192,3 +185,27 @@ def test_with_federation_apache_stays_where_it_is(tmp_path):
         re.findall(r"server controller (\S+)", (after / BALANCER).read_text())
         == [f"{API}:5002"] * 2
     )
+
+
+def test_a_second_deployment_passes_while_takeover_enforces(
+    start, keystone, cloud, catalog, tmp_path
+):
+    gateway = start(keystone, takeover={"mode": "enforce"})
+    catalog(gateway.url, "internal")
+    user = User(f"nova-{uuid.uuid4().hex}", uuid.uuid4().hex, "service")
+    auth = cloud.admin.auth_config() | {"auth_url": f"{gateway.url}/v3"}
+    variables = {
+        "service_ks_register_auth": auth
+        | {"user_domain_id": "default", "project_domain_id": "default"},
+        "service_ks_register_users": [
+            {"project": user.project, "user": user.name, "password": user.password}
+        ],
+    }
+    for name, changed in (("first", 1), ("second", 0)):
+        done = register_user(tmp_path / name, GLOBALS, **variables)
+        assert done.returncode == 0 and f"changed={changed}" in done.stdout, done.stdout
+    assert cloud.token(user, "unscoped") and not gateway.lines(status=403)
+
+    without_the_recipe = register_user(tmp_path / "third", **variables)
+    assert without_the_recipe.returncode != 0
+    assert gateway.logged(status=403)["change"] == "password"

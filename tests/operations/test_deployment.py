@@ -15,17 +15,9 @@ from lab.cloud import TOKENS, User
 from lab.gateway import RECORDING
 from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
 from lab.wire import Address
-from support.checks import ROOT, line_of, run, traffic, trustgate
+from support.checks import ROOT, edited, line_of, run, traffic, trustgate
 from support.guides import readers_environment
 from support.scripted import MINE, THEIRS
-
-
-def edited(name, replacements):
-    text = (ROOT / "conf" / name).read_text()
-    for old, new in replacements.items():
-        assert old in text
-        text = text.replace(old, str(new))
-    return text
 
 
 def test_the_systemd_unit_verifies(tmp_path):

@@ -159,3 +159,12 @@ def report_rows(log, *flags, kind="events", **options):
     done = trustgate("report", kind, log, "--format=json", *flags, **options)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
+
+
+def edited(name, replacements):
+    """Returns a file of conf/ with these replacements, each of which must apply."""
+    text = (ROOT / "conf" / name).read_text()
+    for old, new in replacements.items():
+        assert old in text
+        text = text.replace(old, str(new))
+    return text
