@@ -492,6 +492,13 @@ fn the_keys_that_0_5_0_added_open_whole() {
 }
 
 #[test]
+fn a_config_of_0_6_0_has_the_keys_of_0_5_0() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let read = |name| Config::read(&folder.join(name)).unwrap();
+    assert_eq!(read("0.6.0.toml"), read("0.5.0.toml"));
+}
+
+#[test]
 fn a_duplicate_is_named_without_its_value() {
     for (text, key) in [
         ("[policy.takeover]\n[policy.takeover]", "takeover"),

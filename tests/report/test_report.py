@@ -396,6 +396,29 @@ def test_the_audit_file_of_0_5_0_is_read(rows, verdict):
     assert block.startswith("Complete") and "5 more failed attempt(s) by carol" in block
 
 
+def test_the_log_of_0_6_0_is_read(report, rows, verdict):
+    log = (RELEASED / "0.6.0.log.gz").read_bytes()
+    assert len(rows(log)) == 18 and len(rows(log, kind="rollout", keys=["rule"])) == 3
+    text = report(log, "--sensitive", "--format=text", kind="events").stdout
+    assert [line.split("  ")[-1] for line in text.splitlines()[:11]] == [
+        "read 1 credential of dave@Default",
+        "granted admin on the project a5ce8e9b… to backup@Default",
+        "added a TOTP seed for bob@Default",
+        "read 1 credential of alice@Default (Ticket 4711)",
+        "added an EC2 key for alice@Default and carol@Default",
+        "granted admin on the domain default to admin@Default",
+        "changed the options of carol@Default (enabled)",
+        "changed the endpoint bd4f3627… to https://198.51.100.23/v3",
+        "created the identity provider corp",
+        "created the mapping corp",
+        "created the protocol mapped",
+    ]
+    logins = report(log, "--rule=logins", "--format=text", kind="events").stdout
+    assert "logged in through corp" in logins
+    block = verdict(log)
+    assert block.startswith("Complete") and "5 more failed attempt(s) by carol" in block
+
+
 def test_rollout_exempts_nobody_who_was_shown_nothing(report, rows):
     denial = {"decision": "would_deny", "reason": "foreign_credential"}
     log = [
