@@ -26,8 +26,12 @@ fn python_value(choices: &mut impl Iterator<Item = u8>) -> String {
 }
 
 fn python_string(choices: &mut impl Iterator<Item = u8>) -> String {
-    let pieces = [r"\ud800", r"\udc00", r"\\", r#"\""#, "NaN", "]", "u", r"\u00e9"];
-    let text = choices.take(4).map(|choice| pieces[usize::from(choice) % pieces.len()]);
+    let pieces = [
+        r"\ud800", r"\udc00", r"\\", r#"\""#, "NaN", "]", "u", r"\u00e9",
+    ];
+    let text = choices
+        .take(4)
+        .map(|choice| pieces[usize::from(choice) % pieces.len()]);
     format!("\"{}\"", String::from_iter(text))
 }
 
@@ -37,7 +41,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut choices = bytes.iter().copied();
     let key = python_string(&mut choices);
     let extra = python_value(&mut choices);
-    let list = format!(r#"{{"trusts": [{{{key}: {extra}, "trustor_user_id": "a", "trustee_user_id": "b"}}]}}"#);
+    let list = format!(
+        r#"{{"trusts": [{{{key}: {extra}, "trustor_user_id": "a", "trustee_user_id": "b"}}]}}"#
+    );
     assert_eq!(items_in(list.as_bytes()).unwrap()[0].owners, ["a", "b"]);
     assert!(python_json::parse::<serde_json::Value>(list.as_bytes()).is_some());
 });
