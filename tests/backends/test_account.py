@@ -120,9 +120,9 @@ def test_check_names_a_node_with_other_keys(
 
 
 def test_the_manuals_account_can_neither_expire_nor_be_locked(strict, cloud, check):
-    manual = (ROOT / "docs/service-account.md").read_text()
+    manual = (ROOT / "docs/getting-started.md").read_text()
     commands = manual.split("```sh\n")[1].split("```")[0].replace("\\\n", "")
-    commands = commands.replace("--password-prompt", "--password=right")
+    commands = commands.partition("\n\n")[2].replace('"$(cat password)"', "right")
     env = {
         "OS_AUTH_TYPE": "admin_token",
         "OS_ENDPOINT": f"{strict.url}/v3",

@@ -1,1 +1,1 @@
-"""Holds the gateway against the servers behind it: see docs/security.md."""
+"""Holds the gateway against the servers behind it: see docs/performance.md."""
