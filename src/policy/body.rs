@@ -305,6 +305,7 @@ impl<'de> Visitor<'de> for Object<'de> {
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut entries: A) -> Result<Self, A::Error> {
         while let Some((key_as_sent, value)) = entries.next_entry::<String, _>()? {
+            // Keystone takes `user-id` and `user:id` for `user_id`.
             let key = key_as_sent.replace(['-', ':'], "_");
             let is_repeated = self.0.insert(key, Field { key_as_sent, value }).is_some();
             if is_repeated || self.0.len() > MAX_KEYS {

@@ -10,7 +10,8 @@ use rustls::crypto::CryptoProvider;
 use tokio::io::AsyncWrite;
 
 /// Returns the rustls provider for both listeners and backends. pingora's default provider, ring,
-/// takes twice as long for a handshake.
+/// takes twice as long for a handshake. Its key exchange is the post-quantum X25519MLKEM768 if the
+/// peer has it, and otherwise P-384, X25519 or P-256.
 pub fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from lab.cloud import LIST
 from support.checks import line_of, trustgate
+from support.scripted import error_body
 
 
 def exemption(days=1, **fields):
@@ -64,7 +65,7 @@ def test_a_server_with_another_api_version(check, upstream, versions, works):
     root = {"versions": {"values": [{"id": version} for version in versions]}}
     documents = {"/": root, "/v3": {"version": {"id": "v3.14"}}}
     upstream.on["other"] = lambda call: call.reply(200, documents[call.target])
-    upstream.on["validate"] = lambda call: call.reply(401)
+    upstream.on["validate"] = lambda call: call.reply(401, error_body(401))
     report = check(keystone={"urls": [upstream.url]})
     assert ("is a Keystone, and healthy" in report) == works
     assert ('also serves the API version "v4.0"' in report) != works

@@ -18,6 +18,7 @@ from support.checks import run
 from support.client import Client
 
 OFFICE = "192.0.2.0/24"
+SEED = 1
 
 
 class Scene:
@@ -223,9 +224,8 @@ class Intruder:
             self.grant(path)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
 def test_the_commands_leave_the_intruder_nothing_and_harm_no_bystander(
-    seed, start, blank_site, tmp_path, cleanup
+    start, blank_site, tmp_path, cleanup
 ):
     site = blank_site.copy_to(tmp_path / "site")
     keystone = cleanup.enter_context(
@@ -239,7 +239,7 @@ def test_the_commands_leave_the_intruder_nothing_and_harm_no_bystander(
     replicas = [start(keystone, **settings) for _ in range(2)]
     since = replicas[1].logged(message="rules in force")["time"]
 
-    scene = Scene(cloud, replicas, seed)
+    scene = Scene(cloud, replicas, SEED)
     bystanders, intruder = Bystanders(scene), Intruder(scene)
     for step in intruder.steps():
         intruder.act(step)

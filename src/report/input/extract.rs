@@ -16,7 +16,8 @@ use crate::telemetry::{AuditEvent, EventKind};
 
 /// The first characters of every line that the gateway writes.
 const START: &str = r#"{"time":""#;
-/// The keys under which Docker, Fluent Bit and journald store a line, or a part of one.
+/// The keys under which Docker, Fluent Bit and journald store a line, or a part of one. Podman's
+/// journald driver splits lines at 8 KB, and only `journalctl -o json --all` marks the parts.
 const LINE_KEYS: [&str; 3] = ["log", "message", "MESSAGE"];
 /// The search of a line ends after this many false starts, which bounds its time.
 const MAX_FALSE_STARTS: usize = 16;
