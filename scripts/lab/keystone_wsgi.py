@@ -1,5 +1,6 @@
 """Keystone as a WSGI application that notes its calls. It runs from a server's folder."""
 
+import gc
 import importlib
 import os
 import sys
@@ -14,8 +15,12 @@ if packages := os.environ.get("LAB_SITE_PACKAGES"):
 sys.argv = ["keystone"]
 
 CALLS = Path(os.environ["OS_KEYSTONE_CONFIG_DIR"], "calls.log")
+# Collecting garbage takes a quarter of the start-up time, and the tests start many servers.
+gc.disable()
 wsgi = importlib.import_module("keystone.server.wsgi")
 keystone: WSGIApplication = wsgi.initialize_public_application()
+gc.freeze()
+gc.enable()
 
 
 def application(environ: WSGIEnvironment, respond: StartResponse) -> Iterable[bytes]:

@@ -197,6 +197,6 @@ def test_the_rules_cannot_enforce_and_check_misses_them(check):
     further = {"credentials": {"mode": "audit"}}
     assert "note: policy.logins: it is off" in check("--offline", **further)
     assert "note:" not in check("--offline") + check(
-        "--offline", **further, **RECORDING
+        "--offline", **further, **RECORDING, audit_log={"file": "audit.log"}
     )
     assert "warning: policy.changes: without a service account" in check(**RECORDING)

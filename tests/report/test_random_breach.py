@@ -9,7 +9,6 @@ import signal
 import uuid
 from dataclasses import replace
 
-import pytest
 from lab.cloud import LIST, TOKENS, Cloud, User
 from lab.gateway import FURTHER_RULES, RECORDING
 from lab.keystone import Keystone
