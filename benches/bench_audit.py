@@ -39,10 +39,9 @@ STRANGERS_FLOODS = [
         tokens=0,
     ),
 ]
-MEMBERS_FLOODS = [
-    replace(load.REFUSED, name="A member's denied lists"),
-    replace(DELETION, name="A member's refused deletions"),
-]
+DENIALS = replace(load.REFUSED, name="A member's denied lists")
+# Keystone receives these, so they have no budget.
+WRITES = replace(DELETION, name="A member's refused deletions")
 
 
 def sync_ms(folder: Path) -> float:
@@ -123,7 +122,7 @@ def measure_growth(upstream: rig.Server) -> bool:
     say("The audit file's growth under floods")
     settings = {**WITH_FILE, **RECORDING, "credentials": {"mode": "enforce"}}
     rows, is_met = [], True
-    for work in STRANGERS_FLOODS + MEMBERS_FLOODS:
+    for work in [*STRANGERS_FLOODS, DENIALS, WRITES]:
         with rig.running(partial(rig.trustgate, more=settings), upstream) as gateway:
             file = gateway.place.folder / "audit.log"
             time.sleep(0.5)
@@ -132,7 +131,8 @@ def measure_growth(upstream: rig.Server) -> bool:
             time.sleep(0.5)
             growth = file.stat().st_size - before
         rows.append([work.name, f"{requests:,}", f"{growth:,}"])
-        is_met &= growth <= (MEMBER_LIMIT_BYTES if work in MEMBERS_FLOODS else 0)
+        if work != WRITES:
+            is_met &= growth <= (MEMBER_LIMIT_BYTES if work == DENIALS else 0)
     rig.print_table(["Flood", "Requests", "Bytes added"], *rows)
     return is_met
 

@@ -216,10 +216,12 @@ def main() -> None:
         results = [timed(report(*arguments, log)) for _ in range(options.rounds)]
         rows.append([name, " ".join(arguments), *summary(results), "-"])
 
-    for index, millions in enumerate(options.millions):
+    for millions in options.millions:
         say(f"{millions} million lines")
         with log_of(lines(millions * 10**6)) as log:
-            found = compare(log, millions * 10**6, options.rounds, with_jq=index == 0)
+            found = compare(
+                log, millions * 10**6, options.rounds, with_jq=millions == 1
+            )
         rows += [[f"{millions} million lines", *row] for row in found]
     for count in (2_000, 20_000):
         with log_of(runs(count)) as log:
