@@ -10,6 +10,7 @@ from dataclasses import replace
 import pytest
 from lab.cloud import LIST, TOKENS, expect
 from lab.gateway import FURTHER_RULES, RECORDING
+from lab.keystone import Keystone
 from lab.process import wait_until
 from lab.takeover import FEDERATION
 from lab.wire import Http1, head
@@ -106,9 +107,22 @@ def test_a_password_that_is_stored_before_a_409_is_unknown(
     )
 
 
+@pytest.fixture(scope="module")
+def single_worker(mariadb_keystone, tmp_path_factory):
+    """A Keystone worker checks a token with what it cached during its previous request.
+
+    So with two workers, the one that saw the token invalid may refuse it once more.
+    """
+    folder = tmp_path_factory.mktemp("single-worker")
+    with Keystone(mariadb_keystone.site, folder, options=["--workers=1"]) as server:
+        yield server
+
+
 @pytest.mark.parametrize("way", ["cached as invalid", "last byte held back"])
-def test_a_token_that_becomes_valid_again_names_its_caller(start, keystone, cloud, way):
-    gateway = start(keystone, auth=cloud.service.auth_config(), **AUDIT)
+def test_a_token_that_becomes_valid_again_names_its_caller(
+    start, single_worker, cloud, way
+):
+    gateway = start(single_worker, auth=cloud.service.auth_config(), **AUDIT)
     admin, alice = admin_with_own_project(cloud), cloud.user()
     request = raw(
         "PATCH", f"/v3/users/{alice.id}", admin.token, {"user": {"password": "p"}}
