@@ -26,6 +26,15 @@ WSGIChunkedRequest On
 """
 
 
+def load_modules(names: Sequence[str]) -> str:
+    """Apache's lines for these modules. Some may be installed, and others unpacked in the lab."""
+    lines = ""
+    for name in names:
+        file = debian_path(f"usr/lib/apache2/modules/mod_{name}.so")
+        lines += f"LoadModule {name}_module {file}\n"
+    return lines
+
+
 class Embedded(Keystone):
     """A server with the system's Python built in."""
 
@@ -60,16 +69,12 @@ class Apache(Embedded):
         # Apache won't serve as root, so then it runs as nobody.
         user = os.getuid() or 65534
         subprocess.run(["chown", "-R", str(user), self.folder.parent], check=True)
-        loads = (
-            f"LoadModule {name}_module {debian_path(f'usr/lib/apache2/modules/mod_{name}.so')}"
-            for name in self.modules
-        )
         text = APACHE_CONFIG.format(
             authority=self.address.authority,
             mount=self.prefix or "/",
             folder=self.folder,
             user=user,
-            modules="\n".join(loads),
+            modules=load_modules(self.modules),
         )
         config = self.folder / "apache.conf"
         config.write_text(text + self.more_config)

@@ -5,13 +5,8 @@ import shlex
 import socket
 
 import pytest
-from lab.process import (
-    Process,
-    debian_path,
-    free_port,
-    is_listening,
-    unpacked_libraries,
-)
+from lab.process import Process, free_port, is_listening, unpacked_libraries
+from lab.servers import load_modules
 from lab.wire import Address
 from support.checks import run
 
@@ -200,8 +195,7 @@ def test_tls_server_name_picks_apaches_virtual_host(
 ):
     port, names = free_port(), ["localhost", "id.example"]
     modules = ["mpm_event", "authz_core", "ssl", "proxy", "proxy_http"]
-    folder = debian_path("usr/lib/apache2/modules")
-    text = "".join(f"LoadModule {m}_module {folder}/mod_{m}.so\n" for m in modules)
+    text = load_modules(modules)
     values = {"port": port, "folder": tmp_path, "keystone": keystone.url}
     text += APACHE.format(user=os.getuid() or 65534, **values)
     for name in names:
