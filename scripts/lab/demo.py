@@ -18,6 +18,7 @@ from lab.takeover import METHODS, Intruder
 
 INCIDENT_FILE = "incident.log"
 REPEATS = 5
+COLUMNS = 120
 
 
 @dataclass
@@ -153,8 +154,13 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
         "OS_PROJECT_NAME": "admin",
     }
     command = [os.environ["TRUSTGATE"], *arguments, "--strict"]
-    print(subprocess.check_output(command, cwd=folder, env=openrc, text=True))
-    print("docs/investigating.md has the whole investigation.")
+    trace = subprocess.check_output(command, cwd=folder, env=openrc, text=True)
+    for line in trace.splitlines():
+        if len(line) > COLUMNS:
+            # A command with three ids continues on a second line, as in a shell.
+            line = line.replace(" -- ", " \\\n        -- ")
+        print(line)
+    print("\ndocs/investigating.md has the whole investigation.")
 
 
 def show_examples(cloud: Cloud, gateway: Gateway, folder: Path) -> None:

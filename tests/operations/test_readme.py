@@ -44,8 +44,7 @@ def test_the_exchange_and_its_event(start, keystone, cloud, tmp_path):
 def test_the_demo_prints_what_the_pages_quote(blank_site, tmp_path, capsys):
     demo.run(blank_site.copy_to(tmp_path / "site"), tmp_path, keep_running=False)
     output = capsys.readouterr().out
-    prose = [line for line in output.splitlines() if "    openstack " not in line]
-    assert max(map(len, prose)) <= 120
+    assert max(map(len, output.splitlines())) <= 120
 
     main_rule, *optional = output.split("\nOptional: ")
     assert len(optional) == 2
