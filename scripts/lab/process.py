@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 T = TypeVar("T")
+ROOT = Path(__file__).parents[2]
 PR_SET_PDEATHSIG = 1
 LIBC = ctypes.CDLL(None)
 # Below the ephemeral range, so that no client's socket takes one of them later.

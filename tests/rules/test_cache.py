@@ -1,15 +1,10 @@
 """What the cache saves Keystone, and when it lets go."""
 
-import gzip
-import json
-import time
-
 import pytest
 from lab.cloud import TOKENS
 from lab.keystone import Keystone
-from lab.wire import chunked
 from support.checks import VALIDATION, assert_rejection, at_once, calls_to
-from support.scripted import MINE, token_body
+from support.scripted import MINE
 
 SERVICE_LOGIN = "POST /v3/auth/tokens?nocatalog"
 
@@ -43,16 +38,6 @@ def test_the_service_account_logs_in_lazily_and_once(start, keystone, cloud):
         replies = at_once(20, lambda n: gateway.get(MINE, f"nonsense-{n}"))
     assert {reply.status for reply in replies} == {401}
     assert calls == [SERVICE_LOGIN] + [VALIDATION] * 20
-
-
-def test_entries_end_with_their_ttl(start, keystone, cloud):
-    gateway = start(keystone, cache={"ttl": "300ms", "negative_ttl": "300ms"})
-    with calls_to(keystone) as calls:
-        for _ in range(2):
-            assert gateway.get(MINE, cloud.alice.token).status == 403
-            assert gateway.get(MINE, "nonsense").status == 401
-            time.sleep(0.4)
-    assert calls == [VALIDATION] * 4
 
 
 def test_expiry_ends_an_entry_and_renews_the_service_token(
@@ -97,38 +82,6 @@ def test_a_token_revoked_elsewhere_gets_no_data_and_is_dropped(either_gateway, c
     assert_rejection(either_gateway.get(cloud.alice.as_trustor, token), 401)
 
 
-def test_a_revocation_during_introspection_is_not_undone(start, upstream):
-    def answer_after_the_revocation(call):
-        gateway.request("DELETE", TOKENS, "t", {"X-Subject-Token": "t"})
-        call.reply(200, token_body())
-
-    gateway = start(upstream)
-    upstream.on["validate"] = answer_after_the_revocation
-    assert gateway.get(MINE, "t").status == 200
-    assert gateway.metric("cache_entries") == 0
-
-
-def test_invalid_tokens_do_not_push_valid_ones_out(start, upstream):
-    gateway = start(upstream, cache={"max_entries": 50, "negative_ttl": "1h"})
-    for number in range(50):
-        assert gateway.get(MINE, f"good-{number}").status == 200
-    for number in range(500):
-        assert gateway.get(MINE, f"bad-{number}").status == 401
-    assert gateway.metric("cache_entries") == 55
-    for number in range(50):
-        assert gateway.get(MINE, f"good-{number}").status == 200
-    assert len(upstream.seen("validate")) == 550
-
-
-def test_a_full_cache_stays_full_and_takes_new_tokens(start, upstream):
-    gateway = start(upstream, cache={"max_entries": 50})
-    for number in range(500):
-        gateway.get(MINE, f"good-{number}")
-    assert gateway.metric("cache_entries") == 50
-    gateway.get(MINE, "good-499")
-    assert len(upstream.seen("validate")) == 500
-
-
 @pytest.mark.parametrize("learns", [True, False])
 def test_a_login_and_a_list_cost_two_calls(start, keystone, cloud, learns):
     alice = cloud.alice
@@ -151,53 +104,3 @@ def test_learning_does_not_change_an_impersonating_tokens_answer(either_gateway,
     expected = 200 if "auth" in either_gateway.settings else 403
     for token in (seen, cloud.issue(body)):
         assert either_gateway.get(cloud.bob.as_trustor, token).status == expected
-
-
-LOGIN = json.dumps(token_body(catalog=[{"url": "u" * 100}] * 3000)).encode()
-SUBJECT = ("X-Subject-Token", "bad-if-introspected")
-
-
-@pytest.mark.parametrize("framing", ["length", "chunked", "close"])
-def test_a_learned_reply_is_unchanged(start, upstream, framing):
-    def log_in(call):
-        call.body()
-        start = "HTTP/1.1 201 Created\r\n{}: {}\r\n".format(*SUBJECT).encode()
-        if framing == "length":
-            call.reply(201, LOGIN, [SUBJECT])
-        elif framing == "chunked":
-            chunks = chunked(LOGIN)
-            call.send_and_close(start + b"Transfer-Encoding: chunked\r\n\r\n" + chunks)
-        else:
-            call.send_and_close(start + b"\r\n" + LOGIN)
-
-    upstream.on["login"] = log_in
-    gateway = start(upstream)
-    assert gateway.request("POST", TOKENS, body={}).body == LOGIN
-    assert gateway.get(MINE, SUBJECT[1]).status == 200
-
-
-@pytest.mark.parametrize(
-    ("method", "path", "status", "body", "headers"),
-    [
-        ("POST", TOKENS, 201, gzip.compress(LOGIN), [("Content-Encoding", "gzip")]),
-        ("POST", TOKENS, 201, LOGIN + b" " * 1024 * 1024, []),
-        ("POST", TOKENS, 201, LOGIN[:-1], []),
-        ("POST", TOKENS, 201, LOGIN, [SUBJECT]),
-        ("POST", TOKENS, 200, LOGIN, []),
-        ("PUT", TOKENS, 201, LOGIN, []),
-        ("POST", "/v3/users", 201, LOGIN, []),
-        ("POST", f"/other-application{TOKENS}", 201, LOGIN, []),
-    ],
-    ids=["gzip", "large", "cut", "two tokens", "200", "PUT", "path", "prefix"],
-)
-def test_no_other_reply_teaches_the_cache(
-    start, upstream, method, path, status, body, headers
-):
-    def answer(call):
-        call.body()
-        call.reply(status, body, [SUBJECT, *headers])
-
-    upstream.on["login"] = upstream.on["other"] = answer
-    gateway = start(upstream)
-    assert gateway.request(method, path, body={}).body == body
-    assert_rejection(gateway.get(MINE, SUBJECT[1]), 401)

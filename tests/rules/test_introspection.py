@@ -1,9 +1,8 @@
 """Only Keystone's own answer about a token counts."""
 
 import pytest
-from lab.process import wait_until
 from support.checks import VALIDATION, assert_rejection, calls_to
-from support.scripted import MINE, error_body, validate
+from support.scripted import MINE
 
 PAGE = [("Content-Type", "text/html")]
 FOREIGN = {
@@ -49,14 +48,8 @@ def test_a_token_whose_user_or_trust_is_gone_gets_401(either_gateway, cloud):
 
 
 @pytest.mark.parametrize("kind", FOREIGN)
-def test_another_web_server_gives_no_verdict_and_gets_no_traffic(
-    start, keystone, upstream, cloud, kind
-):
+def test_another_web_server_gets_no_traffic(start, keystone, upstream, cloud, kind):
     upstream.on = dict.fromkeys(upstream.on, FOREIGN[kind])
-    alone = start(upstream)
-    assert_rejection(alone.get(MINE, "t"), 503)
-    assert alone.metric("cache_entries") == 0
-
     gateway = start(upstream, keystone)
     assert "not Keystone's" in gateway.logged(message="backend is unhealthy")["detail"]
     for _ in range(3):
@@ -72,14 +65,6 @@ def test_a_passing_health_check_does_not_make_a_server_keystone(start, new_upstr
     assert gateway.logged(message="backend is unhealthy")["backend"] == other.authority
 
 
-def test_a_failing_backend_costs_no_introspection(start, new_upstream):
-    failing, well = new_upstream(), new_upstream()
-    failing.on["validate"] = lambda call: call.reply(500, error_body(500))
-    gateway = start(failing, well)
-    assert [gateway.get(MINE, f"t{n}").status for n in range(4)] == [200] * 4
-    assert failing.seen("validate")
-
-
 def test_a_keystone_without_a_health_check_is_healthy(start, keystone):
     start(keystone, keystone={"health_path": "/nowhere"}).wait_ready()
 
@@ -89,16 +74,3 @@ def test_a_token_that_the_server_will_not_take_gets_its_4xx(either_gateway, clou
     status = cloud.address.get(MINE, token).status
     assert status in (400, 431)
     assert_rejection(either_gateway.get(MINE, token), status, "token")
-
-
-def test_a_400_is_about_the_token_only_from_a_backend_that_works(start, upstream):
-    upstream.on["validate"] = lambda call: call.reply(400, b"<h1>Too long</h1>", PAGE)
-    gateway = start(upstream, keystone={"health_interval": "50ms"})
-    gateway.wait_ready()
-    assert_rejection(gateway.get(MINE, "long"), 400, "token")
-
-    upstream.on["health"] = upstream.on["other"] = upstream.on["validate"]
-    wait_until(lambda: not gateway.metric("backend_healthy"), "the health check")
-    assert_rejection(gateway.get(MINE, "t"), 503)
-    upstream.on["validate"] = validate
-    assert gateway.get(MINE, "t").status == 200

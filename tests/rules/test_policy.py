@@ -34,21 +34,6 @@ def test_audit_mode_forwards_what_it_would_refuse(start, keystone, cloud):
     assert gateway.logged(reason="foreign_filter")["caller"] == cloud.admin.id
 
 
-def test_audit_mode_changes_nothing_even_when_introspection_fails(start, upstream):
-    gateway = start(upstream, policy={"mode": "audit", **OWN})
-    headers = {"X-Storage-Token": "t"}
-    for target in (f"/{LIST}/?trustor%5Fuser_id=m%65", f"{LIST}/"):
-        assert gateway.get(target, headers=headers, body=b"body").body == b"body"
-        sent = upstream.seen("other")[-1]
-        assert (sent.target, sent.headers["X-Auth-Token"]) == (target, "t")
-        assert sent.headers["X-Storage-Token"] is None
-    gateway.logged(decision="would_merge")
-
-    upstream.on["validate"] = lambda call: call.reply(500)
-    assert gateway.get(MINE, "new").status == 200
-    assert gateway.logged(reason="introspection_failed")["decision"] == "would_deny"
-
-
 @pytest.mark.parametrize(
     ("key", "reason", "exempts_project_scope"),
     [

@@ -2,7 +2,6 @@
 
 import pytest
 from lab.cloud import LIST
-from lab.process import free_port
 from lab.wire import Http1, head
 from support.checks import VALIDATION, assert_rejection, calls_to
 
@@ -71,11 +70,6 @@ def test_a_missing_repeated_or_invalid_token_gets_401(either_gateway, cloud):
         )
 
 
-def test_with_keystone_down_a_list_gets_503(start):
-    gateway = start(f"http://127.0.0.1:{free_port()}")
-    assert_rejection(gateway.get(f"{LIST}?trustor_user_id=me", "token"), 503)
-
-
 def test_each_kind_of_token_is_its_user(either_gateway, keystone, cloud):
     alice, bob = cloud.alice, cloud.bob
     rules = [{"service": "identity", "method": "GET", "path": LIST}]
@@ -142,41 +136,11 @@ def test_each_spelling_is_judged_and_sent_canonically(
     assert calls == [VALIDATION, f"GET {admin.as_trustor}"]
 
 
-@pytest.mark.parametrize(
-    "target",
-    [
-        "/v3/./OS-TRUST/trusts",
-        "/v3/x/../OS-TRUST/trusts",
-        f"{LIST}/%2e",
-        f"{LIST}#x",
-        f"{LIST}?a#&trustor_user_id=ADMIN",
-        f"{LIST}%0A",
-        f"{LIST}%",
-        "v3/OS-TRUST/trusts",
-        "/identityv3/OS-TRUST/trusts",
-    ],
-)
-def test_an_ambiguous_target_gets_400(gateway, keystone, cloud, target):
-    with calls_to(keystone) as calls:
-        reply = gateway.get(target.replace("ADMIN", cloud.admin.id), cloud.admin.token)
-    assert_rejection(reply, 400)
-    assert calls == []
-
-
 def test_script_name_opens_no_way_round(start, keystone, cloud):
     gateway = start(keystone, server={"trusted_proxies": ["127.0.0.1"]})
     options = {"token": cloud.admin.token, "headers": {"SCRIPT_NAME": "/x"}}
     assert cloud.alice_to_bob in cloud.address.get(f"/x{LIST}", **options).trust_ids()
     assert_rejection(gateway.get(f"/x{LIST}", **options), 403)
-
-
-def test_exactly_the_checked_token_is_sent(start, upstream):
-    others = {"X-Storage-Token": "a", "X_Auth_Token": "b", "x_storage-token": "c"}
-    headers = {**others, "Connection": "X-Auth-Token"}
-    start(upstream).get(f"{LIST}?trustor_user_id=me", "checked", headers=headers)
-    (sent,) = upstream.seen("list")
-    tokens = [field for field in sent.headers.items() if "token" in field[0].lower()]
-    assert tokens == [("X-Auth-Token", "checked")]
 
 
 def test_head_is_guarded_and_has_no_body(gateway, cloud):

@@ -1,0 +1,14 @@
+//! The specification of the gateway. Each test starts the built program in front of a mock Keystone.
+
+#[path = "../mock/mod.rs"]
+mod mock;
+mod support;
+
+mod audit_mode;
+mod cache;
+mod decision;
+mod forwarding;
+mod introspection;
+mod optional_rules;
+mod spellings;
+mod vary;

@@ -1,0 +1,72 @@
+//! What each optional rule allows and denies. The tests in `tests/rules` have the details, because
+//! those rest on Keystone's behaviour.
+
+use crate::support::*;
+
+fn change_of(user: &str, fields: Value) -> Request {
+    let request = Request::new("PATCH", &format!("/v3/users/{user}"));
+    request.token("admin").body(json!({"user": fields}))
+}
+
+#[test]
+fn single_trust_shows_a_trust_to_its_two_parties_alone() {
+    let (gateway, _keystone) = start("policy.single_trust.mode = 'enforce'");
+    let read_as = |token| gateway.get(&format!("{LIST}/alice-to-bob"), token);
+    assert_forwarded(&read_as("alice"), 200);
+    assert_forwarded(&read_as("bob"), 200);
+    assert_rejected(&read_as("admin"), 403);
+    assert_forwarded(&read_as("carol"), 403);
+}
+
+#[test]
+fn credentials_shows_a_secret_to_its_owner_alone() {
+    let (gateway, _keystone) = start("policy.credentials.mode = 'enforce'");
+    assert_forwarded(&gateway.get("/v3/credentials/alice-seed", "alice"), 200);
+    assert_rejected(&gateway.get("/v3/credentials/alice-seed", "admin"), 403);
+    assert_rejected(&gateway.get("/v3/credentials?user_id=alice", "admin"), 403);
+    let narrowed = gateway.get("/v3/credentials", "admin");
+    assert_eq!(narrowed.json()["credentials"], json!([]));
+}
+
+#[test]
+fn an_item_whose_owner_cannot_be_read_is_withheld() {
+    let (gateway, keystone) = start("policy.credentials.mode = 'enforce'");
+    let without_owner = json!({"credential": {"blob": "SEED"}}).to_string();
+    keystone.on(Route::Other, move |_, usual| usual.body(&*without_owner));
+    assert_rejected(&gateway.get("/v3/credentials/alice-seed", "admin"), 503);
+}
+
+#[test]
+fn takeover_lets_an_admin_edit_a_user_but_not_set_their_password() {
+    let (gateway, keystone) = start("policy.takeover.mode = 'enforce'");
+    let password = json!({"password": "new"});
+    assert_rejected(&gateway.send(change_of("alice", password.clone())), 403);
+    assert!(keystone.received(Route::Other).is_empty());
+
+    assert_forwarded(&gateway.send(change_of("admin", password)), 200);
+    let email = json!({"email": "alice@example.org"});
+    assert_forwarded(&gateway.send(change_of("alice", email)), 200);
+}
+
+#[test]
+fn changes_records_a_write_before_and_after_it_is_sent() {
+    let (gateway, _keystone) = start("policy.changes.mode = 'audit'");
+    assert_forwarded(&gateway.get("/v3/users/alice", "admin"), 200);
+    let change = change_of("alice", json!({"enabled": false}));
+    assert_forwarded(&gateway.send(change), 200);
+
+    let events = gateway.lines(json!({"rule": "changes", "caller": "admin", "owner": "alice"}));
+    let messages = Vec::from_iter(events.iter().map(|event| &event["message"]));
+    assert_eq!(messages, ["write started", "request"]);
+    assert_eq!(events[1]["outcome"], "changed");
+}
+
+#[test]
+fn logins_records_each_token_that_is_issued() {
+    let (gateway, _keystone) = start("policy.logins.mode = 'audit'");
+    let failed = gateway.send(Request::new("POST", TOKENS).body(login_body("nobody")));
+    assert_forwarded(&failed, 401);
+    gateway.log_in("alice");
+    gateway.logged(json!({"outcome": "login", "caller": "alice"}));
+    assert_eq!(gateway.lines(json!({"rule": "logins"})).len(), 1);
+}
