@@ -4,11 +4,13 @@
 //! 1. [`RequestLog`] follows one request, and gathers its `Facts`. `observed.rs` matches the writes
 //!    that no rule guards, `write_lookups.rs` asks Keystone about a write, and `inspection.rs` and
 //!    `logins.rs` read the reply.
-//! 2. Pure functions derive the event from those facts, in `owner.rs`, `item.rs`, `outcome.rs`,
-//!    `sensitive.rs` and `event.rs`.
+//! 2. Pure functions derive the event from those facts. Each of these files uses only the ones before
+//!    it: `decision.rs`, `ownership.rs`, `outcome.rs`, `owner.rs`, `item.rs`, `sensitive.rs` and
+//!    `event.rs`.
 //! 3. `delivery.rs` decides whether there is an event, and whether the request waits for it.
 
 mod actions;
+mod decision;
 mod delivery;
 mod event;
 mod facts;

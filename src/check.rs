@@ -5,9 +5,9 @@ mod account;
 mod audit_file;
 mod backends;
 mod certificate;
+mod checklist;
 mod endpoints;
 mod exemptions;
-mod findings;
 mod listeners;
 mod rules;
 mod temporary;
@@ -18,7 +18,7 @@ use std::process::ExitCode;
 use crate::config::{Config, ConfigError, ConfigSource};
 use crate::connections::Certificate;
 use crate::keystone::KeystoneClient;
-use findings::Findings;
+use checklist::Checklist;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -35,17 +35,17 @@ pub struct Options {
 
 /// Prints one line for each finding, and fails if any is an error.
 pub fn run(source: &ConfigSource, options: &Options) -> ExitCode {
-    let mut findings = Findings::default();
-    if let Err(error) = load_and_check(source, options, &mut findings) {
-        findings.error(error);
+    let mut checklist = Checklist::default();
+    if let Err(error) = load_and_check(source, options, &mut checklist) {
+        checklist.error(error);
     }
-    findings.exit_code()
+    checklist.exit_code()
 }
 
 fn load_and_check(
     source: &ConfigSource,
     options: &Options,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) -> Result<(), Box<dyn std::error::Error>> {
     if source.is_empty() {
         return Err("there is nothing to check. Pass --config FILE, or --keystone URL.".into());
@@ -54,7 +54,7 @@ fn load_and_check(
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(check_all(&config, options, findings));
+    let outcome = runtime.block_on(check_all(&config, options, checklist));
     // A lookup of a host name may still be blocking its thread.
     runtime.shutdown_background();
     Ok(outcome.map_err(|error| error.in_file(source))?)
@@ -63,48 +63,48 @@ fn load_and_check(
 async fn check_all(
     config: &Config,
     options: &Options,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) -> Result<(), ConfigError> {
     let client = KeystoneClient::standalone(&config.keystone)?;
-    findings.ok("the configuration is valid");
-    rules::check(&config.policy, findings);
-    temporary::check(&config.policy, findings);
+    checklist.ok("the configuration is valid");
+    rules::check(&config.policy, checklist);
+    temporary::check(&config.policy, checklist);
     if config.audit_file().is_none() {
-        audit_file::note_absence(&config.policy, findings);
+        audit_file::note_absence(&config.policy, checklist);
     }
     if options.offline {
-        temporary::warn_of_names(&config.policy, |_| true, findings);
+        temporary::warn_of_names(&config.policy, |_| true, checklist);
         if let Some(files) = &config.server.tls {
             Certificate::load(files)?;
         }
         return Ok(());
     }
 
-    listeners::check(&config.server, findings);
+    listeners::check(&config.server, checklist);
     if let Some(path) = config.audit_file() {
-        audit_file::check(path, findings);
+        audit_file::check(path, checklist);
     }
     if let Some(files) = &config.server.tls {
-        certificate::check(files, findings);
+        certificate::check(files, checklist);
     }
-    let working = backends::check(&client, findings).await;
+    let working = backends::check(&client, checklist).await;
 
     let mut token = None;
     match &config.credentials {
-        None => account::warn_of_absence(&config.policy, findings),
+        None => account::warn_of_absence(&config.policy, checklist),
         Some(_) if working.is_empty() => {
-            findings.warning("the service account was not tried, because no backend answers");
+            checklist.warning("the service account was not tried, because no backend answers");
         }
         Some(credentials) => {
             let token_file = options.token_file.as_deref();
-            token = account::check(&client, credentials, &working, token_file, findings).await;
+            token = account::check(&client, credentials, &working, token_file, checklist).await;
         }
     }
 
     client.upstream.backends.replace(working);
-    exemptions::check(&config.policy, &client.upstream, token.as_ref(), findings).await;
+    exemptions::check(&config.policy, &client.upstream, token.as_ref(), checklist).await;
     if options.endpoints {
-        endpoints::check(&client, token.as_ref(), findings).await;
+        endpoints::check(&client, token.as_ref(), checklist).await;
     }
     Ok(())
 }

@@ -154,11 +154,10 @@ impl Proxy {
         };
 
         let mut call = self.track_upstream_request()?;
-        let head = {
+        let (head, observed) = {
             let steps = pin!(async {
                 let head = authz::authorize_head(exchange, log.findings()).await?;
-                log.after_head(exchange).await;
-                Ok::<_, Abort>(head)
+                Ok::<_, Abort>((head, log.after_head(exchange).await))
             });
             until_client_closes(writer.client, steps).await??
         };
@@ -173,7 +172,7 @@ impl Proxy {
         let permit = {
             let steps = pin!(async {
                 let permit = authz::authorize_body(exchange, head, body, log.findings()).await?;
-                Ok::<_, Abort>(log.before_send(exchange, permit).await?)
+                Ok::<_, Abort>(log.before_send(exchange, observed, permit).await?)
             });
             until_client_closes(writer.client, steps).await??
         };

@@ -27,7 +27,7 @@ use answer::filters::FilterOptions;
 use answer::names::Names;
 use answer::query::Query;
 use answer::rollout::Rollout;
-use coverage::Subject;
+use coverage::Topic;
 use options::Options;
 use output::formats::{self, Format, Row};
 use trace::command::TraceOptions;
@@ -142,7 +142,7 @@ fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String>
         }
     })?;
     directory.add_names(rollout.callers(), &mut log.users);
-    let verdict = options.verdict(&log, Subject::Rollout { rules });
+    let verdict = options.verdict(&log, Topic::Rollout { rules });
     let rows = rollout.rows(&log.users).into_iter().map(Ok);
     options.print(rows, &rollout.advice(&log), &verdict)
 }

@@ -1,7 +1,9 @@
 //! The decision whether a request gets an audit event, whether it waits for that event, and which
 //! budget pays for it.
 
-use crate::policy::Outcome;
+use super::facts::{Facts, Ownership, Progress};
+use crate::exchange::Caller;
+use crate::policy::{Handling, Outcome};
 use crate::telemetry::BudgetKind;
 
 /// What happens to one event.
@@ -19,7 +21,7 @@ pub enum Delivery {
 
 /// What a request does.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Access {
+pub enum AttemptKind {
     Read,
     /// A write to the caller's own items.
     OwnWrite,
@@ -41,7 +43,7 @@ pub enum TokenStatus {
 /// Everything that the delivery of a request's events depends on.
 #[derive(Clone, Copy, Debug)]
 pub struct Attempt {
-    pub access: Access,
+    pub kind: AttemptKind,
     pub outcome: Outcome,
     pub token: TokenStatus,
     /// Whether a rule in enforce mode guards the request.
@@ -56,16 +58,57 @@ pub struct Attempt {
     pub has_succeeded: bool,
 }
 
+impl Facts {
+    /// Returns what is known about the request's token.
+    pub fn token_status(&self) -> TokenStatus {
+        match self.findings.caller {
+            _ if self.password_user.is_some() => TokenStatus::Valid,
+            Caller::Identified(_) => TokenStatus::Valid,
+            Caller::Unchecked => TokenStatus::Unchecked,
+            Caller::Anonymous => TokenStatus::MissingOrInvalid,
+        }
+    }
+
+    /// Returns what the delivery of events depends on, if a rule guards or records the request.
+    pub fn attempt(&self) -> Option<Attempt> {
+        let effect = self.effect()?;
+        let kind = if self.is_login {
+            AttemptKind::Login
+        } else if !self.method.is_write() {
+            AttemptKind::Read
+        } else if effect.target == Ownership::Own {
+            AttemptKind::OwnWrite
+        } else {
+            AttemptKind::OtherWrite
+        };
+        let guard = self.findings.guard.as_ref();
+        Some(Attempt {
+            kind,
+            outcome: effect.outcome(),
+            token: self.token_status(),
+            is_enforced: guard.is_some_and(|guard| guard.rule.handling == Handling::Enforce),
+            is_dry_run: self
+                .decision_of_guard()
+                .is_some_and(|made| made.decision.is_dry_run()),
+            records_own_writes: self.records_own_writes,
+            has_start_event: self.started_seq.is_some(),
+            has_succeeded: matches!(self.progress, Progress::Replied(..400)),
+        })
+    }
+}
+
 impl Attempt {
     /// Decides about the `write started` event, before the request goes to Keystone.
     pub fn start_delivery(self) -> Delivery {
-        match self.access {
-            Access::Read | Access::Login => Delivery::Skip,
-            Access::OwnWrite if self.records_own_writes => Delivery::Wait,
-            Access::OwnWrite => Delivery::Skip,
-            Access::OtherWrite if self.token == TokenStatus::MissingOrInvalid => Delivery::Skip,
-            Access::OtherWrite if self.is_enforced => Delivery::WaitOrRefuse,
-            Access::OtherWrite => Delivery::Wait,
+        match self.kind {
+            AttemptKind::Read | AttemptKind::Login => Delivery::Skip,
+            AttemptKind::OwnWrite if self.records_own_writes => Delivery::Wait,
+            AttemptKind::OwnWrite => Delivery::Skip,
+            AttemptKind::OtherWrite if self.token == TokenStatus::MissingOrInvalid => {
+                Delivery::Skip
+            }
+            AttemptKind::OtherWrite if self.is_enforced => Delivery::WaitOrRefuse,
+            AttemptKind::OtherWrite => Delivery::Wait,
         }
     }
 
@@ -77,18 +120,22 @@ impl Attempt {
 
     /// Decides about the `request` event, before the client gets its reply.
     pub fn result_delivery(self) -> Delivery {
-        match self.access {
-            Access::Login => Delivery::Queue,
-            Access::Read if self.outcome == Outcome::Own => self.delivery_for_rollout(),
-            Access::Read if self.outcome.took_effect() => self.delivery_of_disclosure(),
+        match self.kind {
+            AttemptKind::Login => Delivery::Queue,
+            AttemptKind::Read if self.outcome == Outcome::Own => self.delivery_for_rollout(),
+            AttemptKind::Read if self.outcome.took_effect() => self.delivery_of_disclosure(),
             // The reply unexpectedly shows another user's item.
-            Access::OwnWrite if self.outcome == Outcome::Changed => self.delivery_of_disclosure(),
-            Access::OwnWrite if self.records_own_writes || self.has_start_event => Delivery::Wait,
-            Access::OwnWrite if self.outcome == Outcome::Unknown => Delivery::Queue,
-            Access::OwnWrite => self.delivery_for_rollout(),
+            AttemptKind::OwnWrite if self.outcome == Outcome::Changed => {
+                self.delivery_of_disclosure()
+            }
+            AttemptKind::OwnWrite if self.records_own_writes || self.has_start_event => {
+                Delivery::Wait
+            }
+            AttemptKind::OwnWrite if self.outcome == Outcome::Unknown => Delivery::Queue,
+            AttemptKind::OwnWrite => self.delivery_for_rollout(),
             // A 503 would invite the client to repeat a write that has been carried out.
-            Access::OtherWrite if self.outcome.took_effect() => Delivery::Wait,
-            Access::Read | Access::OtherWrite => self.delivery_of_failure(),
+            AttemptKind::OtherWrite if self.outcome.took_effect() => Delivery::Wait,
+            AttemptKind::Read | AttemptKind::OtherWrite => self.delivery_of_failure(),
         }
     }
 
@@ -102,7 +149,7 @@ impl Attempt {
             Outcome::Unknown if self.token != TokenStatus::Valid && !self.has_succeeded => {
                 Some(BudgetKind::FailedAttempts)
             }
-            Outcome::Own if self.access == Access::Read => Some(BudgetKind::Rollout),
+            Outcome::Own if self.kind == AttemptKind::Read => Some(BudgetKind::Rollout),
             _ => None,
         }
     }

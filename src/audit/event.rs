@@ -3,10 +3,8 @@
 use std::borrow::Cow;
 
 use super::delivery::TokenStatus;
-use super::facts::Facts;
+use super::facts::{Facts, Ownership, Progress};
 use super::item::MAX_LISTED_ITEMS;
-use super::outcome::Progress;
-use super::ownership::Ownership;
 use crate::policy::{Created, Outcome};
 use crate::telemetry::{AuditEvent, Count, NO_VALID_TOKEN, Text, redact};
 

@@ -1,17 +1,13 @@
-//! The facts about one request, from which its events are derived.
+//! The facts about one request, from which its events are derived. They are plain data, and import
+//! none of the code that fills or reads them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::delivery::{Access, Attempt, TokenStatus};
-use super::inspection::Inspection;
-use super::item::ListedItems;
-use super::outcome::Progress;
-use super::ownership::Ownership;
-use super::write_lookups::WriteDetails;
 use super::write_target::{WriteKind, WriteTarget};
-use crate::exchange::{Abort, Caller, Findings, Subject};
-use crate::policy::{AllowReason, Created, Decision, Handling, Identity, Reason, RuleName};
-use crate::request::{Method, Rejection};
+use crate::exchange::{Findings, Subject};
+use crate::policy::{Created, Identity, Item, RuleName};
+use crate::request::Method;
 use crate::upstream::Backend;
 
 /// What has happened to a request so far. It holds no conclusions.
@@ -48,12 +44,86 @@ pub struct Facts {
     pub started_seq: Option<u64>,
 }
 
-/// The log's `decision` and `reason`, and the rule that they belong to.
+/// How far a request has got on its way to Keystone.
 #[derive(Clone, Copy)]
-pub struct LoggedDecision {
-    pub rule: RuleName,
-    pub decision: Decision,
-    pub reason: Reason,
+pub enum Progress {
+    NotSent,
+    /// The request was not sent, because Keystone answered its lookup with this status.
+    LookupRefused(u16),
+    /// Keystone may have received the request, and has not replied.
+    Sent,
+    Replied(u16),
+    /// A success that has no sign of coming from Keystone's API.
+    RepliedOutsideApi,
+    /// An odd spelling can bring a login under a rule for writes, but it changes nothing.
+    IssuedToken,
+}
+
+impl Progress {
+    /// Returns whether there is a reply, and it is not an error.
+    pub fn has_passed(self) -> bool {
+        matches!(
+            self,
+            Self::Replied(..400) | Self::RepliedOutsideApi | Self::IssuedToken
+        )
+    }
+}
+
+/// What the audit log needs from a reply. It is decided once, before the request is sent.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Inspection {
+    /// Nothing. No rule applies, or the reply can hold only the caller's own items.
+    None,
+    /// Only whether the reply comes from Keystone's API. All the others include that.
+    Origin,
+    /// The items in a list.
+    Items,
+    /// The item in the reply, unless `authz` finds that it is the caller's.
+    UndecidedItem,
+    /// A trust's roles. They do not name its parties, but the lookup has found those.
+    PartOfItem,
+    /// Any items at all, because the request's route or caller is not known.
+    AnyItems,
+    /// The owner of the item that a write has changed.
+    ChangedItem,
+    /// The id and the owners of the item that a write has created.
+    NewItem,
+}
+
+/// Whose items a reply holds, and which of them belong to other users.
+pub struct ListedItems {
+    pub ownership: Ownership,
+    pub ids: Vec<String>,
+    pub count: u64,
+    pub types: BTreeSet<String>,
+    pub has_credentials: bool,
+}
+
+/// What a write's path does not say.
+#[derive(Default)]
+pub struct WriteDetails {
+    /// The owner of an item whose path does not prove one.
+    pub owner: Option<String>,
+    /// The name of a user who is being deleted.
+    pub deleted_name: Option<String>,
+    pub role_name: Option<String>,
+    /// Whether the policy exempts that role from any rule.
+    pub is_role_exempt: bool,
+    /// What the write sets a user's `enabled` to.
+    pub enabled: Option<bool>,
+    /// An endpoint's new URL, redacted.
+    pub url: Option<String>,
+}
+
+/// Whose items a request touches.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Ownership {
+    /// There are no items, or all of them belong to the user who makes the request.
+    Own,
+    /// Some belong to these other users.
+    Others(BTreeSet<String>),
+    /// The items could belong to anyone.
+    Unknown,
 }
 
 impl Facts {
@@ -77,16 +147,6 @@ impl Facts {
             is_login: false,
             ec2_key: None,
             started_seq: None,
-        }
-    }
-
-    /// Notes why the request ends without Keystone's reply.
-    pub fn note_abort(&mut self, abort: &Abort) {
-        match abort {
-            Abort::Denied { .. } | Abort::Rejected(Rejection::LogFull) => self.is_rejected = true,
-            Abort::Failed { error, .. } => self.findings.note_problem(error),
-            Abort::LookupRefused(reply) => self.progress = Progress::LookupRefused(reply.status()),
-            Abort::Rejected(_) | Abort::ClientGone => {}
         }
     }
 
@@ -130,98 +190,23 @@ impl Facts {
         Some(caller.actor().unwrap_or(&caller.user_id))
     }
 
-    pub fn token_status(&self) -> TokenStatus {
-        match self.findings.caller {
-            _ if self.password_user.is_some() => TokenStatus::Valid,
-            Caller::Identified(_) => TokenStatus::Valid,
-            Caller::Unchecked => TokenStatus::Unchecked,
-            Caller::Anonymous => TokenStatus::MissingOrInvalid,
+    /// Returns the item that the request has created, unless it has created a list of them.
+    pub fn created_item(&self) -> Option<&Item> {
+        match self.created.as_deref()? {
+            Created::One(item) => Some(item),
+            Created::List(_) => None,
         }
     }
 
-    /// Returns the rule that the event names.
-    pub fn rule(&self) -> Option<RuleName> {
-        match self.decision() {
-            Some(made) => Some(made.rule),
-            None => Some(self.findings.guard.as_ref()?.rule.name),
-        }
+    /// Returns a new user or a new trust. A new credential can also name a trust, so its user is
+    /// not all whom it may concern.
+    pub fn created_with_owners(&self) -> Option<&Item> {
+        let created = self.created_item()?;
+        (!created.owners.is_empty() && !created.is_credential()).then_some(created)
     }
 
-    /// Returns the decision to log. A guarded request that ends early has none.
-    pub fn decision(&self) -> Option<LoggedDecision> {
-        let of_guard = self.decision_of_guard();
-        // `report rollout` still needs a login that enforce mode would deny for its spelling.
-        if self.is_login && !of_guard.is_some_and(|made| made.decision.is_dry_run()) {
-            return Some(LoggedDecision::allow(RuleName::Logins, Reason::Recorded));
-        }
-        let Some(rule) = self.observed_by else {
-            return of_guard;
-        };
-        let reason = if rule.is_record_only() {
-            Reason::Recorded
-        } else if self.is_caller_an_owner() {
-            Reason::Allowed(AllowReason::Owner)
-        } else {
-            Reason::Deletion
-        };
-        Some(LoggedDecision::allow(rule, reason))
-    }
-
-    fn decision_of_guard(&self) -> Option<LoggedDecision> {
-        let evaluation = self.findings.evaluations()?.decisive();
-        let mut decision = evaluation.decision();
-        if evaluation.result == Ok(AllowReason::KeystoneRefused) && self.progress.has_passed() {
-            // Keystone refused the lookup but served the request, which enforce mode never sends.
-            decision = Decision::WouldDeny;
-        }
-        Some(LoggedDecision {
-            rule: evaluation.rule,
-            decision,
-            reason: evaluation.reason(),
-        })
-    }
-
-    fn is_caller_an_owner(&self) -> bool {
-        match (self.subject(), self.caller()) {
-            (Some(subject), Some(caller)) => subject.owners.contains(&caller.user_id),
-            _ => false,
-        }
-    }
-
-    /// Returns what the delivery of events depends on, if a rule guards or records the request.
-    pub fn attempt(&self) -> Option<Attempt> {
-        let effect = self.effect()?;
-        let access = if self.is_login {
-            Access::Login
-        } else if !self.method.is_write() {
-            Access::Read
-        } else if effect.target == Ownership::Own {
-            Access::OwnWrite
-        } else {
-            Access::OtherWrite
-        };
-        let guard = self.findings.guard.as_ref();
-        Some(Attempt {
-            access,
-            outcome: effect.outcome(),
-            token: self.token_status(),
-            is_enforced: guard.is_some_and(|guard| guard.rule.handling == Handling::Enforce),
-            is_dry_run: self
-                .decision_of_guard()
-                .is_some_and(|made| made.decision.is_dry_run()),
-            records_own_writes: self.records_own_writes,
-            has_start_event: self.started_seq.is_some(),
-            has_succeeded: matches!(self.progress, Progress::Replied(..400)),
-        })
-    }
-}
-
-impl LoggedDecision {
-    fn allow(rule: RuleName, reason: Reason) -> Self {
-        Self {
-            rule,
-            decision: Decision::Allow,
-            reason,
-        }
+    /// Returns the owner that a lookup has found for a write whose path does not prove one.
+    pub fn looked_up_owner(&self) -> Option<&str> {
+        self.write_details.as_ref()?.owner.as_deref()
     }
 }

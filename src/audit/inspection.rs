@@ -5,10 +5,7 @@ use std::sync::Arc;
 
 use http::header::CONTENT_ENCODING;
 
-use super::facts::Facts;
-use super::item::ListedItems;
-use super::outcome::Progress;
-use super::ownership::Ownership;
+use super::facts::{Facts, Inspection, ListedItems, Ownership, Progress};
 use super::write_lookups::caller_now;
 use super::write_target::WriteKind;
 use crate::exchange::{Abort, Caller, Exchange, MAX_ITEM_BYTES};
@@ -22,27 +19,6 @@ use crate::upstream::Reply;
 
 /// The size limit for inspecting a list. A longer one is streamed, and its owners are not logged.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
-
-/// What the audit log needs from a reply. It is decided once, before the request is sent.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Inspection {
-    /// Nothing. No rule applies, or the reply can hold only the caller's own items.
-    None,
-    /// Only whether the reply comes from Keystone's API. All the others include that.
-    Origin,
-    /// The items in a list.
-    Items,
-    /// The item in the reply, unless `authz` finds that it is the caller's.
-    UndecidedItem,
-    /// A trust's roles. They do not name its parties, but the lookup has found those.
-    PartOfItem,
-    /// Any items at all, because the request's route or caller is not known.
-    AnyItems,
-    /// The owner of the item that a write has changed.
-    ChangedItem,
-    /// The id and the owners of the item that a write has created.
-    NewItem,
-}
 
 impl Inspection {
     /// Decides for a request that is about to be sent. `sent_target` is the client's spelling.

@@ -4,24 +4,15 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use super::facts::Facts;
-use super::ownership::{Ownership, ownership};
+use super::facts::{Facts, ListedItems, Ownership};
+use super::ownership::ownership;
 use super::write_target::{WriteKind, WriteTarget};
-use crate::policy::{ChangeKind, Created, EC2, Identity, Item, Resource, RuleName};
+use crate::policy::{ChangeKind, EC2, Identity, Item, Resource, RuleName};
 
 /// More ids than this do not fit in a line.
 pub const MAX_LISTED_ITEMS: usize = 500;
 /// Users choose a credential's type, so a list can have any number of them.
 const MAX_LISTED_TYPES: usize = 20;
-
-/// Whose items a reply holds, and which of them belong to other users.
-pub struct ListedItems {
-    pub ownership: Ownership,
-    pub ids: Vec<String>,
-    pub count: u64,
-    pub types: BTreeSet<String>,
-    pub has_credentials: bool,
-}
 
 /// The log's `item_type` and `item_id`.
 #[derive(Default)]
@@ -101,14 +92,6 @@ impl<'a> LoggedItem<'a> {
 }
 
 impl Facts {
-    /// Returns the item that the request has created, unless it has created a list of them.
-    pub fn created_item(&self) -> Option<&Item> {
-        match self.created.as_deref()? {
-            Created::One(item) => Some(item),
-            Created::List(_) => None,
-        }
-    }
-
     /// Returns the one item that the request is for. Keystone's own spelling of its id comes before
     /// the client's.
     pub fn item(&self) -> LoggedItem<'_> {

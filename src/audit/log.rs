@@ -10,11 +10,10 @@ use pingora::http::ResponseHeader;
 pub use line::ReplySummary;
 
 use super::delivery::{Attempt, Delivery};
-use super::facts::Facts;
-use super::inspection::{Inspection, Inspector};
+use super::facts::{Facts, Inspection, Progress};
+use super::inspection::Inspector;
 use super::logins;
 use super::observed::ObservedWrite;
-use super::outcome::Progress;
 use super::write_lookups;
 use super::write_target::WriteTarget;
 use crate::authz::{AuthorizedResponse, Permit};
@@ -46,6 +45,9 @@ impl<T> Logged<T> {
         self.0
     }
 }
+
+/// Proof that the audit log has seen the request's head. It can be constructed only here.
+pub struct HeadObserved(());
 
 /// How far the request's `request` line has got.
 #[derive(Clone, Copy)]
@@ -81,23 +83,22 @@ impl<'a> RequestLog<'a> {
     }
 
     /// Begins to record a write that no rule guards, if a rule records it.
-    pub async fn after_head(&mut self, exchange: &Exchange<'_>) {
+    pub async fn after_head(&mut self, exchange: &Exchange<'_>) -> HeadObserved {
         let request = exchange.request;
         if !request.method.is_write() {
-            return;
+            return HeadObserved(());
         }
         self.facts.records_own_writes = exchange.policy.is_on(RuleName::Changes);
-        if self.facts.findings.guard.is_some() {
-            return;
-        }
         let prefixes = &exchange.services.prefixes;
-        if let Some(write) =
-            ObservedWrite::find(exchange.policy, request.method, &request.target, prefixes)
+        if self.facts.findings.guard.is_none()
+            && let Some(write) =
+                ObservedWrite::find(exchange.policy, request.method, &request.target, prefixes)
         {
             self.facts.observed_by = Some(write.rule);
             self.facts.findings.resource = write.resource;
             exchange.identify_first(&mut self.facts.findings).await;
         }
+        HeadObserved(())
     }
 
     /// Returns whether the request is a write that a rule guards or records.
@@ -109,6 +110,7 @@ impl<'a> RequestLog<'a> {
     pub async fn before_send(
         &mut self,
         exchange: &Exchange<'_>,
+        _: HeadObserved,
         mut permit: Permit,
     ) -> Result<Logged<Permit>, Rejection> {
         self.read_path();
@@ -204,7 +206,13 @@ impl<'a> RequestLog<'a> {
     /// Notes why the request ends without Keystone's reply.
     pub fn aborted(&mut self, abort: &Abort) {
         self.read_path();
-        self.facts.note_abort(abort);
+        let facts = &mut self.facts;
+        match abort {
+            Abort::Denied { .. } | Abort::Rejected(Rejection::LogFull) => facts.is_rejected = true,
+            Abort::Failed { error, .. } => facts.findings.note_problem(error),
+            Abort::LookupRefused(reply) => facts.progress = Progress::LookupRefused(reply.status()),
+            Abort::Rejected(_) | Abort::ClientGone => {}
+        }
     }
 
     /// Logs a request that the gateway answers itself. Such a reply discloses nothing, so it is sent

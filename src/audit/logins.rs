@@ -4,8 +4,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, StatusCode};
 use serde::Deserialize;
 
-use super::facts::Facts;
-use super::outcome::Progress;
+use super::facts::{Facts, Progress};
 use crate::exchange::{Exchange, has_api_vary};
 use crate::policy::RuleName;
 use crate::policy::body::ec2_access_key;

@@ -1,8 +1,6 @@
 //! Derivation of a request's `outcome`.
 
-use super::facts::Facts;
-use super::inspection::Inspection;
-use super::ownership::Ownership;
+use super::facts::{Facts, Inspection, Ownership, Progress};
 use crate::policy::Outcome;
 use crate::request::Method;
 
@@ -31,31 +29,6 @@ pub enum Operation {
     Write,
     /// Any request whose reply issues a token, while `logins` is on.
     Login,
-}
-
-/// How far a request has got on its way to Keystone.
-#[derive(Clone, Copy)]
-pub enum Progress {
-    NotSent,
-    /// The request was not sent, because Keystone answered its lookup with this status.
-    LookupRefused(u16),
-    /// Keystone may have received the request, and has not replied.
-    Sent,
-    Replied(u16),
-    /// A success that has no sign of coming from Keystone's API.
-    RepliedOutsideApi,
-    /// An odd spelling can bring a login under a rule for writes, but it changes nothing.
-    IssuedToken,
-}
-
-impl Progress {
-    /// Returns whether there is a reply, and it is not an error.
-    pub fn has_passed(self) -> bool {
-        matches!(
-            self,
-            Self::Replied(..400) | Self::RepliedOutsideApi | Self::IssuedToken
-        )
-    }
 }
 
 impl Facts {

@@ -1,103 +1,25 @@
 //! Derivation of the users whom a request concerns: the log's `owner`, `trustor` and `trustee`.
+//!
+//! Most cases here follow from how Keystone behaves. Each names its place in Keystone 30's source,
+//! below `keystone/`.
 
-use std::slice::from_ref;
-
-use super::facts::Facts;
-use super::inspection::Inspection;
-use super::outcome::Progress;
-use super::ownership::{Ownership, ownership};
+use super::facts::{Facts, Ownership, Progress};
+use super::ownership::ownership;
 use crate::exchange::Subject;
-use crate::policy::{Identity, Item, OwnerSource, Resource};
-use crate::request::Method;
+use crate::policy::Identity;
 use crate::telemetry::Concerns;
 use crate::telemetry::redact::HIDDEN;
 
 impl Facts {
-    /// Returns whose items the request is for.
-    pub fn target_ownership(&self) -> Ownership {
-        let caller = self.caller();
-        if self.password_user.is_some() {
-            return Ownership::Own;
-        }
-        if let Some(created) = self.created_with_owners() {
-            return ownership(caller, [&created.owners[..1]]);
-        }
-        if let (Some(resource), Some(subject), Some(caller)) =
-            (&self.findings.resource, self.subject(), caller)
-        {
-            return self.ownership_on_route(resource, subject, caller);
-        }
-        match self.write_without_route() {
-            Some(write) if write.kind.needs_owner_lookup() => {
-                self.ownership_of(self.looked_up_owner())
-            }
-            Some(write) if write.is_in_account() => self.ownership_of(write.user_id()),
-            _ => Ownership::Unknown,
-        }
-    }
-
-    fn looked_up_owner(&self) -> Option<&str> {
-        self.write_details.as_ref()?.owner.as_deref()
-    }
-
-    fn ownership_of(&self, owner: Option<&str>) -> Ownership {
-        match owner {
-            Some(owner) => ownership(self.caller(), [&[owner.to_owned()][..]]),
-            None => Ownership::Unknown,
-        }
-    }
-
-    fn ownership_on_route(
-        &self,
-        resource: &Resource,
-        subject: &Subject,
-        caller: &Identity,
-    ) -> Ownership {
-        let user_in_body = match &subject.write {
-            Some(write) if write.names_another_trust(caller) => return Ownership::Unknown,
-            Some(write) => write.user_id.as_slice(),
-            // A body that could not be read may name anybody.
-            None if resource.needs_body() => return Ownership::Unknown,
-            None => &[],
-        };
-        let adds_a_filter = self
-            .findings
-            .evaluations()
-            .is_some_and(|it| it.of_route.adds_a_filter());
-        let users = match resource.route.owners {
-            OwnerSource::InFilters if adds_a_filter => from_ref(&caller.user_id),
-            OwnerSource::InFilters => resource.target.filtered_users(),
-            OwnerSource::Nowhere => user_in_body,
-            _ if subject.owners.is_empty() => return Ownership::Unknown,
-            _ => return ownership(Some(caller), [&subject.owners[..], user_in_body]),
-        };
-        if users.is_empty() {
-            return Ownership::Unknown;
-        }
-        ownership(Some(caller), users.iter().map(from_ref))
-    }
-
-    /// Returns whose items the reply holds, if it is a success and has been inspected.
-    pub fn reply_ownership(&self) -> Option<Ownership> {
-        if !matches!(self.progress, Progress::Replied(200..300)) {
-            return None;
-        }
-        match self.inspection {
-            Inspection::PartOfItem if self.method == Method::Head => Some(Ownership::Own),
-            Inspection::PartOfItem => Some(self.target_ownership()),
-            Inspection::ChangedItem => match &self.findings.owners_in_reply {
-                Some(owners) => Some(ownership(self.caller(), [&owners[..]])),
-                None => Some(Ownership::Unknown),
-            },
-            _ => Some(self.listed.as_ref()?.ownership.clone()),
-        }
-    }
-
     /// Returns the log's `owner`.
     pub fn owner(&self) -> Option<&str> {
+        // Keystone picks a new user's id, so only the reply has it (`UsersResource.post` in
+        // api/users.py). A new trust's first owner is its trustor.
         if let Some(created) = self.created_with_owners() {
             return created.owners.first().map(String::as_str);
         }
+        // Keystone deletes an application credential by its id alone, whichever user the path names
+        // (`UserAppCredGetDeleteResource.delete` in api/users.py). So a lookup counts first.
         if let Some(write) = self.write_without_route() {
             return self.looked_up_owner().or(write.user_id());
         }
@@ -106,7 +28,8 @@ impl Facts {
             return self.owner_before_body(caller);
         };
         let named = self.named_owner(subject);
-        // An EC2 key that names a trust gives access to the trustor's account.
+        // An EC2 key that names a trust gives a token of that trust, whoever owns the key
+        // (`handle_authenticate` in api/_shared/EC2_S3_Resource.py). So it concerns the trustor.
         if named.is_none()
             && let Some(trustor) = &self.trustor
             && *trustor != caller.user_id
@@ -125,6 +48,8 @@ impl Facts {
                 Concerns::Anyone
             };
         };
+        // Keystone checks its policy and the body before it stores a user or a trust, so a 4xx has
+        // made neither (`post` in api/users.py and api/trusts.py). A lost reply may have.
         let is_refused = matches!(self.progress, Progress::Replied(400..500));
         let makes_owned_item = matches!(write.action, "create_user" | "create_trust");
         if write.kind.needs_owner_lookup() && self.looked_up_owner().is_none() {
@@ -148,6 +73,9 @@ impl Facts {
 
     /// Returns another user if the request names one, and otherwise the caller. A request that may
     /// reach other users' items has no owner, so that it does not look harmless.
+    ///
+    /// A request can name two users. Keystone stores a credential for the `user_id` in its body
+    /// (`post` in api/credentials.py), and older releases let a PATCH change that field too.
     fn named_owner<'a>(&self, subject: &'a Subject) -> Option<&'a str> {
         let caller = self.findings.caller.identity()?;
         let in_body = subject
@@ -166,6 +94,9 @@ impl Facts {
     }
 
     /// Returns the user to whom the item has passed between its lookup and the write.
+    ///
+    /// An EC2 key's id is the hash of its access key (`_assign_unique_id` in api/credentials.py). So
+    /// one user can delete a key, and another can create a key with the same id.
     fn new_owner(&self, subject: &Subject) -> Option<&str> {
         let owners = self.findings.owners_in_reply.as_ref()?;
         if *owners == subject.owners || ownership(self.caller(), [&owners[..]]) == Ownership::Own {
@@ -179,6 +110,9 @@ impl Facts {
     }
 
     /// Returns the log's `trustor`, for an EC2 key that has an `owner` and also names a trust.
+    ///
+    /// Keystone stores a blob's `trust_id` without checking whose trust it is (`_assign_unique_id`
+    /// in api/credentials.py). Such a key concerns two users.
     pub fn trustor(&self) -> Option<&str> {
         let subject = self.subject()?;
         if !subject.write.as_ref()?.names_another_trust(self.caller()?) {
@@ -195,6 +129,9 @@ impl Facts {
 
     /// Returns the log's `trustee`: the second party of a new trust, or of another user's trust that
     /// is being deleted.
+    ///
+    /// A deletion's reply is empty (`TrustResource.delete` in api/trusts.py), so that trustee comes
+    /// from the lookup before it.
     pub fn trustee(&self) -> Option<&str> {
         if let Some(created) = self.created_with_owners() {
             return created.owners.get(1).map(String::as_str);
@@ -207,12 +144,5 @@ impl Facts {
             Ownership::Others(others) if others.contains(trustee) => Some(trustee),
             _ => None,
         }
-    }
-
-    /// Returns a new user or a new trust. A new credential can also name a trust, so its user is
-    /// not all whom it may concern.
-    fn created_with_owners(&self) -> Option<&Item> {
-        let created = self.created_item()?;
-        (!created.owners.is_empty() && !created.is_credential()).then_some(created)
     }
 }

@@ -2,8 +2,7 @@
 //!
 //! Neither a stranger nor a member may be able to set it, or they could drown the alerts.
 
-use super::facts::Facts;
-use super::ownership::Ownership;
+use super::facts::{Facts, Ownership};
 use crate::policy::{AllowReason, ChangeKind, Exemption, Outcome, RuleName};
 use crate::telemetry::Sensitive;
 

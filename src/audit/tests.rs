@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use super::facts::Facts;
-use super::inspection::Inspection;
-use super::ownership::{Ownership, ownership};
+use super::facts::{Facts, Inspection, Ownership};
+use super::ownership::ownership;
 use crate::exchange::{Caller, Guard, Subject};
 use crate::policy::{
     Decision, Identity, OwnerSource, Owners, Policy, PolicyInput, RuleName, ServiceUser, TrustScope,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::time::timeout;
 
-use super::facts::Facts;
+use super::facts::{Facts, WriteDetails};
 use super::write_target::{WriteKind, WriteTarget};
 use crate::exchange::{Exchange, Findings, LookupError, Subject};
 use crate::policy::{APPLICATION_CREDENTIAL, DOMAIN, Identity, ROLE, USER, body};
@@ -19,22 +19,6 @@ use crate::util::python_json;
 
 /// The longest that a write waits for a fact that its event can do without.
 const OPTIONAL_LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// What a write's path does not say.
-#[derive(Default)]
-pub struct WriteDetails {
-    /// The owner of an item whose path does not prove one.
-    pub owner: Option<String>,
-    /// The name of a user who is being deleted.
-    pub deleted_name: Option<String>,
-    pub role_name: Option<String>,
-    /// Whether the policy exempts that role from any rule.
-    pub is_role_exempt: bool,
-    /// What the write sets a user's `enabled` to.
-    pub enabled: Option<bool>,
-    /// An endpoint's new URL, redacted.
-    pub url: Option<String>,
-}
 
 /// Finds out whatever `authz` has not found out about a write that is about to be sent.
 pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {

@@ -1,6 +1,6 @@
 //! Enforcement, which turns a rule's result into either an error response or permission to proceed.
 //!
-//! [`Allowed`] can be constructed only here, and no request is sent without one. No function here
+//! [`Admission`] can be constructed only here, and no request is sent without one. No function here
 //! takes a positive result from its caller. Each evaluates the policy itself, or has its own proof
 //! that there is nothing to evaluate.
 
@@ -18,7 +18,7 @@ use crate::request::target::USER_ID;
 use crate::upstream::Reply;
 
 /// Permission to proceed. In audit mode a request that the rule denies gets one too.
-pub struct Allowed {
+pub struct Admission {
     upstream_request: UpstreamRequest,
     reply_check: ReplyCheck,
 }
@@ -32,7 +32,7 @@ pub enum ReplyCheck {
     SameOwner(Box<GuardedRequest>, Arc<Subject>),
 }
 
-impl Allowed {
+impl Admission {
     fn without_reply_check(upstream_request: UpstreamRequest) -> Self {
         Self {
             upstream_request,
@@ -60,24 +60,34 @@ impl Allowed {
     }
 }
 
-/// Returns the rule and the route that guard the request, or else permission to send it as it is.
-#[expect(clippy::result_large_err, reason = "both results are equally usual")]
-pub fn match_route(exchange: &Exchange) -> Result<RouteMatch, Allowed> {
-    let request = exchange.request;
-    let matched = exchange.policy.match_route(request.method, &request.target);
-    matched.ok_or(Allowed::without_reply_check(UpstreamRequest::AsSent))
+/// The result of matching a request with the rules that are on.
+pub enum Routing {
+    Guarded(RouteMatch),
+    /// No rule guards the request, so it is sent as it is.
+    Unguarded(Admission),
 }
 
-/// Denies a request that lacks an input which the policy needs, unless `rule` is in audit mode.
+/// Finds the rule and the route that guard the request.
+pub fn route(exchange: &Exchange) -> Routing {
+    let request = exchange.request;
+    match exchange.policy.match_route(request.method, &request.target) {
+        Some(matched) => Routing::Guarded(matched),
+        None => Routing::Unguarded(Admission::without_reply_check(UpstreamRequest::AsSent)),
+    }
+}
+
+/// Denies a request that lacks an input which the policy needs. In audit mode it admits the request.
 /// `prefix` is the path before `/v3`, for the URL in a 401.
-pub fn deny(
+pub fn deny_if_enforced(
     rule: ActiveRule,
     rejection: Rejection,
     prefix: &str,
     findings: &mut Findings,
-) -> Result<Allowed, Abort> {
+) -> Result<Admission, Abort> {
     apply(rule.evaluation(Err(rejection)).into(), prefix, findings)?;
-    Ok(Allowed::without_reply_check(UpstreamRequest::WithOneToken))
+    Ok(Admission::without_reply_check(
+        UpstreamRequest::WithOneToken,
+    ))
 }
 
 /// Ends a request whose item could not be looked up, unless `rule` is in audit mode.
@@ -85,12 +95,12 @@ pub fn lookup_failed(
     rule: ActiveRule,
     error: LookupError,
     findings: &mut Findings,
-) -> Result<Allowed, Abort> {
+) -> Result<Admission, Abort> {
     findings.subject = Some(Arc::default());
     match error {
         LookupError::Failed(error) => {
             findings.note_problem(error);
-            deny(rule, Rejection::OwnerUnknown, "", findings)
+            deny_if_enforced(rule, Rejection::OwnerUnknown, "", findings)
         }
         LookupError::Refused(reply) => {
             apply(
@@ -100,7 +110,9 @@ pub fn lookup_failed(
             )?;
             match rule.handling {
                 Handling::Enforce => Err(Abort::LookupRefused(reply)),
-                Handling::DryRun => Ok(Allowed::without_reply_check(UpstreamRequest::WithOneToken)),
+                Handling::DryRun => Ok(Admission::without_reply_check(
+                    UpstreamRequest::WithOneToken,
+                )),
             }
         }
     }
@@ -113,7 +125,7 @@ impl GuardedRequest {
         policy: &Policy,
         subject: Subject,
         findings: &mut Findings,
-    ) -> Result<Allowed, Abort> {
+    ) -> Result<Admission, Abort> {
         let evaluations = self.evaluate(policy, &subject, &subject.owners);
         if let Some(guard) = &mut findings.guard {
             guard.shared_domain = self.shared_domain(policy, &subject).map(Into::into);
@@ -133,7 +145,7 @@ impl GuardedRequest {
         } else {
             ReplyCheck::None
         };
-        Ok(Allowed {
+        Ok(Admission {
             upstream_request,
             reply_check,
         })
@@ -155,21 +167,21 @@ impl GuardedRequest {
     }
 
     /// Lets the request go to Keystone undecided, on condition that its reply is checked.
-    pub fn defer_to_reply(self: Box<Self>) -> Allowed {
-        Allowed {
+    pub fn defer_to_reply(self: Box<Self>) -> Admission {
+        Admission {
             upstream_request: self.upstream_request(None),
             reply_check: ReplyCheck::Owner(self),
         }
     }
 
     /// Allows the reply to an undecided request if it is an error, which shows no item.
-    pub fn allow_if_error(&self, reply: &Reply, findings: &mut Findings) -> Option<Allowed> {
+    pub fn allow_if_error(&self, reply: &Reply, findings: &mut Findings) -> Option<Admission> {
         if reply.head.status.as_u16() < 400 {
             return None;
         }
         let evaluation = self.rule.evaluation(Ok(AllowReason::KeystoneRefused));
         apply(evaluation.into(), "", findings).ok()?;
-        Some(Allowed::without_reply_check(self.upstream_request(None)))
+        Some(Admission::without_reply_check(self.upstream_request(None)))
     }
 
     /// Returns the canonical request in enforce mode, and the client's own in audit mode.

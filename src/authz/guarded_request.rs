@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::enforcement::{Allowed, deny, lookup_failed};
-use crate::exchange::{Abort, Exchange, Findings, Subject};
+use crate::exchange::Subject;
 use crate::policy::{
     ActiveRule, Evaluations, Identity, Policy, PolicyInput, Resource, ServiceUser,
 };
-use crate::request::Rejection;
 use crate::request::token::Token;
 
 /// A request that is ready to be decided.
@@ -22,35 +20,6 @@ pub struct GuardedRequest {
 }
 
 impl GuardedRequest {
-    /// Finds out what the request is about, and enforces the policy.
-    pub async fn decide(
-        self: Box<Self>,
-        exchange: &Exchange<'_>,
-        body: &[u8],
-        findings: &mut Findings,
-    ) -> Result<Allowed, Abort> {
-        let mut subject = match exchange.examine(&self.resource, &self.token, body).await {
-            Ok(subject) => subject,
-            Err(error) => return lookup_failed(self.rule, error, findings),
-        };
-        if self.resource.needs_body() && subject.write.is_none() {
-            findings.subject = Some(Arc::new(subject));
-            return deny(self.rule, Rejection::AmbiguousBody, "", findings);
-        }
-        let needs_user = self.may_use_domain_exemption(exchange.policy, &subject);
-        exchange
-            .look_up_user(
-                &self.resource,
-                &self.token,
-                &self.caller,
-                needs_user,
-                &mut subject,
-                findings,
-            )
-            .await;
-        self.enforce(exchange.policy, subject, findings)
-    }
-
     /// Evaluates the policy for `subject`, as if its item had these `owners`.
     pub fn evaluate(&self, policy: &Policy, subject: &Subject, owners: &[String]) -> Evaluations {
         let input = PolicyInput {
@@ -91,7 +60,8 @@ impl GuardedRequest {
         user.domain_id.as_deref()
     }
 
-    fn may_use_domain_exemption(&self, policy: &Policy, subject: &Subject) -> bool {
+    /// Returns whether the exemption of the caller's domain could cover this write.
+    pub fn may_use_domain_exemption(&self, policy: &Policy, subject: &Subject) -> bool {
         let Some(write) = &subject.write else {
             return false;
         };

@@ -1,6 +1,7 @@
 //! The first stage of authorization: matching the route, and identifying the caller.
 
-use super::enforcement::{Allowed, deny, match_route};
+use super::decision::decide;
+use super::enforcement::{Admission, Routing, deny_if_enforced, route};
 use super::guarded_request::GuardedRequest;
 use crate::exchange::{Abort, Exchange, Findings, Guard};
 use crate::policy::{OwnerSource, ServiceUser};
@@ -12,7 +13,7 @@ pub struct AuthorizedHead(HeadState);
 
 /// The state of a request after its head has been authorized.
 pub(super) enum HeadState {
-    Allowed(Allowed),
+    Admitted(Admission),
     NeedsBody(Box<GuardedRequest>),
 }
 
@@ -22,9 +23,9 @@ impl AuthorizedHead {
     }
 }
 
-impl From<Allowed> for AuthorizedHead {
-    fn from(allowed: Allowed) -> Self {
-        Self(HeadState::Allowed(allowed))
+impl From<Admission> for AuthorizedHead {
+    fn from(admission: Admission) -> Self {
+        Self(HeadState::Admitted(admission))
     }
 }
 
@@ -33,31 +34,32 @@ pub async fn authorize_head(
     exchange: &Exchange<'_>,
     findings: &mut Findings,
 ) -> Result<AuthorizedHead, Abort> {
-    let matched = match match_route(exchange) {
-        Ok(matched) => matched,
-        Err(unguarded) => return Ok(unguarded.into()),
+    let matched = match route(exchange) {
+        Routing::Guarded(matched) => matched,
+        Routing::Unguarded(admission) => return Ok(admission.into()),
     };
     let rule = matched.active_rule;
     findings.guard = Some(Guard::new(rule));
     findings.resource.clone_from(&matched.resource);
 
-    // Each `deny` below ends the request in enforce mode, and lets it go on in audit mode.
     let Some(resource) = matched.resource else {
-        let allowed = deny(rule, Rejection::AmbiguousTarget, "", findings)?;
+        let admission = deny_if_enforced(rule, Rejection::AmbiguousTarget, "", findings)?;
         exchange.identify_first(findings).await;
-        return Ok(allowed.into());
+        return Ok(admission.into());
     };
     let token = match Token::from_request(&exchange.request.head.headers) {
         Ok(token) => token,
         Err(rejection) => {
-            let allowed = deny(rule, rejection, resource.prefix(), findings)?;
+            let admission = deny_if_enforced(rule, rejection, resource.prefix(), findings)?;
             exchange.identify_first(findings).await;
-            return Ok(allowed.into());
+            return Ok(admission.into());
         }
     };
     let caller = match exchange.identify(&token, findings).await {
         Ok(caller) => caller,
-        Err(rejection) => return Ok(deny(rule, rejection, resource.prefix(), findings)?.into()),
+        Err(rejection) => {
+            return Ok(deny_if_enforced(rule, rejection, resource.prefix(), findings)?.into());
+        }
     };
 
     let mut request = Box::new(GuardedRequest {
@@ -80,5 +82,5 @@ pub async fn authorize_head(
         return Ok(AuthorizedHead(HeadState::NeedsBody(request)));
     }
     let no_body = &[];
-    Ok(request.decide(exchange, no_body, findings).await?.into())
+    Ok(decide(exchange, request, no_body, findings).await?.into())
 }

@@ -1,7 +1,7 @@
 //! Authorization of a reply, before the client receives any of it.
 
-use super::Permit;
-use super::enforcement::{Allowed, ReplyCheck, deny, lookup_failed};
+use super::body::Permit;
+use super::enforcement::{Admission, ReplyCheck, deny_if_enforced, lookup_failed};
 use super::guarded_request::GuardedRequest;
 use crate::exchange::{Abort, Exchange, Findings, Subject};
 use crate::policy::{AllowReason, Exemption, Handling};
@@ -34,10 +34,11 @@ pub async fn authorize_response(
     findings: &mut Findings,
 ) -> Result<AuthorizedResponse, Abort> {
     // The futures are boxed, because they are large and most requests need neither.
-    match permit.allowed.into_reply_check() {
+    match permit.admission.into_reply_check() {
         ReplyCheck::None => {}
         ReplyCheck::Owner(request) => {
-            let _: Allowed = Box::pin(check_owner(exchange, request, &mut reply, findings)).await?;
+            let _: Admission =
+                Box::pin(check_owner(exchange, request, &mut reply, findings)).await?;
         }
         ReplyCheck::SameOwner(request, subject) => {
             Box::pin(confirm_owner(
@@ -58,15 +59,15 @@ async fn check_owner(
     request: Box<GuardedRequest>,
     reply: &mut Reply,
     findings: &mut Findings,
-) -> Result<Allowed, Abort> {
-    if let Some(allowed) = request.allow_if_error(reply, findings) {
-        return Ok(allowed);
+) -> Result<Admission, Abort> {
+    if let Some(admission) = request.allow_if_error(reply, findings) {
+        return Ok(admission);
     }
     if let Some(item) = exchange.item_in(reply, &request.resource.rule.item).await? {
         return request.enforce(exchange.policy, Subject::of(item), findings);
     }
     if request.rule.handling == Handling::Enforce {
-        return deny(request.rule, Rejection::OwnerUnknown, "", findings);
+        return deny_if_enforced(request.rule, Rejection::OwnerUnknown, "", findings);
     }
     // Audit mode has sent the request as it came, perhaps as a HEAD or with a `Range`.
     match exchange

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::Findings;
+use super::Checklist;
 use super::backends::{with_remedy, with_timeout};
 use crate::config::{self, Credentials, Secret};
 use crate::keystone::{KeystoneClient, KeystoneError, Validation, log_in, validate};
@@ -22,20 +22,20 @@ pub async fn check(
     credentials: &Credentials,
     backends: &[Arc<Backend>],
     token_file: Option<&Path>,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) -> Option<Token> {
     let KeystoneClient { config, upstream } = client;
     upstream.backends.replace(backends.to_vec());
     let login = match with_timeout(config, log_in(client, credentials)).await {
         Ok(login) => login,
         Err(failure) => {
-            findings.error(format!("keystone.auth: {}", login_problem(&failure)));
+            checklist.error(format!("keystone.auth: {}", login_problem(&failure)));
             return None;
         }
     };
     let token = login.token;
     let account = login.details.identity;
-    findings.ok(format!(
+    checklist.ok(format!(
         "the service account logs in as user {}",
         account.user_id
     ));
@@ -45,8 +45,8 @@ pub async fn check(
         None => check_roles(&account),
     };
     match outcome {
-        Ok(finding) => findings.ok(finding),
-        Err(finding) => findings.error(finding),
+        Ok(finding) => checklist.ok(finding),
+        Err(finding) => checklist.error(finding),
     }
 
     for backend in backends {
@@ -60,19 +60,19 @@ pub async fn check(
                 .into(),
             Err(error) => with_remedy(&error),
         };
-        findings.error(format!("keystone.auth: at {}: {problem}", backend.address));
+        checklist.error(format!("keystone.auth: at {}: {problem}", backend.address));
     }
     Some(token)
 }
 
 /// Says what a gateway without a service account cannot do.
-pub fn warn_of_absence(policy: &Policy, findings: &mut Findings) {
-    findings.warning(
+pub fn warn_of_absence(policy: &Policy, checklist: &mut Checklist) {
+    checklist.warning(
         "no service account is set, so trust tokens with impersonation will get 403 for a list. \
          Add [keystone.auth] to serve them.",
     );
     if policy.is_on(RuleName::Changes) {
-        findings.warning(
+        checklist.warning(
             "policy.changes: without a service account, a write with such a token is recorded \
              without its caller. Add [keystone.auth].",
         );

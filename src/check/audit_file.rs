@@ -2,17 +2,17 @@
 
 use std::path::Path;
 
-use super::Findings;
+use super::Checklist;
 use crate::policy::{Policy, RuleName};
 use crate::telemetry::check_audit_file;
 use crate::util::enumeration;
 
 /// Checks the file as the current user, without creating or changing it.
-pub fn check(path: &Path, findings: &mut Findings) {
+pub fn check(path: &Path, checklist: &mut Checklist) {
     let file = path.display();
     match check_audit_file(path) {
-        Ok(()) => findings.ok(format!("the audit file {file} can be written by this user")),
-        Err(error) => findings.error(format!(
+        Ok(()) => checklist.ok(format!("the audit file {file} can be written by this user")),
+        Err(error) => checklist.error(format!(
             "audit_log.file: cannot open {file}: {error}. Create its directory, and give the \
              gateway's user write access to it."
         )),
@@ -20,11 +20,11 @@ pub fn check(path: &Path, findings: &mut Findings) {
 }
 
 /// Notes that the events of a rule that only records have no file to go to.
-pub fn note_absence(policy: &Policy, findings: &mut Findings) {
+pub fn note_absence(policy: &Policy, checklist: &mut Checklist) {
     let recording = RuleName::all().filter(|&rule| rule.is_record_only() && policy.is_on(rule));
     let rules = Vec::from_iter(recording);
     if !rules.is_empty() {
-        findings.note(format!(
+        checklist.note(format!(
             "audit_log.file is not set, so the events of {} go to standard error, and last only as \
              long as that log does.",
             enumeration(rules, "and")

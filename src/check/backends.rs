@@ -5,18 +5,18 @@ use std::sync::Arc;
 use http::HeaderValue;
 use tokio::time::timeout;
 
-use super::Findings;
+use super::Checklist;
 use crate::config;
 use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, KeystoneClient, Validation, validate};
 use crate::request::token::Token;
 use crate::upstream::{Backend, UpstreamError, resolve};
 
 /// Checks every backend, and returns those that work.
-pub async fn check(client: &KeystoneClient, findings: &mut Findings) -> Vec<Arc<Backend>> {
+pub async fn check(client: &KeystoneClient, checklist: &mut Checklist) -> Vec<Arc<Backend>> {
     let mut working = Vec::new();
     for endpoint in &client.config.urls {
         let addresses = resolve(endpoint).await.unwrap_or_else(|error| {
-            findings.error(format!(
+            checklist.error(format!(
                 "{endpoint}: cannot resolve the host name: {error}. Fix keystone.urls or DNS."
             ));
             Vec::new()
@@ -31,12 +31,12 @@ pub async fn check(client: &KeystoneClient, findings: &mut Findings) -> Vec<Arc<
             let subject = format!("{endpoint} at {}", backend.address);
             match outcome {
                 Ok(()) => {
-                    findings.ok(format!("{subject} is a Keystone, and healthy"));
+                    checklist.ok(format!("{subject} is a Keystone, and healthy"));
                     working.push(backend);
                 }
                 // Often a name's IPv6 address, for a Keystone that listens on IPv4.
-                Err(problem) if any_works => findings.warning(format!("{subject}: {problem}")),
-                Err(problem) => findings.error(format!("{subject}: {problem}")),
+                Err(problem) if any_works => checklist.warning(format!("{subject}: {problem}")),
+                Err(problem) => checklist.error(format!("{subject}: {problem}")),
             }
         }
     }

@@ -7,7 +7,7 @@ use http::Method;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Findings;
+use super::Checklist;
 use super::backends::with_timeout;
 use crate::config::{self, Endpoint};
 use crate::keystone::{KeystoneClient, build_request, fetch_token};
@@ -52,11 +52,11 @@ enum ProbeResult {
 
 /// Checks every identity endpoint. `token` is the service account's, and is sent only to
 /// `keystone.urls`.
-pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, findings: &mut Findings) {
-    let endpoints = match identity_endpoints(keystone, token, findings).await {
+pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, checklist: &mut Checklist) {
+    let endpoints = match identity_endpoints(keystone, token, checklist).await {
         Ok(endpoints) => endpoints,
         Err(problem) => {
-            findings.error(format!("--endpoints: {problem}"));
+            checklist.error(format!("--endpoints: {problem}"));
             return;
         }
     };
@@ -71,21 +71,21 @@ pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, findings: &
         match endpoint.url.parse() {
             Ok(url) => {
                 let subject = format!("{subject}, {url},");
-                is_any_reached |= check_url(&subject, &url, keystone, findings).await;
+                is_any_reached |= check_url(&subject, &url, keystone, checklist).await;
             }
             // The URL is not quoted, since it may hold a password.
-            Err(problem) => findings.error(format!("{subject} cannot be checked: {problem}")),
+            Err(problem) => checklist.error(format!("{subject} cannot be checked: {problem}")),
         }
     }
     if !is_any_reached {
-        findings.error("--endpoints: no endpoint could be reached, so nothing was checked.");
+        checklist.error("--endpoints: no endpoint could be reached, so nothing was checked.");
     }
 }
 
 async fn identity_endpoints(
     keystone: &KeystoneClient,
     token: Option<&Token>,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) -> Result<Vec<CatalogEndpoint>, String> {
     let token = token
         .ok_or("the catalog is read with the service account. Set or correct [keystone.auth].")?;
@@ -97,7 +97,7 @@ async fn identity_endpoints(
         })
         .map_err(|error| format!("cannot read the catalog: {error}."))?;
     if document.system.is_none() {
-        findings.warning(
+        checklist.warning(
             "--endpoints: this catalog may be partial, because an endpoint filter on the service \
              account's project can hide endpoints. Compare it with: openstack endpoint list \
              --service identity. A system-scoped account sees all of them.",
@@ -121,13 +121,13 @@ async fn check_url(
     subject: &str,
     url: &Endpoint,
     keystone: &KeystoneClient,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) -> bool {
     const REMEDY: &str = "Run this check where clients of that endpoint are.";
     let addresses = match resolve(url).await {
         Ok(addresses) => addresses,
         Err(error) => {
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{subject} cannot be resolved from here: {error}. {REMEDY}"
             ));
             return false;
@@ -140,14 +140,14 @@ async fn check_url(
         is_reached |= !matches!(result, ProbeResult::Unknown(_));
         match result {
             ProbeResult::ViaGateway => {
-                findings.ok(format!("{subject} passes through a trustgate at {address}"))
+                checklist.ok(format!("{subject} passes through a trustgate at {address}"))
             }
-            ProbeResult::Bypassed(count) => findings.error(format!(
+            ProbeResult::Bypassed(count) => checklist.error(format!(
                 "{subject} does not pass through a trustgate at {address} ({count} of {PROBES} \
                  requests), so requests to it bypass every rule. Point it, and each member of its load \
                  balancer, at a gateway of release 0.3.0 or later."
             )),
-            ProbeResult::Unknown(cause) => findings.warning(format!(
+            ProbeResult::Unknown(cause) => checklist.warning(format!(
                 "{subject} cannot be reached from here at {address}: {cause}. {REMEDY}"
             )),
         }

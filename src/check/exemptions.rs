@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use super::{Findings, temporary};
+use super::{Checklist, temporary};
 use crate::keystone::fetch;
 use crate::policy::{Policy, Role, looks_like_id};
 use crate::request::target::Target;
@@ -16,7 +16,7 @@ pub async fn check(
     policy: &Policy,
     upstream: &Upstream,
     token: Option<&Token>,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) {
     let directory = Directory { upstream, token };
     let mut unverified = BTreeSet::new();
@@ -25,7 +25,7 @@ pub async fn check(
             Some(true) => {}
             Some(false) => {
                 let remedy = directory.how_to_find_id(kind, id).await;
-                findings.warning(format!("{key}: {id:?} is not the id of a {kind}. {remedy}"));
+                checklist.warning(format!("{key}: {id:?} is not the id of a {kind}. {remedy}"));
             }
             None => {
                 unverified.insert(id);
@@ -41,16 +41,16 @@ pub async fn check(
                     Some(false) => "is not the name of a role",
                     None => "could not be looked up",
                 };
-                findings.warning(format!(
+                checklist.warning(format!(
                     "{section}.{key}: {:?} {problem}. Compare it with: openstack role list",
                     role.name()
                 ));
             }
         }
     }
-    temporary::warn_of_names(policy, |id| unverified.contains(id), findings);
+    temporary::warn_of_names(policy, |id| unverified.contains(id), checklist);
     if !unverified.is_empty() {
-        findings.note(describe_unverified(&unverified));
+        checklist.note(describe_unverified(&unverified));
     }
 }
 

@@ -3,20 +3,20 @@
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 
-use super::Findings;
+use super::Checklist;
 use crate::config;
 use crate::connections::bind;
 
-pub fn check(settings: &config::Server, findings: &mut Findings) {
+pub fn check(settings: &config::Server, checklist: &mut Checklist) {
     if let Some(admin) = settings.admin_listen
         && overlap(settings.listen, admin)
     {
-        findings.error("server.admin_listen: it must use a different port from server.listen.");
+        checklist.error("server.admin_listen: it must use a different port from server.listen.");
         return;
     }
-    try_to_bind("server.listen", settings.listen, findings);
+    try_to_bind("server.listen", settings.listen, checklist);
     if let Some(admin) = settings.admin_listen {
-        try_to_bind("server.admin_listen", admin, findings);
+        try_to_bind("server.admin_listen", admin, checklist);
     }
 }
 
@@ -26,17 +26,17 @@ fn overlap(one: SocketAddr, other: SocketAddr) -> bool {
     share_a_port && (either_is_any || one == other)
 }
 
-fn try_to_bind(key: &'static str, address: SocketAddr, findings: &mut Findings) {
+fn try_to_bind(key: &'static str, address: SocketAddr, checklist: &mut Checklist) {
     let Err(error) = bind(key, address) else {
         return;
     };
     match error.cause.kind() {
-        ErrorKind::AddrInUse => findings.warning(format!(
+        ErrorKind::AddrInUse => checklist.warning(format!(
             "{error}. This is expected if the gateway is already running."
         )),
-        ErrorKind::PermissionDenied => findings.warning(format!(
+        ErrorKind::PermissionDenied => checklist.warning(format!(
             "{error}. A port below 1024 needs CAP_NET_BIND_SERVICE, or a socket from systemd."
         )),
-        _ => findings.error(format!("{error}. Use an address of this host.")),
+        _ => checklist.error(format!("{error}. Use an address of this host.")),
     }
 }

@@ -2,28 +2,28 @@
 
 use serde_json::Value;
 
-use super::Findings;
+use super::Checklist;
 use crate::policy::{DEFAULT_DOMAIN_ID, Mode, Policy, RuleName, RuleSettings, Unfiltered};
 
 /// The roles that `admin` implies on a Keystone that `keystone-manage bootstrap` has set up.
 const IMPLIED_BY_ADMIN: [&str; 3] = ["manager", "member", "reader"];
 
 /// Prints each rule's settings and the warnings about them.
-pub fn check(policy: &Policy, findings: &mut Findings) {
+pub fn check(policy: &Policy, checklist: &mut Checklist) {
     for (rule, settings) in policy.in_force().iter().rev() {
         let details = describe(settings);
-        findings.ok(format!("rule {rule}: {}{details}", settings.mode));
+        checklist.ok(format!("rule {rule}: {}{details}", settings.mode));
         if settings.mode == Mode::Off && !details.is_empty() {
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{}: it has exemptions, but the rule is off. Set its mode to \"audit\" or \
                  \"enforce\".",
                 rule.section()
             ));
         }
-        warn_of_implied_roles(*rule, settings, findings);
+        warn_of_implied_roles(*rule, settings, checklist);
         let domains = settings.exempt_domain_ids.unwrap_or_default();
         if domains.iter().any(|id| id == DEFAULT_DOMAIN_ID) {
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{}.exempt_domain_ids: the Default domain holds the cloud's admins and service \
                  users, and any admin can get a token for it. Use a temporary exemption or \
                  exempt_user_ids instead.",
@@ -36,26 +36,26 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
     if single_trust.mode == Mode::Enforce
         && let Some(cause) = why_laxer(&policy.settings(RuleName::TrustList), &single_trust)
     {
-        findings.warning(format!(
+        checklist.warning(format!(
             "policy.single_trust: the trust_list rule {cause}, so `openstack trust show` falls back to the list and prints another user's trust. Make [policy] equally strict."
         ));
     }
-    note_missing_records(policy, findings);
+    note_missing_records(policy, checklist);
     if policy.mode(RuleName::Takeover) > policy.mode(RuleName::Credentials) {
-        findings.warning(
+        checklist.warning(
             "policy.takeover: credentials is less strict, so an admin can still read or rewrite a user's TOTP seed or EC2 key, and log in with it. Give [policy.credentials] the same mode.",
         );
     }
 }
 
 /// Notes the rules that only record, if they are off although a further rule is on.
-fn note_missing_records(policy: &Policy, findings: &mut Findings) {
+fn note_missing_records(policy: &Policy, checklist: &mut Checklist) {
     let is_further = |rule: RuleName| rule != RuleName::TrustList && !rule.is_record_only();
     if !RuleName::all().any(|rule| is_further(rule) && policy.is_on(rule)) {
         return;
     }
     for rule in RuleName::all().filter(|&rule| rule.is_record_only() && !policy.is_on(rule)) {
-        findings.note(format!(
+        checklist.note(format!(
             "{}: it is off, so the audit log will lack the {rule} that the investigation of a \
              breach needs. Set its mode to \"audit\", which denies nothing.",
             rule.section()
@@ -63,7 +63,7 @@ fn note_missing_records(policy: &Policy, findings: &mut Findings) {
     }
 }
 
-fn warn_of_implied_roles(rule: RuleName, settings: &RuleSettings, findings: &mut Findings) {
+fn warn_of_implied_roles(rule: RuleName, settings: &RuleSettings, checklist: &mut Checklist) {
     for (key, roles) in settings.role_lists() {
         for role in roles
             .iter()
@@ -73,7 +73,7 @@ fn warn_of_implied_roles(rule: RuleName, settings: &RuleSettings, findings: &mut
                 Some(_) => "exempt_user_ids, or exempt_domain_ids for domain managers",
                 None => "exempt_user_ids",
             };
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{}.{key}: the admin role implies {:?}, so this exempts every admin too. Use \
                  {alternative}.",
                 rule.section(),

@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::Findings;
+use super::Checklist;
 use crate::policy::{ANY_OWNER, Policy, ServiceUser, looks_like_id};
 use crate::util::enumeration;
 
@@ -10,13 +10,13 @@ use crate::util::enumeration;
 const MAX_DAYS_FOR_ANYONE: i64 = 7;
 
 /// Prints one finding for each entry, and a warning for each way in which it falls short.
-pub fn check(policy: &Policy, findings: &mut Findings) {
+pub fn check(policy: &Policy, checklist: &mut Checklist) {
     let now = Timestamp::now();
     for (position, entry) in policy.temporary_exemptions().entries().iter().enumerate() {
         let key = format!("policy.temporary_exemptions[{position}]");
         let expires = entry.expires;
         if !entry.is_current(now) {
-            findings.note(format!(
+            checklist.note(format!(
                 "{key}: it expired at {expires}, and can be removed."
             ));
             continue;
@@ -27,24 +27,24 @@ pub fn check(policy: &Policy, findings: &mut Findings) {
         } else {
             &entry.owner_id
         };
-        findings.ok(format!(
+        checklist.ok(format!(
             "{key}: {} may act as {owner} under {} until {expires}",
             entry.user_id,
             enumeration(&entry.rules, "and")
         ));
         for rule in entry.rules.iter().filter(|&&rule| !policy.is_on(rule)) {
-            findings.warning(format!("{key}: {rule} is off, so it needs no exemption."));
+            checklist.warning(format!("{key}: {rule} is off, so it needs no exemption."));
         }
         let is_long =
             expires.duration_since(now) > SignedDuration::from_hours(24 * MAX_DAYS_FOR_ANYONE);
         if is_for_anyone && is_long {
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{key}: it opens every user for more than {MAX_DAYS_FOR_ANYONE} days. Name one \
                  owner_id, or let it expire sooner."
             ));
         }
         if !is_for_anyone && policy.protects(owner, &ServiceUser::None, now) {
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{key}: it has no effect, because its owner is exempt too. Remove the owner's \
                  exemption for that time."
             ));
@@ -70,11 +70,11 @@ pub fn user_ids(policy: &Policy) -> Vec<(String, &str)> {
 pub fn warn_of_names(
     policy: &Policy,
     is_unverified: impl Fn(&str) -> bool,
-    findings: &mut Findings,
+    checklist: &mut Checklist,
 ) {
     for (key, id) in user_ids(policy) {
         if is_unverified(id) && !looks_like_id(id) {
-            findings.warning(format!(
+            checklist.warning(format!(
                 "{key}: {id:?} looks like a name, and only an id works. Unless the user is from \
                  LDAP, find the id with: openstack user show -f value -c id NAME"
             ));

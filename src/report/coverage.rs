@@ -34,11 +34,11 @@ pub struct Question {
     pub now: Timestamp,
     /// How many gateways should be running, if that was given.
     pub replicas: Option<usize>,
-    pub subject: Subject,
+    pub topic: Topic,
 }
 
 /// What a report is about. Each variant has the rules that were named, and none stands for all.
-pub enum Subject {
+pub enum Topic {
     Events {
         rules: BTreeSet<RuleName>,
         /// The rules that only record, if the answer depends on them.

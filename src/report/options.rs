@@ -13,7 +13,7 @@ use super::answer::users::Users;
 use super::coverage::gaps::CoverageGap;
 use super::coverage::notes::Note;
 use super::coverage::verdict::Verdict;
-use super::coverage::{self, Question, Subject};
+use super::coverage::{self, Question, Topic};
 use super::input::files;
 use super::input::log::Log;
 use super::input::request::Request;
@@ -92,13 +92,13 @@ impl Options {
     }
 
     /// Returns the verdict, as far as it does not depend on the filters.
-    pub(super) fn verdict(&self, log: &Log, subject: Subject) -> Verdict {
-        let is_about_events = matches!(subject, Subject::Events { .. });
+    pub(super) fn verdict(&self, log: &Log, topic: Topic) -> Verdict {
+        let is_about_events = matches!(topic, Topic::Events { .. });
         let question = Question {
             period: log.period,
             now: Timestamp::now(),
             replicas: self.replicas,
-            subject,
+            topic,
         };
         let mut verdict = coverage::assess(&log.history, &question);
         for file in log.files.iter().filter(|file| file.may_concern_period) {

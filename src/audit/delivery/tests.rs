@@ -1,4 +1,4 @@
-use Access::{OtherWrite, OwnWrite, Read};
+use AttemptKind::{OtherWrite, OwnWrite, Read};
 use BudgetKind::{FailedAttempts, Rollout};
 use Delivery::{Queue, Skip, Wait, WaitOrRefuse};
 use Outcome::{Changed, Login, Nothing, Own, Refused, Shown, Unknown};
@@ -10,9 +10,9 @@ use super::*;
 const FLAGS: [&str; 5] = ["enforced", "dry-run", "changes", "started", "succeeded"];
 
 /// `flags` has those of [`FLAGS`] that are true.
-fn attempt(access: Access, token: TokenStatus, outcome: Outcome, flags: &str) -> Attempt {
+fn attempt(kind: AttemptKind, token: TokenStatus, outcome: Outcome, flags: &str) -> Attempt {
     Attempt {
-        access,
+        kind,
         outcome,
         token,
         is_enforced: flags.contains("enforced"),
@@ -28,10 +28,10 @@ fn every_attempt() -> Vec<Attempt> {
     for bits in 0..1 << FLAGS.len() {
         let set = (0..FLAGS.len()).filter(|bit| bits >> bit & 1 == 1);
         let flags: String = set.map(|bit| FLAGS[bit]).collect();
-        for access in [Read, OwnWrite, OtherWrite, Access::Login] {
+        for kind in [Read, OwnWrite, OtherWrite, AttemptKind::Login] {
             for token in [Valid, Unchecked, MissingOrInvalid] {
                 for &outcome in Outcome::VARIANTS {
-                    attempts.push(attempt(access, token, outcome, &flags));
+                    attempts.push(attempt(kind, token, outcome, &flags));
                 }
             }
         }
@@ -51,8 +51,8 @@ fn only_a_write_with_a_token_has_a_start_event() {
         (OtherWrite, Unchecked,        "",                 Wait),
         (OtherWrite, MissingOrInvalid, "",                 Skip),
     ];
-    for (access, token, flags, expected) in table {
-        let attempt = attempt(access, token, Nothing, flags);
+    for (kind, token, flags, expected) in table {
+        let attempt = attempt(kind, token, Nothing, flags);
         assert_eq!(attempt.start_delivery(), expected, "{attempt:?}");
     }
 }
@@ -80,10 +80,10 @@ fn the_result_event_and_its_budget_follow_from_the_attempt() {
         (OtherWrite,    MissingOrInvalid, Changed, "succeeded",          Wait,         None),
         (OtherWrite,    Valid,            Unknown, "",                   Wait,         None),
         (OtherWrite,    MissingOrInvalid, Unknown, "",                   Wait,         Some(FailedAttempts)),
-        (Access::Login, MissingOrInvalid, Login,   "",                   Queue,        None),
+        (AttemptKind::Login, MissingOrInvalid, Login,   "",                   Queue,        None),
     ];
-    for (access, token, outcome, flags, delivery, budget) in table {
-        let attempt = attempt(access, token, outcome, flags);
+    for (kind, token, outcome, flags, delivery, budget) in table {
+        let attempt = attempt(kind, token, outcome, flags);
         assert_eq!(attempt.result_delivery(), delivery, "{attempt:?}");
         if delivery != Skip {
             assert_eq!(attempt.result_budget(), budget, "{attempt:?}");
@@ -94,7 +94,7 @@ fn the_result_event_and_its_budget_follow_from_the_attempt() {
 #[test]
 fn every_start_event_is_followed_by_a_result() {
     for attempt in every_attempt() {
-        if attempt.has_start_event && attempt.access != Read {
+        if attempt.has_start_event && attempt.kind != Read {
             assert_ne!(attempt.result_delivery(), Skip, "{attempt:?}");
             assert_eq!(attempt.result_budget(), None, "{attempt:?}");
         }
@@ -104,8 +104,8 @@ fn every_start_event_is_followed_by_a_result() {
 #[test]
 fn an_identified_callers_recorded_write_always_has_a_start_event() {
     for attempt in every_attempt() {
-        let is_recorded = attempt.access == OtherWrite
-            || (attempt.access == OwnWrite && attempt.records_own_writes);
+        let is_recorded =
+            attempt.kind == OtherWrite || (attempt.kind == OwnWrite && attempt.records_own_writes);
         if is_recorded && attempt.token == Valid {
             assert_ne!(attempt.start_delivery(), Skip, "{attempt:?}");
             assert!(!attempt.is_start_budgeted(), "{attempt:?}");
@@ -116,8 +116,7 @@ fn an_identified_callers_recorded_write_always_has_a_start_event() {
 #[test]
 fn what_keystone_has_shown_or_changed_is_waited_for_and_has_no_budget() {
     for attempt in every_attempt() {
-        if matches!(attempt.outcome, Shown | Changed) && matches!(attempt.access, Read | OtherWrite)
-        {
+        if matches!(attempt.outcome, Shown | Changed) && matches!(attempt.kind, Read | OtherWrite) {
             assert!(
                 matches!(attempt.result_delivery(), Wait | WaitOrRefuse),
                 "{attempt:?}"
@@ -135,7 +134,7 @@ fn only_an_enforcing_rule_refuses_and_never_after_a_write_to_another_user() {
         }
         if attempt.result_delivery() == WaitOrRefuse {
             assert!(
-                attempt.is_enforced && attempt.access != OtherWrite,
+                attempt.is_enforced && attempt.kind != OtherWrite,
                 "{attempt:?}"
             );
         }
@@ -145,7 +144,7 @@ fn only_an_enforcing_rule_refuses_and_never_after_a_write_to_another_user() {
 #[test]
 fn a_strangers_failure_has_no_event_beyond_the_budget() {
     for attempt in every_attempt() {
-        let is_stranger = attempt.token == MissingOrInvalid && attempt.access != OwnWrite;
+        let is_stranger = attempt.token == MissingOrInvalid && attempt.kind != OwnWrite;
         let has_failed =
             !attempt.has_succeeded && matches!(attempt.outcome, Refused | Nothing | Unknown);
         if is_stranger && has_failed && !attempt.has_start_event {
@@ -158,7 +157,7 @@ fn a_strangers_failure_has_no_event_beyond_the_budget() {
 #[test]
 fn a_login_and_a_read_of_ones_own_items_never_wait() {
     for attempt in every_attempt() {
-        if attempt.access == Access::Login || (attempt.access == Read && attempt.outcome == Own) {
+        if attempt.kind == AttemptKind::Login || (attempt.kind == Read && attempt.outcome == Own) {
             assert_eq!(attempt.start_delivery(), Skip, "{attempt:?}");
             assert!(
                 matches!(attempt.result_delivery(), Skip | Queue),

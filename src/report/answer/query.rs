@@ -8,7 +8,7 @@ use super::filters::{EventFilter, FilterOptions};
 use super::names::Directory;
 use super::selection::Selection;
 use crate::policy::{Outcome, RuleName};
-use crate::report::coverage::Subject;
+use crate::report::coverage::Topic;
 use crate::report::coverage::cascades::Cascades;
 use crate::report::coverage::gaps::CoverageGap;
 use crate::report::coverage::verdict::Verdict;
@@ -51,7 +51,7 @@ impl<'a> Query<'a> {
             rules.insert(RuleName::Logins);
         }
         let needs = filters.needed_rules();
-        let mut verdict = options.verdict(&log, Subject::Events { rules, needs });
+        let mut verdict = options.verdict(&log, Topic::Events { rules, needs });
         if filters.sensitive
             && let Some(between) = log.history.time_without_actions(log.period)
         {

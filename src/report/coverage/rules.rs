@@ -7,7 +7,7 @@ use super::history::History;
 use super::notes::Note;
 use super::runs::PolicyInterval;
 use super::verdict::Verdict;
-use super::{Question, Subject};
+use super::{Question, Topic};
 use crate::policy::{Mode, RuleName};
 use crate::report::time::{Period, Span};
 
@@ -19,9 +19,9 @@ struct Policies<'a>(Vec<PolicyInterval<'a>>);
 /// Lists the rules that the answer covers, and adds a gap or a note for the others.
 pub fn check(history: &History, question: &Question, verdict: &mut Verdict) {
     let policies = Policies::during(history, question.period);
-    match &question.subject {
-        Subject::Events { rules, needs } => policies.check_events(rules, needs, verdict),
-        Subject::Rollout { rules } => policies.check_rollout(rules, verdict),
+    match &question.topic {
+        Topic::Events { rules, needs } => policies.check_events(rules, needs, verdict),
+        Topic::Rollout { rules } => policies.check_rollout(rules, verdict),
     }
 }
 

@@ -150,7 +150,7 @@ impl World {
             period: Period::new(since.map(at), until.map(at)).unwrap(),
             now: at(END),
             replicas: Some(self.replicas),
-            subject: Subject::Events {
+            topic: Topic::Events {
                 rules: [RuleName::Credentials].into(),
                 needs: BTreeSet::new(),
             },

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use jiff::Timestamp;
 
 use super::Breach;
-use super::event::{Effect, Event};
+use super::event::{Certainty, Event};
 use super::holdings::Holdings;
 use crate::report::answer::tokens::TokenId;
 use crate::report::answer::users::{User, Users};
@@ -62,7 +62,7 @@ impl Compromised {
     /// Adds the account that one of the intruder's writes has created or taken over.
     pub fn follow_write(&mut self, event: &Rc<Event>, users: &Users) {
         let is_creation = event.action() == "create_user";
-        if event.effect == Effect::None || !(is_creation || event.takes_over()) {
+        if event.effect == Certainty::None || !(is_creation || event.takes_over()) {
             return;
         }
         let Some(user) = event.account(users) else {

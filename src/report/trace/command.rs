@@ -15,7 +15,7 @@ use crate::report::answer::affected_users::{Owner, accesses_in};
 use crate::report::answer::filters::network;
 use crate::report::answer::names::{Directory, Names};
 use crate::report::answer::users::{FoundAs, User, Users};
-use crate::report::coverage::Subject;
+use crate::report::coverage::Topic;
 use crate::report::coverage::gaps::CoverageGap;
 use crate::report::coverage::notes::Note;
 use crate::report::coverage::verdict::Verdict;
@@ -120,11 +120,11 @@ fn account(text: &str, directory: &mut Directory, users: &mut Users) -> Result<U
 }
 
 fn verdict(options: &Options, log: &Log, breach: &Breach) -> Verdict {
-    let subject = Subject::Events {
+    let topic = Topic::Events {
         rules: BTreeSet::from(NEEDED_RULES),
         needs: BTreeSet::new(),
     };
-    let mut verdict = options.verdict(log, subject);
+    let mut verdict = options.verdict(log, topic);
     if let Some(between) = log.history.time_without_actions(log.period) {
         let lacks =
             "WebSSO logins, which accounts were enabled, and some failed writes that took effect";

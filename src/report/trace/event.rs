@@ -20,7 +20,7 @@ pub struct Event<S: Ord = String> {
     pub millisecond: i64,
     pub run: Option<S>,
     pub seq: u64,
-    pub effect: Effect,
+    pub effect: Certainty,
     /// There is at least one.
     pub accesses: Vec<Access>,
     pub details: Details<S>,
@@ -31,7 +31,7 @@ pub struct Event<S: Ord = String> {
 
 /// Whether a request did what it asked for.
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize)]
-pub enum Effect {
+pub enum Certainty {
     Certain,
     Possible,
     None,
@@ -52,10 +52,10 @@ impl<'a> Event<&'a str> {
             run: event.run.as_deref(),
             seq: event.seq.map_or(0, |seq| seq.0),
             effect: match request.outcome {
-                Outcome::Changed | Outcome::Shown | Outcome::Login => Effect::Certain,
-                Outcome::Own if request.succeeded() => Effect::Certain,
-                Outcome::Unknown => Effect::Possible,
-                Outcome::Own | Outcome::Refused | Outcome::Nothing => Effect::None,
+                Outcome::Changed | Outcome::Shown | Outcome::Login => Certainty::Certain,
+                Outcome::Own if request.succeeded() => Certainty::Certain,
+                Outcome::Unknown => Certainty::Possible,
+                Outcome::Own | Outcome::Refused | Outcome::Nothing => Certainty::None,
             },
             accesses,
             details: Details::of(request),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
-use super::event::{Effect, Event};
+use super::event::{Certainty, Event};
 use super::undo::{self, Remedy};
 use crate::audit::kind_of_action;
 use crate::policy::{EC2, Outcome, looks_like_id};
@@ -12,7 +12,7 @@ use crate::telemetry::Sensitive;
 
 /// Something in Keystone, with its id in the form in which all spellings are equal.
 #[derive(Clone, PartialEq, Eq, Hash)]
-enum Item {
+enum HeldItem {
     Credential(String),
     ApplicationCredential(String),
     Trust(String),
@@ -39,9 +39,9 @@ pub struct Holding {
 
 pub struct Holdings<'a> {
     users: &'a Users,
-    held: HashMap<Item, Holding>,
+    held: HashMap<HeldItem, Holding>,
     /// The items that Keystone deletes along with each item.
-    dependents: HashMap<Item, Vec<Item>>,
+    dependents: HashMap<HeldItem, Vec<HeldItem>>,
     /// Whose TOTP seeds the intruder knows, with each seed's id. A list does not say which it is.
     seeds: HashMap<User, BTreeSet<Option<String>>>,
     created_users: HashSet<User>,
@@ -49,7 +49,7 @@ pub struct Holdings<'a> {
     count: usize,
 }
 
-impl Item {
+impl HeldItem {
     fn named(kind: &str, id: &str) -> Self {
         Self::Named {
             kind: kind.into(),
@@ -78,11 +78,11 @@ impl<'a> Holdings<'a> {
     pub fn suffice_for(&self, login: &Event) -> bool {
         let columns = &login.details.columns;
         let item = match (columns.item_type.as_deref(), login.item_id()) {
-            (Some(EC2), Some(id)) => Some(Item::Credential(login.credential_id(id))),
+            (Some(EC2), Some(id)) => Some(HeldItem::Credential(login.credential_id(id))),
             (Some("application_credential"), Some(id)) => {
-                Some(Item::ApplicationCredential(key(id).into()))
+                Some(HeldItem::ApplicationCredential(key(id).into()))
             }
-            (Some("trust"), Some(id)) => Some(Item::Trust(key(id).into())),
+            (Some("trust"), Some(id)) => Some(HeldItem::Trust(key(id).into())),
             _ => None,
         };
         // A login that has also needed a password is not explained by the seed.
@@ -95,7 +95,7 @@ impl<'a> Holdings<'a> {
     /// Adds what one of the intruder's events has left behind. Returns false if the event does not
     /// say exactly what that is.
     pub fn add(&mut self, event: &Rc<Event>) -> bool {
-        if event.effect == Effect::None || event.is_login() {
+        if event.effect == Certainty::None || event.is_login() {
             return true;
         }
         if !event.is_write() {
@@ -129,7 +129,7 @@ impl<'a> Holdings<'a> {
 
     /// Forgets what a write by anyone has deleted.
     pub fn remove_deleted(&mut self, event: &Event) {
-        if event.effect != Effect::Certain {
+        if event.effect != Certainty::Certain {
             return;
         }
         let id = event.item_id().unwrap_or_default();
@@ -137,25 +137,25 @@ impl<'a> Holdings<'a> {
             "delete_credential" | "ec2_delete_credential" => {
                 let id = event.credential_id(id);
                 self.forget_seed(event, &id);
-                Item::Credential(id)
+                HeldItem::Credential(id)
             }
-            "delete_application_credential" => Item::ApplicationCredential(key(id).into()),
-            "delete_trust" => Item::Trust(key(id).into()),
+            "delete_application_credential" => HeldItem::ApplicationCredential(key(id).into()),
+            "delete_trust" => HeldItem::Trust(key(id).into()),
             "revoke_grant"
             | "revoke_system_grant_for_user"
             | "revoke_system_grant_for_group"
             | "remove_user_from_group"
             | "delete_implied_role" => assignment(event),
             "update_user" => match (event.details.extras.enabled, event.only_owner()) {
-                (Some(false), Some(user)) => Item::ApplicationCredentialsOf(user),
+                (Some(false), Some(user)) => HeldItem::ApplicationCredentialsOf(user),
                 _ => return,
             },
             "delete_user" => {
                 self.deleted_users.extend(event.only_owner());
-                Item::named("user", id)
+                HeldItem::named("user", id)
             }
             action @ ("delete_project" | "delete_domain" | "delete_group" | "delete_role") => {
-                Item::named(action.trim_start_matches("delete_"), id)
+                HeldItem::named(action.trim_start_matches("delete_"), id)
             }
             _ => return,
         };
@@ -177,7 +177,7 @@ impl<'a> Holdings<'a> {
         let Some(secrets) = &event.secrets else {
             return true;
         };
-        if event.effect != Effect::Certain {
+        if event.effect != Certainty::Certain {
             return false;
         }
         for access in &event.accesses {
@@ -205,7 +205,7 @@ impl<'a> Holdings<'a> {
             let seeds = self.seeds.entry(user).or_default();
             seeds.insert(Some(event.credential_id(id)));
         }
-        event.effect == Effect::Certain && self.hold_credential(event, id, remedy)
+        event.effect == Certainty::Certain && self.hold_credential(event, id, remedy)
     }
 
     fn hold_credential(&mut self, event: &Rc<Event>, named: &str, remedy: Remedy) -> bool {
@@ -215,12 +215,18 @@ impl<'a> Holdings<'a> {
         let id = event.credential_id(named);
         let command = undo::command("credential delete", &[], &id);
         let owner = Vec::from_iter(event.only_owner().map(|user| self.user_item(user)));
-        self.hold(Item::Credential(id), owner, remedy, Some(command), event);
+        self.hold(
+            HeldItem::Credential(id),
+            owner,
+            remedy,
+            Some(command),
+            event,
+        );
         true
     }
 
     fn forget_seed(&mut self, deletion: &Event, id: &str) {
-        if self.held.contains_key(&Item::Credential(id.to_owned()))
+        if self.held.contains_key(&HeldItem::Credential(id.to_owned()))
             && deletion.is_about_a_seed()
             && let Some(seeds) = deletion.only_owner().and_then(|it| self.seeds.get_mut(&it))
             && !seeds.remove(&Some(id.to_owned()))
@@ -236,14 +242,14 @@ impl<'a> Holdings<'a> {
         let mut parents = Vec::from_iter(event.owners().map(|user| self.user_item(user)));
         if event.action() == "create_trust" {
             let trustee = event.details.extras.trustee.as_deref();
-            parents.extend(trustee.map(|id| Item::named("user", id)));
+            parents.extend(trustee.map(|id| HeldItem::named("user", id)));
             let command = Some(undo::command("trust delete", &[], id));
-            let item = Item::Trust(key(id).into());
+            let item = HeldItem::Trust(key(id).into());
             self.hold(item, parents, Remedy::DeleteTrust, command, event);
         } else {
-            parents.extend(event.owners().map(Item::ApplicationCredentialsOf));
+            parents.extend(event.owners().map(HeldItem::ApplicationCredentialsOf));
             let command = Some(undo::command("application credential delete", &[], id));
-            let item = Item::ApplicationCredential(key(id).into());
+            let item = HeldItem::ApplicationCredential(key(id).into());
             self.hold(
                 item,
                 parents,
@@ -260,11 +266,11 @@ impl<'a> Holdings<'a> {
         for (kind, id) in event.details.columns.targets.iter().flatten() {
             // The client takes names as well. If Keystone has not accepted the text as an id, a
             // command could remove another user's grant.
-            let is_id = event.effect == Effect::Certain || looks_like_id(&key(id));
+            let is_id = event.effect == Certainty::Certain || looks_like_id(&key(id));
             if !is_id || may_be_anyone(id) {
                 return false;
             }
-            parents.push(Item::named(kind.trim_start_matches("implied_"), id));
+            parents.push(HeldItem::named(kind.trim_start_matches("implied_"), id));
         }
         let command = Some(undo::remove_assignment(&event.details));
         self.hold(
@@ -294,7 +300,13 @@ impl<'a> Holdings<'a> {
     }
 
     fn add_change(&mut self, event: &Rc<Event>, remedy: Remedy) -> bool {
-        self.hold(Item::Change(self.count), Vec::new(), remedy, None, event);
+        self.hold(
+            HeldItem::Change(self.count),
+            Vec::new(),
+            remedy,
+            None,
+            event,
+        );
         true
     }
 
@@ -302,8 +314,8 @@ impl<'a> Holdings<'a> {
     /// change that the intruder has made it, so the first event stays.
     fn hold(
         &mut self,
-        item: Item,
-        parents: Vec<Item>,
+        item: HeldItem,
+        parents: Vec<HeldItem>,
         remedy: Remedy,
         command: Option<String>,
         event: &Rc<Event>,
@@ -331,11 +343,11 @@ impl<'a> Holdings<'a> {
         event.owners().any(|it| self.created_users.contains(&it))
     }
 
-    fn user_item(&self, user: User) -> Item {
-        Item::named("user", self.users.id(user))
+    fn user_item(&self, user: User) -> HeldItem {
+        HeldItem::named("user", self.users.id(user))
     }
 }
 
-fn assignment(event: &Event) -> Item {
-    Item::Assignment(key(&undo::remove_assignment(&event.details)).into())
+fn assignment(event: &Event) -> HeldItem {
+    HeldItem::Assignment(key(&undo::remove_assignment(&event.details)).into())
 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use super::accounts::Account;
-use super::event::{Effect, Event};
+use super::event::{Certainty, Event};
 use crate::audit::kind_of_action;
 use crate::report::answer::affected_users::Sender;
 use crate::report::answer::users::{User, Users};
@@ -55,7 +55,7 @@ impl Leads {
         if event.principal().is_some() {
             self.add(Kind::TokenHeld, event.principal(), "", event);
         }
-        if event.effect == Effect::None {
+        if event.effect == Certainty::None {
             return;
         }
         let path = &event.details.columns.path;
@@ -101,7 +101,9 @@ impl Leads {
         }
         // Any stranger can cause an unknown outcome, by making Keystone fail.
         let has_no_token = event.accesses.iter().any(|it| it.sender == Sender::NoUser);
-        if event.effect == Effect::Certain || (event.effect == Effect::Possible && !has_no_token) {
+        if event.effect == Certainty::Certain
+            || (event.effect == Certainty::Possible && !has_no_token)
+        {
             self.add(
                 Kind::NoCaller,
                 None,

@@ -8,11 +8,11 @@ use crate::util::printable;
 
 /// Prints one line for each finding, and remembers whether any was an error.
 #[derive(Default)]
-pub struct Findings {
+pub struct Checklist {
     has_errors: bool,
 }
 
-impl Findings {
+impl Checklist {
     pub fn ok(&mut self, finding: impl Display) {
         print("ok", finding);
     }
