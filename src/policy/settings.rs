@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_with::skip_serializing_none;
 use strum::VariantArray;
 
 use super::decision::{Exemption, Handling};
@@ -233,20 +234,15 @@ pub enum Unfiltered {
 
 /// A view of one rule's settings. It serializes with the keys of the config file, and a key that
 /// the rule does not have is `None`.
+#[skip_serializing_none]
 #[derive(Serialize)]
 pub struct RuleSettings<'a> {
     pub mode: Mode,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub unfiltered: Option<Unfiltered>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub exempt_user_ids: Option<&'a [String]>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub exempt_roles: Option<&'a [Role]>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub exempt_system_roles: Option<&'a [Role]>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub ec2_key_readers: Option<&'a [String]>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub exempt_domain_ids: Option<&'a [String]>,
 }
 

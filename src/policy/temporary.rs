@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use jiff::Timestamp;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_with::skip_serializing_none;
 
 use super::{Identity, RuleName};
 use crate::util::{Object, enumeration, values};
@@ -14,6 +15,7 @@ pub const ANY_OWNER: &str = "*";
 const MAX_COMMENT_CHARS: usize = 200;
 
 /// One entry of `[[policy.temporary_exemptions]]`. It serializes with the keys of the config file.
+#[skip_serializing_none]
 #[derive(Clone, Debug, Deserialize, PartialEq, Serialize)]
 #[serde(try_from = "Written")]
 pub struct TemporaryExemption {
@@ -22,7 +24,6 @@ pub struct TemporaryExemption {
     pub rules: Vec<RuleName>,
     #[serde(serialize_with = "as_text")]
     pub expires: Timestamp,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub comment: Option<String>,
 }
 

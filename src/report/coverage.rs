@@ -18,6 +18,7 @@ use std::collections::BTreeSet;
 
 use jiff::{SignedDuration, Timestamp};
 
+use super::input::legacy::Omission;
 use super::time::{Period, Span};
 use crate::policy::RuleName;
 use gaps::CoverageGap;
@@ -57,9 +58,7 @@ pub fn assess(history: &History, question: &Question) -> Verdict {
         first: period.since.unwrap_or(available.first),
         last: period.until.unwrap_or(available.last),
     });
-    if history.runs.is_empty() || period.overlaps(history.unnumbered) {
-        verdict.gaps.push(CoverageGap::Unnumbered);
-    }
+    check_omission(Omission::SequenceNumbers, history, period, &mut verdict);
     if reaches_beyond(available, question) {
         verdict
             .gaps
@@ -72,6 +71,18 @@ pub fn assess(history: &History, question: &Question) -> Verdict {
     }
     rules::check(history, question, &mut verdict);
     verdict
+}
+
+/// Adds a gap if the log has an omission that matters to the answer.
+pub fn check_omission(
+    omission: Omission,
+    history: &History,
+    period: Period,
+    verdict: &mut Verdict,
+) {
+    if history.has_omission(omission, period) {
+        verdict.gaps.push(CoverageGap::Omitted(omission));
+    }
 }
 
 fn reaches_beyond(available: Span, question: &Question) -> bool {

@@ -3,8 +3,7 @@
 mod damage;
 mod extract;
 pub mod files;
-mod legacy;
+pub mod legacy;
 mod lines;
 pub mod log;
-mod progress;
 pub mod request;

@@ -17,7 +17,6 @@ use super::coverage::{self, Question, Topic};
 use super::input::files;
 use super::input::log::Log;
 use super::input::request::Request;
-use super::output::description;
 use super::output::formats::{self, Format, Row};
 use super::say;
 use super::time::{self, Period};
@@ -82,12 +81,6 @@ impl Options {
         let files = files::to_read(&self.files, config)?;
 
         let log = Log::read(&files, period, visit)?;
-        // Text is for a quick look, and its verdict has whatever affects the answer.
-        if self.format != Format::Text {
-            for line in description::about(&log) {
-                say(&line);
-            }
-        }
         Ok((log, Directory::open(openrc.as_ref())))
     }
 
@@ -104,6 +97,9 @@ impl Options {
         for file in log.files.iter().filter(|file| file.may_concern_period) {
             let losses = file.losses().into_iter().map(CoverageGap::Unreadable);
             verdict.gaps.extend(losses);
+        }
+        for name in log.files.iter().filter_map(|file| file.name_if_foreign()) {
+            verdict.notes.push(Note::ForeignFile(name.to_owned()));
         }
         for (id, count) in log.suppressed.by_user() {
             if let Some(id) = id {

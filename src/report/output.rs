@@ -1,6 +1,4 @@
-//! Printing: the formats of the rows, and the description of the log on standard error.
+//! Printing of the rows, as tables, as data and as sentences.
 
-pub mod description;
 pub mod formats;
-mod policies;
 pub mod text;

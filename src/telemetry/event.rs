@@ -7,6 +7,7 @@ use std::ops::Deref;
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_json::value::RawValue;
+use serde_with::skip_serializing_none;
 
 use crate::policy::{Decision, Outcome, RuleName};
 
@@ -14,6 +15,7 @@ use crate::policy::{Decision, Outcome, RuleName};
 ///
 /// A request that is not audited is logged with the same fields, except for `run` and `seq`. Nearly
 /// every field is optional, because each kind of event and each release has its own subset.
+#[skip_serializing_none]
 #[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(bound(deserialize = "'de: 'a"))]
 pub struct AuditEvent<'a> {
@@ -24,135 +26,75 @@ pub struct AuditEvent<'a> {
     pub kind: EventKind,
 
     // The HTTP exchange.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub client: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub method: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<Count>,
-    #[serde(skip_serializing_if = "Option::is_none", skip_deserializing)]
+    #[serde(skip_deserializing)]
     pub duration_ms: Option<f64>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub global_request_id: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub backend: Option<Text<'a>>,
 
     // The authorization of a guarded request.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub rule: Option<RuleName>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub caller: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub caller_name: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub token_status: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub caller_from_path: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub actor: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub trust_id: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub audit_id: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub owner: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub owner_name: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub concerns: Option<Concerns>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub trustor: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub trustee: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub domain: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub action: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub targets: Option<BTreeMap<Text<'a>, Text<'a>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub role_name: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub enabled: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_id: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_type: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub filters: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub decision: Option<Decision>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub comment: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub change: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub outcome: Option<Outcome>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub sensitive: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub outside_api: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub suppressed: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub shown: Option<Vec<Text<'a>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub shown_count: Option<Count>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub items: Option<Vec<Text<'a>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_count: Option<Count>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_types: Option<Vec<Text<'a>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub methods: Option<Vec<Text<'a>>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub identity_provider: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub scope: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub audit_chain_id: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub detail: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub started_seq: Option<Count>,
 
     // The life cycle of the process.
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[serde(default, deserialize_with = "text_if_any")]
     pub host: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub listen: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub admin_listen: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     #[serde(default, deserialize_with = "text_if_any")]
     pub version: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<Box<RawValue>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub temporary_exemptions: Option<Box<RawValue>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub since: Option<LogTime>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub connections: Option<Count>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub count: Option<Count>,
 
     // The position in the audit log.
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub run: Option<Text<'a>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub seq: Option<Count>,
 }
 
@@ -203,9 +145,6 @@ pub enum EventKind {
     Stopped,
     #[serde(rename = "stopped at the deadline")]
     StoppedAtDeadline,
-    /// An ordinary line, which reports read because it explains a gap.
-    #[serde(rename = "log lines dropped")]
-    LinesDropped,
 }
 
 /// An event's severity, spelled as `tracing` spells it.

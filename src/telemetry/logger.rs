@@ -2,7 +2,6 @@
 
 mod budgets;
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -74,14 +73,12 @@ impl Logger {
         format: LogFormat,
         audit_file: Option<&AuditFileSettings>,
     ) -> Result<Arc<Self>, LoggerError> {
-        // The standard library seeds this from the operating system.
-        let random = RandomState::new().hash_one(());
         let logger = Arc::new(Self {
             stderr_format: format.resolve(),
             stderr: LogWriter::new("standard error".into()),
             audit_file: audit_file.map(|it| LogWriter::new(it.file.display().to_string())),
             should_reopen: Arc::default(),
-            run: format!("{random:016x}"),
+            run: format!("{:016x}", fastrand::u64(..)),
             host: rustix::system::uname().nodename().to_string_lossy().into(),
             state: Mutex::default(),
             budgets: Budgets::new(Instant::now()),

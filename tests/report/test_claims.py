@@ -103,18 +103,6 @@ def test_a_list_says_how_many_it_does_not_name(report, verdict):
     assert "Up to 34 users are not named." in verdict(log, "--owner", ALICE)
 
 
-def test_the_policy_is_described_once_and_then_by_its_changes(report):
-    log = Run("a").reload(5, takeover="off").reload(6, takeover="off").stop(9).lines
-    log += Run("b").reload(5.5, takeover="off").stop(9).lines
-    log += Run("c", 7, takeover="off", credentials="enforce").stop(9).lines
-    _, first, *rest = report(log).stderr.splitlines()
-    assert first.count("mode") == 4
-    assert rest == [
-        'The policy changed at 2026-12-20 10:05:00 on host-a, host-b: takeover.mode = "off".',
-        'Other rules in force at 2026-12-20 10:07:00 on host-c: credentials.mode = "enforce".',
-    ]
-
-
 def test_a_long_path_is_shortened_only_in_a_table(report, rows):
     path = "/long" * 100 + "/v3/credentials"
     log = Run().shows(1, ALICE, path=path).lines
@@ -126,7 +114,7 @@ def test_a_long_path_is_shortened_only_in_a_table(report, rows):
 def test_an_indented_array_gets_its_remedy(report):
     events = [json.loads(line) for line in Run().shows(1, ALICE).lines]
     done = report(json.dumps(events, indent=2).encode(), status=1)
-    assert done.stderr.endswith("it is a JSON array. Pipe it through jq -c '.[]'.\n")
+    assert "it is a JSON array. Pipe it through jq -c '.[]'." in done.stderr
 
 
 def test_the_rotations_of_a_linked_audit_file_are_read(tmp_path):

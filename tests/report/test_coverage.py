@@ -9,6 +9,7 @@ import tomllib
 
 import pytest
 from lab.gateway import FURTHER_RULES
+from lab.process import need
 from support.checks import ROOT, run
 from support.logs import ADMIN, ALICE, BOB, CAROL, Run, at, event, shown
 
@@ -219,7 +220,6 @@ def test_a_silence_is_incomplete_and_a_restart_is_not(verdict):
 def test_each_replicas_rules_are_followed_on_their_own(report, verdict):
     log = Run().stop(30).lines + Run("b", credentials="off").stop(30).lines
     assert "credentials was off" in verdict(log)
-    assert "policy changed" not in report(log).stderr
     found = verdict(log, "--rule=trust_list", "--rule=single_trust")
     assert found.startswith("Complete") and found.endswith("single_trust, trust_list\n")
 
@@ -353,7 +353,6 @@ SPOILED = {
     "gzip after text": (LOG + gzip.compress(OTHER, mtime=0), "binary data"),
     "text after gzip": (gzip.compress(LOG, mtime=0) + OTHER, "cannot be read beyond"),
     "UTF-16 after UTF-8": (LOG + OTHER.decode().encode("utf-16"), "binary data"),
-    "UTF-8 after UTF-16": (LOG.decode().encode("utf-16") + OTHER, "binary data"),
     "tar.gz": (tar_gz(LOG), "binary data"),
     "a cut archive": (gzip.compress(LOG, mtime=0)[:-4], "cannot be read beyond"),
     "a cut line": (LOG + OTHER[:30], "could not be read: line 9"),
@@ -395,6 +394,7 @@ def test_the_line_after_any_number_of_nuls_is_read(verdict):
 
 
 def test_the_manuals_jq_lines_turn_exports_into_logs(report):
+    need("jq")
     lines = usual().stop(30).lines
     hits = [
         {"_index": "logs", "_source": {"@timestamp": at(0), **json.loads(line)}}

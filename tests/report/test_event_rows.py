@@ -10,7 +10,7 @@ from collections import Counter
 import pytest
 from lab.gateway import toml
 from support.checks import trustgate
-from support.logs import ADMIN, ALICE, BOB, CAROL, Run, at
+from support.logs import ALICE, BOB, CAROL, Run, at
 
 SHARED_KEYS = ("caller", "actor", "owner", "rule", "outcome")
 
@@ -160,15 +160,7 @@ def test_a_directory_or_the_config_names_the_files(tmp_path):
     assert "has no files" in trustgate("report", "events", tmp_path / "empty").stderr
 
 
-def test_the_servers_flags_are_accepted_and_not_listed(rows):
-    for command in ([], ["access"], ["events"], ["rollout"]):
-        usage = trustgate("report", *command, "--help").stdout
-        assert (
-            "--config" in usage
-            and "--keystone" not in usage
-            and "--listen" not in usage
-        )
-    log = Run().shows(1, ALICE).lines
-    assert rows(
-        log, "--keystone=http://k", "--listen=127.0.0.1:1", keys=["caller"]
-    ) == [(ADMIN,)]
+@pytest.mark.parametrize("flag", ["--keystone=http://k", "--listen=127.0.0.1:1"])
+def test_the_servers_flags_are_an_error(flag):
+    for arguments in (["report", "access", flag], [flag, "report", "access"]):
+        assert trustgate(*arguments, input="").returncode == 2

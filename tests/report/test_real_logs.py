@@ -13,7 +13,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 from lab.gateway import FURTHER_RULES, Gateway
-from lab.process import Process, debian_path, unpacked_libraries, wait_until
+from lab.process import Process, debian_path, need, unpacked_libraries, wait_until
 from lab.wire import head
 from support.checks import run, stop, trustgate
 from support.scripted import MINE
@@ -45,6 +45,7 @@ def answer(*arguments):
 
 
 def rotate(log, how):
+    need("logrotate")
     config = log.with_name("logrotate.conf")
     config.write_text(f"{log} {{\n  rotate 5\n  {how}\n}}\n")
     done = run("logrotate", "--force", f"--state={log}.state", config)
@@ -95,6 +96,7 @@ action(type="omfile" file="{folder}/syslog" template="RSYSLOG_{form}Format")
 def test_what_rsyslogs_rate_limit_drops_is_missed(
     upstream, tmp_path, cleanup, burst, form
 ):
+    need("rsyslog")
     config, syslog = tmp_path / "rsyslog.conf", tmp_path / "syslog"
     config.write_text(RSYSLOG.format(burst=burst, form=form, folder=tmp_path))
     modules = debian_path(f"usr/lib/{platform.machine()}-linux-gnu/rsyslog")

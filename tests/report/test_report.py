@@ -1,14 +1,15 @@
 """`trustgate report`, on logs as operators keep them."""
 
+import bz2
 import contextlib
 import csv
 import gzip
 import io
 import json
+import lzma
 import os
 import pty
 import subprocess
-import time
 import tomllib
 
 import pytest
@@ -179,21 +180,12 @@ def test_files_in_any_order_and_standard_input_agree(tmp_path):
     piped = trustgate("report", "access", input="".join(logs))
     mixed = trustgate("report", "access", "2", "-", "0", input=logs[1], cwd=tmp_path)
     assert (piped.stdout, piped.stderr) == (mixed.stdout, mixed.stderr)
-    assert "from 2026-12-11 10:00:00 to 2026-12-13 10:00:00" in piped.stderr
+    assert "2026-12-11 10:00:00 to 2026-12-13 10:00:00" in piped.stdout
 
 
-def test_gaps_changes_and_unreadable_lines_are_named(report, rows):
-    rules = {"credentials": {"mode": "enforce", "exempt_user_ids": []}}
+def test_unreadable_lines_are_named(report, rows):
     forged = f"Dec 20 10:00:00 node keystone[9]: no such user: {shown(CAROL)}"
     log = [
-        event(
-            "rules in force",
-            15,
-            rules={"credentials": {"mode": "off", "exempt_user_ids": [BOB]}},
-        ),
-        event("rules in force", 11, rules=rules),
-        event("rules in force", 12, rules=rules),
-        event("log lines dropped", 13, count=42),
         shown(BOB)[:150] + shown(ALICE),
         "x" * 3_000_000,
         forged,
@@ -201,14 +193,9 @@ def test_gaps_changes_and_unreadable_lines_are_named(report, rows):
         shown(BOB)[:99],
     ]
     assert rows(log) == [(ALICE, "shown")]
-    notes = report(log).stderr.splitlines()
-    assert notes[1:4] == [
-        'Rules in force at 2026-12-11 10:00:00: credentials.mode = "enforce".',
-        f'The policy changed at 2026-12-15 10:00:00: credentials.exempt_user_ids = ["{BOB}"], credentials.mode = "off".',
-        "Gap: 42 log lines dropped before 2026-12-13 10:00:00.",
-    ]
-    assert "--all" in notes[4] and notes[5].endswith("could not be read: line 5, 7, 9.")
-    assert notes[6].endswith("bytes: line 6.")
+    notes = [line for line in report(log).stdout.splitlines() if "Unreadable" in line]
+    assert "--all" in notes[0] and notes[1].endswith("could not be read: line 1, 3, 5.")
+    assert notes[2].endswith("bytes: line 2.")
     cut = gzip.compress(
         "\n".join(
             shown(ALICE, request_id=os.urandom(9).hex()) for _ in range(9999)
@@ -216,25 +203,41 @@ def test_gaps_changes_and_unreadable_lines_are_named(report, rows):
     )[:-999]
     assert (
         rows(cut) == [(ALICE, "shown")]
-        and "cannot be read beyond" in report(cut).stderr
+        and "cannot be read beyond" in report(cut).stdout
     )
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"", "is empty"),
-        (b"Dec 20 10:00:00 node sshd[1]: hello\n", "no line in it is from trustgate"),
+        (b"", "No line of the input"),
+        (b"Dec 20 10:00:00 node sshd[1]: hello\n", "No line of the input"),
         (
             b"2026-12-20T10:00:00.000Z INFO request client=::1 method=GET\n",
             "log_format",
         ),
-        (b"\x28\xb5\x2f\xfd....", "zstdcat"),
+        (b"\x28\xb5\x2f\xfd....", "plain text or gzip"),
     ],
 )
 def test_a_file_that_is_no_log_gets_its_cause_and_no_report(report, content, cause):
     done = report(content, "--format=json", status=1)
     assert cause in done.stderr and done.stdout == ""
+
+
+@pytest.mark.parametrize("compress", [bz2.compress, lzma.compress])
+def test_a_file_in_another_format_is_an_error_even_beside_a_log(tmp_path, compress):
+    (tmp_path / "log").write_text(shown(ALICE))
+    (tmp_path / "log.1").write_bytes(compress(shown(BOB).encode()))
+    done = trustgate("report", "access", tmp_path)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert "log.1: no line" in done.stderr and "plain text or gzip" in done.stderr
+
+
+def test_another_programs_log_is_a_note_and_an_empty_file_is_none(tmp_path):
+    for name, text in [("log", shown(ALICE)), ("empty", ""), ("sshd", "hello\n")]:
+        (tmp_path / name).write_text(text)
+    answer = trustgate("report", "access", tmp_path).stdout
+    assert f"No line in {tmp_path}/sshd is" in answer and "/empty" not in answer
 
 
 def test_a_name_stays_text(report, rows):
@@ -300,7 +303,7 @@ def test_the_log_of_each_release_is_read(rows, report, release, more):
     ]
     assert len(found) == 5 + 5 * more
     assert len(rows(log, kind="rollout", keys=["rule"])) == 2 + 3 * more
-    assert len(report(log).stderr.splitlines()) == 1
+    assert "Unreadable" not in report(log).stdout
 
 
 def test_the_log_of_66ca86c_is_read(rows, verdict):
@@ -448,25 +451,23 @@ def test_a_closed_pipe_ends_it_quietly(tmp_path):
     command = [os.environ["TRUSTGATE"], "report", "access", tmp_path / "log"]
     done = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE, check=True)
     os.close(writer)
-    assert len(done.stderr.splitlines()) == 1
+    assert done.stderr == b""
 
 
-def test_a_terminal_sees_progress_after_a_second():
+def test_a_terminal_sees_progress():
     screen, terminal = pty.openpty()
     command = [os.environ["TRUSTGATE"], "report", "access"]
     with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=terminal, stderr=terminal
+        command,
+        stdin=subprocess.PIPE,
+        stdout=terminal,
+        stderr=terminal,
+        env=os.environ | {"TERM": "xterm"},
     ) as process:
         os.close(terminal)
-        for _ in range(2):
-            process.stdin.write((shown(ALICE) + "\n").encode() * 600)
-            process.stdin.flush()
-            time.sleep(1.2)
+        process.stdin.write((shown(ALICE) + "\n").encode() * 600)
     seen = b""
     with open(screen, "rb", buffering=0) as lines, contextlib.suppress(OSError):
         while part := lines.read(9999):
             seen += part
-    assert (
-        b"Reading file 1 of 1: line" in seen
-        and b"\r\x1b[KThe log has 1200 lines" in seen
-    )
+    assert b"Reading file 1 of 1: " in seen and b"\x1b[2KCALLER" in seen

@@ -68,7 +68,6 @@ def test_pasting_the_suggestion_keeps_the_same_traffic_working(start, keystone, 
         (row["owner"], row["outcome"], row["count"]) for row in json.loads(done.stdout)
     ]
     assert found == [(owner.id, "shown", 2), (owner.id, "refused", 1)]
-    assert "The policy changed" in done.stderr and swift.id in done.stderr
 
 
 def test_names_are_looked_up_with_the_variables(gateway, keystone, cloud):

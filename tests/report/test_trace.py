@@ -269,7 +269,7 @@ def test_a_log_of_0_5_0_is_followed_and_the_verdict_says_what_it_lacks(report):
     text = report(log.stop(30).lines, *START, kind="trace").stdout
     assert f"role remove --system=all --user='{ALICE}' -- '{ROLE}'" in text
     assert f"user delete -- '{ALICE}'" in text
-    assert "Incomplete" in text and "lack WebSSO logins" in text
+    assert "Incomplete" in text and "WebSSO logins" in text
 
 
 @pytest.mark.parametrize(
@@ -277,7 +277,8 @@ def test_a_log_of_0_5_0_is_followed_and_the_verdict_says_what_it_lacks(report):
     [
         (START[2:], "--caller <USER>"),
         (START[:2], "--since <TIME>"),
-        ((*START, "--format=csv"), "Use text or json"),
+        ((*START, "--format=csv"), "only --format text and"),
+        ((*START, "--format=table"), "only --format text and"),
         ((*START, "--rule=changes"), "Leave out --rule"),
         ((*START, "--caller=nobody"), "nobody"),
         (

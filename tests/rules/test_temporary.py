@@ -1,7 +1,6 @@
 """Temporary exemptions, on MariaDB."""
 
 import json
-import re
 from datetime import UTC, datetime, timedelta
 from urllib.parse import quote
 
@@ -115,9 +114,6 @@ def test_reports_show_what_a_ticket_was_used_for(start, keystone, cloud, desk):
     assert (row["reason"], row["comment"]) == ("exempt_temporary", "Ticket 4711")
     table = trustgate("report", "events", gateway.log)
     assert "Ticket 4711" in table.stdout
-    assert re.search(
-        "The policy changed .* a temporary exemption .*Ticket 4711", table.stderr
-    )
     text = trustgate("report", "events", "--format=text", gateway.log).stdout
     assert f"added a TOTP seed for {alice.id[:8]}… (Ticket 4711)\n" in text
 

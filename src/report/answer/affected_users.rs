@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use super::tokens::TokenId;
 use super::users::{User, Users, may_be_anyone};
@@ -11,6 +12,7 @@ use crate::report::input::request::{NotNamed, Request};
 use crate::telemetry::{Concerns, NO_VALID_TOKEN};
 
 /// What one event did to the items of one owner.
+#[skip_serializing_none]
 #[derive(Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct Access {
     pub caller: Option<User>,
@@ -23,7 +25,6 @@ pub struct Access {
     #[serde(default, skip_serializing_if = "Sender::is_any_user")]
     pub sender: Sender,
     /// The request's token, if `--audit-id` has yet to be applied to it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<TokenId>,
 }
 

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_with::skip_serializing_none;
 
 use crate::report::input::request::Request;
 use crate::request::path::Path;
@@ -38,19 +39,14 @@ pub struct Columns<S: Ord = String> {
     pub comment: Option<S>,
 }
 
+#[skip_serializing_none]
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Extras<S> {
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub trustee: Option<S>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub role_name: Option<S>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub enabled: Option<bool>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<S>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub identity_provider: Option<S>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub item_count: Option<u64>,
 }
 

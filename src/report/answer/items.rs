@@ -73,8 +73,8 @@ impl WantedItem {
             || (self.id.len() == HASH_DIGITS && sha256(id) == self.id)
     }
 
-    /// A write can involve several things, as a role grant does. Releases before 0.4.0 logged no
-    /// `item_id` at all.
+    /// A write can involve several things, as a role grant does. A read's path counts only if its
+    /// event names no item.
     fn is_in_path(&self, request: &Request) -> bool {
         if request.is_login() || (request.is_read() && request.event.item_id.is_some()) {
             return false;

@@ -8,10 +8,10 @@ use super::filters::{EventFilter, FilterOptions};
 use super::names::Directory;
 use super::selection::Selection;
 use crate::policy::{Outcome, RuleName};
-use crate::report::coverage::Topic;
 use crate::report::coverage::cascades::Cascades;
-use crate::report::coverage::gaps::CoverageGap;
 use crate::report::coverage::verdict::Verdict;
+use crate::report::coverage::{Topic, check_omission};
+use crate::report::input::legacy::Omission;
 use crate::report::input::log::Log;
 use crate::report::input::request::Request;
 use crate::report::options::Options;
@@ -52,13 +52,8 @@ impl<'a> Query<'a> {
         }
         let needs = filters.needed_rules();
         let mut verdict = options.verdict(&log, Topic::Events { rules, needs });
-        if filters.sensitive
-            && let Some(between) = log.history.time_without_actions(log.period)
-        {
-            let lacks = "the field sensitive";
-            verdict
-                .gaps
-                .push(CoverageGap::OlderRelease { between, lacks });
+        if filters.sensitive {
+            check_omission(Omission::Actions, &log.history, log.period, &mut verdict);
         }
         if filters.is_about_items() {
             verdict.notes.extend(cascades.note());

@@ -5,6 +5,7 @@ use std::fmt;
 use jiff::Timestamp;
 
 use crate::policy::RuleName;
+use crate::report::input::legacy::Omission;
 use crate::report::time::{Span, exact};
 use crate::util::enumeration;
 
@@ -29,12 +30,7 @@ pub enum CoverageGap {
     },
     /// The rule that was asked about was not in audit mode, or none was.
     NotInAuditMode(Option<RuleName>),
-    Unnumbered,
-    /// Runs of a release before 0.6.0 do not log what the answer `lacks`.
-    OlderRelease {
-        between: Span,
-        lacks: &'static str,
-    },
+    Omitted(Omission),
     PeriodBeyondLog {
         available: Span,
     },
@@ -136,10 +132,9 @@ impl CoverageGap {
             Self::RulesOff { .. } | Self::RouteNotRecorded { .. } | Self::NotInAuditMode(_) => {
                 "Not recorded"
             }
-            Self::RulesUnknown { .. }
-            | Self::Unnumbered
-            | Self::OlderRelease { .. }
-            | Self::UserNotFound { .. } => "Not verified",
+            Self::RulesUnknown { .. } | Self::Omitted(_) | Self::UserNotFound { .. } => {
+                "Not verified"
+            }
             Self::PeriodBeyondLog { .. } | Self::NothingCovered | Self::NotYetCovered { .. } => {
                 "Not covered"
             }
@@ -196,14 +191,9 @@ impl fmt::Display for CoverageGap {
                 "The log shows no rule in audit mode. Set mode = \"audit\" for a rule, and let it \
                  run for a while.",
             ),
-            Self::Unnumbered => f.write_str(
-                "Some lines have no numbers, as before release 0.3.0, so lost events cannot be \
-                 detected. Use --since to ask about the time after the upgrade.",
-            ),
-            Self::OlderRelease { between, lacks } => write!(
+            Self::Omitted(omission) => write!(
                 f,
-                "A release before 0.6.0 ran {between}, and its events lack {lacks}. Use --since to \
-                 ask about the time after the upgrade."
+                "{omission}. Use --since to ask about the time after the upgrade."
             ),
             Self::PeriodBeyondLog { available } => write!(
                 f,

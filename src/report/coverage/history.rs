@@ -7,11 +7,9 @@ use jiff::Timestamp;
 use serde_json::{Map, Value};
 
 use super::runs::{MAX_SILENCE, Run, RunEnd};
+use crate::report::input::legacy::{self, Omission};
 use crate::report::time::{Period, Span, Tally};
-use crate::telemetry::{AuditEvent, EventKind};
-
-/// The key under which a policy has its temporary exemptions, beside its rules.
-pub const TEMPORARY_EXEMPTIONS: &str = "temporary_exemptions";
+use crate::telemetry::AuditEvent;
 
 /// The runs in a log, and the lines that belong to none.
 pub struct History {
@@ -19,10 +17,10 @@ pub struct History {
     pub lines: Tally,
     /// The runs, by their ids.
     pub runs: BTreeMap<String, Run>,
-    /// The time of the events that have no sequence number, as before release 0.3.0.
-    pub unnumbered: Span,
-    /// The `rules in force` events among those.
-    pub unnumbered_policies: BTreeMap<Timestamp, Rc<Value>>,
+    /// The time of the events that have no sequence number.
+    unnumbered: Span,
+    /// The policy that was logged last, with that time.
+    latest_policy: Option<(Timestamp, Rc<Value>)>,
     /// Each distinct policy, by its JSON. Thousands of runs can have the same one.
     policies: HashMap<String, Rc<Value>>,
     /// The hosts on which several replicas listen.
@@ -36,7 +34,7 @@ impl History {
             lines: Tally::default(),
             runs: BTreeMap::new(),
             unnumbered: Span::EMPTY,
-            unnumbered_policies: BTreeMap::new(),
+            latest_policy: None,
             policies: HashMap::new(),
             shared_hosts: BTreeSet::new(),
         }
@@ -44,10 +42,21 @@ impl History {
 
     /// Records a line. Returns false if it is an event that has been recorded before.
     pub fn add(&mut self, event: &AuditEvent) -> bool {
-        self.lines.record(event.time.0);
+        let time = event.time.0;
+        self.lines.record(time);
         let policy = self.policy_in(event);
+        if let Some(policy) = &policy
+            && self
+                .latest_policy
+                .as_ref()
+                .is_none_or(|(latest, _)| *latest <= time)
+        {
+            self.latest_policy = Some((time, policy.clone()));
+        }
         let (Some(id), Some(seq)) = (event.run.as_deref(), event.seq) else {
-            self.add_unnumbered(event, policy);
+            if legacy::lacks_its_number(event) {
+                self.unnumbered.join(Span::at(time));
+            }
             return true;
         };
         let run = match self.runs.get_mut(id) {
@@ -57,41 +66,15 @@ impl History {
         run.add(event, seq.0, policy)
     }
 
-    fn add_unnumbered(&mut self, line: &AuditEvent, policy: Option<Rc<Value>>) {
-        let time = line.time.0;
-        // Since 0.3.0, a guarded request is numbered whenever it could matter to a report.
-        let needs_number = match line.kind {
-            EventKind::Request => match line.outcome {
-                Some(outcome) => outcome.took_effect(),
-                None => line.decision.is_some(),
-            },
-            EventKind::LinesDropped => false,
-            _ => true,
-        };
-        if needs_number {
-            self.unnumbered.join(Span::at(time));
-        }
-        if let Some(policy) = policy {
-            self.unnumbered_policies.insert(time, policy);
-        }
-    }
-
     fn policy_in(&mut self, event: &AuditEvent) -> Option<Rc<Value>> {
         let rules = event.rules.as_ref()?.get();
-        let temporary = event
-            .temporary_exemptions
-            .as_ref()
-            .map_or("[]", |it| it.get());
-        let key = format!("{rules}{temporary}");
-        if !self.policies.contains_key(&key) {
+        if !self.policies.contains_key(rules) {
             let mut policy: Map<String, Value> = serde_json::from_str(rules).ok()?;
-            policy.insert(
-                TEMPORARY_EXEMPTIONS.into(),
-                serde_json::from_str(temporary).ok()?,
-            );
-            self.policies.insert(key.clone(), Rc::new(policy.into()));
+            legacy::migrate_policy(&mut policy);
+            self.policies
+                .insert(rules.to_owned(), Rc::new(policy.into()));
         }
-        self.policies.get(&key).cloned()
+        self.policies.get(rules).cloned()
     }
 
     /// Draws the conclusions that need the whole log. Call it after the last line.
@@ -161,11 +144,12 @@ impl History {
         runs.filter(move |run| period.overlaps(run.possible_span()))
     }
 
-    /// Returns the time of the runs in `period` that are of a release before 0.6.0, if there are any.
-    pub fn time_without_actions(&self, period: Period) -> Option<Span> {
-        let older = self.runs_in(period).filter(|run| !run.has_actions);
-        let span: Span = older.map(|run| run.span).collect();
-        (!span.is_empty()).then_some(span)
+    /// Returns whether some part of the log in `period` has this omission.
+    pub fn has_omission(&self, omission: Omission, period: Period) -> bool {
+        match omission {
+            Omission::SequenceNumbers => self.runs.is_empty() || period.overlaps(self.unnumbered),
+            Omission::Actions => self.runs_in(period).any(|run| !run.has_actions),
+        }
     }
 
     /// Names a replica by its host, and adds its address if that host has several.
@@ -176,12 +160,9 @@ impl History {
         }
     }
 
-    /// Returns the policy of the run that logged last, whatever the period.
+    /// Returns the policy that was logged last, whatever the period.
     pub fn latest_policy(&self) -> Option<&Value> {
-        let policy = match self.runs.values().max_by_key(|run| run.span.last) {
-            Some(run) => &run.policies().last()?.settings,
-            None => self.unnumbered_policies.values().next_back()?,
-        };
+        let (_, policy) = self.latest_policy.as_ref()?;
         Some(policy)
     }
 }

@@ -30,6 +30,8 @@ pub enum Note {
         items: u64,
     },
     ItemNotNamed(String),
+    /// The file with this name has only other programs' lines.
+    ForeignFile(String),
     UnrecordedUses,
     FailedLogins,
     OwnReads,
@@ -88,6 +90,7 @@ impl fmt::Display for Note {
                 )
             }
             Self::ItemNotNamed(id) => write!(f, "No event in this answer names the item {id}."),
+            Self::ForeignFile(name) => write!(f, "No line in {name} is from trustgate."),
             Self::UnrecordedUses => f.write_str(
                 "S3 requests, SAML assertions and an owner's own reads are not recorded. A TOTP login \
                  does not name its seed.",

@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::seq_set::SeqSet;
 use crate::policy::{Mode, RuleName};
+use crate::report::input::legacy;
 use crate::report::time::Span;
 use crate::telemetry::{AuditEvent, EventKind};
 
@@ -21,10 +22,10 @@ const SLOT_SECONDS: i64 = 10 * 60;
 /// One process of the gateway, from its start to its end.
 pub struct Run {
     id: String,
-    /// The machine's name, which releases before 0.4.0 did not log.
+    /// The machine's name, if the log has it.
     pub host: Option<String>,
     pub listen: Option<String>,
-    /// Whether its release logs `action` and `sensitive`, and the facts that go with them.
+    /// Whether its events have `action` and `sensitive`, and the facts that go with them.
     pub has_actions: bool,
     /// The time from its first event in the log to its last.
     pub span: Span,
@@ -93,7 +94,7 @@ impl Run {
             self.listen = Some(listen.to_owned());
             self.host = event.host.as_deref().map(str::to_owned);
         }
-        self.has_actions |= event.version.as_deref().is_some_and(has_actions);
+        self.has_actions |= legacy::shows_actions_are_logged(event);
         if let Some(settings) = policy {
             self.record_policy(settings, event.since.unwrap_or(event.time).0, seq);
         }
@@ -208,12 +209,6 @@ impl Run {
     }
 }
 
-fn has_actions(version: &str) -> bool {
-    let mut numbers = version.split('.').map(|number| number.parse::<u32>().ok());
-    let (major, minor) = (numbers.next().flatten(), numbers.next().flatten());
-    major.zip(minor) >= Some((0, 6))
-}
-
 impl PolicyInterval<'_> {
     /// Returns whether `rule` is known to be off.
     pub fn is_off(&self, rule: RuleName) -> bool {
@@ -222,10 +217,7 @@ impl PolicyInterval<'_> {
 
     /// Returns the mode of `rule`, or `None` if it is not known.
     pub fn mode(&self, rule: RuleName) -> Option<Mode> {
-        let Some(settings) = self.rules?.settings.get(<&str>::from(rule)) else {
-            // The release that wrote the log did not have this rule.
-            return Some(Mode::Off);
-        };
+        let settings = &self.rules?.settings[<&str>::from(rule)];
         Mode::deserialize(&settings["mode"]).ok()
     }
 }

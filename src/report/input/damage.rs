@@ -10,6 +10,8 @@ use crate::report::time::{Period, Span};
 
 /// The most damaged lines of one kind whose numbers are listed.
 const MAX_NAMED: usize = 10;
+pub const FORMATS: &str = "A report reads the audit file or the gateway's standard error, as JSON \
+    lines in plain text or gzip. Pipe any other format through its decompressor or journalctl.";
 
 /// The reason why a line that may be from the gateway cannot be used.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,6 +36,8 @@ pub struct FileStatus {
     /// Whether the first line is `[` alone. That is harmless if each event has one line.
     pub is_json_array: bool,
     good_lines: u64,
+    /// Whether a line before the first event is not text in UTF-8.
+    has_other_bytes: bool,
     damaged: BTreeMap<Damage, DamagedLines>,
     read_error: Option<io::Error>,
     /// A damaged line has no time, so it is assumed to lie between the readable lines around it.
@@ -56,12 +60,17 @@ impl FileStatus {
             line: 0,
             is_json_array: false,
             good_lines: 0,
+            has_other_bytes: false,
             damaged: BTreeMap::new(),
             read_error: None,
             last_good_time: Timestamp::MIN,
             has_unplaced_damage: false,
             may_concern_period: false,
         }
+    }
+
+    pub fn check_text(&mut self, line: &[u8]) {
+        self.has_other_bytes |= self.good_lines == 0 && str::from_utf8(line).is_err();
     }
 
     pub fn record_event(&mut self, time: Timestamp) {
@@ -84,12 +93,22 @@ impl FileStatus {
         self.read_error = Some(error);
     }
 
-    pub fn finish(&mut self) {
+    /// Ends the file. It fails if the file is in some other format, so that it cannot pass for an
+    /// empty log.
+    pub fn finish(&mut self) -> Result<(), String> {
+        let is_binary = self.has_other_bytes || self.damaged.contains_key(&Damage::Binary);
+        if is_binary && self.good_lines == 0 {
+            return Err(format!(
+                "{}: no line in it is readable. {FORMATS}",
+                self.name
+            ));
+        }
         if self.is_json_array && self.good_lines == 0 {
             self.damaged.clear();
             self.record_damage(Damage::JsonArray);
         }
         self.place_damage_before(Timestamp::MAX);
+        Ok(())
     }
 
     fn place_damage_before(&mut self, time: Timestamp) {
@@ -119,23 +138,10 @@ impl FileStatus {
         losses
     }
 
-    /// Returns the losses, and a sentence if the file is not a log of the gateway at all.
-    pub fn problems(&self) -> Vec<String> {
-        let name = &self.name;
-        let mut problems = Vec::new();
-        let has_known_cause = [Damage::TextFormat, Damage::JsonArray]
-            .iter()
-            .any(|damage| self.damaged.contains_key(damage));
-        if self.line == 0 {
-            problems.push(format!("{name}: it is empty."));
-        } else if self.good_lines == 0 && !has_known_cause {
-            problems.push(format!(
-                "{name}: no line in it is from trustgate. A report needs the audit file or the \
-                 gateway's standard error, in the JSON format."
-            ));
-        }
-        problems.extend(self.losses());
-        problems
+    /// Returns the file's name if it has lines, and none of them can be the gateway's.
+    pub fn name_if_foreign(&self) -> Option<&str> {
+        let is_foreign = self.line > 0 && self.good_lines == 0 && self.damaged.is_empty();
+        is_foreign.then_some(&self.name)
     }
 }
 

@@ -154,7 +154,6 @@ fn is_ours(event: &AuditEvent) -> bool {
         }
         EventKind::Listening => is_numbered || (event.listen.is_some() && event.version.is_some()),
         EventKind::RulesInForce => event.rules.is_some(),
-        EventKind::LinesDropped => event.count.is_some(),
         EventKind::WriteStarted
         | EventKind::AttemptsSuppressed
         | EventKind::Stopped
@@ -235,7 +234,7 @@ fn damage_in_object(fields: &Map<String, Value>) -> Option<Damage> {
 
 /// Recognizes the remains of an event in text that is not valid JSON.
 fn damage_in(text: &str) -> Option<Damage> {
-    if text.contains('\0') || is_misread_as_utf16(text) {
+    if text.contains('\0') {
         return Some(Damage::Binary);
     }
     let is_listening_line = text.contains(" INFO listening ") && text.contains(" listen=");
@@ -248,13 +247,4 @@ fn damage_in(text: &str) -> Option<Damage> {
     let has_fragment = fragments.iter().any(|fragment| bare.contains(fragment));
     let is_cut_early = text.len() > 1 && START.starts_with(text);
     (has_fragment || is_cut_early).then_some(Damage::Unreadable)
-}
-
-/// A file that begins in UTF-16 is decoded as that to its end, even if UTF-8 has been appended.
-fn is_misread_as_utf16(text: &str) -> bool {
-    let has_start = |to_bytes: fn(u16) -> [u8; 2]| {
-        let bytes: Vec<u8> = text.encode_utf16().flat_map(to_bytes).collect();
-        memchr::memmem::find(&bytes, START.as_bytes()).is_some()
-    };
-    !text.is_ascii() && (has_start(u16::to_le_bytes) || has_start(u16::to_be_bytes))
 }

@@ -6,12 +6,14 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use walkdir::WalkDir;
+
 use super::lines::STANDARD_INPUT;
 use crate::config::Config;
 use crate::report::say;
 
 /// The root of a file system has this directory, which only root may read.
-const LOST_AND_FOUND: &[u8] = b"lost+found";
+const LOST_AND_FOUND: &str = "lost+found";
 
 /// Returns the files to read. A directory stands for every file below it.
 pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathBuf>, String> {
@@ -24,7 +26,7 @@ pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathB
             files.push(path.clone());
             continue;
         }
-        let found = files_below(path)?;
+        let found = files_in(WalkDir::new(path))?;
         if found.is_empty() {
             return Err(format!("{}: the directory has no files", path.display()));
         }
@@ -64,10 +66,10 @@ fn with_rotations(audit_file: &Path) -> Result<Vec<PathBuf>, String> {
     let failed = |error: io::Error| format!("{}: {error}", audit_file.display());
     let audit_file = std::path::absolute(audit_file).map_err(failed)?;
     let directory = audit_file.parent().unwrap_or(&audit_file);
-    let mut files = entries_of(directory).map_err(failed)?;
+    let mut files = files_in(WalkDir::new(directory).max_depth(1))?;
     files.retain(|file| {
         let suffix = file_name(file).strip_prefix(file_name(&audit_file));
-        matches!(suffix, Some([] | [b'.' | b'-', ..])) && file.is_file()
+        matches!(suffix, Some([] | [b'.' | b'-', ..]))
     });
     Ok(files)
 }
@@ -76,25 +78,15 @@ fn file_name(path: &Path) -> &[u8] {
     path.file_name().map(OsStr::as_bytes).unwrap_or_default()
 }
 
-/// Lists regular files recursively. Links to directories are not followed, because they can loop.
-fn files_below(directory: &Path) -> Result<Vec<PathBuf>, String> {
-    let failed = |error| format!("{}: {error}", directory.display());
+/// Lists the regular files that `walk` finds, and the links to such files.
+fn files_in(walk: WalkDir) -> Result<Vec<PathBuf>, String> {
+    let entries = walk.sort_by_file_name().into_iter();
     let mut files = Vec::new();
-    for path in entries_of(directory).map_err(failed)? {
+    for entry in entries.filter_entry(|entry| entry.file_name() != LOST_AND_FOUND) {
+        let path = entry.map_err(|error| error.to_string())?.into_path();
         if path.is_file() {
             files.push(path);
-        } else if path.is_dir() && !path.is_symlink() && file_name(&path) != LOST_AND_FOUND {
-            files.extend(files_below(&path)?);
         }
     }
     Ok(files)
-}
-
-fn entries_of(directory: &Path) -> io::Result<Vec<PathBuf>> {
-    let mut paths = Vec::new();
-    for entry in fs::read_dir(directory)? {
-        paths.push(entry?.path());
-    }
-    paths.sort();
-    Ok(paths)
 }

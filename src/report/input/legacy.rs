@@ -1,17 +1,78 @@
-//! Inference of the fields that earlier releases did not log. This is the only place where a report
-//! guesses a fact from the fields that an event lacks.
+//! The migration of logs that earlier releases wrote. It is the only place that knows those
+//! releases: it fills in what can be inferred, and names what cannot as an [`Omission`].
+
+use serde_json::{Map, Value, json};
 
 use super::request::Request;
 use crate::audit::WriteTarget;
-use crate::policy::{AllowReason, Decision, Outcome, Reason, RuleName};
+use crate::policy::{AllowReason, Decision, Mode, Outcome, Reason, RuleName};
 use crate::request::{Method, Rejection};
-use crate::telemetry::{AuditEvent, Concerns, Count};
+use crate::telemetry::{AuditEvent, Concerns, Count, EventKind};
 
 /// The first release had only this rule, and no field for it.
-pub const ONLY_RULE: RuleName = RuleName::TrustList;
+const ONLY_RULE: RuleName = RuleName::TrustList;
 
-/// Fills in whatever the release that wrote the event did not log.
-pub fn upgrade(request: &mut Request) {
+/// Something that a part of a log cannot tell.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum Omission {
+    #[error(
+        "Some lines have no numbers, as before release 0.3.0, so lost events cannot be detected"
+    )]
+    SequenceNumbers,
+    #[error(
+        "A release before 0.6.0 ran in the period. Its events lack the field sensitive, WebSSO \
+         logins, which accounts were enabled, and some failed writes that took effect"
+    )]
+    Actions,
+}
+
+/// Returns whether `line` would have a sequence number if today's release had written it.
+pub fn lacks_its_number(line: &AuditEvent) -> bool {
+    match (line.kind, line.outcome) {
+        (EventKind::Request, Some(outcome)) => outcome.took_effect(),
+        (EventKind::Request, None) => line.decision.is_some(),
+        _ => true,
+    }
+}
+
+/// Returns whether `event` shows that its run logs `action`, and the facts that go with it.
+pub fn shows_actions_are_logged(event: &AuditEvent) -> bool {
+    let Some(version) = &event.version else {
+        return false;
+    };
+    let mut numbers = version.split('.').map(|number| number.parse::<u32>().ok());
+    let (major, minor) = (numbers.next().flatten(), numbers.next().flatten());
+    major.zip(minor) >= Some((0, 6))
+}
+
+/// Adds each rule that the release did not have to a logged policy, as a rule that is off.
+pub fn migrate_policy(rules: &mut Map<String, Value>) {
+    for rule in RuleName::all() {
+        rules
+            .entry(rule.to_string())
+            .or_insert(json!({"mode": Mode::Off}));
+    }
+}
+
+/// Marks the ordinary line that release 0.5.0 wrote for an unidentified caller's request which
+/// Keystone failed to answer, once the shared budget had run out.
+pub fn migrate_line(line: &mut AuditEvent) {
+    let has_failed = line.status.is_some_and(|status| status.0 >= 400);
+    let is_anonymous_line = line.seq.is_none() && line.caller.is_none();
+    if is_anonymous_line && line.outcome == Some(Outcome::Unknown) && has_failed {
+        line.suppressed = Some(true);
+    }
+}
+
+/// Returns the request of `event`, with whatever its release did not log filled in.
+pub fn migrate_request(event: AuditEvent, is_in_period: bool) -> Request {
+    let mut request = Request {
+        is_in_period,
+        method: Method::parse(event.method.as_deref().unwrap_or_default()),
+        rule: event.rule.unwrap_or(ONLY_RULE),
+        outcome: event.outcome.unwrap_or(Outcome::Unknown),
+        event,
+    };
     let event = &mut request.event;
     // The API's own success has the outcome `nothing` only if its reply was inspected.
     let is_success = event
@@ -21,19 +82,12 @@ pub fn upgrade(request: &mut Request) {
         event.outside_api = Some(true);
     }
     if request.event.outcome.is_none() {
-        infer_outcome(request);
+        infer_outcome(&mut request);
     }
     if request.method.is_write() && !request.is_login() && request.event.concerns.is_none() {
-        infer_write(request);
+        infer_write(&mut request);
     }
-}
-
-/// Returns whether this is the ordinary line that release 0.5.0 wrote for an unidentified caller's
-/// request which Keystone failed to answer, once the shared budget had run out.
-pub fn is_suppressed(line: &AuditEvent) -> bool {
-    let has_failed = line.status.is_some_and(|status| status.0 >= 400);
-    let is_anonymous_line = line.seq.is_none() && line.caller.is_none();
-    is_anonymous_line && line.outcome == Some(Outcome::Unknown) && has_failed
+    request
 }
 
 /// Sets the fields of a write that releases before 0.6.0 did not log.

@@ -1,45 +1,25 @@
 //! Reading of a file's lines in bounded memory, with decompression and decoding.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read, Seek};
+use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
+use indicatif::ProgressBar;
 
 /// The file name that stands for standard input.
 pub const STANDARD_INPUT: &str = "-";
 /// The limit on a line, which is far above the longest that the gateway writes.
 pub const MAX_LINE_BYTES: usize = 1024 * 1024;
 const BUFFER_BYTES: usize = 256 * 1024;
-/// The magic numbers of formats that cannot be read, each with its remedy.
-const OTHER_FORMATS: [(&[u8], &str); 5] = [
-    (
-        b"\x28\xb5\x2f\xfd",
-        "it is compressed with zstd; pipe it through zstdcat",
-    ),
-    (
-        b"\xfd7zXZ",
-        "it is compressed with xz; pipe it through xzcat",
-    ),
-    (b"BZh", "it is compressed with bzip2; pipe it through bzcat"),
-    (
-        b"PK\x03\x04",
-        "it is a zip archive; pipe it through unzip -p",
-    ),
-    (
-        b"LPKSHHRH",
-        "it is journald's own file; pipe it through journalctl --file",
-    ),
-];
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
 /// A reader for the lines of one file.
 pub struct Lines {
     reader: BufReader<Box<dyn Read>>,
     line: Vec<u8>,
-    /// A second handle to the file, whose position shows the progress.
-    file: File,
 }
 
 pub enum Line<'a> {
@@ -48,7 +28,8 @@ pub enum Line<'a> {
 }
 
 impl Lines {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    /// Opens a file, and counts the bytes that are read from it on `progress`.
+    pub fn open(path: &Path, progress: &ProgressBar) -> io::Result<Self> {
         let file = if path == STANDARD_INPUT {
             File::from(io::stdin().as_fd().try_clone_to_owned()?)
         } else {
@@ -58,14 +39,11 @@ impl Lines {
             return Err(io::Error::other("name the log's files, or pipe the log in"));
         }
         let mut start = Vec::new();
-        (&file).take(8).read_to_end(&mut start)?;
-        for (magic, remedy) in OTHER_FORMATS {
-            if start.starts_with(magic) {
-                return Err(io::Error::other(remedy));
-            }
-        }
-        let is_gzip = start.starts_with(b"\x1f\x8b");
-        let mut bytes: Box<dyn Read> = Box::new(Cursor::new(start).chain(file.try_clone()?));
+        (&file)
+            .take(GZIP_MAGIC.len() as u64)
+            .read_to_end(&mut start)?;
+        let is_gzip = start == GZIP_MAGIC;
+        let mut bytes: Box<dyn Read> = Box::new(progress.wrap_read(Cursor::new(start).chain(file)));
         if is_gzip {
             bytes = Box::new(MultiGzDecoder::new(bytes));
         }
@@ -76,7 +54,6 @@ impl Lines {
         Ok(Self {
             reader: BufReader::with_capacity(BUFFER_BYTES, Box::new(text)),
             line: Vec::new(),
-            file,
         })
     }
 
@@ -106,12 +83,5 @@ impl Lines {
             }
             self.reader.consume(nuls);
         }
-    }
-
-    /// Returns the progress through the file, or `None` for a pipe.
-    pub fn percent_read(&self) -> Option<u64> {
-        let position = (&self.file).stream_position().ok()?;
-        let length = self.file.metadata().ok()?.len();
-        position.saturating_mul(100).checked_div(length)
     }
 }

@@ -4,20 +4,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;
 use std::path::{Path, PathBuf};
 
-use jiff::Timestamp;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use super::damage::{Damage, FileStatus};
+use super::damage::{Damage, FORMATS, FileStatus};
 use super::extract::Extractor;
 use super::legacy;
 use super::lines::{Line, Lines, STANDARD_INPUT};
-use super::progress::Progress;
 use super::request::Request;
 use crate::policy::Outcome;
 use crate::report::answer::users::Users;
 use crate::report::coverage::history::History;
 use crate::report::coverage::suppressed::SuppressedAttempts;
 use crate::report::time::Period;
-use crate::request::Method;
 use crate::telemetry::{AuditEvent, EventKind};
 
 /// What the files say about the log itself.
@@ -25,8 +23,6 @@ pub struct Log {
     pub period: Period,
     pub users: Users,
     pub history: History,
-    /// The count in each `log lines dropped` line of the period.
-    pub dropped: BTreeMap<Timestamp, u64>,
     pub suppressed: SuppressedAttempts,
     pub files: Vec<FileStatus>,
 }
@@ -57,16 +53,16 @@ impl Log {
             unfinished_writes: BTreeMap::new(),
             finished_writes: BTreeSet::new(),
         };
-        let mut progress = Progress::new(files.len());
-        for file in files {
-            progress.next_file();
-            reader.read_file(file, &mut progress)?;
+        for (index, file) in files.iter().enumerate() {
+            reader.read_file(file, &progress_bar(index + 1, files.len()))?;
         }
         reader.visit_unfinished_writes();
 
         let mut log = reader.log;
         if log.history.lines.count == 0 {
-            return Err(log.problems().join(" "));
+            let mut problems = Vec::from_iter(log.files.iter().flat_map(FileStatus::losses));
+            problems.push(format!("No line of the input is from trustgate. {FORMATS}"));
+            return Err(problems.join(" "));
         }
         log.history.finish();
         Ok(log)
@@ -77,26 +73,20 @@ impl Log {
             period,
             users: Users::default(),
             history: History::new(),
-            dropped: BTreeMap::new(),
             suppressed: SuppressedAttempts::default(),
             files: Vec::new(),
         }
     }
-
-    /// Returns a sentence for each file that could not be read in full.
-    pub fn problems(&self) -> Vec<String> {
-        self.files.iter().flat_map(FileStatus::problems).collect()
-    }
 }
 
 impl<V: FnMut(&Request, &mut Users)> Reader<V> {
-    fn read_file(&mut self, file: &Path, progress: &mut Progress) -> Result<(), String> {
+    fn read_file(&mut self, file: &Path, progress: &ProgressBar) -> Result<(), String> {
         let name = if file == STANDARD_INPUT {
             "standard input".into()
         } else {
             file.display().to_string()
         };
-        let mut lines = Lines::open(file).map_err(|error| format!("{name}: {error}"))?;
+        let mut lines = Lines::open(file, progress).map_err(|error| format!("{name}: {error}"))?;
         let mut status = FileStatus::new(name, self.log.period);
         let mut extractor = Extractor::default();
         loop {
@@ -109,6 +99,9 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
                 }
             };
             status.line += 1;
+            if let Line::Whole(bytes) = line {
+                status.check_text(bytes);
+            }
             match line {
                 Line::Whole(bytes) if status.line == 1 && bytes.trim_ascii() == b"[" => {
                     status.is_json_array = true;
@@ -122,35 +115,29 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
                 }),
                 Line::Overlong => status.record_damage(Damage::Overlong),
             }
-            progress.show(status.line, &lines);
         }
         if extractor.has_unfinished_line() {
             status.record_damage(Damage::Unreadable);
         }
-        status.finish();
+        status.finish()?;
         self.log.files.push(status);
         Ok(())
     }
 
-    fn add(&mut self, event: AuditEvent) {
+    fn add(&mut self, mut event: AuditEvent) {
+        legacy::migrate_line(&mut event);
         // A `failed attempts suppressed` event counts these lines.
-        let is_suppressed = event.suppressed == Some(true) || legacy::is_suppressed(&event);
-        if is_suppressed || !self.log.history.add(&event) {
+        if event.suppressed == Some(true) || !self.log.history.add(&event) {
             return;
         }
-        let time = event.time.0;
-        let is_in_period = self.log.period.contains(time);
-        if is_in_period {
+        if self.log.period.contains(event.time.0) {
             self.match_write(&event);
         }
-        match (event.kind, event.count) {
-            (EventKind::Request, _) if event.outcome.is_some() || event.decision.is_some() => {
+        match event.kind {
+            EventKind::Request if event.outcome.is_some() || event.decision.is_some() => {
                 self.visit_request(event);
             }
-            (EventKind::AttemptsSuppressed, _) => self.log.suppressed.add(&event, self.log.period),
-            (EventKind::LinesDropped, Some(count)) if is_in_period => {
-                self.log.dropped.insert(time, count.0);
-            }
+            EventKind::AttemptsSuppressed => self.log.suppressed.add(&event, self.log.period),
             _ => {}
         }
     }
@@ -197,14 +184,16 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
             let user = users.with_id(id);
             users.add_name(user, name, time);
         }
-        let mut request = Request {
-            is_in_period: self.log.period.contains(time),
-            method: Method::parse(event.method.as_deref().unwrap_or_default()),
-            rule: event.rule.unwrap_or(legacy::ONLY_RULE),
-            outcome: event.outcome.unwrap_or(Outcome::Unknown),
-            event,
-        };
-        legacy::upgrade(&mut request);
-        (self.visit)(&request, users);
+        let is_in_period = self.log.period.contains(time);
+        (self.visit)(&legacy::migrate_request(event, is_in_period), users);
     }
+}
+
+/// Returns the progress bar of one file. It is shown only on a terminal.
+fn progress_bar(number: usize, count: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg}: {bytes}").expect("the template is valid");
+    ProgressBar::no_length()
+        .with_style(style)
+        .with_message(format!("Reading file {number} of {count}"))
+        .with_finish(ProgressFinish::AndClear)
 }

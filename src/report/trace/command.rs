@@ -15,10 +15,11 @@ use crate::report::answer::affected_users::{Owner, accesses_in};
 use crate::report::answer::filters::network;
 use crate::report::answer::names::{Directory, Names};
 use crate::report::answer::users::{FoundAs, User, Users};
-use crate::report::coverage::Topic;
 use crate::report::coverage::gaps::CoverageGap;
 use crate::report::coverage::notes::Note;
 use crate::report::coverage::verdict::Verdict;
+use crate::report::coverage::{Topic, check_omission};
+use crate::report::input::legacy::Omission;
 use crate::report::input::log::Log;
 use crate::report::options::Options;
 use crate::report::output::formats::Format;
@@ -45,18 +46,16 @@ pub struct TraceOptions {
 }
 
 pub fn run(
-    mut options: Options,
+    options: Options,
     config: Option<&Path>,
     start: TraceOptions,
 ) -> Result<ExitCode, String> {
     if !options.rules().is_empty() {
         return Err("a trace needs the events of every rule. Leave out --rule.".into());
     }
-    options.format = match options.format {
-        Format::Csv => return Err("a trace has no --format csv. Use text or json.".into()),
-        Format::Table | Format::Text => Format::Text,
-        Format::Json => Format::Json,
-    };
+    if !matches!(options.format, Format::Text | Format::Json) {
+        return Err("a trace has only --format text and --format json.".into());
+    }
 
     let mut sorter = Sorter::new();
     let (mut log, mut directory) = options.read_log(config, |request, users| {
@@ -125,13 +124,7 @@ fn verdict(options: &Options, log: &Log, breach: &Breach) -> Verdict {
         needs: BTreeSet::new(),
     };
     let mut verdict = options.verdict(log, topic);
-    if let Some(between) = log.history.time_without_actions(log.period) {
-        let lacks =
-            "WebSSO logins, which accounts were enabled, and some failed writes that took effect";
-        verdict
-            .gaps
-            .push(CoverageGap::OlderRelease { between, lacks });
-    }
+    check_omission(Omission::Actions, &log.history, log.period, &mut verdict);
     if breach.not_clients.is_empty() {
         verdict.notes.push(Note::OwnersWorkIncluded);
     }
