@@ -1,11 +1,13 @@
 //! The command line: parses the arguments, and runs the command that they name.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::ConfigSource;
+use crate::config::{ConfigSource, Overrides};
 use crate::util::printable;
 use crate::{check, process, report};
 
@@ -17,8 +19,17 @@ use crate::{check, process, report};
 #[derive(Parser)]
 #[command(version, arg_required_else_help = true)]
 struct Cli {
+    /// The TOML config file
+    #[arg(
+        short,
+        visible_short_alias = 'f',
+        long,
+        value_name = "FILE",
+        global = true
+    )]
+    config: Option<PathBuf>,
     #[command(flatten)]
-    source: ConfigSource,
+    overrides: Overrides,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -26,19 +37,36 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Test the configuration, Keystone and the service account, and exit with status 1 on any error
-    Check(check::Options),
+    Check {
+        #[command(flatten)]
+        overrides: Overrides,
+        #[command(flatten)]
+        options: check::Options,
+    },
     /// Search the audit log
-    #[command(subcommand, args = ConfigSource::hidden_overrides())]
+    #[command(subcommand)]
     Report(Box<report::Report>),
 }
 
 /// Runs `trustgate` with the process's arguments.
 pub fn run() -> ExitCode {
-    let Cli { source, command } = Cli::parse();
+    let Cli {
+        config: file,
+        overrides,
+        command,
+    } = Cli::parse();
+    if command.is_some() && overrides != Overrides::default() {
+        let problem = "only --config may come before a command";
+        Cli::command()
+            .error(ErrorKind::ArgumentConflict, problem)
+            .exit();
+    }
     let outcome = match command {
-        Some(Command::Check(options)) => Ok(check::run(&source, &options)),
-        Some(Command::Report(report)) => report::run(*report, source.file.as_deref()),
-        None => serve(&source),
+        Some(Command::Check { overrides, options }) => {
+            Ok(check::run(&ConfigSource { file, overrides }, &options))
+        }
+        Some(Command::Report(report)) => report::run(*report, file.as_deref()),
+        None => serve(&ConfigSource { file, overrides }),
     };
     outcome.unwrap_or_else(|problem| {
         let _ = writeln!(io::stderr(), "trustgate: {}", printable(&problem));

@@ -42,24 +42,20 @@ pub struct Config {
 }
 
 /// The config file's path and the flags that override it. A reload uses the same ones.
-#[derive(Clone, Debug, Default, clap::Args)]
-#[command(next_display_order = 100)]
+#[derive(Clone, Debug, Default)]
 pub struct ConfigSource {
-    /// The TOML config file
-    #[arg(
-        short = 'c',
-        visible_short_alias = 'f',
-        long = "config",
-        alias = "config-file",
-        value_name = "FILE",
-        global = true
-    )]
     pub file: Option<PathBuf>,
+    pub overrides: Overrides,
+}
+
+/// The flags that take the place of a key in the config file.
+#[derive(Clone, Debug, Default, PartialEq, clap::Args)]
+pub struct Overrides {
     /// Keystone's URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)
-    #[arg(long, value_name = "URL", global = true)]
+    #[arg(long, value_name = "URL")]
     keystone: Vec<String>,
     /// The address to listen on, 127.0.0.1:5001 by default (overrides the config file)
-    #[arg(long, value_name = "ADDR", global = true, value_parser = parse_address)]
+    #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
 }
 
@@ -117,19 +113,9 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 impl ConfigSource {
-    /// Returns hidden copies of the flags that only override the server's settings. A report
-    /// accepts and ignores them.
-    pub fn hidden_overrides() -> Vec<clap::Arg> {
-        let command = <Self as clap::Args>::augment_args(clap::Command::new(""));
-        let overrides = command
-            .get_arguments()
-            .filter(|flag| flag.get_id() != "file");
-        overrides.map(|flag| flag.clone().hide(true)).collect()
-    }
-
     /// Returns whether neither a file nor Keystone's URL was given.
     pub fn is_empty(&self) -> bool {
-        self.file.is_none() && self.keystone.is_empty()
+        self.file.is_none() && self.overrides.keystone.is_empty()
     }
 
     /// Reads the file, applies the flags, and validates the result.
@@ -138,13 +124,18 @@ impl ConfigSource {
             Some(file) => Config::read(file).map_err(|error| error.in_file(self))?,
             None => Config::default(),
         };
-        if !self.keystone.is_empty() {
+        if !self.overrides.keystone.is_empty() {
             // Parsed here because clap would quote a bad URL, and with it any password.
-            let urls: Result<_, _> = self.keystone.iter().map(|url| url.parse()).collect();
+            let urls: Result<_, _> = self
+                .overrides
+                .keystone
+                .iter()
+                .map(|url| url.parse())
+                .collect();
             config.keystone.urls =
                 urls.map_err(|problem| ConfigError::at("--keystone", problem))?;
         }
-        if let Some(listen) = self.listen {
+        if let Some(listen) = self.overrides.listen {
             config.server.listen = listen;
         }
         if config.keystone.urls.is_empty() {

@@ -75,12 +75,20 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__check)
-            opts="-f -c -h --token-file --endpoints --offline --config --keystone --listen --help"
+            opts="-f -c -h --keystone --listen --token-file --endpoints --offline --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
+                --keystone)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --listen)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
                 --token-file)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -97,14 +105,6 @@ _trustgate() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
-                --keystone)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --listen)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
                 *)
                     COMPREPLY=()
                     ;;
@@ -113,20 +113,12 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report)
-            opts="-f -c -h --keystone --listen --config --help access events rollout trace"
+            opts="-f -c -h --config --help access events rollout trace"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
             fi
             case "${prev}" in
-                --keystone)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --listen)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
                 --config)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -147,7 +139,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__access)
-            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --not-client --action --audit-id --sensitive --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --not-client --action --audit-id --sensitive --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -202,14 +194,6 @@ _trustgate() {
                     return 0
                     ;;
                 --audit-id)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --keystone)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --listen)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
@@ -233,7 +217,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__events)
-            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --not-client --action --audit-id --sensitive --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --caller --owner --item --client --outcome --not-client --action --audit-id --sensitive --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -291,14 +275,6 @@ _trustgate() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
-                --keystone)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --listen)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
                 --config)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -319,7 +295,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__rollout)
-            opts="-f -c -h --since --until --rule --replicas --strict --names --format --keystone --listen --config --help"
+            opts="-f -c -h --since --until --rule --replicas --strict --names --format --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -345,14 +321,6 @@ _trustgate() {
                     COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
                     return 0
                     ;;
-                --keystone)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --listen)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
                 --config)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
@@ -373,7 +341,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__report__subcmd__trace)
-            opts="-f -c -h --until --replicas --strict --names --caller --not-client --since --rule --format --keystone --listen --config --help"
+            opts="-f -c -h --until --replicas --strict --names --caller --not-client --since --rule --format --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 3 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -405,14 +373,6 @@ _trustgate() {
                     ;;
                 --format)
                     COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
-                    return 0
-                    ;;
-                --keystone)
-                    COMPREPLY=($(compgen -f "${cur}"))
-                    return 0
-                    ;;
-                --listen)
-                    COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
                 --config)

@@ -31,15 +31,13 @@ complete -c trustgate -n "__fish_trustgate_needs_command" -s h -l help -d 'Print
 complete -c trustgate -n "__fish_trustgate_needs_command" -s V -l version -d 'Print version'
 complete -c trustgate -n "__fish_trustgate_needs_command" -f -a "check" -d 'Test the configuration, Keystone and the service account, and exit with status 1 on any error'
 complete -c trustgate -n "__fish_trustgate_needs_command" -f -a "report" -d 'Search the audit log'
-complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l token-file -d 'Test that the service account can validate the token in this file, which must be another user\'s' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand check" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l token-file -d 'Test that the service account can validate the token in this file, which must be another user\'s' -r -F
+complete -c trustgate -n "__fish_trustgate_using_subcommand check" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l endpoints -d 'Also check that each identity endpoint in the catalog leads through a trustgate'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l offline -d 'Only read the config file and the files that it names, without contacting Keystone'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -s h -l help -d 'Print help'
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -s h -l help -d 'Print help'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -f -a "access" -d 'Summarize the recorded reads, changes, logins and failed attempts, by caller and owner'
@@ -62,8 +60,6 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l not-client -d 'Only requests that are not from this IP address or CIDR, such as the office\'s. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l action -d 'Only writes with this action, such as create_grant. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l audit-id -d 'Only what the token with this audit id did, with its login and the tokens that were rescoped from it. May be repeated' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l strict -d 'Exit with status 3 if the answer is incomplete'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
@@ -85,8 +81,6 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l not-client -d 'Only requests that are not from this IP address or CIDR, such as the office\'s. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l action -d 'Only writes with this action, such as create_grant. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l audit-id -d 'Only what the token with this audit id did, with its login and the tokens that were rescoped from it. May be repeated' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l strict -d 'Exit with status 3 if the answer is incomplete'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
@@ -100,8 +94,6 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 json\t''
 csv\t''
 text\t'One sentence for each event. Only `events` and `trace` have it'"
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l strict -d 'Exit with status 3 if the answer is incomplete'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
@@ -116,8 +108,6 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 json\t''
 csv\t''
 text\t'One sentence for each event. Only `events` and `trace` have it'"
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l strict -d 'Exit with status 3 if the answer is incomplete'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'

@@ -145,6 +145,7 @@ impl Default for Keystone {
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "kebab-case")]
 pub enum Balance {
+    /// Stored config files may call it `round-robin`.
     #[serde(alias = "leastrequests", alias = "round-robin", alias = "roundrobin")]
     LeastRequests,
     Source,

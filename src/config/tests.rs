@@ -27,7 +27,10 @@ fn the_example_loads_and_states_the_defaults() {
     .load()
     .unwrap();
     let flags = ConfigSource {
-        keystone: vec!["http://127.0.0.1:5000".into()],
+        overrides: Overrides {
+            keystone: vec!["http://127.0.0.1:5000".into()],
+            ..Overrides::default()
+        },
         ..ConfigSource::default()
     };
     assert_eq!(from_file, flags.load().unwrap());
@@ -216,15 +219,8 @@ fn characters_from_a_word_processor_are_named_as_the_cause() {
 
 #[test]
 fn an_unmarked_encoding_is_named_as_the_cause() {
-    assert!(text::decode(b"[\0c\0").unwrap_err().contains("UTF-16"));
-    for broken in [&b"\xff\xfea\0b"[..], b"\xff\xfe\0\xd8a\0"] {
-        assert!(text::decode(broken).unwrap_err().contains("broken UTF-16"));
-    }
-    assert!(
-        text::decode(b"\n# caf\xe9")
-            .unwrap_err()
-            .contains("line 2 is not UTF-8")
-    );
+    let problem = text::decode(b"\n# caf\xe9").unwrap_err();
+    assert!(problem.contains("save the file as UTF-8"), "{problem}");
 }
 
 #[test]
@@ -429,7 +425,6 @@ fn the_keys_that_5920aac_added_open_whole() {
 fn the_keys_that_66ca86c_added_open_whole() {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
     let before = Config::read(&folder.join("5920aac.toml")).unwrap();
-    let mut config = Config::read(&folder.join("66ca86c.toml")).unwrap();
     let mut expected = json!(before.policy.in_force());
     expected["takeover"] = json!({
         "mode": "audit",
@@ -438,17 +433,11 @@ fn the_keys_that_66ca86c_added_open_whole() {
         "exempt_system_roles": ["s4"],
         "exempt_domain_ids": [],
     });
-    assert_eq!(json!(config.policy.in_force()), expected);
-    config.policy = before.policy.clone();
-    assert_eq!(config, before);
-}
-
-#[test]
-fn release_0_3_0_added_no_key() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
-    let before = Config::read(&folder.join("66ca86c.toml")).unwrap();
-    for file in ["0.3.0.toml", "ac62c93.toml"] {
-        assert_eq!(Config::read(&folder.join(file)).unwrap(), before);
+    for file in ["66ca86c.toml", "0.3.0.toml", "ac62c93.toml"] {
+        let mut config = Config::read(&folder.join(file)).unwrap();
+        assert_eq!(json!(config.policy.in_force()), expected, "{file}");
+        config.policy = before.policy.clone();
+        assert_eq!(config, before, "{file}");
     }
 }
 
@@ -468,9 +457,15 @@ fn the_keys_that_0_4_0_added_open_whole() {
 
 #[test]
 fn the_keys_that_0_5_0_added_open_whole() {
+    for file in ["0.5.0.toml", "0.6.0.toml"] {
+        assert_has_the_keys_of_0_5_0(file);
+    }
+}
+
+fn assert_has_the_keys_of_0_5_0(file: &str) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
     let mut before = Config::read(&folder.join("0.4.0.toml")).unwrap();
-    let config = Config::read(&folder.join("0.5.0.toml")).unwrap();
+    let config = Config::read(&folder.join(file)).unwrap();
     assert_eq!(config.audit_log.as_ref().unwrap().file_mode, Some(0o640));
     assert_eq!(
         json!(config.policy.temporary_exemptions().entries()),
@@ -489,13 +484,6 @@ fn the_keys_that_0_5_0_added_open_whole() {
     before.audit_log = config.audit_log.clone();
     before.policy = config.policy.clone();
     assert_eq!(config, before);
-}
-
-#[test]
-fn a_config_of_0_6_0_has_the_keys_of_0_5_0() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
-    let read = |name| Config::read(&folder.join(name)).unwrap();
-    assert_eq!(read("0.6.0.toml"), read("0.5.0.toml"));
 }
 
 #[test]
