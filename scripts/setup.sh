@@ -40,6 +40,7 @@ need_python() {
 }
 
 need_keystone() { need_python Keystone scripts/requirements.txt; }
+need_pytest() { need_python pytest tests/requirements.txt; }
 
 # need_venv WHAT FOLDER FILE: installs a requirements file into a virtual environment of its own.
 need_venv() {
@@ -80,6 +81,39 @@ need_debs() {
   done
   for package in "${missing[@]}"; do touch "$lab/debs/has-$package"; done
 }
+
+# The Debian packages of each tool that a test can ask for.
+declare -A packages_of=(
+  [apache]="apache2-bin libapache2-mod-auth-openidc libapache2-mod-wsgi-py3"
+  [curl]=curl
+  [faketime]=libfaketime
+  [haproxy]=haproxy
+  [jq]=jq
+  [ldap]="python3-ldappool slapd"
+  [logrotate]=logrotate
+  [mariadb]="mariadb-server memcached"
+  [nss-wrapper]=libnss-wrapper
+  [openssl]=openssl
+  [prometheus]=prometheus
+  [rsyslog]=rsyslog
+  [systemd]=systemd
+  [uwsgi]="uwsgi-core uwsgi-plugin-python3"
+)
+
+# need TOOL...: installs keystone, client, or a tool of the table above.
+need() {
+  local tool debs=()
+  for tool in "$@"; do
+    case $tool in
+      keystone) need_keystone ;;
+      client) need_python "the openstack client" tests/client-requirements.txt ;;
+      *) read -ra debs <<<"${debs[*]} ${packages_of[$tool]}" ;;
+    esac
+  done
+  if ((${#debs[@]})); then need_debs "${debs[@]}"; fi
+}
+
+need_every_tool() { need keystone client "${!packages_of[@]}"; }
 
 need_toolchain() {
   command -v cargo >/dev/null || die "Rust is needed: see https://rustup.rs"

@@ -12,6 +12,7 @@ from lab.process import (
     debian_path,
     free_port,
     is_listening,
+    need,
     unpacked_libraries,
 )
 
@@ -45,6 +46,7 @@ class Directory:
     """An LDAP server with one user."""
 
     def __init__(self, folder: Path, name: str, password: str) -> None:
+        need("ldap")
         self.port = free_port()
         self.url = f"ldap://127.0.0.1:{self.port}"
         self.config, self.entries = folder / "slapd.conf", folder / "entries"

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from lab.process import Process, free_port
+from lab.process import Process, free_port, need
 from lab.wire import Address
 
 ADMIN_PASSWORD = "admin-password"
@@ -52,6 +52,7 @@ class Site:
         return site
 
     def bootstrap(self) -> None:
+        need("keystone")
         config = self.write_config(self.data)
         owner = [f"--keystone-user={os.getuid()}", f"--keystone-group={os.getgid()}"]
         bootstrap = [f"--bootstrap-password={ADMIN_PASSWORD}"]

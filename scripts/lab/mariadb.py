@@ -16,6 +16,7 @@ from lab.process import (
     debian_path,
     free_port,
     is_listening,
+    need,
     unpacked_libraries,
 )
 
@@ -54,6 +55,7 @@ class MariaDbSite(Site):
 @contextlib.contextmanager
 def mariadb_site(data: Path) -> Iterator[MariaDbSite]:
     """Runs both servers for the block, as the current user."""
+    need("keystone", "mariadb")
     data.mkdir(parents=True, exist_ok=True)
     site = MariaDbSite(data, database_port=free_port(), cache_port=free_port())
     with _mariadb(data, site.database_port), _memcached(data, site.cache_port):

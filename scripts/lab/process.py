@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import signal
 import socket
@@ -67,6 +68,15 @@ def exit_on_signals() -> None:
 
 def say(text: str) -> None:
     print(f"==> {text}", file=sys.stderr, flush=True)
+
+
+@functools.cache
+def need(*tools: str) -> None:
+    """Installs these tools of scripts/setup.sh, unless that has been done."""
+    script = 'set -euo pipefail; source "$0"; need "$@"'
+    lock = Path(os.environ["TRUSTGATE_LAB"], "need.lock")
+    setup = ROOT / "scripts/setup.sh"
+    subprocess.run(["flock", lock, "bash", "-c", script, setup, *tools], check=True)
 
 
 def unpacked_libraries() -> dict[str, str]:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from lab.keystone import Keystone
-from lab.process import debian_path, unpacked_libraries
+from lab.process import debian_path, need, unpacked_libraries
 
 APACHE_CONFIG = """\
 ServerName localhost
@@ -28,6 +28,7 @@ WSGIChunkedRequest On
 
 def load_modules(names: Sequence[str]) -> str:
     """Apache's lines for these modules. Some may be installed, and others unpacked in the lab."""
+    need("apache")
     lines = ""
     for name in names:
         file = debian_path(f"usr/lib/apache2/modules/mod_{name}.so")
@@ -50,6 +51,7 @@ class Embedded(Keystone):
 
 class Uwsgi(Embedded):
     def command(self) -> Sequence[str | Path]:
+        need("uwsgi")
         # The socket that keeps connections open, and so could be smuggled past.
         socket = f"--http11-socket={self.address.authority}"
         workers = self.options or ["--processes=2", "--threads=4"]

@@ -14,7 +14,7 @@ from urllib.parse import parse_qs, urlencode, urlsplit
 import pytest
 from lab.cloud import LIST, TOKENS, Cloud, expect
 from lab.gateway import RECORDING, Gateway
-from lab.process import Process, free_port, is_listening
+from lab.process import Process, free_port, is_listening, need
 from lab.servers import Apache
 from lab.takeover import FEDERATION
 from lab.wire import Address
@@ -75,6 +75,7 @@ def register(cloud, provider):
 
 @pytest.fixture(scope="module")
 def sso(blank_site):
+    need("client")
     with contextlib.ExitStack() as stack:
         # Under root, Apache runs as nobody, who may not enter pytest's folders.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from lab.cloud import TOKENS
-from lab.process import free_port, unpacked_libraries, wait_until
+from lab.process import free_port, need, unpacked_libraries, wait_until
 from support.checks import assert_rejection
 from support.scripted import MINE, error_body, log_in, token_body
 
@@ -199,6 +199,7 @@ def test_a_node_that_is_still_loading_gets_nothing(start, new_upstream):
 
 def test_a_name_that_is_never_resolved_holds_up_nothing_else(start, upstream, tmp_path):
     # Reading a FIFO that nobody writes to blocks the resolver.
+    need("nss-wrapper")
     os.mkfifo(tmp_path / "hosts")
     variables = {
         "LD_PRELOAD": "libnss_wrapper.so",

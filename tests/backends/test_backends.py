@@ -6,7 +6,7 @@ import time
 
 import pytest
 from lab.cloud import TOKENS
-from lab.process import free_port, unpacked_libraries, wait_until
+from lab.process import free_port, need, unpacked_libraries, wait_until
 from support.checks import assert_rejection
 from support.scripted import MINE
 
@@ -39,7 +39,7 @@ def test_source_keeps_each_client_on_one_backend(start, new_upstream):
     assert first and second and not first & second
 
 
-@pytest.mark.parametrize("balance", ["round-robin", "source"])
+@pytest.mark.parametrize("balance", ["least-requests", "source"])
 def test_a_backend_that_died_since_its_check_fails_no_request(
     start, keystone, upstream, cloud, balance
 ):
@@ -136,6 +136,7 @@ def test_ipv6_on_both_sides(start, new_upstream):
 
 
 def test_a_host_name_is_resolved_again(start, new_upstream, tmp_path):
+    need("nss-wrapper")
     old = new_upstream("127.0.0.2")
     new = new_upstream("127.0.0.3", old.port)
     hosts, stamps = tmp_path / "hosts", iter(range(1, 10))

@@ -5,7 +5,7 @@ import shlex
 import socket
 
 import pytest
-from lab.process import Process, free_port, is_listening, unpacked_libraries
+from lab.process import Process, free_port, is_listening, need, unpacked_libraries
 from lab.servers import load_modules
 from lab.wire import Address
 from support.checks import run
@@ -28,6 +28,8 @@ SAVED = {
 
 @pytest.fixture
 def openssl(tmp_path):
+    need("openssl")
+
     def openssl(words):
         done = run("openssl", *shlex.split(words), cwd=tmp_path)
         assert done.returncode == 0, done.stderr
@@ -193,6 +195,7 @@ ProxyPass / {keystone}/
 def test_tls_server_name_picks_apaches_virtual_host(
     start, keystone, cloud, openssl, tmp_path, cleanup
 ):
+    need("apache")
     port, names = free_port(), ["localhost", "id.example"]
     modules = ["mpm_event", "authz_core", "ssl", "proxy", "proxy_http"]
     text = load_modules(modules)

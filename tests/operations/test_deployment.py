@@ -13,7 +13,14 @@ import pytest
 import yaml
 from lab.cloud import TOKENS, User
 from lab.gateway import RECORDING
-from lab.process import Process, free_port, is_listening, unpacked_libraries, wait_until
+from lab.process import (
+    Process,
+    free_port,
+    is_listening,
+    need,
+    unpacked_libraries,
+    wait_until,
+)
 from lab.wire import Address
 from support.checks import ROOT, edited, line_of, run, traffic, trustgate
 from support.guides import readers_environment
@@ -21,6 +28,7 @@ from support.scripted import MINE, THEIRS
 
 
 def test_the_systemd_unit_verifies(tmp_path):
+    need("systemd")
     unit = tmp_path / "trustgate.service"
     unit.write_text(
         edited(unit.name, {"/usr/local/bin/trustgate": os.environ["TRUSTGATE"]})
@@ -38,6 +46,7 @@ def test_the_systemd_unit_verifies(tmp_path):
 
 
 def test_the_alerts_fire_on_series_that_the_gateway_has(start, upstream):
+    need("prometheus")
     tested = run("promtool", "test", "rules", ROOT / "tests/alerts.yml")
     assert tested.returncode == 0, tested.stdout + tested.stderr
 
@@ -86,6 +95,7 @@ def test_each_command_that_an_alert_suggests_works(start, keystone, cloud, tmp_p
 
 
 def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, cleanup):
+    need("prometheus")
     gateway, api = start(upstream), Address(free_port())
     job = {
         "job_name": "trustgate",
@@ -134,6 +144,7 @@ def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, clean
 def test_restarting_each_replica_behind_haproxy_fails_no_request(
     start, keystone, cloud, authority, tmp_path, cleanup
 ):
+    need("haproxy")
     replicas = [
         start(keystone, server={"trusted_proxies": ["127.0.0.1"]}) for _ in range(2)
     ]

@@ -2,7 +2,7 @@
 
 import pytest
 from lab.cloud import expect
-from lab.process import Process, free_port, is_listening, unpacked_libraries
+from lab.process import Process, free_port, is_listening, need, unpacked_libraries
 from lab.wire import Address
 from support.checks import trustgate
 from support.scripted import MINE, THEIRS
@@ -39,6 +39,8 @@ def findings(check, cloud, catalog):
 
 @pytest.fixture
 def balancer(tmp_path, cleanup):
+    need("haproxy")
+
     def balancer(*members):
         front = Address(free_port())
         config = tmp_path / f"{front.port}.cfg"

@@ -4,6 +4,7 @@ import json
 import re
 
 from lab import demo
+from lab.process import need
 from support.audit import events_in
 from support.checks import REQUEST_ID, ROOT, run
 from support.guides import blocks
@@ -28,6 +29,7 @@ def comparable(event):
 
 
 def test_the_exchange_and_its_event(start, keystone, cloud, tmp_path):
+    need("curl")
     file = tmp_path / "audit.log"
     gateway = start(keystone, audit_log={"file": file})
     (exchange,) = blocks(README, "console")

@@ -6,7 +6,7 @@ import signal
 
 from lab.cloud import LIST, TOKENS
 from lab.gateway import Gateway
-from lab.process import wait_until
+from lab.process import need, wait_until
 from lab.wire import Http1, head
 from support.checks import REQUEST_ID, ROOT, run
 from support.scripted import MINE, THEIRS
@@ -123,6 +123,7 @@ def test_a_blocked_log_stalls_nothing_and_drops_are_counted(upstream, tmp_path):
 
 
 def test_metrics_count_and_pass_promtool(gateway, cloud):
+    need("prometheus")
     gateway.wait_ready()
     for target in (cloud.alice.as_trustor, cloud.bob.as_trustor, cloud.bob.as_trustee):
         gateway.get(target, cloud.alice.token)

@@ -25,10 +25,16 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
     )
 
 
+def code_of(file):
+    """The file without its tests and comments, and with each string on one line."""
+    text = file.read_text().split("#[cfg(test)]\nmod tests {")[0]
+    return re.sub(r"(?m)\\\n\s*|^\s*//.*", "", text)
+
+
 def test_troubleshooting_quotes_the_gateways_own_words():
     page = (ROOT / "docs/troubleshooting.md").read_text()
-    source = "".join(file.read_text() for file in (ROOT / "src").rglob("*.rs"))
-    source = re.sub(r"\\\n\s*", "", source)
+    files = (ROOT / "src").rglob("*.rs")
+    source = "".join(code_of(file) for file in files if file.name != "tests.rs")
     messages = re.findall(r'\d{3} "([^"…]+)', page)
     values = re.findall(r'`"(?:reason|error)":("\w+")`', page)
     assert len(messages) > 10 and len(values) > 10

@@ -3,6 +3,8 @@
 import gzip
 import json
 
+from lab.process import need
+
 from support.checks import ROOT, at_once, flood, run
 from support.scripted import THEIRS
 
@@ -28,6 +30,7 @@ def shipped_rotation(file):
 
 
 def rotate(folder, stanza):
+    need("logrotate")
     config = folder / "logrotate.conf"
     config.write_text(stanza)
     done = run("logrotate", "--force", f"--state={folder}/state", config)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from threading import Barrier, Event
 
-from lab.process import debian_path, unpacked_libraries
+from lab.process import debian_path, need, unpacked_libraries
 from lab.wire import Http1, head
 
 ROOT = Path(__file__).parents[2]
@@ -57,6 +57,7 @@ def line_of(gateway, reply):
 
 def fake_clock(time=None, **settings):
     """A launcher with these settings of libfaketime."""
+    need("faketime")
     triplet = f"{platform.machine()}-linux-gnu"
     library = debian_path(f"usr/lib/{triplet}/faketime/libfaketimeMT.so.1")
     variables = [f"FAKETIME_{name}={value}" for name, value in settings.items()]

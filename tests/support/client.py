@@ -3,6 +3,8 @@
 import json
 import sys
 
+from lab.process import need
+
 from support.checks import run
 
 # The client's own entry point, in one process, because it takes seconds to import.
@@ -17,6 +19,7 @@ for line in sys.stdin.read().strip().splitlines():
 
 class Client:
     def __init__(self, gateway, user, home):
+        need("client")
         self.env = {
             "HOME": str(home),
             "OS_AUTH_URL": gateway.url,

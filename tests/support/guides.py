@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from lab.keystone import ADMIN_PASSWORD
+from lab.process import need
 
 
 def blocks(page, language):
@@ -12,6 +13,7 @@ def blocks(page, language):
 
 
 def write_openrc(home, keystone):
+    need("client", "curl", "jq")
     (home / "admin-openrc").write_text(
         f"export OS_AUTH_URL={keystone.url} OS_USERNAME=admin OS_PROJECT_NAME=admin\n"
         f"export OS_PASSWORD={ADMIN_PASSWORD}\n"

@@ -4,6 +4,8 @@ import json
 import re
 import sys
 
+from lab.process import need
+
 from support.checks import run
 
 TOKEN_ROUTES = re.compile(
@@ -28,6 +30,7 @@ def with_ids(path, text):
 
 def installed_routes():
     """The methods of each path, and the names of the policies of each method and path. Ids are `*`."""
+    need("keystone")
     listed = run(sys.executable, "-c", PRINT_ROUTES)
     assert listed.returncode == 0, listed.stderr
     rules, operations = json.loads(listed.stdout)
