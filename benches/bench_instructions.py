@@ -48,7 +48,7 @@ def count(work: load.Work, keep: Path | None, more: Settings | None = None) -> i
         control("--dump")
         profile = proxy.place.folder / "profile.1"
         if keep:
-            shutil.copy(profile, keep / f"{work.status}.callgrind")
+            shutil.copy(profile, keep / f"{work.name}.callgrind")
         return int(profile.read_text().split("totals:")[1].split()[0]) // REQUESTS
 
 
@@ -58,7 +58,7 @@ def main() -> None:
     )
     parser.add_argument("--keep", type=Path, help="a folder for the profiles")
     keep = parser.parse_args().keep
-    works = [load.LOGIN, load.ALLOWED, load.REFUSED]
+    works = [load.LOGIN, load.ALLOWED, load.TEN_TRUSTS, load.REFUSED]
     rows = [[work.name, f"{count(work, keep):,}"] for work in works]
     denial = count(load.REFUSED, None, {"policy": {"temporary_exemptions": EXEMPTIONS}})
     rows.append(["The same with 1,000 temporary exemptions", f"{denial:,}"])

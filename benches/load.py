@@ -38,6 +38,7 @@ class Work:
 
 CLOSES = Setup(upstream_closes=True)
 ALLOWED = Work("List, upstream keeps alive", f"{LIST}?trustor_user_id={USER}", 200)
+TEN_TRUSTS = Work("List of ten trusts", f"/trusts-10{ALLOWED.target}", 200)
 REFUSED = Work("Denial beyond the budget", f"{LIST}?trustor_user_id={USER[::-1]}", 403)
 # Their budgets last for five million denials.
 AUDITED = replace(

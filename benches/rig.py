@@ -126,9 +126,21 @@ def trustgate(at: Place, more: Settings | None = None, binary: str = "") -> list
     ]
 
 
+def write_list(folder: Path, name: str, count: int) -> None:
+    """Writes a list of trusts as Keystone has them. `USER` is both of their parties."""
+    link = f"https://cloud.example:5000/v3/OS-TRUST/trusts/{USER}"
+    parties = {"trustor_user_id": USER, "trustee_user_id": USER, "project_id": USER}
+    unset = ["deleted_at", "expires_at", "remaining_uses", "redelegated_trust_id"]
+    trust = {"id": USER, **parties, "impersonation": True, **dict.fromkeys(unset)}
+    text = json.dumps(trust | {"redelegation_count": 0, "links": {"self": link}})
+    links = json.dumps({"next": None, "self": link, "previous": None})
+    trusts = ", ".join([text] * count)
+    (folder / name).write_text(f'{{"trusts": [{trusts}], "links": {links}}}\n')
+
+
 def fixed_upstream(at: Place) -> list[str]:
-    large = [{"id": f"{number:032}", "rest": "x" * 600} for number in range(10_000)]
-    (at.folder / "large").write_text(json.dumps({"trusts": large}))
+    write_list(at.folder, "large", 14_000)
+    write_list(at.folder, "trusts-10", 10)
     endpoint = {
         "id": USER,
         "interface": "public",

@@ -55,7 +55,7 @@ fn stages(criterion: &mut Criterion) {
     }
     let mut in_turn = tokens.iter().cycle();
     criterion.bench_function("look up", |b| {
-        b.iter(|| cache.get(&in_turn.next().unwrap().key()).unwrap())
+        b.iter(|| cache.get(&in_turn.next().unwrap().key(), b"").unwrap())
     });
 
     let matched = classify(&list).unwrap();

@@ -92,6 +92,7 @@ declare -A packages_of=(
   [ldap]="python3-ldappool slapd"
   [logrotate]=logrotate
   [mariadb]="mariadb-server memcached"
+  [nginx]=nginx
   [nss-wrapper]=libnss-wrapper
   [openssl]=openssl
   [prometheus]=prometheus

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 pub use abort::Abort;
 pub use api_reply::has_api_vary;
-pub use findings::{Caller, Findings, Guard};
+pub use findings::{Caller, Findings, Guard, ListFindings};
 pub use inbound::{
     InboundRequest, ParsedHead, RejectedHead, client_address, method_of, request_line,
 };

@@ -1,8 +1,10 @@
 //! The pure stages, opened to `benches/` and `tests/fuzz/`. This is no stable interface.
 
 pub use crate::audit::{ObservedWrite, WriteTarget};
+pub use crate::authz::ListFilter;
 pub use crate::identity::cache::Cache;
 pub use crate::keystone::TokenDetails;
+pub use crate::keystone::trust_list::Input;
 pub use crate::policy::{
     Created, Identity, Policy, PolicyInput, RuleName, ServiceUser, body, created_in, items_in,
     may_hold_items,

@@ -28,6 +28,16 @@ pub type IntrospectionResult = Result<Identity, IntrospectionError>;
 /// An introspection in progress. The channel holds `None` until the result is available.
 type Pending = watch::Receiver<Option<IntrospectionResult>>;
 
+/// The request on whose behalf a token is identified.
+#[derive(Clone, Copy)]
+pub struct Requester<'a> {
+    /// The address to which an introspection is charged.
+    pub client: IpAddr,
+    pub host: &'a [u8],
+    /// Returns whether a cached identity is too old for the decision that rests on it.
+    pub needs_fresh: &'a (dyn Fn(&Identity) -> bool + Sync),
+}
+
 /// The token cache, together with the introspections that fill it.
 pub struct IdentityResolver {
     cache: Cache,
@@ -54,15 +64,19 @@ impl IdentityResolver {
         }
     }
 
-    /// Returns the identity of `token`. An introspection is charged to `client`.
-    pub async fn identify(self: &Arc<Self>, token: &Token, client: IpAddr) -> IntrospectionResult {
+    /// Returns the identity of `token`.
+    pub async fn identify(
+        self: &Arc<Self>,
+        token: &Token,
+        requester: Requester<'_>,
+    ) -> IntrospectionResult {
         let key = token.key();
-        if let Some(result) = self.cache.get(&key) {
+        if let Some(result) = self.cached(&key, requester) {
             METRICS.cache_hits.inc();
             return result;
         }
         METRICS.cache_misses.inc();
-        let mut pending = self.join_or_start(key, token, client)?;
+        let mut pending = self.join_or_start(key, token, requester)?;
         let result = pending.wait_for(Option::is_some).await;
         match result.as_deref() {
             Ok(Some(result)) => result.clone(),
@@ -70,20 +84,27 @@ impl IdentityResolver {
         }
     }
 
+    fn cached(&self, key: &TokenKey, requester: Requester) -> Option<IntrospectionResult> {
+        match self.cache.get(key, requester.host)? {
+            Ok(identity) if (requester.needs_fresh)(&identity) => None,
+            result => Some(result),
+        }
+    }
+
     fn join_or_start(
         self: &Arc<Self>,
         key: TokenKey,
         token: &Token,
-        client: IpAddr,
+        requester: Requester,
     ) -> Result<Pending, IntrospectionError> {
         let mut all_pending = lock(&self.pending);
         if let Some(pending) = all_pending.get(&key) {
             return Ok(pending.clone());
         }
         // An introspection may have finished between the first cache lookup and this lock.
-        let (sender, pending) = watch::channel(self.cache.get(&key));
+        let (sender, pending) = watch::channel(self.cached(&key, requester));
         if pending.borrow().is_none() {
-            let slot = self.take_slot(client)?;
+            let slot = self.take_slot(requester.client)?;
             all_pending.insert(key, pending.clone());
             // The introspection has its own task, so that it survives if this caller disconnects.
             tokio::spawn(self.clone().introspect(token.clone(), sender, slot));
@@ -168,13 +189,13 @@ impl IdentityResolver {
         self.cache.remove(&key);
     }
 
-    /// Caches the token from a login reply, which saves its introspection.
-    pub fn learn(&self, token: &Token, identity: Identity) {
+    /// Caches the token from the reply to a login at `host`, which saves its introspection.
+    pub fn learn(&self, token: &Token, identity: Identity, host: &[u8]) {
         // Introspection would reject this token, and a decision must not depend on the cache.
         if identity.actor().is_some() && self.introspector.account.is_none() {
             return;
         }
-        self.cache.put(token.key(), Ok(identity));
+        self.cache.put_learned(token.key(), identity, host);
         METRICS.cache_learned.inc();
     }
 

@@ -1,13 +1,13 @@
-//! The gateway's own requests to Keystone's API: health checks, token introspection, the service
-//! account's login, and the merged list of a caller's trusts.
+//! Keystone's API: the gateway's own health checks, introspections and logins, and the parsers for
+//! a token and for a list of trusts.
 
 mod client;
 mod health;
 mod introspection;
 mod login;
-pub mod merged_list;
 mod service_account;
 mod token_reply;
+pub mod trust_list;
 
 pub use client::{KeystoneClient, KeystoneError, build_request, fetch, fetch_token};
 pub use health::{AnsweredBy, HEALTH_PATH_IGNORED};

@@ -37,6 +37,7 @@ use crate::exchange::{
 use crate::limiter::{Allocation, FairLimiter};
 use crate::reply;
 use crate::request::Rejection;
+use crate::request::path::Path;
 use crate::telemetry::Logger;
 use body::BodyLimits;
 use downstream::until_client_closes;
@@ -188,12 +189,16 @@ impl Proxy {
             }
         };
         drop(call);
-        writer.forward(response, memory).await
+        writer.forward(response, exchange, log.findings()).await
     }
 
     fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Rejection> {
         let request = parsed.as_ref().map_err(|rejected| rejected.rejection)?;
         self.bodies.check(request.framing)?;
+        // Behind the gateway, the web server would take every client for a local one.
+        if !request.client_info.is_local && Path::of(&request.target).may_be_status_page() {
+            return Err(Rejection::LocalOnly);
+        }
         Ok(request)
     }
 

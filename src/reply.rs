@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
-use http::{HeaderName, HeaderValue, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Version};
 use pingora::Result;
 use pingora::http::ResponseHeader;
 
@@ -41,7 +41,7 @@ pub fn local_reply<'a>(
         Abort::Rejected(rejection) | Abort::Failed { rejection, .. } => (*rejection, ""),
         Abort::LookupRefused(reply) => {
             let mut head = Box::new(reply.head().clone());
-            prepare_for_client(&mut head).ok()?;
+            prepare_for_client(&mut head, &request?.head.headers).ok()?;
             return Some((head, reply.body()));
         }
         Abort::ClientGone => return None,
@@ -53,6 +53,7 @@ pub fn local_reply<'a>(
             add_www_authenticate(&mut head, request, prefix).ok()?;
         }
         cors::allow(&mut head, &request.head.headers, cors).ok()?;
+        set_vary(&mut head, &request.head.headers).ok()?;
     }
     Some((head, rejection.body().as_bytes()))
 }
@@ -97,11 +98,17 @@ pub fn is_request_id(text: &str) -> bool {
     text.strip_prefix("req-").is_some_and(is_canonical)
 }
 
-/// Adds `Vary` to the head of Keystone's reply, and removes its hop-by-hop headers.
-pub fn prepare_for_client(head: &mut ResponseHeader) -> Result<()> {
-    if let Some(vary) = vary::with_token(&head.headers) {
-        head.insert_header("Vary", vary)?;
+/// Makes `head` vary by the token of the request that has these headers.
+fn set_vary(head: &mut ResponseHeader, request: &HeaderMap) -> Result<()> {
+    match vary::with_tokens(&head.headers, request) {
+        Some(vary) => head.insert_header("Vary", vary),
+        None => Ok(()),
     }
+}
+
+/// Adds `Vary` to the head of Keystone's reply, and removes its hop-by-hop headers.
+pub fn prepare_for_client(head: &mut ResponseHeader, request: &HeaderMap) -> Result<()> {
+    set_vary(head, request)?;
     for name in hop::connection_options(&head.headers) {
         head.remove_header(&name);
     }

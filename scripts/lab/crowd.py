@@ -125,7 +125,7 @@ class State:
 
 
 _UPLOAD = head("POST", TOKENS, [HOST, ("Content-Length", "1000001")]) + bytes(10**6)
-_LARGE_LIST = head("GET", f"{LIST}?large=1", [HOST, ("X-Auth-Token", "t")])
+_LARGE_LIST = head("GET", f"{LIST}?limit=1", [HOST, ("X-Auth-Token", "t")])
 _OPEN_PROMISE = frame(PUSH_PROMISE, 0, 1, struct.pack(">I", 2) + GET_ROOT + FIELDS)
 _SMALL_FRAMES = frame(DATA, 0, 1, b"a") * 4000
 STATES = [

@@ -1,7 +1,8 @@
 //! Derivation of the log's `rule`, `decision` and `reason`.
 
-use super::facts::Facts;
+use super::facts::{Facts, Progress};
 use crate::policy::{AllowReason, Decision, Reason, RuleName};
+use crate::request::Rejection;
 
 /// The log's `decision` and `reason`, and the rule that they belong to.
 #[derive(Clone, Copy)]
@@ -53,7 +54,16 @@ impl Facts {
     /// Returns the decision of the rule that guards the request.
     pub fn decision_of_guard(&self) -> Option<LoggedDecision> {
         let evaluation = self.findings.evaluations()?.decisive();
-        let mut decision = evaluation.decision();
+        let reason = match &self.findings.list {
+            Some(list)
+                if list.is_unreadable && !matches!(self.progress, Progress::RepliedOutsideApi) =>
+            {
+                Reason::Denied(Rejection::ListFailed)
+            }
+            Some(list) if list.has_mismatch => Reason::FilterMismatch,
+            _ => evaluation.reason(),
+        };
+        let mut decision = reason.decision(evaluation.handling);
         if evaluation.result == Ok(AllowReason::KeystoneRefused) && self.progress.has_passed() {
             // Keystone refused the lookup but served the request, which enforce mode never sends.
             decision = Decision::WouldDeny;
@@ -61,7 +71,7 @@ impl Facts {
         Some(LoggedDecision {
             rule: evaluation.rule,
             decision,
-            reason: evaluation.reason(),
+            reason,
         })
     }
 

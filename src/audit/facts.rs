@@ -76,7 +76,9 @@ pub enum Inspection {
     None,
     /// Only whether the reply comes from Keystone's API. All the others include that.
     Origin,
-    /// The items in a list.
+    /// A list of trusts that `authz` checks. Its findings have the items.
+    CheckedList,
+    /// The items in any other list.
     Items,
     /// The item in the reply, unless `authz` finds that it is the caller's.
     UndecidedItem,

@@ -27,6 +27,9 @@ impl Inspection {
         if !facts.is_recorded() {
             return Self::None;
         }
+        if findings.list.is_some() {
+            return Self::CheckedList;
+        }
         if !findings
             .guard
             .as_ref()
@@ -88,6 +91,32 @@ fn is_scoped_to_caller(facts: &Facts, sent_target: &[u8]) -> bool {
     is_scoped_to_target && facts.target_ownership() == Ownership::Own
 }
 
+/// Adds the trusts that a checked list has shown to the facts. If `has_more`, the client is about
+/// to get trusts that have not been read yet.
+pub fn note_checked_list(facts: &mut Facts, has_more: bool) {
+    let Some(list) = &facts.findings.list else {
+        return;
+    };
+    if let Progress::RepliedOutsideApi = facts.progress {
+        if list.is_unreadable {
+            return;
+        }
+        // A readable list is a sign of the API too.
+        facts.progress = Progress::Replied(200);
+    }
+    let is_known = !(has_more || list.is_unreadable || list.has_more_trusts_of_others);
+    let is_ordinary =
+        is_known && list.trusts_of_others.is_empty() && facts.target_ownership() == Ownership::Own;
+    if is_ordinary {
+        return;
+    }
+    let shown = match facts.method {
+        Method::Head => Some(&[][..]),
+        _ => is_known.then_some(&list.trusts_of_others[..]),
+    };
+    facts.listed = Some(Box::new(ListedItems::of(facts.caller(), shown)));
+}
+
 /// Reads one successful reply, and adds what it finds to the facts.
 pub struct Inspector<'a> {
     pub exchange: &'a Exchange<'a>,
@@ -107,7 +136,7 @@ impl Inspector<'_> {
         }
         self.identify_writer().await;
         match self.facts.inspection {
-            Inspection::None | Inspection::PartOfItem => {}
+            Inspection::None | Inspection::CheckedList | Inspection::PartOfItem => {}
             Inspection::UndecidedItem
                 if is_scoped_to_caller(self.facts, &self.exchange.request.target) => {}
             Inspection::Items | Inspection::UndecidedItem | Inspection::AnyItems => {

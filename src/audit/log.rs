@@ -10,8 +10,8 @@ use pingora::http::ResponseHeader;
 pub use line::ReplySummary;
 
 use super::delivery::{Attempt, Delivery};
-use super::facts::{Facts, Inspection, Progress};
-use super::inspection::Inspector;
+use super::facts::{Facts, Inspection, Ownership, Progress};
+use super::inspection::{Inspector, note_checked_list};
 use super::logins;
 use super::observed::ObservedWrite;
 use super::write_lookups;
@@ -182,6 +182,13 @@ impl<'a> RequestLog<'a> {
         );
         if facts.is_login {
             Box::pin(logins::inspect(exchange, reply, request_body, facts)).await?;
+        } else if let Some(list) = &facts.findings.list {
+            let is_streamed = list.is_streamed;
+            if is_streamed && facts.target_ownership() == Ownership::Own {
+                // Only its end can say whether it was narrowed, so `finish` logs it.
+                return Ok(Logged(response));
+            }
+            note_checked_list(facts, is_streamed);
         } else if is_success && facts.inspection != Inspection::None {
             Box::pin(
                 Inspector {
@@ -197,7 +204,8 @@ impl<'a> RequestLog<'a> {
         let attempt = self.facts.attempt();
         let delivery = attempt.map_or(Delivery::Skip, Attempt::result_delivery);
         self.refuse_if_failing(delivery)?;
-        if let Some(receipt) = self.log_result(attempt, Some(&reply.head), None) {
+        if let Some(receipt) = self.log_result(attempt, Some(&ReplySummary::of(&reply.head)), None)
+        {
             wait(receipt, delivery).await?;
         }
         Ok(Logged(response))
@@ -220,7 +228,8 @@ impl<'a> RequestLog<'a> {
     pub async fn before_local_reply(&mut self, head: &ResponseHeader, abort: &Abort) {
         let attempt = self.facts.attempt();
         let delivery = attempt.map_or(Delivery::Skip, Attempt::result_delivery);
-        if let Some(receipt) = self.log_result(attempt, Some(head), Some(abort)) {
+        if let Some(receipt) = self.log_result(attempt, Some(&ReplySummary::of(head)), Some(abort))
+        {
             let _ = wait(receipt, delivery).await;
         }
     }
@@ -231,8 +240,11 @@ impl<'a> RequestLog<'a> {
         let status = sent.map_or(NO_REPLY, |sent| sent.status);
         let error = abort.and_then(Abort::error);
         if let LineState::Undecided = self.line_state {
-            // The client has left before there was a reply.
-            self.log_result(self.facts.attempt(), None, abort);
+            // The client has left before there was a reply, or the reply was a long list.
+            if sent.is_some() {
+                note_checked_list(&mut self.facts, false);
+            }
+            self.log_result(self.facts.attempt(), sent, abort);
         }
         METRICS.record_request(status, error);
         match self.line_state {
@@ -289,7 +301,7 @@ impl<'a> RequestLog<'a> {
     fn log_result(
         &mut self,
         attempt: Option<Attempt>,
-        head: Option<&ResponseHeader>,
+        reply: Option<&ReplySummary>,
         abort: Option<&Abort>,
     ) -> Option<Receipt<'a>> {
         let LineState::Undecided = self.line_state else {
@@ -322,10 +334,9 @@ impl<'a> RequestLog<'a> {
             METRICS.record_sensitive_event(kind);
         }
 
-        let reply = head.map(ReplySummary::of);
         let error = abort.and_then(Abort::error);
         let logger = self.logger;
-        let receipt = self.with_request_line(reply.as_ref(), error, |line| {
+        let receipt = self.with_request_line(reply, error, |line| {
             line.sensitive = sensitive.map(|kind| <&str>::from(kind).into());
             logger.audit(line)
         });

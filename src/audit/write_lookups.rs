@@ -157,13 +157,7 @@ impl Lookup<'_> {
 
     async fn user_of_revoked_token(&self) -> Option<String> {
         let token = self.exchange.revoked_token()?;
-        let client = self.exchange.request.client_info.client;
-        let identity = self
-            .exchange
-            .services
-            .identities
-            .identify(&token, client)
-            .await;
+        let identity = self.exchange.identity_of(&token, None).await;
         Some(identity.ok()?.user_id)
     }
 

@@ -34,7 +34,9 @@ pub async fn authorize_body(
     }
     let reply_use = match admission.reply_check() {
         ReplyCheck::None => ReplyUse::Forwarded,
-        ReplyCheck::Owner(_) | ReplyCheck::SameOwner(..) => ReplyUse::Inspected,
+        ReplyCheck::Owner(_) | ReplyCheck::SameOwner(..) | ReplyCheck::List(_) => {
+            ReplyUse::Inspected
+        }
     };
     Ok(Permit {
         admission,

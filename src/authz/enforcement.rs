@@ -6,15 +6,18 @@
 
 use std::sync::Arc;
 
+use super::checked_list::CheckedList;
 use super::guarded_request::GuardedRequest;
+use super::list_filter::ListFilter;
 use crate::exchange::{
-    Abort, Canonical, Exchange, Findings, LookupError, Subject, UpstreamRequest,
+    Abort, Canonical, Exchange, Findings, ListFindings, LookupError, Subject, UpstreamRequest,
 };
 use crate::policy::{
-    ActiveRule, AllowReason, Decision, Evaluation, Evaluations, Handling, Policy, RouteMatch,
+    ANY_OWNER, ActiveRule, AllowReason, Decision, Evaluation, Evaluations, Handling, Policy,
+    RouteMatch, RuleName,
 };
 use crate::request::Rejection;
-use crate::request::target::USER_ID;
+use crate::request::target::{TRUSTEE, TRUSTOR, Target, USER_ID};
 use crate::upstream::Reply;
 
 /// Permission to proceed. In audit mode a request that the rule denies gets one too.
@@ -30,6 +33,8 @@ pub enum ReplyCheck {
     Owner(Box<GuardedRequest>),
     /// The reply to a write shows its item, which can have changed owners since its lookup.
     SameOwner(Box<GuardedRequest>, Arc<Subject>),
+    /// The reply is a list of trusts, which Keystone may not have filtered.
+    List(Box<CheckedList>),
 }
 
 impl Admission {
@@ -142,6 +147,9 @@ impl GuardedRequest {
         let shows_changed_item = subject.write.is_some() && self.rule.shows_items();
         let reply_check = if shows_changed_item && evaluations.of_route.result.is_ok() {
             ReplyCheck::SameOwner(self, subject)
+        } else if let Some(list) = self.list_check(policy, evaluations.of_route) {
+            findings.list = Some(ListFindings::default());
+            ReplyCheck::List(list)
         } else {
             ReplyCheck::None
         };
@@ -189,22 +197,52 @@ impl GuardedRequest {
         if self.rule.handling == Handling::DryRun {
             return UpstreamRequest::WithOneToken;
         }
-        let canonical = Canonical {
-            method: self.resource.method,
-            target: self.resource.target.clone(),
-            token: self.token.clone(),
+        UpstreamRequest::Canonical(match evaluation.map(|evaluation| evaluation.decision()) {
+            Some(Decision::Merge) => self.filtered_by_caller(TRUSTOR),
+            Some(Decision::Narrow) => self.filtered_by_caller(USER_ID),
+            _ => self.canonical(self.resource.target.clone()),
+        })
+    }
+
+    /// Returns the check for a list of trusts that is allowed because it is one user's.
+    fn list_check(&self, policy: &Policy, evaluation: Evaluation) -> Option<Box<CheckedList>> {
+        if self.rule.name != RuleName::TrustList {
+            return None;
+        }
+        let target = &self.resource.target;
+        let entries = policy.temporary_exemptions().entries();
+        let is_exempt_for_one_owner = evaluation
+            .temporary_exemption
+            .is_some_and(|position| entries[position].owner_id != ANY_OWNER);
+        let (filter, second_request) = if evaluation.decision() == Decision::Merge {
+            let filter = ListFilter::merging(&self.caller.user_id, target.query());
+            (filter, Some(self.filtered_by_caller(TRUSTEE)))
+        } else if evaluation.result == Ok(AllowReason::OwnFilter) || is_exempt_for_one_owner {
+            (ListFilter::of(target)?, None)
+        } else {
+            return None;
         };
-        let user_id = &self.caller.user_id;
-        match evaluation.map(|evaluation| evaluation.decision()) {
-            Some(Decision::Merge) => UpstreamRequest::MergedList {
-                list: canonical,
-                user_id: user_id.clone(),
-            },
-            Some(Decision::Narrow) => {
-                let narrowed = canonical.target.filtered_by(USER_ID, user_id);
-                UpstreamRequest::Canonical(canonical.at(&narrowed))
-            }
-            _ => UpstreamRequest::Canonical(canonical),
+        Some(CheckedList::new(
+            filter,
+            self.rule.handling,
+            &self.caller,
+            second_request,
+        ))
+    }
+
+    fn filtered_by_caller(&self, filter: &str) -> Canonical {
+        self.canonical(
+            self.resource
+                .target
+                .filtered_by(filter, &self.caller.user_id),
+        )
+    }
+
+    fn canonical(&self, target: Target) -> Canonical {
+        Canonical {
+            method: self.resource.method,
+            target,
+            token: self.token.clone(),
         }
     }
 }

@@ -1,17 +1,28 @@
 //! Authorization of a reply, before the client receives any of it.
 
+use pingora::http::ResponseHeader;
+
 use super::body::Permit;
+use super::checked_list::CheckedList;
 use super::enforcement::{Admission, ReplyCheck, deny_if_enforced, lookup_failed};
 use super::guarded_request::GuardedRequest;
 use crate::exchange::{Abort, Exchange, Findings, Subject};
 use crate::policy::{AllowReason, Exemption, Handling};
 use crate::request::Rejection;
-use crate::upstream::{Reply, UpstreamError};
+use crate::upstream::{BodyStream, Reply, UpstreamError};
 
 /// A reply that may be passed on to the client. It can be constructed only here.
 pub struct AuthorizedResponse {
     reply: Reply,
+    /// The rest of a list of trusts whose checked start is in `reply`.
+    rest_of_list: Option<Box<CheckedList>>,
     request_body: Vec<u8>,
+}
+
+/// The part of a body that has yet to come from Keystone.
+pub enum Remainder {
+    Unchanged(Option<BodyStream>),
+    List(Box<CheckedList>),
 }
 
 impl AuthorizedResponse {
@@ -20,9 +31,38 @@ impl AuthorizedResponse {
         (&mut self.reply, &self.request_body)
     }
 
-    /// Returns the reply, for writing it to the client.
-    pub fn into_reply(self) -> Reply {
-        self.reply
+    /// Returns the head, the start of the body and its remainder, for writing them to the client.
+    pub fn into_parts(self) -> (Box<ResponseHeader>, Vec<u8>, Option<Remainder>) {
+        let Reply {
+            head,
+            body,
+            remaining,
+            ..
+        } = self.reply;
+        let remainder = match self.rest_of_list {
+            Some(list) => Some(Remainder::List(list)),
+            None => remaining.map(|stream| Remainder::Unchanged(Some(stream))),
+        };
+        (head, body, remainder)
+    }
+}
+
+impl Remainder {
+    /// Returns the next part, which may be empty, or `None` at the end.
+    pub async fn next_part(
+        &mut self,
+        exchange: &Exchange<'_>,
+        findings: &mut Findings,
+    ) -> Result<Option<Vec<u8>>, Abort> {
+        match self {
+            Self::List(list) => list.next_part(exchange, findings).await,
+            Self::Unchanged(None) => Ok(None),
+            Self::Unchanged(stream) => {
+                let mut part = Vec::new();
+                BodyStream::read_into(stream, &mut part, None).await?;
+                Ok(Some(part))
+            }
+        }
     }
 }
 
@@ -33,9 +73,13 @@ pub async fn authorize_response(
     mut reply: Reply,
     findings: &mut Findings,
 ) -> Result<AuthorizedResponse, Abort> {
-    // The futures are boxed, because they are large and most requests need neither.
+    let mut rest_of_list = None;
+    // The futures are boxed, because they are large and most requests need none of them.
     match permit.admission.into_reply_check() {
         ReplyCheck::None => {}
+        ReplyCheck::List(list) => {
+            rest_of_list = Box::pin(list.begin(exchange, &mut reply, findings)).await?;
+        }
         ReplyCheck::Owner(request) => {
             let _: Admission =
                 Box::pin(check_owner(exchange, request, &mut reply, findings)).await?;
@@ -49,6 +93,7 @@ pub async fn authorize_response(
     }
     Ok(AuthorizedResponse {
         reply,
+        rest_of_list,
         request_body: permit.body,
     })
 }

@@ -169,7 +169,7 @@ impl Default for CacheSettings {
     fn default() -> Self {
         Self {
             ttl: Duration::from_secs(300),
-            negative_ttl: Duration::from_secs(10),
+            negative_ttl: Duration::ZERO,
             max_entries: 100_000,
             learn_from_logins: true,
         }

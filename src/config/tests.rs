@@ -18,7 +18,7 @@ fn problem(text: &str) -> String {
 }
 
 #[test]
-fn the_example_loads_and_states_the_defaults() {
+fn the_example_loads_as_the_defaults() {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("conf/trustgate.toml");
     let from_file = ConfigSource {
         file: Some(file),
@@ -37,12 +37,45 @@ fn the_example_loads_and_states_the_defaults() {
 }
 
 #[test]
+fn the_example_shows_each_default_in_a_comment_and_sets_none() {
+    let is_setting = |line: &&str| line.starts_with(|first: char| first.is_alphabetic());
+    let settings = Vec::from_iter(EXAMPLE.lines().filter(is_setting));
+    assert!(matches!(settings[..], [line] if line.starts_with("urls = ")));
+
+    // These keys have no default, or one that depends on the machine or on other keys.
+    let examples = [
+        "admin_listen",
+        "threads",
+        "max_buffered_bytes",
+        "ca_file",
+        "tls_server_name",
+    ];
+    let mut uncommented = String::new();
+    for section in EXAMPLE.split("\n\n").filter(|it| !it.contains("# [")) {
+        for line in section.lines() {
+            let is_default = line.split(' ').nth(2) == Some("=")
+                && !examples.iter().any(|key| line.contains(key));
+            uncommented += line
+                .strip_prefix("# ")
+                .filter(|_| is_default)
+                .unwrap_or(line);
+            uncommented += "\n";
+        }
+    }
+    assert!(uncommented.lines().filter(is_setting).count() > 30);
+    assert_eq!(
+        Config::parse(&uncommented).unwrap(),
+        Config::parse(EXAMPLE).unwrap()
+    );
+}
+
+#[test]
 fn the_defaults_are_the_released_ones() {
     let config = Config::parse("").unwrap();
     assert_eq!(config.server.listen.to_string(), "127.0.0.1:5001");
     assert_eq!(config.server.admin_listen, None);
     assert_eq!(config.cache.ttl, Duration::from_secs(300));
-    assert_eq!(config.cache.negative_ttl, Duration::from_secs(10));
+    assert_eq!(config.cache.negative_ttl, Duration::ZERO);
     assert_eq!(config.cache.max_entries, 100_000);
 }
 

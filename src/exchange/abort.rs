@@ -59,11 +59,7 @@ impl Abort {
             && let Some(guard) = &findings.guard
             && let Some(rule) = guard.rule.name.rule()
         {
-            let rule_rejection = rule.upstream_failure;
-            *rejection = match (error, rule_rejection) {
-                (UpstreamError::TooLarge, Rejection::ListFailed) => Rejection::ListTooLarge,
-                _ => rule_rejection,
-            };
+            *rejection = rule.upstream_failure;
         }
         self
     }

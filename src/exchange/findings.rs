@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Subject;
 use crate::keystone::{IntrospectionError, TokenDetails};
-use crate::policy::{ActiveRule, Evaluations, Identity, Owners, Resource};
+use crate::policy::{ActiveRule, Evaluations, Identity, Item, Owners, Resource};
 
 /// The facts about one request. A request can be cancelled at any await point, so each fact is
 /// noted here as soon as it is known. No decision of `authz` reads them.
@@ -19,6 +19,8 @@ pub struct Findings {
     pub subject: Option<Arc<Subject>>,
     /// The owners of the one item in the reply to a write.
     pub owners_in_reply: Option<Owners>,
+    /// It is set if the reply is a list of trusts that is checked against its filter.
+    pub list: Option<ListFindings>,
     /// The token that the reply issues.
     pub new_token: Option<Box<TokenDetails>>,
     /// What went wrong in a call to Keystone.
@@ -34,6 +36,20 @@ pub struct Guard {
     pub shared_domain: Option<String>,
     /// The comment of the temporary exemption that applies.
     pub comment: Option<String>,
+}
+
+/// What the check of a list has found so far.
+#[derive(Default)]
+pub struct ListFindings {
+    /// Whether a trust does not match the list's filter.
+    pub has_mismatch: bool,
+    /// Whether audit mode passes on a reply that is no readable list.
+    pub is_unreadable: bool,
+    /// Whether the client gets the start of the list before its end has been checked.
+    pub is_streamed: bool,
+    /// The trusts that the client gets, and that may not be its own.
+    pub trusts_of_others: Vec<Item>,
+    pub has_more_trusts_of_others: bool,
 }
 
 /// What is known about the sender of a request.

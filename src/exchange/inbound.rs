@@ -1,5 +1,6 @@
 //! A client's request, in the form that HTTP/1 and HTTP/2 share.
 
+use std::borrow::Cow;
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
@@ -40,6 +41,15 @@ impl InboundRequest {
         match in_header.or(in_authority).or_else(in_target) {
             Some(host) => host.to_owned(),
             None => self.local.to_string(),
+        }
+    }
+
+    /// Returns the `Host` that Keystone's web server gets. The protocol layer has checked that an
+    /// authority in the target agrees with it.
+    pub fn virtual_host(&self) -> Cow<'_, [u8]> {
+        match self.head.headers.get(HOST) {
+            Some(host) => host.as_bytes().into(),
+            None => self.host().into_bytes().into(),
         }
     }
 

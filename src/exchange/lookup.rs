@@ -60,29 +60,40 @@ impl Exchange<'_> {
 
     /// Returns the whole reply to a GET of `target`, unless it is an error.
     pub async fn get(&self, token: &Token, target: Target) -> Result<Reply, LookupError> {
-        let get = Canonical {
+        let request = Canonical {
             method: Method::Get,
             target,
             token: token.clone(),
         };
+        let mut reply = self.begin_get(request).await?;
+        self.buffer_whole(&mut reply).await?;
+        Ok(reply)
+    }
+
+    /// Sends `request`, and returns once its reply has begun, unless that is an error.
+    pub async fn begin_get(&self, request: Canonical) -> Result<Reply, LookupError> {
         let options = SendOptions {
             initiator: self.request.initiator(self.memory),
             retry_policy: RetryPolicy::IfUnhealthy,
             ..SendOptions::default()
         };
-        let head = |_: &_| get.head(self.request, &[], ReplyUse::Inspected);
+        let head = |_: &_| request.head(self.request, &[], ReplyUse::Inspected);
         let mut reply = self.services.upstream.send(options, head).await?;
-        let whole_body = reply.buffer_body(MAX_ITEM_BYTES, self.memory).await?;
-        if whole_body.is_none() {
-            return Err(UpstreamError::TooLarge.into());
+        if reply.head.status.as_u16() < 400 {
+            return Ok(reply);
         }
-        if reply.head.status.as_u16() >= 400 {
-            return Err(LookupError::Refused(ErrorReply {
-                head: reply.head,
-                body: reply.body,
-            }));
+        self.buffer_whole(&mut reply).await?;
+        Err(LookupError::Refused(ErrorReply {
+            head: reply.head,
+            body: reply.body,
+        }))
+    }
+
+    async fn buffer_whole(&self, reply: &mut Reply) -> Result<(), UpstreamError> {
+        match reply.buffer_body(MAX_ITEM_BYTES, self.memory).await? {
+            Some(_) => Ok(()),
+            None => Err(UpstreamError::TooLarge),
         }
-        Ok(reply)
     }
 
     /// Parses the item in `reply`. Returns `None` unless it is one complete item with its owners.

@@ -7,8 +7,9 @@ use http::StatusCode;
 use http::header::CONTENT_ENCODING;
 
 use super::{Caller, Exchange, Findings};
+use crate::identity::{IntrospectionResult, Requester};
 use crate::keystone::TokenDetails;
-use crate::policy::Identity;
+use crate::policy::{Identity, RuleName};
 use crate::request::path::{Path, TOKENS_PATH};
 use crate::request::token::Token;
 use crate::request::{Method, Rejection};
@@ -21,8 +22,8 @@ impl Exchange<'_> {
         token: &Token,
         findings: &mut Findings,
     ) -> Result<Arc<Identity>, Rejection> {
-        let client = self.request.client_info.client;
-        match self.services.identities.identify(token, client).await {
+        let rule = findings.guard.as_ref().map(|guard| guard.rule.name);
+        match self.identity_of(token, rule).await {
             Ok(identity) => {
                 let identity = Arc::new(identity);
                 findings.caller = Caller::Identified(identity.clone());
@@ -33,6 +34,20 @@ impl Exchange<'_> {
                 Err(error.rejection())
             }
         }
+    }
+
+    /// Returns the identity of any token. If one of its roles lifts `rule`, Keystone is asked
+    /// again, because the role may have been taken away.
+    pub async fn identity_of(&self, token: &Token, rule: Option<RuleName>) -> IntrospectionResult {
+        let is_exempt_by_role = |identity: &Identity| {
+            rule.is_some_and(|rule| self.policy.exempts_by_role(rule, identity))
+        };
+        let requester = Requester {
+            client: self.request.client_info.client,
+            host: &self.request.virtual_host(),
+            needs_fresh: &is_exempt_by_role,
+        };
+        self.services.identities.identify(token, requester).await
     }
 
     /// Identifies the first token of a request that is forwarded whoever its caller is.
@@ -66,7 +81,11 @@ impl Exchange<'_> {
             && let Some(token) = Token::from_subject_header(&reply.head.headers)
             && let Some(details) = self.token_document(reply).await?
         {
-            identities.learn(&token, details.identity.clone());
+            identities.learn(
+                &token,
+                details.identity.clone(),
+                &self.request.virtual_host(),
+            );
             findings.new_token = Some(details);
         }
         Ok(())

@@ -18,11 +18,6 @@ pub enum UpstreamRequest {
     /// whom the event names.
     WithOneToken,
     Canonical(Canonical),
-    /// Two requests in place of `list`, for the trusts of which `user_id` is trustor or trustee.
-    MergedList {
-        list: Canonical,
-        user_id: String,
-    },
 }
 
 /// What the gateway does with the reply.
@@ -56,16 +51,13 @@ impl UpstreamRequest {
                 set_only_token(&mut head, request.first_token().as_ref())?;
                 Ok(head)
             }
-            Self::Canonical(canonical)
-            | Self::MergedList {
-                list: canonical, ..
-            } => canonical.head(request, body, reply_use),
+            Self::Canonical(canonical) => canonical.head(request, body, reply_use),
         }
     }
 
     /// Returns whether the request is sent in its canonical form.
     pub fn is_canonical(&self) -> bool {
-        matches!(self, Self::Canonical(_) | Self::MergedList { .. })
+        matches!(self, Self::Canonical(_))
     }
 
     /// Returns when the request may be retried. A request with a body is never retried, and so
@@ -87,15 +79,6 @@ impl UpstreamRequest {
 }
 
 impl Canonical {
-    /// Returns the same request with another target.
-    pub fn at(&self, target: &Target) -> Self {
-        Self {
-            target: target.clone(),
-            token: self.token.clone(),
-            ..*self
-        }
-    }
-
     /// Builds the head to send.
     pub fn head(
         &self,
@@ -146,7 +129,8 @@ fn as_sent(request: &InboundRequest, body: &[u8], reply_use: ReplyUse) -> Result
         head.insert_header("Content-Length", body.len())?;
     }
     if reply_use == ReplyUse::Inspected {
-        head.remove_header(&ACCEPT_ENCODING);
+        // Without this header, the backend could choose any coding.
+        head.insert_header(ACCEPT_ENCODING, HeaderValue::from_static("identity"))?;
     }
     set_forwarding_headers(&mut head, request)?;
     Ok(head)

@@ -1,5 +1,6 @@
 //! The cache of introspection results.
 
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -26,6 +27,7 @@ pub struct Cache {
     refused: Table<Rejection>,
     /// Interns the part of an `Entry` that tokens with the same user, scope and roles share.
     users: moka::sync::Cache<Arc<Identity>, Arc<Identity>>,
+    host_hasher: RandomState,
 }
 
 /// A valid token, in a compact form.
@@ -35,6 +37,9 @@ struct Entry {
     audit_id: Option<[u8; AUDIT_ID_BYTES]>,
     /// The expiry time, in seconds since the Unix epoch.
     expires_at: u64,
+    /// For a token that was learned from a login, the hash of that login's `Host`. Another virtual
+    /// host on Keystone's port may have made the reply up, so it counts for that host alone.
+    host: Option<u64>,
 }
 
 impl Cache {
@@ -47,30 +52,47 @@ impl Cache {
                 .eviction_policy(EvictionPolicy::lru())
                 .max_capacity(MAX_SHARED_USERS)
                 .build(),
+            host_hasher: RandomState::new(),
         }
     }
 
-    /// Returns the cached result for a token, unless the token has expired.
-    pub fn get(&self, key: &TokenKey) -> Option<IntrospectionResult> {
-        if let Some(identity) = self.valid.get(key).map(Entry::unpack)
-            && is_current(&identity)
+    /// Returns the cached result for a token in a request to `host`, unless the token has expired.
+    pub fn get(&self, key: &TokenKey, host: &[u8]) -> Option<IntrospectionResult> {
+        if let Some(entry) = self.valid.get(key)
+            && entry
+                .host
+                .is_none_or(|hash| hash == self.host_hasher.hash_one(host))
         {
-            return Some(Ok(identity));
+            return Some(entry.unpack()).filter(is_current).map(Ok);
         }
         let rejection = self.refused.get(key)?;
         Some(Err(IntrospectionError::Refused(rejection)))
     }
 
-    /// Caches a result. Temporary failures and expired tokens are ignored.
+    /// Caches the result of an introspection, unless it is a temporary failure.
     pub fn put(&self, key: TokenKey, result: IntrospectionResult) {
         match result {
-            Ok(identity) if is_current(&identity) => self.valid.insert(key, self.pack(identity)),
-            Err(IntrospectionError::Refused(rejection)) => self.refused.insert(key, rejection),
-            Ok(_) | Err(IntrospectionError::Busy | IntrospectionError::Failed(_)) => {}
+            Ok(identity) => self.put_valid(key, identity, None),
+            Err(IntrospectionError::Refused(rejection)) => {
+                self.valid.invalidate(&key);
+                self.refused.insert(key, rejection);
+            }
+            Err(IntrospectionError::Busy | IntrospectionError::Failed(_)) => {}
         }
     }
 
-    fn pack(&self, mut identity: Identity) -> Entry {
+    /// Caches the token that a login to `host` has issued.
+    pub fn put_learned(&self, key: TokenKey, identity: Identity, host: &[u8]) {
+        self.put_valid(key, identity, Some(self.host_hasher.hash_one(host)));
+    }
+
+    fn put_valid(&self, key: TokenKey, identity: Identity, host: Option<u64>) {
+        if is_current(&identity) {
+            self.valid.insert(key, self.pack(identity, host));
+        }
+    }
+
+    fn pack(&self, mut identity: Identity, host: Option<u64>) -> Entry {
         let audit_id = identity.audit_id.take_if(|id| id.len() == AUDIT_ID_BYTES);
         let expiry = identity
             .expires_at
@@ -85,6 +107,7 @@ impl Cache {
             user,
             audit_id: audit_id.and_then(|id| id.as_bytes().try_into().ok()),
             expires_at: expiry.unwrap_or_default().as_secs(),
+            host,
         }
     }
 
@@ -160,13 +183,16 @@ mod tests {
             (Err(IntrospectionError::Busy), false),
             (Err(UpstreamError::Timeout.into()), false),
         ] {
-            let cache = Cache::new(&config::CacheSettings::default());
+            let cache = Cache::new(&config::CacheSettings {
+                negative_ttl: Duration::from_secs(10),
+                ..Default::default()
+            });
             let key = Token::from_static("token").key();
             cache.put(key, result.clone());
-            assert_eq!(cache.get(&key), is_kept.then_some(result));
-            assert_eq!(cache.get(&Token::from_static("token=").key()), None);
+            assert_eq!(cache.get(&key, b""), is_kept.then_some(result));
+            assert_eq!(cache.get(&Token::from_static("token=").key(), b""), None);
             cache.remove(&key);
-            assert_eq!(cache.get(&key), None);
+            assert_eq!(cache.get(&key, b""), None);
         }
     }
 
@@ -195,7 +221,7 @@ mod tests {
         let user = |index: usize| cache.valid.get(&known[index].0).unwrap().user;
         assert!(Arc::ptr_eq(&user(0), &user(1)));
         for (key, identity) in known {
-            assert_eq!(cache.get(&key), Some(Ok(identity)));
+            assert_eq!(cache.get(&key, b""), Some(Ok(identity)));
         }
     }
 }

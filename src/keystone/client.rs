@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::Method;
-use http::header::{ACCEPT, HOST, USER_AGENT};
+use http::header::{ACCEPT, ACCEPT_ENCODING, HOST, USER_AGENT};
 use pingora::http::RequestHeader;
 use serde_json::Value;
 
@@ -39,7 +39,7 @@ pub enum KeystoneError {
     Login(Box<KeystoneError>),
     #[error("Keystone refused the credentials: {0}")]
     Refused(String),
-    #[error("the service account may not validate this token (status {0})")]
+    #[error("Keystone refuses the service account's own token (status {0})")]
     AccountRefused(u16),
 }
 
@@ -48,6 +48,7 @@ pub fn build_request(method: Method, to: &Endpoint, path: &str) -> pingora::Resu
     let mut head = RequestHeader::build(method, [&to.prefix, path].concat().as_bytes(), None)?;
     head.insert_header(HOST, &to.host_header)?;
     head.insert_header(ACCEPT, "application/json")?;
+    head.insert_header(ACCEPT_ENCODING, "identity")?;
     head.insert_header(USER_AGENT, concat!("trustgate/", env!("CARGO_PKG_VERSION")))?;
     Ok(head)
 }
@@ -57,8 +58,8 @@ pub fn build_request(method: Method, to: &Endpoint, path: &str) -> pingora::Resu
 pub fn error_message(reply: &Reply) -> Option<String> {
     let body: Value = python_json::parse(&reply.body)?;
     let error = &body["error"];
-    let is_keystones = error["code"] == reply.head.status.as_u16() && error["title"].is_string();
-    if !is_keystones {
+    // Keystone's rewrite in Rust sends no `title`.
+    if error["code"] != reply.head.status.as_u16() {
         return None;
     }
     error["message"].as_str().map(str::to_owned)

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep_until};
 
 use super::client::{build_request, error_message};
 use super::{KeystoneError, ServiceAccount, TokenDetails};
@@ -20,6 +22,9 @@ const POLICY_ACTION: &str = "identity:validate_token";
 const PAUSE_AFTER_INVALID: Duration = Duration::from_secs(1);
 /// The service account lacks its role, which a new login does not fix.
 const PAUSE_AFTER_FORBIDDEN: Duration = Duration::from_secs(10);
+
+/// The shortest time between two tests of the account's own token, which anyone can cause.
+const SELF_TEST_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The reason why a token's user is not known.
 #[derive(Clone, Debug, PartialEq)]
@@ -75,11 +80,34 @@ pub enum Validation {
 
 /// Validates tokens, using the service account if there is one.
 pub struct Introspector {
-    pub upstream: Arc<Upstream>,
+    upstream: Arc<Upstream>,
     pub account: Option<Arc<ServiceAccount>>,
+    last_test: Mutex<Option<SelfTest>>,
+}
+
+/// A validation of the service account's token by itself.
+struct SelfTest {
+    token: Token,
+    started: Instant,
+    is_valid: Result<bool, UpstreamError>,
+}
+
+/// Keystone's refusal of the service account's token.
+struct AccountRefusal {
+    status: u16,
+    /// How long another login would not help, if that token was a new one.
+    pause: Duration,
 }
 
 impl Introspector {
+    pub fn new(upstream: Arc<Upstream>, account: Option<Arc<ServiceAccount>>) -> Self {
+        Self {
+            upstream,
+            account,
+            last_test: Mutex::default(),
+        }
+    }
+
     /// Returns the details of `subject`. Without a service account, the token validates itself.
     pub async fn introspect(&self, subject: &Token) -> Result<TokenDetails, IntrospectionError> {
         let validation = match &self.account {
@@ -103,24 +131,60 @@ impl Introspector {
         subject: &Token,
     ) -> Result<Validation, KeystoneError> {
         let token = account.token().await?;
-        let validation = validate(&self.upstream, &token, subject).await?;
-        if matches!(validation, Validation::Valid(_) | Validation::Invalid(_)) {
+        if let Ok(validation) = self.validate_with(&token, subject).await? {
             return Ok(validation);
         }
 
         account.discard(&token);
         let token = account.token().await?;
-        match validate(&self.upstream, &token, subject).await? {
-            Validation::AuthTokenInvalid => {
-                account.suspend_renewal(PAUSE_AFTER_INVALID);
-                Err(KeystoneError::AccountRefused(401))
+        self.validate_with(&token, subject)
+            .await?
+            .map_err(|refusal| {
+                account.suspend_renewal(refusal.pause);
+                KeystoneError::AccountRefused(refusal.status)
+            })
+    }
+
+    /// Returns Keystone's verdict on `subject`, or else its refusal of the account's `token`.
+    async fn validate_with(
+        &self,
+        token: &Token,
+        subject: &Token,
+    ) -> Result<Result<Validation, AccountRefusal>, UpstreamError> {
+        let refused = |status, pause| Ok(Err(AccountRefusal { status, pause }));
+        match validate(&self.upstream, token, subject).await? {
+            Validation::AuthTokenInvalid => refused(401, PAUSE_AFTER_INVALID),
+            Validation::AuthTokenForbidden => refused(403, PAUSE_AFTER_FORBIDDEN),
+            // Keystone also answers 404 if the account's own user or project is gone or disabled.
+            Validation::Invalid(Rejection::TokenInvalid) if !self.is_still_valid(token).await? => {
+                refused(404, PAUSE_AFTER_INVALID)
             }
-            Validation::AuthTokenForbidden => {
-                account.suspend_renewal(PAUSE_AFTER_FORBIDDEN);
-                Err(KeystoneError::AccountRefused(403))
-            }
-            validation => Ok(validation),
+            validation => Ok(Ok(validation)),
         }
+    }
+
+    /// Tests the account's own `token`. Only a test that starts after this call can vouch for the
+    /// answer that led to it, so all callers that wait for the next test share it.
+    async fn is_still_valid(&self, token: &Token) -> Result<bool, UpstreamError> {
+        let asked = Instant::now();
+        let mut last_test = self.last_test.lock().await;
+        if let Some(test) = &*last_test {
+            if test.started >= asked && test.token == *token {
+                return test.is_valid.clone();
+            }
+            sleep_until(test.started + SELF_TEST_INTERVAL).await;
+        }
+        let started = Instant::now();
+        let validation = validate(&self.upstream, token, token).await;
+        // A token must be valid to be refused by Keystone's policy.
+        let is_valid = validation
+            .map(|it| matches!(it, Validation::Valid(_) | Validation::AuthTokenForbidden));
+        *last_test = Some(SelfTest {
+            token: token.clone(),
+            started,
+            is_valid: is_valid.clone(),
+        });
+        is_valid
     }
 }
 

@@ -97,6 +97,8 @@ pub enum Decision {
 pub enum Reason {
     Allowed(AllowReason),
     Denied(Rejection),
+    /// The list was allowed, but Keystone's reply has a trust that does not match its filter.
+    FilterMismatch,
     /// No rule has decided. The request deletes an item that is not known to be the caller's.
     Deletion,
     /// No rule has decided. The request matches a rule that only records.
@@ -214,6 +216,7 @@ impl Reason {
         match self {
             Self::Allowed(reason) => reason.name(),
             Self::Denied(rejection) => rejection.reason(),
+            Self::FilterMismatch => "filter_mismatch",
             Self::Deletion => "deletion",
             Self::Recorded => "recorded",
         }
@@ -227,8 +230,10 @@ impl Reason {
             Self::Denied(_) => Decision::Deny,
             Self::Allowed(AllowReason::MergedList) if is_dry_run => Decision::WouldMerge,
             Self::Allowed(AllowReason::MergedList) => Decision::Merge,
-            Self::Allowed(AllowReason::Narrowed) if is_dry_run => Decision::WouldNarrow,
-            Self::Allowed(AllowReason::Narrowed) => Decision::Narrow,
+            Self::Allowed(AllowReason::Narrowed) | Self::FilterMismatch if is_dry_run => {
+                Decision::WouldNarrow
+            }
+            Self::Allowed(AllowReason::Narrowed) | Self::FilterMismatch => Decision::Narrow,
             Self::Allowed(AllowReason::Exempt(_)) => Decision::Exempt,
             Self::Allowed(_) | Self::Deletion | Self::Recorded => Decision::Allow,
         }

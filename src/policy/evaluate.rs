@@ -10,6 +10,9 @@ use super::temporary::ANY_OWNER;
 use super::{ActiveRule, Identity, Policy, Resource, RuleName, ServiceUser, Unfiltered};
 use crate::request::Rejection;
 
+/// The query parameters that ask for a page. Keystone ignores them in a list of trusts.
+const PAGING: [&str; 2] = ["limit", "marker"];
+
 /// Everything that a decision may depend on.
 pub struct PolicyInput<'a> {
     pub policy: &'a Policy,
@@ -146,8 +149,11 @@ pub(super) fn own_trusts(input: &PolicyInput) -> Result<AllowReason, Rejection> 
         return Ok(AllowReason::OwnFilter);
     }
     match input.policy.unfiltered {
-        Unfiltered::Deny => Err(Rejection::Unfiltered),
-        Unfiltered::Own => Ok(AllowReason::MergedList),
+        // A client that searches by another parameter would take the merged list for the matches.
+        Unfiltered::Own if input.resource.target.has_only_filters_and(&PAGING) => {
+            Ok(AllowReason::MergedList)
+        }
+        Unfiltered::Own | Unfiltered::Deny => Err(Rejection::Unfiltered),
         Unfiltered::Forward => Ok(AllowReason::Unfiltered),
     }
 }

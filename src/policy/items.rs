@@ -105,6 +105,11 @@ impl ItemKind {
         self.parse(document.get(self.object)?)
     }
 
+    /// Parses one element of a list. Returns `None` if any owner is missing.
+    pub fn read_bare(&'static self, json: &[u8]) -> Option<Item> {
+        self.parse(serde_json::from_slice(&standardize(json)).ok()?)
+    }
+
     fn parse(&'static self, json: &RawValue) -> Option<Item> {
         let item: Object = serde_json::from_str(json.get()).ok()?;
         let text = |field: &str| serde_json::from_str::<String>(item.get(field)?.get()).ok();

@@ -54,12 +54,25 @@ impl Policy {
     /// Matches a request against the enabled rules. Returns `None` if no rule guards it.
     pub fn match_route(&self, method: Method, target: &[u8]) -> Option<RouteMatch> {
         let path = Path::of(target);
+        if let Some(matched) = self.match_path(method, &path) {
+            return Some(matched);
+        }
+        // Only for reads, because the ids in a write may hold the characters that this looks for.
+        let passed_on = path.as_passed_on_decoded().filter(|_| method.is_read())?;
+        let matched = self.match_path(method, &Path::of(passed_on))?;
+        Some(RouteMatch {
+            resource: None,
+            ..matched
+        })
+    }
+
+    fn match_path(&self, method: Method, path: &Path) -> Option<RouteMatch> {
         let mut strictest: Option<RouteMatch> = None;
         for rule in RULES {
             let Some(handling) = self.mode(rule.name).handling() else {
                 continue;
             };
-            let Some(candidate) = rule.match_route(handling, method, &path) else {
+            let Some(candidate) = rule.match_route(handling, method, path) else {
                 continue;
             };
             if candidate.resource.is_some() {
@@ -106,6 +119,12 @@ impl RuleName {
             .iter()
             .filter(move |rule| rule.routes.iter().any(is_shared));
         others.map(|rule| rule.name)
+    }
+
+    /// Iterates over the other rules that also decide one of this rule's routes.
+    pub(super) fn second_rules(self) -> impl Iterator<Item = Self> {
+        let routes = self.rule().into_iter().flat_map(|rule| rule.routes);
+        routes.filter_map(|route| route.trusts_guarded_by)
     }
 
     /// Iterates over the rule's own routes, and those on which it is the second rule.

@@ -63,7 +63,9 @@ rules! {
             Allowed(AllowReason::OwnFilter),
             Allowed(AllowReason::Unfiltered),
             Allowed(AllowReason::MergedList),
+            Reason::FilterMismatch,
             Denied(Rejection::Unfiltered),
+            Denied(Rejection::ListFailed),
         ],
         routes: &[
             route(READ,   "OS-TRUST/trusts",              InFilters,   Nothing, own_trusts),

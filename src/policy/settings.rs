@@ -153,6 +153,15 @@ impl Policy {
         })
     }
 
+    /// Returns whether a role exempts `caller` from `rule`, or from a rule that shares a route with it.
+    pub fn exempts_by_role(&self, rule: RuleName, caller: &Identity) -> bool {
+        let is_by_role = |rule| {
+            let exemption = self.settings(rule).exemption(caller);
+            matches!(exemption, Some(Exemption::Role | Exemption::SystemRole))
+        };
+        is_by_role(rule) || rule.second_rules().any(is_by_role)
+    }
+
     /// Returns the settings of every rule.
     pub fn in_force(&self) -> BTreeMap<RuleName, RuleSettings<'_>> {
         let with_settings = |rule| (rule, self.settings(rule));

@@ -108,7 +108,7 @@ fn the_unfiltered_setting_applies_only_without_a_filter() {
         ("forward", Ok(AllowReason::Unfiltered)),
     ] {
         let policy = format!("unfiltered = '{value}'");
-        assert_eq!(evaluate(&policy, &caller, "x=1"), expected);
+        assert_eq!(evaluate(&policy, &caller, "limit=1"), expected);
         assert_eq!(
             evaluate(&policy, &caller, "trustor_user_id=me"),
             Ok(AllowReason::OwnFilter)

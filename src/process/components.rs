@@ -41,10 +41,7 @@ impl Components {
         });
         let new_account = |credentials| Arc::new(ServiceAccount::new(credentials, client.clone()));
         let account = config.credentials.clone().map(new_account);
-        let introspector = Introspector {
-            upstream: upstream.clone(),
-            account: account.clone(),
-        };
+        let introspector = Introspector::new(upstream.clone(), account.clone());
         let identities = Arc::new(IdentityResolver::new(config, introspector));
         let active_policy = Arc::new(ActivePolicy::new(config.policy.clone(), logger.clone()));
         let services = Services::new(config, identities.clone(), upstream.clone());

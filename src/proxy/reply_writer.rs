@@ -8,13 +8,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::downstream::{ClientGone, Downstream, Part, until_client_closes};
 use crate::audit::{Logged, ReplySummary};
-use crate::authz::AuthorizedResponse;
-use crate::exchange::{Abort, ParsedHead, method_of, request_line};
-use crate::limiter::Allocation;
+use crate::authz::{AuthorizedResponse, Remainder};
+use crate::exchange::{Abort, Exchange, Findings, ParsedHead, method_of, request_line};
 use crate::reply;
 use crate::request::probe;
 use crate::request::{Method, Rejection};
-use crate::upstream::{BodyStream, Reply};
 
 /// The number of parts, of up to 64 KiB each, that are read ahead of a slow client. That frees
 /// Keystone's worker sooner.
@@ -49,22 +47,19 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
     pub async fn forward(
         &mut self,
         response: Logged<AuthorizedResponse>,
-        memory: &Allocation,
+        exchange: &Exchange<'_>,
+        findings: &mut Findings,
     ) -> Result<(), Abort> {
-        let Reply {
-            mut head,
-            body,
-            remaining,
-            ..
-        } = response.into_inner().into_reply();
-        reply::prepare_for_client(&mut head).or(Err(Rejection::Internal))?;
+        let (mut head, body, remainder) = response.into_inner().into_parts();
+        reply::prepare_for_client(&mut head, &exchange.request.head.headers)
+            .or(Err(Rejection::Internal))?;
         let has_body = self.write_head(head).await?;
         if !has_body {
             return Ok(());
         }
-        match remaining {
+        match remainder {
             // Boxed, so that a rare and large future is not part of every request's.
-            Some(remaining) => Box::pin(self.stream(body, remaining, memory)).await,
+            Some(remainder) => Box::pin(self.stream(body, remainder, exchange, findings)).await,
             None => Ok(self.client.write(&body, Part::Last).await?),
         }
     }
@@ -101,23 +96,26 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
     async fn stream(
         &mut self,
         start: Vec<u8>,
-        mut remaining: BodyStream,
-        memory: &Allocation,
+        mut remainder: Remainder,
+        exchange: &Exchange<'_>,
+        findings: &mut Findings,
     ) -> Result<(), Abort> {
+        let memory = exchange.memory;
         let (sender, mut parts) = mpsc::channel(READ_AHEAD);
         let read = async move {
-            while let Some(part) = remaining.next_part().await? {
-                memory.grow(part.len())?;
-                sender.send(part.to_vec()).await.or(Err(ClientGone))?;
+            while let Some(part) = remainder.next_part(exchange, findings).await? {
+                memory.grow(part.capacity())?;
+                sender.send(part).await.or(Err(ClientGone))?;
             }
-            remaining.release().await;
             Ok::<_, Abort>(())
         };
         let write = async {
             self.client.write(&start, Part::NotLast).await?;
+            memory.shrink(start.capacity())?;
+            drop(start);
             while let Some(part) = until_client_closes(self.client, pin!(parts.recv())).await? {
                 self.client.write(&part, Part::NotLast).await?;
-                memory.shrink(part.len())?;
+                memory.shrink(part.capacity())?;
             }
             Ok(())
         };

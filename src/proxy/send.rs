@@ -5,8 +5,7 @@ use std::time::Instant;
 
 use crate::audit::{Logged, RequestLog};
 use crate::authz::Permit;
-use crate::exchange::{Exchange, ReplyUse, UpstreamRequest};
-use crate::keystone::merged_list;
+use crate::exchange::Exchange;
 use crate::telemetry::METRICS;
 use crate::upstream::{Backend, Reply, SendOptions, UpstreamError};
 
@@ -33,28 +32,11 @@ pub async fn send(
 
     let started = Instant::now();
     log.sending();
-    let result = if let UpstreamRequest::MergedList { list, user_id } = upstream_request {
-        let head = |target: &_| {
-            list.at(target)
-                .head(request, permit.body(), ReplyUse::Inspected)
-        };
-        let merged = merged_list::fetch(
-            &services.upstream,
-            options,
-            memory,
-            head,
-            &list.target,
-            user_id,
-        );
-        // The future is boxed, so that its size is not added to every request's future.
-        Box::pin(merged).await
-    } else {
-        let head = |backend: &Arc<Backend>| {
-            log.trying(backend);
-            upstream_request.head(request, permit.body(), permit.reply_use())
-        };
-        services.upstream.send_with(options, head, Ok).await
+    let head = |backend: &Arc<Backend>| {
+        log.trying(backend);
+        upstream_request.head(request, permit.body(), permit.reply_use())
     };
+    let result = services.upstream.send_with(options, head, Ok).await;
     log.sent(exchange, &result);
     if result.is_ok() {
         METRICS

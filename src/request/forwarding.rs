@@ -65,6 +65,8 @@ pub struct ClientInfo {
     pub client: IpAddr,
     /// The scheme that the peer used.
     pub scheme: Scheme,
+    /// Whether the client is on the gateway's own host, and so is every proxy in between.
+    pub is_local: bool,
     peer_is_trusted: bool,
 }
 
@@ -90,6 +92,7 @@ impl ClientInfo {
         Self {
             client,
             scheme,
+            is_local: peer.is_loopback() && client.is_loopback(),
             peer_is_trusted,
         }
     }

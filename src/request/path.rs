@@ -6,6 +6,8 @@ use percent_encoding::percent_decode;
 
 /// The path of Keystone's login and token validation API.
 pub const TOKENS_PATH: &str = "/v3/auth/tokens";
+/// The pages that Debian's Apache shows to local clients only.
+const STATUS_PAGES: [&[u8]; 3] = [b"server-status", b"server-info", b"balancer-manager"];
 /// The wildcard that matches one segment in a pattern.
 const ANY: &str = "*";
 
@@ -51,7 +53,6 @@ impl<'a> Path<'a> {
 
     /// Returns whether web servers disagree on what this target means.
     pub fn is_ambiguous(&self) -> bool {
-        let may_end_a_path = |byte: &u8| *byte == b'#' || byte.is_ascii_control();
         let is_dot_segment = |segment: &[u8]| matches!(segment, b"." | b"..");
         !self.parts.has_known_form
             || has_broken_escape(self.parts.path)
@@ -95,6 +96,27 @@ impl<'a> Path<'a> {
             SuffixMatch::After(segment) => segment.ends_with(b"v3"),
             SuffixMatch::WholePath => host_counts,
             SuffixMatch::No => host_counts && self.segments().count() < 3,
+        }
+    }
+
+    /// Returns the target that Keystone gets from a proxy that passes the decoded path on, if that
+    /// means something else. nginx does so with `proxy_pass http://keystone/$1`.
+    pub fn as_passed_on_decoded(&self) -> Option<&[u8]> {
+        memchr::memchr3(b'%', b'?', b' ', &self.decoded)?;
+        self.decoded.split(|&byte| byte == b' ').next()
+    }
+
+    /// Returns whether Apache could take the path for one of its status pages.
+    pub fn may_be_status_page(&self) -> bool {
+        let is_page = |segment: &[u8]| {
+            let name = segment.split(may_end_a_path).next().unwrap_or_default();
+            STATUS_PAGES.contains(&name)
+        };
+        match self.segments().position(is_page) {
+            Some(0) => true,
+            // Dot segments can move it to the front.
+            Some(_) => self.is_ambiguous(),
+            None => false,
         }
     }
 
@@ -163,6 +185,10 @@ fn absolute_form_path(target: &[u8]) -> Option<&[u8]> {
         return None;
     }
     Some(path)
+}
+
+fn may_end_a_path(byte: &u8) -> bool {
+    *byte == b'#' || byte.is_ascii_control()
 }
 
 /// uWSGI drops an unfinished escape, so `trusts%` reaches `trusts`.

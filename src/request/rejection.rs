@@ -74,6 +74,8 @@ rejections! {
         "You may read and change only your own credentials.";
     ForeignAccount: 403 "Forbidden", "foreign_account",
         "You may not make a change that would let you log in as another user.";
+    LocalOnly: 403 "Forbidden", "local_only",
+        "The web server's status pages are only for clients on its own host.";
     Tunnel: 405 "Method Not Allowed", "tunnel",
         "The gateway does not support CONNECT.";
     SlowHead: 408 "Request Timeout", "slow_head",
@@ -107,8 +109,6 @@ rejections! {
         "Too many tokens are waiting for validation. Try again shortly.";
     ListFailed: 503 "Service Unavailable", "list_failed",
         "Keystone sent no usable list of trusts. Try again shortly.";
-    ListTooLarge: 503 "Service Unavailable", "list_too_large",
-        "Your trusts are too many to merge. Add the filter trustor_user_id or trustee_user_id.";
     OwnerUnknown: 503 "Service Unavailable", "owner_unknown",
         "The gateway could not look up the owner of this resource in Keystone. Try again shortly.";
     ReadFailed: 503 "Service Unavailable", "read_failed",

@@ -129,6 +129,12 @@ impl Target {
         &self.filtered_users
     }
 
+    /// Returns whether each parameter of the query is a user filter or one of `others`.
+    pub fn has_only_filters_and(&self, others: &[&str]) -> bool {
+        let mut pairs = form_urlencoded::parse(self.query().as_bytes());
+        pairs.all(|(name, _)| self.filters.contains(&&*name) || others.contains(&&*name))
+    }
+
     /// Returns this target with `filter` as its only user filter.
     pub fn filtered_by(&self, filter: &str, user_id: &str) -> Self {
         let pairs = form_urlencoded::parse(self.query().as_bytes());

@@ -10,7 +10,7 @@ use crate::request::Rejection;
 
 pub static AUTH_TOKEN: HeaderName = HeaderName::from_static("x-auth-token");
 pub static SUBJECT_TOKEN: HeaderName = HeaderName::from_static("x-subject-token");
-static STORAGE_TOKEN: HeaderName = HeaderName::from_static("x-storage-token");
+pub static STORAGE_TOKEN: HeaderName = HeaderName::from_static("x-storage-token");
 
 /// A Keystone token of any format. It has no `Display`, and its `Debug` hides it.
 #[derive(Clone, PartialEq, Eq)]

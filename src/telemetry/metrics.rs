@@ -209,7 +209,9 @@ impl Metrics {
         self.errors.with_label_values(&[CLIENT_GONE]);
         for &rejection in Rejection::ALL {
             let mut decisions = RuleName::all().flat_map(RuleName::possible_reasons);
-            if !decisions.any(|reason| reason == Reason::Denied(rejection)) {
+            let is_a_denial = decisions.any(|reason| reason == Reason::Denied(rejection));
+            // Audit mode counts a failed list as a decision, and enforce mode as an error.
+            if !is_a_denial || rejection == Rejection::ListFailed {
                 self.errors.with_label_values(&[rejection.reason()]);
             }
         }

@@ -34,6 +34,8 @@ pub enum UpstreamError {
     Overdue,
     #[error("the reply is too large")]
     TooLarge,
+    #[error("the reply is compressed, although the gateway asked for it plain")]
+    Compressed,
     #[error("the reply is unreadable")]
     Unreadable,
     #[error("the request cannot be written as HTTP")]

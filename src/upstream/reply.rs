@@ -26,8 +26,8 @@ pub struct Reply {
     pub remaining: Option<BodyStream>,
 }
 
-/// The unread part of a reply's body. Dropping it closes the connection, and
-/// [`BodyStream::release`] returns the connection to its pool.
+/// The unread part of a reply's body. Dropping it closes the connection, and reading it to its end
+/// returns the connection to its pool.
 pub struct BodyStream {
     session: Box<HttpSession>,
     lease: Option<Lease>,
@@ -44,7 +44,7 @@ impl Reply {
         initiator: Initiator<'_>,
         method: &Method,
     ) -> Result<Self, UpstreamError> {
-        let head = loop {
+        let mut head = loop {
             let head = session.read_resp_header_parts().await?;
             if head.status == StatusCode::SWITCHING_PROTOCOLS {
                 return Err(UpstreamError::Unreadable);
@@ -56,6 +56,7 @@ impl Reply {
         if !has_known_coding(&head.headers) {
             return Err(UpstreamError::Unreadable);
         }
+        keep_one_length(&mut head)?;
         // pingora reads only the first `Connection` field.
         if has_connection_close(&head.headers) {
             lease = None;
@@ -86,22 +87,7 @@ impl Reply {
     }
 
     async fn read_part(&mut self, memory: Option<&Allocation>) -> Result<(), UpstreamError> {
-        if let Some(remaining) = &mut self.remaining
-            && let Some(part) = remaining.next_part().await?
-        {
-            if let Some(memory) = memory {
-                let length = self.body.len() + part.len();
-                memory.reserve(&mut self.body, length)?;
-            }
-            self.body.extend_from_slice(part);
-        }
-        if let Some(remaining) = self
-            .remaining
-            .take_if(|remaining| remaining.session.is_body_done())
-        {
-            remaining.release().await;
-        }
-        Ok(())
+        BodyStream::read_into(&mut self.remaining, &mut self.body, memory).await
     }
 
     /// Buffers the whole body and returns it, or returns `None` if it exceeds `max_bytes`. In both
@@ -143,6 +129,15 @@ impl Reply {
     }
 }
 
+/// pingora accepts a `Content-Length` that is repeated with the same value. HTTP/2 clients do not.
+fn keep_one_length(head: &mut ResponseHeader) -> pingora::Result<()> {
+    let repeated = members(head.headers.get_all(CONTENT_LENGTH)).nth(1);
+    match repeated.map(<[u8]>::to_vec) {
+        Some(length) => head.insert_header("Content-Length", length),
+        None => Ok(()),
+    }
+}
+
 /// Returns whether the transfer coding is absent or `chunked`. pingora would forward any other
 /// coding without decoding it.
 fn has_known_coding(headers: &HeaderMap) -> bool {
@@ -154,8 +149,29 @@ fn has_known_coding(headers: &HeaderMap) -> bool {
 }
 
 impl BodyStream {
+    /// Appends the next part of `stream` to `buffer`, and charges it to `memory`. At the body's end
+    /// it releases the stream, and leaves `None`.
+    pub async fn read_into(
+        stream: &mut Option<Self>,
+        buffer: &mut Vec<u8>,
+        memory: Option<&Allocation>,
+    ) -> Result<(), UpstreamError> {
+        if let Some(stream) = stream
+            && let Some(part) = stream.next_part().await?
+        {
+            if let Some(memory) = memory {
+                memory.reserve(buffer, buffer.len() + part.len())?;
+            }
+            buffer.extend_from_slice(part);
+        }
+        if let Some(stream) = stream.take_if(|stream| stream.session.is_body_done()) {
+            stream.release().await;
+        }
+        Ok(())
+    }
+
     /// Returns the next part of the body, which may be empty, or `None` at the end.
-    pub async fn next_part(&mut self) -> Result<Option<&[u8]>, UpstreamError> {
+    async fn next_part(&mut self) -> Result<Option<&[u8]>, UpstreamError> {
         let part = self
             .session
             .read_body_ref()
@@ -168,7 +184,7 @@ impl BodyStream {
     }
 
     /// Returns the connection to its pool, if the reply ended cleanly and both sides allow it.
-    pub async fn release(mut self) {
+    async fn release(mut self) {
         self.session.respect_keepalive();
         if let Some(lease) = self.lease
             && self.session.will_keepalive()

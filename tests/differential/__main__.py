@@ -72,6 +72,7 @@ def main():
             f"{name}: {result.spellings} spellings, {dict(result.direct_leaks)} leak directly, "
             f"{len(result.leaks)} through the gateway {dict(sorted(result.statuses.items()))}; "
             f"{result.exempt_reads:.0f} by the temporary exemption; "
+            f"{result.lost_query_leaks} lists leak directly if the query is dropped; "
             f"{result.ordinary} ordinary requests, {len(result.differences)} differ; "
             f"{result.writes} writes, {dict(result.direct_takeovers)} stored directly, "
             f"through the gateway {dict(sorted(result.write_statuses.items()))}; "
@@ -90,6 +91,7 @@ def main():
             or len(result.direct_leaks) < 3
             or len(result.changes) < len(Changes.KINDS)
             or not result.exempt_reads
+            or not result.lost_query_leaks
             or len(result.callers) < 2
             or len(result.deletions) < len(Deletions.KINDS)
             or len(result.direct_takeovers) < len(Writes.KINDS)

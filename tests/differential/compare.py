@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from lab.certificates import Authority
 from lab.cloud import LIST, Cloud
 from lab.gateway import FURTHER_RULES, RECORDING, Gateway
+from lab.nginx import Nginx, dropping_the_query
 from lab.wire import Http1, chunked, head
 
 from differential.callers import Callers
@@ -36,6 +37,8 @@ class Result:
     """Those whose replies hold a stored secret without the gateway."""
     statuses: collections.Counter = field(default_factory=collections.Counter)
     leaks: list = field(default_factory=list)
+    lost_query_leaks: int = 0
+    """The lists that leaked through a proxy that drops the query, without the gateway."""
     differences: list = field(default_factory=list)
     exempt_reads: float = 0
     """Those that the temporary exemption allowed, over HTTP/1."""
@@ -85,7 +88,7 @@ class Comparison:
     to one that merges it. Both trust the client as a proxy, which lets more through."""
 
     def __init__(self, keystone, folder):
-        self.keystone = keystone
+        self.keystone, self.folder = keystone, folder
         self.cloud = cloud = Cloud(keystone.address, keystone.prefix)
         admin, alice = cloud.admin, cloud.alice
         cloud.trust(admin, cloud.carol)
@@ -285,6 +288,21 @@ class Comparison:
                     if not changes.is_recorded(self.recording, reply, user):
                         result.leaks.append(request)
 
+    def compare_without_query(self, spellings, result):
+        """The lists again, through a gateway whose backend is a proxy that drops the query."""
+        with Nginx(self.folder, dropping_the_query(self.keystone.address)) as nginx:
+            policy = self.tls.settings["policy"]
+            urls = [nginx.url + self.keystone.prefix]
+            gateway = Gateway(self.folder, urls, {"policy": policy})
+            with gateway.start():
+                for request in spellings:
+                    if request.plain != LIST:
+                        continue
+                    direct = attempt(request, nginx, version="1.1")
+                    result.lost_query_leaks += self.leaks(request, direct)
+                    if self.leaks(request, attempt(request, gateway, version="1.1")):
+                        result.leaks.append(request)
+
     def smuggles(self):
         """Whether a list hidden in a body that Keystone leaves unread reaches it."""
         prefix, admin = self.keystone.prefix, self.cloud.admin
@@ -346,6 +364,7 @@ class Comparison:
                 result.leaks.append("a request hidden in a body")
             self.compare_writes(generator, result)
             self.compare_deletions(generator, deletion_count, result)
+        self.compare_without_query(spellings, result)
         self.compare_changes(generator, deletion_count, result)
         self.compare_callers(generator.rng, deletion_count, result)
         return result

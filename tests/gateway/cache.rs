@@ -99,7 +99,7 @@ fn no_other_reply_teaches_the_cache() {
         (Request::new("POST", "/x/v3/auth/tokens"), issues(201, body)),
     ] {
         let sent = answer.body.clone();
-        keystone.on(Route::of(&request), move |_, _| answer.clone());
+        always(&keystone, Route::of(&request), answer);
         assert_eq!(gateway.send(request).body, sent);
         assert!(!is_accepted(&gateway, "new"));
     }
@@ -114,7 +114,7 @@ fn a_learned_token_with_impersonation_gets_the_answer_of_an_introspected_one() {
             .header("X-Subject-Token", CAROL_AS_BOB);
         let mut login = keystone.cloud().answer(&validation);
         login.status = 201;
-        keystone.on(Login, move |_, _| login.clone());
+        always(&keystone, Login, login);
         let token = gateway.log_in("carol");
         assert_eq!(gateway.get(&as_trustor("bob"), &token).status, status);
         assert_eq!(keystone.calls().contains(&Validation), status == 403);
@@ -181,4 +181,78 @@ fn a_full_cache_stays_full_and_takes_new_tokens() {
     assert_eq!(gateway.metric("cache_entries"), 20);
     assert!(is_accepted(&gateway, "alice.199"));
     assert_eq!(keystone.calls().len(), 200);
+}
+
+#[test]
+fn a_401_on_an_unguarded_route_removes_nothing() {
+    let (gateway, _keystone) = start("");
+    assert!(is_accepted(&gateway, "alice"));
+    let login = Request::new("POST", TOKENS)
+        .token("alice")
+        .body(login_body("nobody"));
+    assert_forwarded(&gateway.send(login), 401);
+    assert_eq!(gateway.metric("cache_entries"), 1);
+}
+
+#[test]
+fn a_token_that_becomes_valid_again_works_at_once() {
+    let (gateway, keystone) = start("");
+    keystone.cloud().revoke("alice");
+    assert!(!is_accepted(&gateway, "alice"));
+    keystone.cloud().revive("alice");
+    assert!(is_accepted(&gateway, "alice"));
+}
+
+#[test]
+fn a_login_at_another_virtual_host_cannot_say_whose_a_token_is() {
+    let (gateway, keystone) = start("policy.changes.mode = 'audit'");
+    keystone.on(Login, |_, alices| {
+        alices
+            .without_header("X-Subject-Token")
+            .header("X-Subject-Token", "admin")
+    });
+    let forge = || {
+        let login = Request::new("POST", TOKENS).header("Host", "other.example");
+        assert_forwarded(&gateway.send(login.body(login_body("alice"))), 201);
+    };
+    forge();
+    assert_rejected(&gateway.get(&as_trustor("alice"), "admin"), 403);
+    forge();
+    gateway.send(
+        Request::new("PATCH", "/v3/users/bob")
+            .token("admin")
+            .body("{}"),
+    );
+    assert_eq!(
+        gateway.logged(json!({"outcome": "changed"}))["caller"],
+        "admin"
+    );
+
+    // A web server routes by the target's authority, so that may not differ from `Host`.
+    let target = format!("http://other.example{TOKENS}");
+    assert_rejected(&gateway.send(Request::new("POST", &target)), 400);
+}
+
+#[test]
+fn a_revocation_at_any_host_finds_a_learned_token() {
+    let (gateway, _keystone) = start("");
+    let token = gateway.log_in("alice");
+    let request = revocation(&token).token("admin").header("Host", "internal");
+    assert_forwarded(&gateway.send(request), 204);
+    assert!(!is_accepted(&gateway, &token));
+}
+
+#[test]
+fn an_exemption_ends_as_soon_as_its_role_is_taken_away() {
+    for key in ["exempt_roles", "exempt_system_roles"] {
+        let (gateway, keystone) = start(&format!("policy.{key} = ['admin']"));
+        assert_forwarded(&gateway.get(LIST, "admin.system"), 200);
+        keystone.on(Validation, |_, usual| {
+            Response::new(200, usual.text().replace(r#"[{"name":"admin"}]"#, "[]"))
+        });
+        for _ in 0..2 {
+            assert_rejected(&gateway.get(LIST, "admin.system"), 403);
+        }
+        assert_eq!(keystone.calls(), [Validation, List, Validation]);
+    }
 }

@@ -66,7 +66,7 @@ fn a_token_that_keystone_or_its_web_server_refuses_gets_that_status() {
         (page(431), 431, "token_too_large"),
     ] {
         let (gateway, keystone) = start("");
-        keystone.on(Route::Validation, move |_, _| answer.clone());
+        always(&keystone, Route::Validation, answer);
         assert_denied(&gateway, alices_list().token("alice"), status, reason);
     }
 }

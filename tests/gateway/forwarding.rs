@@ -10,6 +10,7 @@ fn other_requests_reach_keystone_as_they_were_sent_and_cost_no_introspection() {
         ("GET", "/v3/x/../users/%2e", ""),
         ("GET", "/v3/OS-TRUST/trusts/alice-to-bob", ""),
         ("GET", "/v3/credentials", ""),
+        ("GET", "/v3/users/Doe,%20John%25%3F", ""),
         ("POST", LIST, "{\"trust\": NaN}"),
         ("DELETE", "/v3/OS-TRUST/trusts/alice-to-bob", ""),
         ("OPTIONS", LIST, ""),
@@ -25,7 +26,7 @@ fn other_requests_reach_keystone_as_they_were_sent_and_cost_no_introspection() {
         assert_eq!(sent.headers.0[..3], request.headers.0);
         assert_eq!(sent.headers.all("Host"), ["id.example"]);
     }
-    assert_eq!(keystone.calls(), [Route::Other; 8]);
+    assert_eq!(keystone.calls(), [Route::Other; 9]);
 }
 
 #[test]
@@ -35,7 +36,7 @@ fn their_replies_reach_the_client_as_they_were_sent() {
     for framing in [Framing::Length, Framing::Chunked, Framing::Close] {
         let answer = Response::new(418, "").body(body.clone()).framing(framing);
         let answer = answer.header("Set-Cookie", "a").header("Set-Cookie", "b");
-        keystone.on(Route::Other, move |_, _| answer.clone());
+        always(&keystone, Route::Other, answer);
 
         let reply = gateway.send(Request::get("/v3"));
         assert_eq!(reply.status, 418);
@@ -58,7 +59,7 @@ fn hop_by_hop_headers_stop_at_the_gateway() {
         request.headers.add(name, value);
         answer.headers.add(name, value);
     }
-    keystone.on(Route::Other, move |_, _| answer.clone());
+    always(&keystone, Route::Other, answer);
 
     let reply = gateway.send(request);
     let sent = keystone.received(Route::Other).remove(0);
@@ -69,10 +70,7 @@ fn hop_by_hop_headers_stop_at_the_gateway() {
 
 #[test]
 fn only_a_trusted_proxy_can_name_the_client() {
-    for (settings, client) in [
-        ("", "127.0.0.1"),
-        ("server.trusted_proxies = ['127.0.0.1']", "192.0.2.7"),
-    ] {
+    for (settings, client) in [("", "127.0.0.1"), (BEHIND_A_PROXY, "192.0.2.7")] {
         let (gateway, keystone) = start(settings);
         gateway.send(Request::get("/v3").header("X-Forwarded-For", "192.0.2.7"));
         let sent = keystone.received(Route::Other).remove(0);
@@ -96,4 +94,27 @@ fn a_reply_that_breaks_off_does_not_look_whole() {
     let (gateway, keystone) = start("");
     keystone.on(Route::Other, |_, usual| usual.framing(Framing::CutOff));
     assert_eq!(gateway.send(Request::get("/v3")).framing, Framing::CutOff);
+}
+
+#[tokio::test]
+async fn a_repeated_length_becomes_one_on_both_protocols() {
+    let answer = Response::new(200, "{}").header("Content-Length", "2");
+    let (plain, keystone) = start("");
+    always(&keystone, Route::Other, answer.clone());
+    let (tls, keystone) = http2::start("");
+    always(&keystone, Route::Other, answer);
+
+    let over_http2 = tls.connect().await.get("/v3", "alice").await;
+    for reply in [plain.get("/v3", "alice"), over_http2] {
+        assert_eq!(reply.headers.all("Content-Length"), ["2"]);
+        assert_eq!(reply.text(), "{}");
+    }
+}
+
+#[test]
+fn a_tunnel_gets_405_with_the_methods_that_pass() {
+    let (gateway, _keystone) = start("");
+    let reply = gateway.send(Request::new("CONNECT", "id.example:443"));
+    assert_rejected(&reply, 405);
+    assert!(reply.headers.get("Allow").unwrap().contains("PATCH"));
 }

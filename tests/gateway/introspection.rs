@@ -52,7 +52,7 @@ fn only_keystones_own_answer_is_a_verdict_on_a_token() {
         Response::new(404, json!({"itemNotFound": {"code": 404}})),
     ] {
         let (gateway, keystone) = start("");
-        keystone.on(Validation, move |_, _| answer.clone());
+        always(&keystone, Validation, answer);
         assert_rejected(&alices_list(&gateway, "alice"), 503);
         assert_eq!(gateway.metric("cache_entries"), 0);
     }
@@ -86,4 +86,78 @@ fn with_keystone_down_a_list_gets_503() {
     let gateway = Gateway::start(&["http://127.0.0.1:1".into()], "");
     assert_rejected(&alices_list(&gateway, "alice"), 503);
     assert_eq!(gateway.admin("/readyz").status, 503);
+}
+
+/// Lets Keystone answer 404 to these tokens of the service account, as it does once that account is
+/// deleted or its project is disabled.
+fn orphan(keystone: &Keystone, prefix: &'static str) {
+    keystone.on(Validation, move |request, usual| {
+        if request
+            .headers
+            .get("X-Auth-Token")
+            .unwrap()
+            .starts_with(prefix)
+        {
+            return error(404, "Could not find project.");
+        }
+        usual
+    });
+}
+
+#[test]
+fn a_404_about_the_accounts_own_token_leads_to_a_new_login() {
+    let (gateway, keystone) = start(SERVICE_ACCOUNT);
+    assert_rejected(&alices_list(&gateway, "nonsense"), 401);
+    orphan(&keystone, "service.login-1");
+    assert_forwarded(&alices_list(&gateway, "alice"), 200);
+    assert_eq!(keystone.received(Login).len(), 2);
+}
+
+#[test]
+fn if_a_new_login_does_not_help_a_valid_token_gets_503_and_the_log_says_why() {
+    let (gateway, keystone) = start(SERVICE_ACCOUNT);
+    orphan(&keystone, "service");
+    assert_rejected(&alices_list(&gateway, "alice"), 503);
+    let detail = "Keystone refuses the service account's own token (status 404)";
+    gateway.logged(json!({"status": 503, "detail": detail}));
+
+    keystone.restore(Validation);
+    assert_forwarded(&alices_list(&gateway, "alice"), 200);
+}
+
+#[test]
+fn if_the_accounts_token_cannot_be_tested_a_404_is_no_verdict() {
+    let (gateway, keystone) = start(SERVICE_ACCOUNT);
+    keystone.on(Validation, |request, usual| {
+        match request.headers.get("X-Subject-Token") {
+            Some("service.login-1") => error(500, "Broken."),
+            _ => usual,
+        }
+    });
+    assert_rejected(&alices_list(&gateway, "nonsense"), 503);
+}
+
+#[test]
+fn invalid_tokens_share_the_test_of_the_accounts_token() {
+    let (gateway, keystone) = start(SERVICE_ACCOUNT);
+    let hold = Hold::on(&keystone, Validation);
+    let request = |n| Request::get(LIST).token(&format!("nonsense.{n}"));
+    let pending = Vec::from_iter((0..30).map(|n| gateway.begin(request(n))));
+    wait_until("the introspections", || {
+        keystone.received(Validation).len() == 30
+    });
+    hold.release();
+    for request in pending {
+        assert_rejected(&request.reply(), 401);
+    }
+    let tests = keystone.received(Validation).len() - 30;
+    assert!((1..15).contains(&tests), "{tests}");
+}
+
+#[test]
+fn an_error_needs_no_title_to_be_keystones() {
+    let (gateway, keystone) = start("");
+    let body = json!({"error": {"code": 401, "message": "Unauthorized"}});
+    always(&keystone, Validation, Response::new(401, body));
+    assert_rejected(&alices_list(&gateway, "nonsense"), 401);
 }

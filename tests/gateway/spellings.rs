@@ -50,6 +50,11 @@ fn an_ambiguous_target_gets_400() {
         "/v3/OS-TRUST/trusts%0A",
         "/v3/OS-TRUST/trusts%",
         "/v3/OS-TRUST/trusts%4",
+        "/v3/OS-TRUST/%2574rusts",
+        "/v3/OS%252DTRUST/trusts",
+        "/v3/OS-TRUST/trusts%3F",
+        "/v3/OS-TRUST/trusts%20HTTP/1.1",
+        "/v3/OS-TRUST/trusts/%252e",
         "v3/OS-TRUST/trusts",
         "/identityv3/OS-TRUST/trusts",
     ] {

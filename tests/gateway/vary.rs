@@ -17,14 +17,19 @@ fn the_gateways_own_replies_vary_by_the_token() {
 }
 
 #[test]
-fn keystones_replies_get_the_token_beside_their_own_names() {
+fn keystones_replies_get_one_line_with_the_token_and_their_own_names() {
     let (gateway, keystone) = start("");
     for (lines, expected) in [
         (&[][..], "X-Auth-Token"),
         (&["X-Auth-Token"], "X-Auth-Token"),
         (&["Origin"], "Origin, X-Auth-Token"),
         (&["Origin", "Cookie"], "Origin, Cookie, X-Auth-Token"),
+        (
+            &["X-Auth-Token", "Accept-Encoding"],
+            "Accept-Encoding, X-Auth-Token",
+        ),
         (&["*"], "*"),
+        (&["*", "Origin"], "*"),
     ] {
         for request in [Request::get(&as_trustor("alice")), Request::get("/v3")] {
             keystone.on(Route::of(&request), move |_, usual| {
@@ -49,4 +54,22 @@ fn a_reply_to_an_allowed_origin_varies_by_the_origin_too() {
 
     let headers = denial_for("https://other.example").headers;
     assert_eq!(headers.get("Access-Control-Allow-Origin"), None);
+}
+
+#[test]
+fn a_reply_also_varies_by_any_other_header_that_held_the_token() {
+    let (gateway, _keystone) = start("");
+    for target in [
+        as_trustor("alice"),
+        as_trustor("bob"),
+        "/v3/users/alice".into(),
+    ] {
+        for (header, expected) in [
+            ("X-Storage-Token", "X-Auth-Token, X-Storage-Token"),
+            ("X_Auth_Token", "X-Auth-Token, x_auth_token"),
+        ] {
+            let reply = gateway.send(Request::get(&target).header(header, "alice"));
+            assert_eq!(reply.headers.all("Vary"), [expected]);
+        }
+    }
 }

@@ -68,6 +68,11 @@ impl Cloud {
         self.revoked.lock().unwrap().insert(token.into());
     }
 
+    /// Makes a token valid again, as enabling its project does.
+    pub fn revive(&self, token: &str) {
+        self.revoked.lock().unwrap().remove(token);
+    }
+
     pub fn answer(&self, request: &Request) -> Response {
         match Route::of(request) {
             Route::Health => return Response::new(200, "OK"),
@@ -209,6 +214,11 @@ pub fn list_of(trusts: impl IntoIterator<Item = Value>) -> Response {
     let links = json!({"next": null, "previous": null});
     let trusts = Vec::from_iter(trusts);
     api(200, json!({"trusts": trusts, "links": links}))
+}
+
+/// Returns the list that an admin gets without a filter.
+pub fn everybodys_trusts() -> Response {
+    list_of(TRUSTS.map(|(trustor, trustee)| trust(trustor, trustee)))
 }
 
 /// Returns an error in Keystone's format.

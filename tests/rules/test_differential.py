@@ -21,4 +21,4 @@ def test_no_spelling_leaks_and_ordinary_requests_are_untouched(blank_site, tmp_p
     assert result.statuses["200"] > 10
     assert result.callers["a user"] > 40 and result.callers["nobody"] > 4
     assert sum(result.changes.values()) > 10
-    assert result.exempt_reads > 0
+    assert result.exempt_reads > 0 and result.lost_query_leaks > 20

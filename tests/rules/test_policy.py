@@ -1,15 +1,8 @@
 """Audit mode, exemptions, and lists with no filter."""
 
-import gzip
-import json
-import threading
-from concurrent.futures import ThreadPoolExecutor
-
 import pytest
-from lab.cloud import LIST, TOKENS
-from lab.process import wait_until
+from lab.cloud import LIST
 from support.checks import assert_rejection, calls_to
-from support.scripted import MINE, when_released
 
 OWN = {"unfiltered": "own"}
 
@@ -107,80 +100,3 @@ def test_own_passes_keystones_refusals_on(start, keystone, cloud):
     cloud.revoke(token)
     assert gateway.get(LIST, token).status == 401
     assert_rejection(gateway.get(LIST, token), 401)
-
-
-@pytest.mark.parametrize("failing", ["trustor", "trustee"])
-@pytest.mark.parametrize(
-    ("fault", "status"),
-    [
-        (lambda call: call.reply(409, {"error": {"code": 409}}), 409),
-        (lambda call: call.reply(302, b"", [("Location", "/half")]), 503),
-        (lambda call: call.reply(200, b"<html>"), 503),
-        (lambda call: call.reset(), 503),
-    ],
-)
-def test_own_never_gives_half_a_list(start, upstream, failing, fault, status):
-    def answer(call):
-        if failing in call.target:
-            return fault(call)
-        return call.reply(200, {"trusts": [{"id": "half"}]})
-
-    upstream.on["list"] = answer
-    reply = start(upstream, policy=OWN).get(LIST, "t")
-    assert reply.status == reply.json()["error"]["code"] == status
-
-
-def test_own_asks_for_10000_trusts_at_once_in_bounded_memory(start, upstream):
-    both_asked = threading.Barrier(2, timeout=20)
-
-    def answer(call):
-        both_asked.wait()
-        first = 0 if "trustor" in call.target else 4_000
-        trusts = [
-            {"id": f"{n:032}", "rest": "x" * 600} for n in range(first, first + 6_000)
-        ]
-        body, headers = json.dumps({"trusts": trusts}).encode(), [("ETag", '"half"')]
-        if "gzip" in call.headers.get("Accept-Encoding", ""):
-            body, headers = gzip.compress(body), [("Content-Encoding", "gzip")]
-        call.reply(200, body, headers)
-
-    gateway = start(upstream, policy=OWN)
-    gateway.get(MINE, "t")
-    upstream.on["list"] = answer
-    before = gateway.process.memory_mb("VmHWM")
-    reply = gateway.get(LIST, "t", headers={"Accept-Encoding": "gzip"})
-    assert reply.trust_ids() == [f"{n:032}" for n in range(10_000)]
-    assert reply.header("ETag") is None
-    assert gateway.process.memory_mb("VmHWM") - before < 8 * len(reply.body) / 2**20
-
-
-def test_own_has_a_cap(start, upstream):
-    upstream.on["list"] = lambda call: call.reply(
-        200, b'{"trusts": []}'.ljust(32 * 2**20 + 1)
-    )
-    assert_rejection(
-        start(upstream, policy=OWN).get(LIST, "t"), 503, "too many to merge"
-    )
-
-
-def test_merges_wait_for_their_turn_before_they_fetch_and_outlast_a_fault(
-    start, upstream
-):
-    upstream.on["list"] = when_released(lambda call: call.reset())
-    gateway = start(upstream, policy={"unfiltered": "own"})
-    with ThreadPoolExecutor(12) as pool:
-        lists = [pool.submit(gateway.get, LIST, "t") for _ in range(12)]
-        wait_until(
-            lambda: (
-                gateway.metric("cache_hits_total")
-                + gateway.metric("cache_misses_total")
-                == 12
-            ),
-            "the merges",
-        )
-        wait_until(lambda: len(upstream.seen("list")) >= 8, "the first four merges")
-        assert gateway.request("POST", TOKENS, body={}).status == 201
-        assert len(upstream.seen("list")) == 8
-        upstream.on["list"] = lambda call: call.reply(200, {"trusts": []})
-        upstream.released.set()
-        assert {done.result().status for done in lists} == {200}

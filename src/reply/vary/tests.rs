@@ -1,5 +1,9 @@
 use super::*;
 
+fn with_token(reply: &HeaderMap) -> Option<HeaderValue> {
+    with_tokens(reply, &HeaderMap::new())
+}
+
 fn headers(fields: &[&str]) -> HeaderMap {
     fields
         .iter()
@@ -24,7 +28,9 @@ fn the_token_is_listed_once_beside_keystones_names() {
             &["x-auth-token,Origin", "X-Auth-Token"],
             Some("Origin, X-Auth-Token"),
         ),
-        (&["Origin", " x-auth-token\t"], None),
+        (&["Origin, x-auth-token\t"], None),
+        (&["X-Auth-Token", "Origin"], Some("Origin, X-Auth-Token")),
+        (&["*", "Origin"], Some("*")),
         (&["*"], None),
         (&["Origin, *"], None),
     ] {

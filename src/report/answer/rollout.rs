@@ -76,7 +76,9 @@ impl Rollout {
         let Some(decision) = request.event.decision.filter(|it| it.is_dry_run()) else {
             return;
         };
-        let is_unchanged = decision != Decision::WouldDeny && would_lose_nothing(request);
+        let is_unchanged = decision != Decision::WouldDeny
+            && request.reason() != Some(Reason::FilterMismatch)
+            && would_lose_nothing(request);
         if !request.succeeded() || is_unchanged {
             return;
         }
@@ -271,6 +273,12 @@ fn remedy_without_exemption(reason: Option<Reason>) -> &'static str {
         }
         Some(Reason::Allowed(AllowReason::KeystoneRefused)) => {
             "Let Keystone's policy give this caller a GET of the item"
+        }
+        Some(Reason::FilterMismatch) => {
+            "Keystone ignored the list's filter. Check that every proxy passes the query on"
+        }
+        Some(Reason::Denied(Rejection::ListFailed)) => {
+            "The reply was no readable list. Check whether a proxy compresses or changes it"
         }
         Some(Reason::Denied(CannotSelfValidate)) => "Set a service account in [keystone.auth]",
         Some(Reason::Denied(AmbiguousTarget)) => "Have the client send a plain path",

@@ -91,6 +91,15 @@ impl Gateway {
         sum
     }
 
+    /// Returns the output of `trustgate report <command>` on the log so far.
+    pub fn report(&self, command: &str) -> String {
+        let mut report = Command::new(env!("CARGO_BIN_EXE_trustgate"));
+        report
+            .args(["report", command])
+            .arg(self.process.folder.path().join("log"));
+        String::from_utf8(report.output().unwrap().stdout).unwrap()
+    }
+
     /// Returns the log lines so far that have these fields.
     pub fn lines(&self, fields: Value) -> Vec<Value> {
         self.process.lines(&fields)

@@ -1,6 +1,7 @@
 //! What every test needs.
 
 mod gateway;
+pub mod http2;
 
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
@@ -8,7 +9,9 @@ use std::time::{Duration, Instant};
 
 pub use serde_json::{Value, json};
 
-pub use crate::mock::cloud::{CAROL_AS_BOB, LIST, TOKENS, error, login_body};
+pub use crate::mock::cloud::{
+    CAROL_AS_BOB, LIST, TOKENS, error, everybodys_trusts, list_of, login_body, trust,
+};
 pub use crate::mock::wire::{Framing, Request, Response};
 pub use crate::mock::{Keystone, Route};
 pub use gateway::Gateway;
@@ -19,6 +22,9 @@ pub const PATIENCE: Duration = Duration::from_secs(30);
 /// The setting that gives the gateway a service account.
 pub const SERVICE_ACCOUNT: &str =
     "keystone.auth = { username = 'service', password = 'any', project_name = 'service' }";
+
+/// The setting with which a test can name a client's address in `X-Forwarded-For`.
+pub const BEHIND_A_PROXY: &str = "server.trusted_proxies = ['127.0.0.1']";
 
 /// Starts a mock, and a gateway in front of it. `settings` are lines of TOML with dotted keys.
 pub fn start(settings: &str) -> (Gateway, Keystone) {
@@ -34,6 +40,18 @@ pub fn as_trustor(user: &str) -> String {
 /// Returns the target that lists the trusts which `user` has been given.
 pub fn as_trustee(user: &str) -> String {
     format!("{LIST}?trustee_user_id={user}")
+}
+
+/// Returns `count` trusts of about 1 KB each.
+pub fn many_trusts(trustor: &str, trustee: &str, count: usize) -> Vec<Value> {
+    let mut one = trust(trustor, trustee);
+    one["extra"] = "x".repeat(1000).into();
+    vec![one; count]
+}
+
+/// From now on, lets the mock answer every request on `route` with `answer`.
+pub fn always(keystone: &Keystone, route: Route, answer: Response) {
+    keystone.on(route, move |_, _| answer.clone());
 }
 
 /// Returns the ids in a successful list of trusts.
