@@ -55,7 +55,7 @@ async fn try_backend(client: &KeystoneClient, backend: &Arc<Backend>) -> Result<
         .find(|id| id.split('.').next() != Some("v3"))
     {
         return Err(format!(
-            "it also serves the API version {other:?}, which no rule guards. Only the Python Keystone, with v3 alone, is supported."
+            "it also serves the API version {other:?}, as Keystone's rewrite in Rust does. Only the Python Keystone, with v3 alone, is supported."
         ));
     }
 

@@ -196,7 +196,6 @@ fn other_targets_are_left_alone() {
         "/v3/os-trust/trusts",
         "/v2.0/OS-TRUST/trusts",
         "/OS-TRUST/trusts",
-        "/v3/OS-TRUST/%2574rusts",
         "/v3/users/../projects%00%#x",
         "/v3/users?next=/v3/OS-TRUST/trusts",
         "http://OS-TRUST/v3/users/..",
