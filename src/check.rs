@@ -67,6 +67,7 @@ async fn check_all(
 ) -> Result<(), ConfigError> {
     let client = KeystoneClient::standalone(&config.keystone)?;
     checklist.ok("the configuration is valid");
+    listeners::check_for_loop(config, checklist);
     rules::check(&config.policy, checklist);
     temporary::check(&config.policy, checklist);
     if config.audit_file().is_none() {

@@ -2,31 +2,31 @@
 //! same token share one introspection.
 
 pub(crate) mod cache;
+mod queue;
 
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
 
-use tokio::sync::{Semaphore, watch};
-use tokio::time::timeout;
-use tokio_util::sync::CancellationToken;
+use tokio::sync::{OnceCell, SetOnce};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::config::Config;
-use crate::keystone::{IntrospectionError, Introspector, TokenDetails};
-use crate::limiter::{Allocation, FairLimiter};
+use crate::keystone::{Introspect, IntrospectionError, Introspector, TokenDetails};
 use crate::policy::{Identity, ServiceUser};
 use crate::request::token::{Token, TokenKey};
 use crate::telemetry::METRICS;
 use crate::upstream::UpstreamError;
 use crate::util::lock;
 use cache::Cache;
+use queue::{Queue, Turn};
 
 /// A token's identity, or the reason why it is not known.
 pub type IntrospectionResult = Result<Identity, IntrospectionError>;
 
-/// An introspection in progress. The channel holds `None` until the result is available.
-type Pending = watch::Receiver<Option<IntrospectionResult>>;
+/// The introspections that some request waits for, or that Keystone works on.
+type Pending = Mutex<HashMap<TokenKey, Weak<Introspection>>>;
 
 /// The request on whose behalf a token is identified.
 #[derive(Clone, Copy)]
@@ -39,26 +39,31 @@ pub struct Requester<'a> {
 }
 
 /// The token cache, together with the introspections that fill it.
-pub struct IdentityResolver {
+pub struct IdentityResolver<I = Introspector> {
     cache: Cache,
-    pending: Mutex<HashMap<TokenKey, Pending>>,
-    /// One slot for each introspection, whether it is queued or in flight.
-    slots: Arc<FairLimiter>,
-    /// Limits the introspections in flight, so that a flood of unknown tokens cannot occupy all of
-    /// Keystone's workers.
-    permits: Semaphore,
+    pending: Arc<Pending>,
+    queue: Queue,
     timeout: Duration,
-    introspector: Introspector,
+    introspector: I,
 }
 
-impl IdentityResolver {
+/// One introspection, which all requests with its token share.
+struct Introspection {
+    key: TokenKey,
+    /// One request at a time waits in the queue to set this. If that request goes away or is shed,
+    /// the next takes its place. If none is left, nothing is sent.
+    sent: OnceCell<()>,
+    result: SetOnce<Result<TokenDetails, IntrospectionError>>,
+    pending: Arc<Pending>,
+}
+
+impl<I: Introspect> IdentityResolver<I> {
     /// Creates a resolver with an empty cache.
-    pub fn new(config: &Config, introspector: Introspector) -> Self {
+    pub fn new(config: &Config, introspector: I) -> Self {
         Self {
             cache: Cache::new(&config.cache),
-            pending: Mutex::default(),
-            slots: FairLimiter::new("introspections", config.keystone.max_introspections),
-            permits: Semaphore::new(config.keystone.max_concurrent_introspections),
+            pending: Arc::default(),
+            queue: Queue::new(&config.keystone),
             timeout: config.keystone.introspection_timeout,
             introspector,
         }
@@ -76,12 +81,23 @@ impl IdentityResolver {
             return result;
         }
         METRICS.cache_misses.inc();
-        let mut pending = self.join_or_start(key, token, requester)?;
-        let result = pending.wait_for(Option::is_some).await;
-        match result.as_deref() {
-            Ok(Some(result)) => result.clone(),
-            _ => Err(UpstreamError::Interrupted.into()),
+        let introspection = self.join(key);
+        // Another introspection may have ended since the first look into the cache.
+        if let Some(result) = self.cached(&key, requester) {
+            return result;
         }
+        // The future is boxed, because it is large and most requests do not need it.
+        let details = Box::pin(self.wait_for(introspection, token, requester.client)).await?;
+        Ok(details.identity)
+    }
+
+    /// Introspects a token for the details that the cache does not keep.
+    pub async fn describe(
+        self: &Arc<Self>,
+        token: &Token,
+        client: IpAddr,
+    ) -> Result<TokenDetails, IntrospectionError> {
+        self.wait_for(self.join(token.key()), token, client).await
     }
 
     fn cached(&self, key: &TokenKey, requester: Requester) -> Option<IntrospectionResult> {
@@ -91,56 +107,92 @@ impl IdentityResolver {
         }
     }
 
-    fn join_or_start(
+    /// Returns the token's pending introspection, or else a new one.
+    fn join(&self, key: TokenKey) -> Arc<Introspection> {
+        let mut pending = lock(&self.pending);
+        if let Some(introspection) = pending.get(&key).and_then(Weak::upgrade) {
+            return introspection;
+        }
+        let introspection = Arc::new(Introspection {
+            key,
+            sent: OnceCell::new(),
+            result: SetOnce::new(),
+            pending: self.pending.clone(),
+        });
+        pending.insert(key, Arc::downgrade(&introspection));
+        introspection
+    }
+
+    /// Sends `introspection` unless another request does, and waits for its result.
+    async fn wait_for(
         self: &Arc<Self>,
-        key: TokenKey,
-        token: &Token,
-        requester: Requester,
-    ) -> Result<Pending, IntrospectionError> {
-        let mut all_pending = lock(&self.pending);
-        if let Some(pending) = all_pending.get(&key) {
-            return Ok(pending.clone());
-        }
-        // An introspection may have finished between the first cache lookup and this lock.
-        let (sender, pending) = watch::channel(self.cached(&key, requester));
-        if pending.borrow().is_none() {
-            let slot = self.take_slot(requester.client)?;
-            all_pending.insert(key, pending.clone());
-            // The introspection has its own task, so that it survives if this caller disconnects.
-            tokio::spawn(self.clone().introspect(token.clone(), sender, slot));
-        }
-        Ok(pending)
-    }
-
-    async fn introspect(
-        self: Arc<Self>,
-        token: Token,
-        sender: watch::Sender<Option<IntrospectionResult>>,
-        slot: Allocation,
-    ) {
-        let result = self.ask_keystone(&token, slot).await;
-        let result = result.map(|details| details.identity);
-
-        let key = token.key();
-        let mut all_pending = lock(&self.pending);
-        // If the token was revoked in the meantime, `invalidate` has removed this introspection.
-        let is_this_call = |pending: &Pending| pending.same_channel(&sender.subscribe());
-        if all_pending.get(&key).is_some_and(is_this_call) {
-            all_pending.remove(&key);
-            self.cache.put(key, result.clone());
-        }
-        sender.send_replace(Some(result));
-    }
-
-    /// Introspects a token for the details that the cache does not keep.
-    pub async fn describe(
-        &self,
+        introspection: Arc<Introspection>,
         token: &Token,
         client: IpAddr,
     ) -> Result<TokenDetails, IntrospectionError> {
-        self.ask_keystone(token, self.take_slot(client)?).await
+        let arrived = Instant::now();
+        let send = async || {
+            let turn = self.queue.turn(client, arrived).await;
+            let turn = turn.or(Err(IntrospectionError::Busy))?;
+            // The call has its own task, so that it goes on if this request ends.
+            tokio::spawn(
+                self.clone()
+                    .call(introspection.clone(), token.clone(), turn, arrived),
+            );
+            Ok::<_, IntrospectionError>(())
+        };
+        let result = async {
+            introspection.sent.get_or_try_init(send).await?;
+            introspection.result.wait().await.clone()
+        };
+        let result = timeout_at(arrived + self.timeout, result).await;
+        result.unwrap_or(Err(UpstreamError::Timeout.into()))
     }
 
+    /// Asks Keystone, and caches its answer even if no request waits for that any more.
+    async fn call(
+        self: Arc<Self>,
+        introspection: Arc<Introspection>,
+        token: Token,
+        turn: Turn,
+        arrived: Instant,
+    ) {
+        let result = timeout(2 * self.timeout, self.introspector.introspect(&token)).await;
+        let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
+        drop(turn);
+        let label = match &result {
+            _ if arrived.elapsed() > self.timeout => "failed",
+            Ok(_) => "valid",
+            Err(error) => error.name(),
+        };
+        METRICS.record_introspection(label, arrived.elapsed());
+
+        let mut pending = lock(&self.pending);
+        // If the token was revoked in the meantime, `invalidate` has removed this introspection.
+        if introspection.remove_from(&mut pending) {
+            let identity = result.clone().map(|details| details.identity);
+            self.cache.put(introspection.key, identity);
+        }
+        drop(pending);
+        // Only one task is spawned for an introspection, so no result is there yet.
+        let _ = introspection.result.set(result);
+    }
+
+    /// Removes a token from the cache, and keeps any pending introspection from putting it back.
+    pub fn invalidate(&self, token: &Token) {
+        let key = token.key();
+        let mut pending = lock(&self.pending);
+        pending.remove(&key);
+        self.cache.remove(&key);
+    }
+
+    /// Returns the number of cached tokens, valid or not.
+    pub fn cached_count(&self) -> u64 {
+        self.cache.count()
+    }
+}
+
+impl IdentityResolver {
     /// Returns the service account's user id, logging in first if necessary.
     pub async fn service_user(&self) -> ServiceUser {
         let Some(account) = &self.introspector.account else {
@@ -152,43 +204,6 @@ impl IdentityResolver {
         }
     }
 
-    fn take_slot(&self, client: IpAddr) -> Result<Allocation, IntrospectionError> {
-        let slot = self.slots.allocate(client, 1, CancellationToken::new());
-        slot.check().or(Err(IntrospectionError::Busy))?;
-        Ok(slot)
-    }
-
-    async fn ask_keystone(
-        &self,
-        token: &Token,
-        slot: Allocation,
-    ) -> Result<TokenDetails, IntrospectionError> {
-        let started = Instant::now();
-        let call = async {
-            let _permit = slot
-                .acquire_permit(&self.permits)
-                .await
-                .or(Err(IntrospectionError::Busy))?;
-            self.introspector.introspect(token).await
-        };
-        let result = timeout(self.timeout, call).await;
-        let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
-        let label = match &result {
-            Ok(_) => "valid",
-            Err(error) => error.name(),
-        };
-        METRICS.record_introspection(label, started.elapsed());
-        result
-    }
-
-    /// Removes a token from the cache, and discards the result of any introspection in progress.
-    pub fn invalidate(&self, token: &Token) {
-        let key = token.key();
-        let mut all_pending = lock(&self.pending);
-        all_pending.remove(&key);
-        self.cache.remove(&key);
-    }
-
     /// Caches the token from the reply to a login at `host`, which saves its introspection.
     pub fn learn(&self, token: &Token, identity: Identity, host: &[u8]) {
         // Introspection would reject this token, and a decision must not depend on the cache.
@@ -198,9 +213,26 @@ impl IdentityResolver {
         self.cache.put_learned(token.key(), identity, host);
         METRICS.cache_learned.inc();
     }
+}
 
-    /// Returns the number of cached tokens, valid or not.
-    pub fn cached_count(&self) -> u64 {
-        self.cache.count()
+impl Introspection {
+    /// Removes this introspection, and no later one of the same token. Returns whether it was there.
+    fn remove_from(&self, pending: &mut HashMap<TokenKey, Weak<Self>>) -> bool {
+        let is_listed = pending
+            .get(&self.key)
+            .is_some_and(|listed| std::ptr::eq(listed.as_ptr(), self));
+        if is_listed {
+            pending.remove(&self.key);
+        }
+        is_listed
     }
 }
+
+impl Drop for Introspection {
+    fn drop(&mut self) {
+        self.remove_from(&mut lock(&self.pending));
+    }
+}
+
+#[cfg(test)]
+mod tests;

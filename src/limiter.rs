@@ -7,17 +7,22 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
-use std::ptr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
+use std::time::Duration;
 
 use prometheus::IntCounter;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use crate::telemetry::METRICS;
 use crate::util::lock;
 
 const IPV6_PREFIX_MASK: u128 = u128::MAX << 64;
+/// The memory that a request needs to stream a reply. Any more is only a buffer.
+const STREAMING_BYTES: usize = 192 * 1024;
+/// The longest wait for the thread that does CPU-heavy work.
+const MAX_WAIT_FOR_BLOCKING: Duration = Duration::from_secs(5);
 
 /// The error for an allocation that was revoked to free capacity. Its owner must release the
 /// resource.
@@ -34,6 +39,8 @@ pub struct FairLimiter {
 #[derive(Default)]
 struct Usage {
     used: usize,
+    /// The part of `used` by which single allocations exceed `STREAMING_BYTES`.
+    in_buffers: usize,
     last_id: u64,
     clients: BTreeMap<ClientKey, ClientUsage>,
 }
@@ -47,8 +54,8 @@ struct ClientUsage {
     amount: usize,
     /// The allocations by id. Ids increase, so the last is the newest.
     allocations: BTreeMap<u64, Entry>,
-    /// For each pool of permits, by its address: what admits one allocation at a time to its queue.
-    queues: BTreeMap<usize, Arc<Semaphore>>,
+    /// Admits one of the client's allocations at a time to the queue for a permit.
+    queue: Arc<tokio::sync::Mutex<()>>,
 }
 
 struct Entry {
@@ -134,6 +141,7 @@ impl Usage {
     fn insert(&mut self, client: ClientKey, id: u64, entry: Entry) {
         let client_usage = self.clients.entry(client).or_default();
         self.used += entry.amount;
+        self.in_buffers += buffer_part(entry.amount);
         client_usage.amount += entry.amount;
         client_usage.allocations.insert(id, entry);
     }
@@ -142,6 +150,7 @@ impl Usage {
         let client_usage = self.clients.get_mut(&client)?;
         let entry = client_usage.allocations.remove(&id)?;
         self.used -= entry.amount;
+        self.in_buffers -= buffer_part(entry.amount);
         client_usage.amount -= entry.amount;
         if client_usage.allocations.is_empty() {
             self.clients.remove(&client);
@@ -162,6 +171,10 @@ impl Usage {
             .max_by_key(|(_, client_usage)| rank(client_usage))?;
         self.remove(client, newest(client_usage)?)
     }
+}
+
+fn buffer_part(amount: usize) -> usize {
+    amount.saturating_sub(STREAMING_BYTES)
 }
 
 impl Allocation {
@@ -190,6 +203,7 @@ impl Allocation {
         entry.amount = new;
         client_usage.amount = client_usage.amount - old + new;
         usage.used = usage.used - old + new;
+        usage.in_buffers = usage.in_buffers - buffer_part(old) + buffer_part(new);
         self.limiter.shed_excess(usage);
         self.check()
     }
@@ -219,6 +233,12 @@ impl Allocation {
         self.resize(|current| current.saturating_sub(amount))
     }
 
+    /// Returns whether there is memory to spare for a buffer that the request could do without.
+    /// Such buffers stop at an eighth of the limit, so that they cause nobody to be shed.
+    pub fn may_buffer(&self) -> bool {
+        lock(&self.limiter.usage).in_buffers < self.limiter.capacity / 8
+    }
+
     /// Charges the allocation to `address` from now on.
     pub fn transfer_to(&mut self, address: IpAddr) {
         let from = self.client;
@@ -240,28 +260,31 @@ impl Allocation {
         self.shed_signal.run_until_cancelled(work).await.ok_or(Shed)
     }
 
-    /// Waits for one of `permits`. Each client has one waiter in their queue, so clients are served
-    /// round-robin.
-    pub async fn acquire_permit<'a>(
+    /// Waits for one of `permits`, and is shed at `deadline`. Each client has one waiter in their
+    /// queue, so clients are served round-robin.
+    pub async fn acquire_permit(
         &self,
-        permits: &'a Semaphore,
-    ) -> Result<SemaphorePermit<'a>, Shed> {
+        permits: &Arc<Semaphore>,
+        deadline: Instant,
+    ) -> Result<OwnedSemaphorePermit, Shed> {
         let queue = {
-            let mut usage = lock(&self.limiter.usage);
-            let client_usage = usage.clients.get_mut(&self.client).ok_or(Shed)?;
-            let new_queue = || Arc::new(Semaphore::new(1));
-            let pool = ptr::from_ref(permits).addr();
-            client_usage
-                .queues
-                .entry(pool)
-                .or_insert_with(new_queue)
-                .clone()
+            let usage = lock(&self.limiter.usage);
+            usage.clients.get(&self.client).ok_or(Shed)?.queue.clone()
         };
         let wait = async {
-            let _head_of_queue = queue.acquire().await;
-            permits.acquire().await
+            let _head_of_queue = queue.lock().await;
+            permits.clone().acquire_owned().await
         };
-        self.run_until_shed(pin!(wait)).await?.or(Err(Shed))
+        match self
+            .run_until_shed(pin!(timeout_at(deadline, wait)))
+            .await?
+        {
+            Ok(permit) => permit.or(Err(Shed)),
+            Err(_) => {
+                self.limiter.shed_count.inc();
+                Err(Shed)
+            }
+        }
     }
 
     /// Runs CPU-heavy `work` on the blocking pool, so that it does not stall other requests.
@@ -271,8 +294,9 @@ impl Allocation {
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<Option<T>, Shed> {
         // Running work cannot be shed and keeps its memory, so only one job runs at a time.
-        static PERMITS: Semaphore = Semaphore::const_new(1);
-        let permit = self.acquire_permit(&PERMITS).await?;
+        static PERMITS: LazyLock<Arc<Semaphore>> = LazyLock::new(|| Arc::new(Semaphore::new(1)));
+        let deadline = Instant::now() + MAX_WAIT_FOR_BLOCKING;
+        let permit = self.acquire_permit(&PERMITS, deadline).await?;
         let done = tokio::task::spawn_blocking(move || {
             let _permit = permit;
             work()

@@ -28,6 +28,9 @@ use components::Components;
 use drain::SocketOwner;
 use reload::Reloader;
 
+/// How long the start waits for DNS. It is enough for one nameserver that does not answer.
+const MAX_WAIT_FOR_BACKENDS: Duration = Duration::from_secs(7);
+
 /// The reason why the gateway could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -106,7 +109,8 @@ async fn serve(
     }
     tokio::spawn(Reloader::new(source, &config, &components).run(hangup));
 
-    wait_for_backends(&components.upstream, &all_looked_up).await;
+    let backends = wait_for_backends(&components.upstream, &all_looked_up);
+    let _ = timeout(MAX_WAIT_FOR_BACKENDS, backends).await;
     let mut accepting = JoinSet::new();
     for socket in listeners {
         accepting.spawn(components.listener.clone().serve(socket));
@@ -130,7 +134,7 @@ async fn serve(
 /// the listen queue.
 async fn wait_for_backends(upstream: &Upstream, all_looked_up: &CancellationToken) {
     const POLL_INTERVAL: Duration = Duration::from_millis(10);
-    while !all_looked_up.is_cancelled() && !upstream.backends.any_is_healthy() {
+    while !all_looked_up.is_cancelled() && !upstream.backends.any_is_ready() {
         let _ = timeout(POLL_INTERVAL, all_looked_up.cancelled()).await;
     }
 }

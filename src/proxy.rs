@@ -39,6 +39,7 @@ use crate::reply;
 use crate::request::Rejection;
 use crate::request::path::Path;
 use crate::telemetry::Logger;
+use crate::upstream::{UpstreamError, has_looped};
 use body::BodyLimits;
 use downstream::until_client_closes;
 use reply_writer::ReplyWriter;
@@ -119,7 +120,7 @@ impl Proxy {
             }
             if writer.sent().is_none()
                 && let Some((head, body)) =
-                    reply::local_reply(abort, parsed.as_ref().ok(), &self.cors)
+                    reply::local_reply(abort, parsed.as_ref().ok(), log.findings(), &self.cors)
             {
                 tokio::select! {
                     biased;
@@ -192,12 +193,15 @@ impl Proxy {
         writer.forward(response, exchange, log.findings()).await
     }
 
-    fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Rejection> {
+    fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Abort> {
         let request = parsed.as_ref().map_err(|rejected| rejected.rejection)?;
         self.bodies.check(request.framing)?;
+        if has_looped(&request.head.headers) {
+            return Err(UpstreamError::Loop.into());
+        }
         // Behind the gateway, the web server would take every client for a local one.
         if !request.client_info.is_local && Path::of(&request.target).may_be_status_page() {
-            return Err(Rejection::LocalOnly);
+            return Err(Rejection::LocalOnly.into());
         }
         Ok(request)
     }

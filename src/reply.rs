@@ -12,7 +12,7 @@ use pingora::Result;
 use pingora::http::ResponseHeader;
 
 use crate::config::Cors;
-use crate::exchange::{Abort, InboundRequest};
+use crate::exchange::{Abort, Findings, InboundRequest};
 use crate::request::Rejection;
 use crate::request::hop;
 
@@ -34,6 +34,7 @@ static HEADS: LazyLock<BTreeMap<Rejection, ResponseHeader>> = LazyLock::new(|| {
 pub fn local_reply<'a>(
     abort: &'a Abort,
     request: Option<&InboundRequest>,
+    findings: &Findings,
     cors: &Cors,
 ) -> Option<(Box<ResponseHeader>, &'a [u8])> {
     let (rejection, prefix) = match abort {
@@ -48,6 +49,11 @@ pub fn local_reply<'a>(
     };
     let mut head = Box::new(HEADS.get(&rejection)?.clone());
     head.insert_header(&REQUEST_ID, new_request_id()).ok()?;
+    if let Some(delay) = &findings.retry_after
+        && rejection == Rejection::IntrospectionFailed
+    {
+        head.insert_header("Retry-After", delay).ok()?;
+    }
     if let Some(request) = request {
         if rejection.status() == 401 {
             add_www_authenticate(&mut head, request, prefix).ok()?;

@@ -17,6 +17,8 @@ use crate::upstream::{BodyStream, Reply, UpstreamError};
 
 /// A list that ends within this size is sent with its length. A longer one is sent as it is checked.
 const MAX_BUFFERED_BYTES: usize = 1024 * 1024;
+/// This takes the place of that size while memory is short.
+const MIN_BUFFERED_BYTES: usize = 32 * 1024;
 /// The most trusts that are noted for the audit log. Beyond that, their owners count as unknown.
 const MAX_NOTED_TRUSTS: usize = 50_000;
 /// The estimated memory of one noted trust.
@@ -68,7 +70,7 @@ impl CheckedList {
         let notes = findings.list.get_or_insert_default();
         let mut body = self.start_reading(reply, memory, notes)?;
         memory.grow(body.capacity())?;
-        while !self.is_finished() && body.len() <= MAX_BUFFERED_BYTES {
+        while !self.is_finished() && may_buffer_more(body.len(), memory) {
             let part = self.read_part(exchange, notes).await?;
             let length = body.len() + part.len();
             memory.reserve(&mut body, length)?;
@@ -185,6 +187,11 @@ impl CheckedList {
         {
             self.fail(error, notes)?;
         }
+        if self.input.len() < self.input.capacity() / 4 && kind == Input::Partial {
+            // The buffer would otherwise stay at its largest while the client reads.
+            memory.shrink(self.input.capacity() - self.input.len())?;
+            self.input.shrink_to_fit();
+        }
         if notes.trusts_of_others.len() > noted_before {
             memory.grow((notes.trusts_of_others.len() - noted_before) * NOTED_TRUST_BYTES)?;
         }
@@ -199,6 +206,10 @@ impl CheckedList {
         notes.is_unreadable = true;
         Ok(())
     }
+}
+
+fn may_buffer_more(length: usize, memory: &Allocation) -> bool {
+    length < MIN_BUFFERED_BYTES || (length <= MAX_BUFFERED_BYTES && memory.may_buffer())
 }
 
 fn note_trust(json: &[u8], notes: &mut ListFindings) {

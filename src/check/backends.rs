@@ -3,13 +3,18 @@
 use std::sync::Arc;
 
 use http::HeaderValue;
+use http::header::DATE;
+use jiff::fmt::rfc2822::DateTimeParser;
+use jiff::{SignedDuration, Timestamp};
 use tokio::time::timeout;
 
 use super::Checklist;
 use crate::config;
 use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, KeystoneClient, Validation, validate};
 use crate::request::token::Token;
-use crate::upstream::{Backend, UpstreamError, resolve};
+use crate::upstream::{Backend, Reply, UpstreamError, resolve};
+
+const MAX_CLOCK_DIFFERENCE: SignedDuration = SignedDuration::from_secs(60);
 
 /// Checks every backend, and returns those that work.
 pub async fn check(client: &KeystoneClient, checklist: &mut Checklist) -> Vec<Arc<Backend>> {
@@ -24,7 +29,7 @@ pub async fn check(client: &KeystoneClient, checklist: &mut Checklist) -> Vec<Ar
         let mut outcomes = Vec::new();
         for address in addresses {
             let backend = Backend::new(endpoint, address);
-            outcomes.push((try_backend(client, &backend).await, backend));
+            outcomes.push((try_backend(client, &backend, checklist).await, backend));
         }
         let any_works = outcomes.iter().any(|(outcome, _)| outcome.is_ok());
         for (outcome, backend) in outcomes {
@@ -43,10 +48,14 @@ pub async fn check(client: &KeystoneClient, checklist: &mut Checklist) -> Vec<Ar
     working
 }
 
-async fn try_backend(client: &KeystoneClient, backend: &Arc<Backend>) -> Result<(), String> {
+async fn try_backend(
+    client: &KeystoneClient,
+    backend: &Arc<Backend>,
+    checklist: &mut Checklist,
+) -> Result<(), String> {
     let KeystoneClient { config, upstream } = client;
     let version = with_timeout(config, client.probe_version(backend)).await;
-    version.map_err(|error| with_remedy(&error))?;
+    compare_clocks(&version.map_err(|error| with_remedy(&error))?, checklist);
 
     let versions = with_timeout(config, client.list_versions(backend)).await;
     let versions = versions.map_err(|error| with_remedy(&error))?;
@@ -83,6 +92,29 @@ async fn try_backend(client: &KeystoneClient, backend: &Arc<Backend>) -> Result<
     }
 }
 
+/// The gateway compares a token's expiry with its own clock.
+fn compare_clocks(reply: &Reply, checklist: &mut Checklist) {
+    let date = reply.head.headers.get(DATE);
+    let Some(theirs) = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok())
+    else {
+        return;
+    };
+    let difference = Timestamp::now().duration_since(theirs);
+    if difference.abs() > MAX_CLOCK_DIFFERENCE {
+        let (direction, effect) = if difference.is_positive() {
+            ("ahead of", "early, or are not cached at all")
+        } else {
+            ("behind", "late")
+        };
+        checklist.warning(format!(
+            "this host's clock is {} seconds {direction} that of {}, so tokens leave the cache \
+             {effect}. Synchronize both clocks.",
+            difference.as_secs().abs(),
+            reply.backend.name
+        ));
+    }
+}
+
 /// Runs `call` with the timeout that it would have in the server.
 pub async fn with_timeout<T, E: From<UpstreamError>>(
     config: &config::Keystone,
@@ -99,6 +131,7 @@ pub fn with_remedy(error: &UpstreamError) -> String {
         UpstreamError::Connect(_) => {
             "Start Keystone, open the firewall, or correct the port in keystone.urls."
         }
+        UpstreamError::Loop => "Name Keystone's own addresses there, and not the load balancer's.",
         UpstreamError::Timeout => {
             "See Keystone's own log, or raise keystone.introspection_timeout."
         }

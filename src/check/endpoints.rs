@@ -145,7 +145,7 @@ async fn check_url(
             ProbeResult::Bypassed(count) => checklist.error(format!(
                 "{subject} does not pass through a trustgate at {address} ({count} of {PROBES} \
                  requests), so requests to it bypass every rule. Point it, and each member of its load \
-                 balancer, at a gateway of release 0.3.0 or later."
+                 balancer, at a gateway."
             )),
             ProbeResult::Unknown(cause) => checklist.warning(format!(
                 "{subject} cannot be reached from here at {address}: {cause}. {REMEDY}"

@@ -1,10 +1,10 @@
-//! Checks that the listening addresses can be bound.
+//! Checks that the listening addresses can be bound, and are not Keystone's.
 
 use std::io::ErrorKind;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use super::Checklist;
-use crate::config;
+use crate::config::{self, Config};
 use crate::connections::bind;
 
 pub fn check(settings: &config::Server, checklist: &mut Checklist) {
@@ -17,6 +17,26 @@ pub fn check(settings: &config::Server, checklist: &mut Checklist) {
     try_to_bind("server.listen", settings.listen, checklist);
     if let Some(admin) = settings.admin_listen {
         try_to_bind("server.admin_listen", admin, checklist);
+    }
+}
+
+/// Refuses a URL that plainly names the gateway itself. It needs no DNS.
+pub fn check_for_loop(config: &Config, checklist: &mut Checklist) {
+    let listen = config.server.listen;
+    for url in &config.keystone.urls {
+        let host = match url.host.as_str() {
+            "localhost" => Ok(Ipv4Addr::LOCALHOST.into()),
+            host => host.parse::<IpAddr>(),
+        };
+        let is_listened_on = |host: IpAddr| {
+            host == listen.ip() || (host.is_loopback() && listen.ip().is_unspecified())
+        };
+        if url.port == listen.port() && host.is_ok_and(is_listened_on) {
+            checklist.error(format!(
+                "{url}: keystone.urls leads back to the gateway, which listens on {listen}. Correct \
+                 keystone.urls or server.listen."
+            ));
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::cmp::max;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use http::uri::PathAndQuery;
@@ -17,6 +18,8 @@ use crate::telemetry::LogFormat;
 use crate::util::values;
 
 const MIB: usize = 1024 * 1024;
+/// One thread serves thousands of logins a second, and each further one holds memory of its own.
+const MAX_DEFAULT_THREADS: usize = 4;
 
 /// The `[server]` section.
 #[derive(Clone, Debug, Deserialize, PartialEq)]
@@ -69,7 +72,9 @@ impl Default for Server {
         Self {
             listen: (Ipv4Addr::LOCALHOST, 5001).into(),
             admin_listen: None,
-            threads: std::thread::available_parallelism().map_or(1, usize::from),
+            threads: available_parallelism()
+                .map_or(1, usize::from)
+                .min(MAX_DEFAULT_THREADS),
             trusted_proxies: Vec::new(),
             log_format: LogFormat::Auto,
             max_connections: 10_000,
@@ -132,7 +137,7 @@ impl Default for Keystone {
             connect_timeout: Duration::from_secs(2),
             response_timeout: Duration::from_secs(60),
             introspection_timeout: Duration::from_secs(10),
-            max_introspections: 256,
+            max_introspections: 10_000,
             max_concurrent_introspections: 32,
             health_interval: Duration::from_secs(2),
             health_path: "/healthcheck".into(),

@@ -6,6 +6,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
+use tokio::io::Interest;
+use tokio::net::tcp::OwnedWriteHalf;
 use tokio_util::sync::CancellationToken;
 
 use super::accept::Addresses;
@@ -58,6 +60,7 @@ pub struct Connection {
     pub local: SocketAddr,
     /// Cancelled when the connection is shed.
     pub shed: CancellationToken,
+    writer: OwnedWriteHalf,
     meter: Mutex<MemoryMeter>,
 }
 
@@ -88,6 +91,7 @@ impl MemoryMeter {
 impl Connection {
     pub fn new(
         Addresses { peer, local }: Addresses,
+        writer: OwnedWriteHalf,
         cost: MemoryCost,
         slots: &Arc<FairLimiter>,
         memory: &Arc<FairLimiter>,
@@ -106,8 +110,15 @@ impl Connection {
             peer,
             local,
             shed,
+            writer,
             meter: Mutex::new(meter),
         }
+    }
+
+    /// Completes when the client has reset the connection.
+    pub async fn reset(&self) {
+        // An error in waiting means that the runtime is shutting down.
+        let _ = self.writer.ready(Interest::ERROR).await;
     }
 
     fn update(&self, change: impl FnOnce(&mut MemoryMeter)) {

@@ -113,18 +113,19 @@ async fn finish_head(stream: &mut ClientStream) -> Option<Result<CheckedHead, Re
     }
 }
 
-struct Http1 {
+struct Http1<'a> {
+    connection: &'a Connection,
     session: HttpSession,
     /// The request's version, if pingora has read one.
     version: Option<Version>,
     is_reply_complete: bool,
 }
 
-impl Http1 {
+impl<'a> Http1<'a> {
     async fn open(
         mut stream: Box<ClientStream>,
         checked: Result<CheckedHead, Rejection>,
-        connection: &Connection,
+        connection: &'a Connection,
         context: &ServerContext,
     ) -> Option<(Self, ParsedHead)> {
         let CheckedHead { len, framing } = match checked {
@@ -138,7 +139,10 @@ impl Http1 {
                     method: input.slice_ref(line.method),
                     target: input.slice_ref(line.target),
                 };
-                return Some((Self::new(HttpSession::new(stream)), Err(rejected)));
+                return Some((
+                    Self::new(HttpSession::new(stream), connection),
+                    Err(rejected),
+                ));
             }
         };
         let raw_head = stream.admit(len, framing);
@@ -159,15 +163,16 @@ impl Http1 {
         let raw_head = session.get_headers_raw_bytes();
         let target = raw_head.slice_ref(head::request_line(&raw_head).target);
 
-        let mut client = Self::new(session);
+        let mut client = Self::new(session, connection);
         client.version = Some(head.version);
         let request = context.inbound_request(head, target, framing, connection);
         connection.transfer_to(request.client_info.client);
         Some((client, Ok(request)))
     }
 
-    fn new(session: HttpSession) -> Self {
+    fn new(session: HttpSession, connection: &'a Connection) -> Self {
         Self {
+            connection,
             session,
             version: None,
             is_reply_complete: false,
@@ -175,7 +180,7 @@ impl Http1 {
     }
 }
 
-impl Downstream for Http1 {
+impl Downstream for Http1<'_> {
     async fn send_continue(&mut self) -> Result<(), ClientGone> {
         if self.version == Some(Version::HTTP_11) {
             // pingora would take this for a reply that leaves the body unread, and close.
@@ -199,10 +204,10 @@ impl Downstream for Http1 {
         })
     }
 
-    /// Never completes. A closed HTTP/1 connection cannot be told apart from a half-closed one
-    /// whose client still waits for the reply.
+    /// Only a reset counts. An orderly close cannot be told apart from the half-close of a client
+    /// that still waits for its reply.
     async fn closed(&mut self) {
-        std::future::pending().await
+        self.connection.reset().await
     }
 
     fn close_after_reply(&mut self) {

@@ -58,15 +58,21 @@ impl Listener {
         };
         loop {
             let (tcp, addresses) = accept(&listener).await;
+            let (reader, writer) = tcp.into_split();
             let shed = self.context.shutdown.deadline.child_token();
             let connection = Arc::new(Connection::new(
                 addresses,
+                writer,
                 cost,
                 &self.slots,
                 &self.memory,
                 shed,
             ));
-            let socket = Socket::new(tcp, connection.clone(), self.context.settings.send_timeout);
+            let socket = Socket::new(
+                reader,
+                connection.clone(),
+                self.context.settings.send_timeout,
+            );
             let this = self.clone();
             self.context.shutdown.connections.spawn(async move {
                 METRICS.connections.inc();

@@ -2,13 +2,16 @@
 
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
+use std::net::Shutdown;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::net::tcp::OwnedReadHalf;
 use tokio::time::{Sleep, sleep};
 
 use super::connection::Connection;
@@ -19,7 +22,8 @@ const LINGER: Duration = Duration::from_millis(700);
 
 /// A TCP stream with accounted reads, a write timeout and a lingering close.
 pub struct Socket {
-    tcp: TcpStream,
+    /// The other half is in `connection`, where a request can watch it for a reset.
+    reader: OwnedReadHalf,
     connection: Arc<Connection>,
     send_timeout: Duration,
     /// The write timeout, which runs while a write is blocked.
@@ -30,9 +34,9 @@ pub struct Socket {
 crate::util::stream::pingora_stream!(Socket);
 
 impl Socket {
-    pub fn new(tcp: TcpStream, connection: Arc<Connection>, send_timeout: Duration) -> Self {
+    pub fn new(reader: OwnedReadHalf, connection: Arc<Connection>, send_timeout: Duration) -> Self {
         Self {
-            tcp,
+            reader,
             connection,
             send_timeout,
             stall: None,
@@ -52,7 +56,7 @@ impl AsyncRead for Socket {
             return Poll::Pending;
         }
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.tcp).poll_read(cx, buffer))?;
+        ready!(Pin::new(&mut self.reader).poll_read(cx, buffer))?;
         self.connection.add_input(buffer.filled().len() - before);
         Poll::Ready(Ok(()))
     }
@@ -73,12 +77,7 @@ impl AsyncWrite for Socket {
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        let tcp = Pin::new(&mut this.tcp);
-        let written = match parts {
-            // `send` takes a shorter way through the kernel than `writev`.
-            [bytes] => tcp.poll_write(cx, bytes),
-            _ => tcp.poll_write_vectored(cx, parts),
-        };
+        let written = poll_write_to(this.reader.as_ref(), cx, parts);
         if written.is_ready() {
             if this.stall.take().is_some() {
                 this.connection.clear_write_blocked();
@@ -102,17 +101,36 @@ impl AsyncWrite for Socket {
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = self.get_mut();
         if this.linger.is_none() {
-            ready!(Pin::new(&mut this.tcp).poll_shutdown(cx))?;
+            SockRef::from(this.reader.as_ref()).shutdown(Shutdown::Write)?;
         }
         let linger = this.linger.get_or_insert_with(|| Box::pin(sleep(LINGER)));
         let mut scratch = [MaybeUninit::uninit(); 16 * 1024];
         while linger.as_mut().poll(cx).is_pending() {
             let mut buffer = ReadBuf::uninit(&mut scratch);
-            let read = ready!(Pin::new(&mut this.tcp).poll_read(cx, &mut buffer));
+            let read = ready!(Pin::new(&mut this.reader).poll_read(cx, &mut buffer));
             if read.is_err() || buffer.filled().is_empty() {
                 break;
             }
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+fn poll_write_to(
+    tcp: &TcpStream,
+    cx: &mut Context<'_>,
+    parts: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    loop {
+        ready!(tcp.poll_write_ready(cx))?;
+        let written = match parts {
+            // `send` takes a shorter way through the kernel than `writev`.
+            [bytes] => tcp.try_write(bytes),
+            _ => tcp.try_write_vectored(parts),
+        };
+        match written {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            written => return Poll::Ready(written),
+        }
     }
 }

@@ -41,6 +41,7 @@ impl From<UpstreamError> for Abort {
     fn from(error: UpstreamError) -> Self {
         let rejection = match error {
             UpstreamError::Shed => return Shed.into(),
+            UpstreamError::Loop => Rejection::Loop,
             UpstreamError::Timeout => Rejection::UpstreamTimeout,
             _ if error.is_unreachable() => Rejection::NoBackend,
             _ => Rejection::UpstreamFailed,

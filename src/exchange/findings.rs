@@ -3,6 +3,8 @@
 use std::fmt::Display;
 use std::sync::Arc;
 
+use http::HeaderValue;
+
 use super::Subject;
 use crate::keystone::{IntrospectionError, TokenDetails};
 use crate::policy::{ActiveRule, Evaluations, Identity, Item, Owners, Resource};
@@ -25,6 +27,8 @@ pub struct Findings {
     pub new_token: Option<Box<TokenDetails>>,
     /// What went wrong in a call to Keystone.
     pub problem: Option<String>,
+    /// The `Retry-After` with which Keystone has refused an introspection.
+    pub retry_after: Option<HeaderValue>,
 }
 
 /// The rule that guards a request, and its result.
@@ -76,6 +80,7 @@ impl Findings {
         }
         if let IntrospectionError::Failed(failure) = error {
             self.note_problem(failure);
+            self.retry_after = failure.retry_after();
         }
     }
 

@@ -15,7 +15,7 @@ use crate::request::token::TokenKey;
 
 /// The length of every audit id that Keystone makes.
 const AUDIT_ID_BYTES: usize = 22;
-const MAX_SHARED_USERS: u64 = 10_000;
+const MAX_SHARED_USERS: usize = 10_000;
 
 type Table<T> = moka::sync::Cache<TokenKey, T>;
 
@@ -50,7 +50,8 @@ impl Cache {
             refused: table(config.max_entries.div_ceil(10), config.negative_ttl),
             users: moka::sync::Cache::builder()
                 .eviction_policy(EvictionPolicy::lru())
-                .max_capacity(MAX_SHARED_USERS)
+                .max_capacity(config.max_entries.min(MAX_SHARED_USERS) as u64)
+                .time_to_idle(config.ttl)
                 .build(),
             host_hasher: RandomState::new(),
         }
@@ -121,6 +122,7 @@ impl Cache {
     pub fn count(&self) -> u64 {
         self.valid.run_pending_tasks();
         self.refused.run_pending_tasks();
+        self.users.run_pending_tasks();
         self.valid.entry_count() + self.refused.entry_count()
     }
 }
@@ -193,6 +195,26 @@ mod tests {
             assert_eq!(cache.get(&Token::from_static("token=").key(), b""), None);
             cache.remove(&key);
             assert_eq!(cache.get(&key, b""), None);
+        }
+    }
+
+    #[test]
+    fn shared_identities_follow_both_of_the_caches_limits() {
+        for (ttl, expected) in [(Duration::from_secs(300), 100), (Duration::ZERO, 0)] {
+            let cache = Cache::new(&config::CacheSettings {
+                max_entries: 100,
+                ttl,
+                ..Default::default()
+            });
+            for number in 0..600 {
+                let identity = Identity {
+                    user_id: number.to_string(),
+                    expires_at: Some(UNIX_EPOCH + Duration::from_secs(1 << 40)),
+                    ..Identity::default()
+                };
+                cache.put(Token::new(number.into()).key(), Ok(identity));
+            }
+            assert_eq!([cache.count(), cache.users.entry_count()], [expected; 2]);
         }
     }
 

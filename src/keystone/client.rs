@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use http::Method;
 use http::header::{ACCEPT, ACCEPT_ENCODING, HOST, USER_AGENT};
+use http::{HeaderValue, Method};
 use pingora::http::RequestHeader;
 use serde_json::Value;
 
@@ -41,6 +41,17 @@ pub enum KeystoneError {
     Refused(String),
     #[error("Keystone refuses the service account's own token (status {0})")]
     AccountRefused(u16),
+}
+
+impl KeystoneError {
+    /// Returns the `Retry-After` of a reply that asks its client to slow down.
+    pub fn retry_after(&self) -> Option<HeaderValue> {
+        match self {
+            Self::Upstream(UpstreamError::TooManyRequests { retry_after }) => retry_after.clone(),
+            Self::Login(cause) => cause.retry_after(),
+            _ => None,
+        }
+    }
 }
 
 /// Builds the head of a request for `path` under the endpoint's prefix.

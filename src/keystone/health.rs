@@ -12,12 +12,13 @@
 //!  ├─ any other reply ───────────► passes if /v3 is Keystone's version document
 //!  └─ no reply for 5 s
 //!       ├─ /v3 answers at once ──► passes by /v3 alone
-//!       └─ otherwise ────────────► slow; starts again, with response_timeout to finish
+//!       └─ otherwise ────────────► slow, with response_timeout to finish
 //! ```
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use http::header::CONTENT_TYPE;
@@ -102,14 +103,15 @@ impl KeystoneClient {
             by,
         };
         let slow_after = SLOW_AFTER.min(self.config.response_timeout / 2);
-        if let Ok(answer) = timeout(slow_after, self.probe(backend)).await {
+        let mut probe = pin!(timeout(self.config.response_timeout, self.probe(backend)));
+        if let Ok(Ok(answer)) = timeout(slow_after, &mut probe).await {
             return answer.map(healthy);
         }
         if let Ok(Ok(_)) = timeout(QUICK_PROBE_TIMEOUT, self.probe_version(backend)).await {
             return Ok(healthy(AnsweredBy::VersionOnly));
         }
 
-        // The second try may take a minute, and requests should go elsewhere meanwhile.
+        // The answer may take a minute, and requests should go elsewhere meanwhile.
         let was_passing = backend.state().health <= Health::Slow;
         let so_far = if was_passing {
             Ok(Health::Slow)
@@ -118,17 +120,11 @@ impl KeystoneClient {
         };
         self.upstream.backends.record_check(backend, so_far);
 
-        let started = Instant::now();
-        let answer = timeout(self.config.response_timeout, self.probe(backend)).await;
-        let by = answer.unwrap_or(Err(UpstreamError::Timeout))?;
-        if started.elapsed() <= slow_after {
-            Ok(healthy(by))
-        } else {
-            Ok(PassedCheck {
-                health: Health::Slow,
-                by,
-            })
-        }
+        let by = probe.await.unwrap_or(Err(UpstreamError::Timeout))?;
+        Ok(PassedCheck {
+            health: Health::Slow,
+            by,
+        })
     }
 
     /// Returns the backends that fail a quick probe. If all of them fail, it returns none.
@@ -193,7 +189,7 @@ impl KeystoneClient {
         }
 
         if head.status.as_u16() >= 500 {
-            return Err(UpstreamError::Status(head.status.as_u16()));
+            return Err(UpstreamError::unexpected(&head));
         }
         let content_type = head.headers.get(CONTENT_TYPE);
         let is_page = content_type.is_some_and(|kind| kind.as_bytes().starts_with(b"text/html"));
@@ -235,7 +231,7 @@ impl KeystoneClient {
         let document: Value = python_json::parse(&reply.body).unwrap_or_default();
         let version = document["version"]["id"].as_str().unwrap_or_default();
         if !reply.head.status.is_success() || !version.starts_with("v3") {
-            return Err(UpstreamError::unexpected(reply.head.status.as_u16()));
+            return Err(UpstreamError::unexpected(&reply.head));
         }
         backend.state().may_not_be_keystone = false;
         Ok(reply)

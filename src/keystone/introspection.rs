@@ -78,6 +78,14 @@ pub enum Validation {
     AuthTokenForbidden,
 }
 
+/// Something that says whom a token belongs to. The tests of the queue have one without I/O.
+pub trait Introspect: Send + Sync + 'static {
+    fn introspect(
+        &self,
+        subject: &Token,
+    ) -> impl Future<Output = Result<TokenDetails, IntrospectionError>> + Send;
+}
+
 /// Validates tokens, using the service account if there is one.
 pub struct Introspector {
     upstream: Arc<Upstream>,
@@ -99,17 +107,9 @@ struct AccountRefusal {
     pause: Duration,
 }
 
-impl Introspector {
-    pub fn new(upstream: Arc<Upstream>, account: Option<Arc<ServiceAccount>>) -> Self {
-        Self {
-            upstream,
-            account,
-            last_test: Mutex::default(),
-        }
-    }
-
+impl Introspect for Introspector {
     /// Returns the details of `subject`. Without a service account, the token validates itself.
-    pub async fn introspect(&self, subject: &Token) -> Result<TokenDetails, IntrospectionError> {
+    async fn introspect(&self, subject: &Token) -> Result<TokenDetails, IntrospectionError> {
         let validation = match &self.account {
             Some(account) => self.validate_as(account, subject).await?,
             None => validate(&self.upstream, subject, subject).await?,
@@ -121,6 +121,16 @@ impl Introspector {
             Validation::AuthTokenForbidden => Rejection::CannotSelfValidate,
         };
         Err(IntrospectionError::Refused(rejection))
+    }
+}
+
+impl Introspector {
+    pub fn new(upstream: Arc<Upstream>, account: Option<Arc<ServiceAccount>>) -> Self {
+        Self {
+            upstream,
+            account,
+            last_test: Mutex::default(),
+        }
     }
 
     /// Validates `subject` with the service account. If Keystone rejects the account's token, it
@@ -237,6 +247,6 @@ fn parse_validation(reply: &Reply) -> Result<Validation, UpstreamError> {
         (404, Some(_)) => refused(Rejection::TokenInvalid),
         (400, _) if is_serving => refused(Rejection::TokenUnreadable),
         (413 | 431, _) if is_serving => refused(Rejection::TokenTooLarge),
-        _ => Err(UpstreamError::unexpected(status)),
+        _ => Err(UpstreamError::unexpected(&reply.head)),
     }
 }

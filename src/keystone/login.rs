@@ -52,7 +52,7 @@ pub async fn log_in(
             let reason = reason.chars().take(MAX_REASON_CHARS).collect();
             Err(KeystoneError::Refused(reason))
         }
-        (status, _) => Err(UpstreamError::unexpected(status).into()),
+        _ => Err(UpstreamError::unexpected(&reply.head).into()),
     }
 }
 

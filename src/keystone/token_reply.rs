@@ -8,7 +8,7 @@ use crate::policy::{Identity, Role, TrustScope};
 use crate::util::{Object, python_json};
 
 /// The parts of a token document that the gateway uses.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct TokenDetails {
     pub identity: Identity,
     /// The time from `issued_at` to `expires_at`, which does not depend on the gateway's clock.

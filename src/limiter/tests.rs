@@ -91,11 +91,12 @@ fn the_usage_is_the_sum_of_the_live_allocations_and_within_capacity() {
 #[tokio::test]
 async fn turns_alternate_between_addresses() {
     let limiter = FairLimiter::new("test", 9);
-    let permits = Semaphore::new(1);
+    let permits = Arc::new(Semaphore::new(1));
+    let deadline = Instant::now() + Duration::from_secs(60);
     let order = Mutex::new(vec![]);
     let take_turn = async |address| {
         let slot = allocate(&limiter, address, 1);
-        let _permit = slot.acquire_permit(&permits).await.unwrap();
+        let _permit = slot.acquire_permit(&permits, deadline).await.unwrap();
         tokio::task::yield_now().await;
         lock(&order).push(address);
     };
@@ -123,4 +124,28 @@ async fn only_one_piece_of_work_outlives_its_allocation() {
         allocate(&limiter, A, 1).run_blocking(|| 7).await,
         Ok(Some(7))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_for_a_permit_ends_at_its_deadline_and_is_counted() {
+    let limiter = FairLimiter::new("deadline", 9);
+    let deadline = Instant::now() + Duration::from_secs(5);
+    let permits = Arc::new(Semaphore::new(0));
+    let waited = allocate(&limiter, A, 1)
+        .acquire_permit(&permits, deadline)
+        .await;
+    assert_eq!((waited.err(), Instant::now()), (Some(Shed), deadline));
+    assert_eq!(limiter.shed_count.get(), 1);
+}
+
+#[test]
+fn only_large_buffers_use_up_the_room_for_buffers() {
+    let limiter = FairLimiter::new("test", 80 * STREAMING_BYTES);
+    let small = [(); 20].map(|()| allocate(&limiter, A, STREAMING_BYTES));
+    let large = allocate(&limiter, B, 10 * STREAMING_BYTES);
+    assert!(small[0].may_buffer());
+    large.grow(STREAMING_BYTES).unwrap();
+    assert!(!small[0].may_buffer());
+    drop(large);
+    assert!(small[0].may_buffer());
 }

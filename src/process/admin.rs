@@ -79,7 +79,7 @@ impl Admin {
     fn readiness(&self) -> (u16, String) {
         if self.draining.is_cancelled() {
             (503, "draining\n".into())
-        } else if self.upstream.backends.any_is_healthy() {
+        } else if self.upstream.backends.any_is_ready() {
             (200, "ready\n".into())
         } else {
             (503, "no healthy backend\n".into())

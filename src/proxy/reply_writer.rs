@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use pingora::http::ResponseHeader;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::downstream::{ClientGone, Downstream, Part, until_client_closes};
@@ -15,8 +15,8 @@ use crate::request::probe;
 use crate::request::{Method, Rejection};
 
 /// The number of parts, of up to 64 KiB each, that are read ahead of a slow client. That frees
-/// Keystone's worker sooner.
-const READ_AHEAD: usize = 16;
+/// Keystone's worker sooner. If memory is short, each part is written before the next is read.
+const READ_AHEAD: u32 = 16;
 
 /// Writes at most one reply for a request, and remembers its status.
 pub struct ReplyWriter<'a, D> {
@@ -101,19 +101,30 @@ impl<'a, D: Downstream> ReplyWriter<'a, D> {
         findings: &mut Findings,
     ) -> Result<(), Abort> {
         let memory = exchange.memory;
-        let (sender, mut parts) = mpsc::channel(READ_AHEAD);
+        // Each part holds permits of this window until it has been written.
+        let window = Semaphore::new(READ_AHEAD as usize);
+        let (sender, mut parts) = mpsc::unbounded_channel();
+        sender
+            .send((start, window.acquire().await))
+            .or(Err(ClientGone))?;
+        let window = &window;
         let read = async move {
-            while let Some(part) = remainder.next_part(exchange, findings).await? {
+            loop {
+                if !memory.may_buffer() {
+                    drop(window.acquire_many(READ_AHEAD).await);
+                }
+                let permit = window.acquire().await;
+                let Some(part) = remainder.next_part(exchange, findings).await? else {
+                    return Ok::<_, Abort>(());
+                };
                 memory.grow(part.capacity())?;
-                sender.send(part).await.or(Err(ClientGone))?;
+                sender.send((part, permit)).or(Err(ClientGone))?;
             }
-            Ok::<_, Abort>(())
         };
         let write = async {
-            self.client.write(&start, Part::NotLast).await?;
-            memory.shrink(start.capacity())?;
-            drop(start);
-            while let Some(part) = until_client_closes(self.client, pin!(parts.recv())).await? {
+            while let Some((part, _permit)) =
+                until_client_closes(self.client, pin!(parts.recv())).await?
+            {
                 self.client.write(&part, Part::NotLast).await?;
                 memory.shrink(part.capacity())?;
             }

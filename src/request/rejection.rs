@@ -115,6 +115,8 @@ rejections! {
         "Keystone sent no usable reply. Try again shortly.";
     UpstreamTimeout: 504 "Gateway Timeout", "upstream_timeout",
         "Keystone did not reply in time.";
+    Loop: 508 "Loop Detected", "loop",
+        "The gateway's keystone.urls leads back to the gateway.";
 }
 
 #[cfg(test)]

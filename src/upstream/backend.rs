@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustls::client::Resumption;
 use strum::VariantArray;
+use tokio::time::Instant;
 
 use super::UpstreamError;
 use super::pool::Pool;
@@ -17,6 +18,9 @@ use crate::util::lock;
 /// How long a failed request counts as load. Without this penalty, the backend that fails fastest
 /// would look least loaded.
 const FAILURE_PENALTY_DURATION: Duration = Duration::from_secs(10);
+
+/// A backend that leaves everything unanswered for this long is frozen, and not merely slow.
+const MAX_SILENCE: Duration = Duration::from_secs(10);
 
 /// One resolved address of one of `keystone.urls`.
 pub struct Backend {
@@ -56,6 +60,10 @@ pub struct State {
     /// The value of the selection counter when this backend was last chosen.
     pub(super) last_chosen: u64,
     in_flight: usize,
+    /// The number of requests and health checks whose reply has not begun.
+    waiting: usize,
+    /// Since when something has been waiting without any reply.
+    silent_since: Option<Instant>,
     failures: VecDeque<Instant>,
     results: BTreeMap<AttemptResult, u64>,
 }
@@ -79,6 +87,9 @@ pub struct InFlight {
     descriptor: Option<Allocation>,
 }
 
+/// A guard that counts a request or a health check as waiting for its backend.
+pub struct Waiting<'a>(&'a Backend);
+
 impl Backend {
     /// Creates a backend whose health has not been checked yet.
     pub fn new(endpoint: &Endpoint, address: SocketAddr) -> Arc<Self> {
@@ -96,6 +107,19 @@ impl Backend {
     /// Locks the backend's mutable state.
     pub fn state(&self) -> MutexGuard<'_, State> {
         lock(&self.state)
+    }
+
+    pub(super) fn begin_waiting(&self) -> Waiting<'_> {
+        let mut state = self.state();
+        state.waiting += 1;
+        state.silent_since.get_or_insert_with(Instant::now);
+        Waiting(self)
+    }
+
+    /// Returns whether the backend has long answered nothing, although something is waiting.
+    pub(super) fn is_frozen(&self) -> bool {
+        let silent_since = self.state().silent_since;
+        silent_since.is_some_and(|since| since.elapsed() >= MAX_SILENCE)
     }
 
     /// Starts an attempt. `if_dropped` is recorded as its result unless another is set.
@@ -160,6 +184,22 @@ impl AttemptResult {
     }
 }
 
+impl Waiting<'_> {
+    pub fn answered(self) {
+        self.0.state().silent_since = Some(Instant::now());
+    }
+}
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        state.waiting -= 1;
+        if state.waiting == 0 {
+            state.silent_since = None;
+        }
+    }
+}
+
 impl InFlight {
     /// Keeps a file descriptor allocated for as long as the request is in flight.
     pub(super) fn holding(mut self, descriptor: Allocation) -> Self {
@@ -205,6 +245,27 @@ mod tests {
             }
             assert_eq!(state.health, expected, "{outcomes:?}");
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_backend_is_frozen_only_while_it_answers_nothing_that_waits() {
+        let backend = Backend::new(&"http://k".parse().unwrap(), ([127, 0, 0, 1], 1).into());
+        let is_frozen_after = async |seconds| {
+            tokio::time::sleep(Duration::from_secs(seconds)).await;
+            backend.is_frozen()
+        };
+        drop(backend.begin_waiting());
+        assert!(!is_frozen_after(60).await);
+
+        let stuck = backend.begin_waiting();
+        for _ in 0..3 {
+            let slow = backend.begin_waiting();
+            assert!(!is_frozen_after(9).await);
+            slow.answered();
+        }
+        assert!(is_frozen_after(10).await);
+        drop(stuck);
+        assert!(!backend.is_frozen());
     }
 
     #[test]

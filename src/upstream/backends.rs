@@ -90,9 +90,10 @@ impl Backends {
         health <= Health::Slow && self.all().iter().all(|b| b.state().health >= health)
     }
 
-    /// Returns whether at least one backend is healthy.
-    pub fn any_is_healthy(&self) -> bool {
-        self.all().iter().any(|backend| self.is_healthy(backend))
+    /// Returns whether at least one backend is healthy and still answers.
+    pub fn any_is_ready(&self) -> bool {
+        let is_ready = |backend: &Arc<Backend>| self.is_healthy(backend) && !backend.is_frozen();
+        self.all().iter().any(is_ready)
     }
 
     /// Returns whether `backend` is unhealthy while a backend that is not in `tried` is healthy.

@@ -9,19 +9,20 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join;
 use futures_util::stream::FuturesUnordered;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Backend, Upstream, pool};
 use crate::config::{self, Endpoint};
 
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
-
 /// Resolves the host of `endpoint` to its addresses.
+///
+/// The system's resolver has its own deadlines. A shorter one here would discard the answer of a
+/// second nameserver, which glibc asks only after 5 seconds.
 pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
     let lookup = tokio::net::lookup_host((endpoint.host.as_str(), endpoint.port));
-    Ok(timeout(LOOKUP_TIMEOUT, lookup).await??.collect())
+    Ok(lookup.await?.collect())
 }
 
 /// One of `keystone.urls`, with the state of its DNS lookups.

@@ -1,5 +1,10 @@
 //! The errors that a request to a backend can end with.
 
+use std::io;
+
+use http::HeaderValue;
+use http::header::RETRY_AFTER;
+use pingora::http::ResponseHeader;
 use pingora::{Error, ErrorType};
 
 use super::tls_error;
@@ -28,6 +33,10 @@ pub enum UpstreamError {
     Timeout,
     #[error("the reply's status is {0}")]
     Status(u16),
+    #[error("the reply's status is 429")]
+    TooManyRequests { retry_after: Option<HeaderValue> },
+    #[error("keystone.urls leads back to the gateway (status 508)")]
+    Loop,
     #[error("the reply is not Keystone's (status {0})")]
     NotKeystone(u16),
     #[error("its health check is overdue")]
@@ -50,12 +59,25 @@ impl UpstreamError {
         matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls { .. })
     }
 
-    /// Returns the error for a reply with an unexpected `status`.
-    pub fn unexpected(status: u16) -> Self {
-        match status {
-            429 | 500.. => Self::Status(status),
-            _ => Self::NotKeystone(status),
+    /// Returns the error for a reply with an unexpected status.
+    pub fn unexpected(head: &ResponseHeader) -> Self {
+        match head.status.as_u16() {
+            429 => Self::TooManyRequests {
+                retry_after: head.headers.get(RETRY_AFTER).cloned(),
+            },
+            508 => Self::Loop,
+            status @ 500.. => Self::Status(status),
+            status => Self::NotKeystone(status),
         }
+    }
+
+    /// Returns the error for a connection that could not be opened.
+    pub(super) fn of_connect(error: &io::Error) -> Self {
+        let hint = match error.kind() {
+            io::ErrorKind::AddrNotAvailable => ". This host may have run out of ephemeral ports",
+            _ => "",
+        };
+        Self::Connect(format!("{error}{hint}").into())
     }
 }
 
@@ -79,5 +101,17 @@ impl From<Box<Error>> for UpstreamError {
 impl From<Shed> for UpstreamError {
     fn from(_: Shed) -> Self {
         Self::Shed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lack_of_ports_is_named() {
+        let describe = |kind: io::ErrorKind| UpstreamError::of_connect(&kind.into()).to_string();
+        assert!(describe(io::ErrorKind::AddrNotAvailable).contains("ephemeral ports"));
+        assert!(!describe(io::ErrorKind::ConnectionRefused).contains("ports"));
     }
 }

@@ -66,6 +66,8 @@ impl RetryPolicy {
                 true
             }
             UpstreamError::Timeout | UpstreamError::Shed => false,
+            // Asking the other backends too would add to the load, or multiply the loop.
+            UpstreamError::TooManyRequests { .. } | UpstreamError::Loop => false,
             UpstreamError::Stale | UpstreamError::Interrupted | UpstreamError::Unreadable => {
                 self >= Self::IfBroken
             }

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::pool::Lease;
 use super::stream::BackendStream;
-use super::{Backend, Initiator, Reply, SendOptions, UpstreamError, tls_error};
+use super::{Backend, Initiator, Reply, SendOptions, UpstreamError, loop_detection, tls_error};
 use crate::config::{self, ConfigError};
 use crate::util::stream::crypto_provider;
 
@@ -76,9 +76,11 @@ impl Transport {
         options: SendOptions<'_>,
         reuse: Reuse,
     ) -> Result<Reply, UpstreamError> {
+        loop_detection::mark(&mut head)?;
         if reuse == Reuse::Never {
             head.insert_header(CONNECTION, HeaderValue::from_static("close"))?;
         }
+        let wait = backend.begin_waiting();
         let Connection {
             stream,
             lease,
@@ -106,6 +108,7 @@ impl Transport {
             Err(UpstreamError::Interrupted) if was_idle => return Err(UpstreamError::Stale),
             outcome => outcome?,
         };
+        wait.answered();
         match options.initiator {
             Initiator::Gateway => reply.collect(MAX_INTERNAL_REPLY_BYTES).await,
             Initiator::Client { .. } => Ok(reply),
@@ -153,7 +156,7 @@ impl Transport {
 
     async fn connect(&self, backend: &Backend) -> Result<Stream, UpstreamError> {
         let stream = BackendStream::connect(backend.address).await;
-        let stream = stream.map_err(|error| UpstreamError::Connect(error.to_string().into()))?;
+        let stream = stream.map_err(|error| UpstreamError::of_connect(&error))?;
         if !backend.endpoint.is_tls {
             return Ok(Box::new(stream));
         }

@@ -212,3 +212,18 @@ def test_a_name_that_is_never_resolved_holds_up_nothing_else(start, upstream, tm
     assert gateway.get("/").status == 200
     answered = gateway.logged(message="request")["time"]
     assert answered < gateway.logged(message="cannot resolve the host name")["time"]
+
+
+def test_a_resolver_that_answers_after_five_seconds_is_heard(start, upstream, tmp_path):
+    need("nss-wrapper")
+    hosts = tmp_path / "hosts"
+    os.mkfifo(hosts)
+    variables = {"LD_PRELOAD": "libnss_wrapper.so", "NSS_WRAPPER_HOSTS": hosts}
+    variables |= unpacked_libraries()
+    launcher = ["env", *(f"{key}={value}" for key, value in variables.items())]
+    url = f"http://keystone.test:{upstream.port}"
+    gateway = start(url, launcher=launcher, checked=False)
+    time.sleep(5.5)
+    hosts.write_text("127.0.0.1 keystone.test\n")
+    gateway.wait_ready()
+    assert gateway.lines(message="cannot resolve the host name") == []

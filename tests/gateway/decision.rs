@@ -8,6 +8,7 @@ fn assert_denied(gateway: &Gateway, request: Request, status: u16, reason: &str)
     let reply = gateway.send(request);
     assert_rejected(&reply, status);
     let request_id = reply.headers.get("x-openstack-request-id");
+    assert_eq!(request_id.map(str::len), Some("req-".len() + 36));
     let line = gateway.logged(json!({"request_id": request_id}));
     assert_eq!([&line["decision"], &line["reason"]], ["deny", reason]);
     assert!(gateway.metric(&format!("decisions_total reason=\"{reason}\"")) > 0);
@@ -89,8 +90,11 @@ fn a_token_that_finds_the_queue_full_gets_503() {
 
     let second = alices_list().token("alice.2");
     assert_denied(&gateway, second, 503, "introspection_busy");
+    let sharing = gateway.begin(alices_list().token("alice.1"));
+    wait_until("all three", || gateway.metric("cache_misses_total") == 3);
     hold.release();
     assert_forwarded(&first.reply(), 200);
+    assert_forwarded(&sharing.reply(), 200);
 }
 
 #[test]

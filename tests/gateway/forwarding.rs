@@ -118,3 +118,24 @@ fn a_tunnel_gets_405_with_the_methods_that_pass() {
     assert_rejected(&reply, 405);
     assert!(reply.headers.get("Allow").unwrap().contains("PATCH"));
 }
+
+#[test]
+fn a_clients_request_id_is_logged_only_if_it_is_one() {
+    let (gateway, _keystone) = start("");
+    let id = "req-525565ba-6588-48bf-985e-77e030bef9c9";
+    for (path, sent, logged) in [
+        ("/valid", id, json!(id)),
+        (
+            "/capitals",
+            "req-525565BA-6588-48BF-985E-77E030BEF9C9",
+            Value::Null,
+        ),
+        ("/secret", "gAAAAAtoken", Value::Null),
+    ] {
+        gateway.send(Request::get(path).header("X-OpenStack-Request-Id", sent));
+        assert_eq!(
+            gateway.logged(json!({"path": path}))["global_request_id"],
+            logged
+        );
+    }
+}

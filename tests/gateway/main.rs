@@ -12,6 +12,7 @@ mod introspection;
 mod list_check;
 mod merged_list;
 mod optional_rules;
+mod overload;
 mod spellings;
 mod status_pages;
 mod vary;

@@ -10,12 +10,14 @@ fn change_of(user: &str, fields: Value) -> Request {
 
 #[test]
 fn single_trust_shows_a_trust_to_its_two_parties_alone() {
-    let (gateway, _keystone) = start("policy.single_trust.mode = 'enforce'");
+    let (gateway, keystone) = start("policy.single_trust.mode = 'enforce'");
     let read_as = |token| gateway.get(&format!("{LIST}/alice-to-bob"), token);
     assert_forwarded(&read_as("alice"), 200);
     assert_forwarded(&read_as("bob"), 200);
     assert_rejected(&read_as("admin"), 403);
     assert_forwarded(&read_as("carol"), 403);
+    always(&keystone, Route::Other, error(400, "Bad id."));
+    assert_forwarded(&read_as("admin"), 400);
 }
 
 #[test]
@@ -69,4 +71,56 @@ fn logins_records_each_token_that_is_issued() {
     gateway.log_in("alice");
     gateway.logged(json!({"outcome": "login", "caller": "alice"}));
     assert_eq!(gateway.lines(json!({"rule": "logins"})).len(), 1);
+}
+
+#[test]
+fn a_recorded_write_is_sent_with_the_one_token_that_its_event_names() {
+    let (gateway, keystone) = start("policy.changes.mode = 'audit'");
+    let write = Request::new("DELETE", "/v3/regions/one");
+    gateway.send(
+        write
+            .token("alice")
+            .token("admin")
+            .header("X_Auth_Token", "admin"),
+    );
+    gateway.logged(json!({"message": "write started", "caller": "alice"}));
+    let sent = keystone.received(Route::Other).remove(0).headers;
+    assert_eq!(sent.all("X-Auth-Token"), ["alice"]);
+    assert_eq!(sent.get("X_Auth_Token"), None);
+}
+
+#[test]
+fn a_reply_that_the_audit_log_reads_is_asked_for_uncompressed() {
+    let (gateway, keystone) = start("policy.exempt_user_ids = ['admin']");
+    gateway.send(
+        Request::get(LIST)
+            .token("admin")
+            .header("Accept-Encoding", "gzip"),
+    );
+    let sent = keystone.received(Route::List).remove(0).headers;
+    assert_eq!(sent.all("Accept-Encoding"), ["identity"]);
+}
+
+#[test]
+fn a_credential_that_changes_owners_during_a_write_is_withheld() {
+    let (gateway, keystone) = start("policy.credentials.mode = 'enforce'");
+    let write = Request::new("PATCH", "/v3/credentials/alice-seed").token("alice");
+    let write = write.body(json!({"credential": {"blob": "NEW"}}));
+    for (reply, status) in [
+        (
+            json!({"credential": {"id": "alice-seed", "user_id": "alice"}}),
+            200,
+        ),
+        (
+            json!({"credential": {"id": "alice-seed", "user_id": "bob"}}),
+            403,
+        ),
+        (json!({"credential": {"blob": "whose?"}}), 502),
+    ] {
+        keystone.on(Route::Other, move |request, usual| match &*request.method {
+            "PATCH" => Response::new(200, &reply),
+            _ => usual,
+        });
+        assert_eq!(gateway.send(write.clone()).status, status);
+    }
 }

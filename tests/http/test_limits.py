@@ -1,13 +1,12 @@
 """Each limit refuses clearly, and spares everyone else."""
 
 import select
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from lab.process import wait_until
 from lab.wire import Address, Http1, Http2, head
 from support.checks import assert_rejection
-from support.scripted import MINE, validate, when_released
+from support.scripted import MINE
 
 HOST = ("Host", "k")
 BRIEF = "300ms"
@@ -103,30 +102,6 @@ def test_idle_connections_are_closed(start, upstream, cleanup):
         cleanup.enter_context(gateway.connect(protocol))
     wait_until(lambda: gateway.metric("connections") == 0, "the connections to close")
     assert used.rest() == b""
-
-
-def test_the_cap_on_introspections_spares_other_traffic(start, upstream):
-
-    caps = {"max_introspections": 5, "max_concurrent_introspections": 2}
-    gateway = start(
-        upstream,
-        keystone={**caps, "introspection_timeout": "1h"},
-        server={"threads": 1},
-    )
-    assert gateway.get(MINE, "cached").status == 200
-    upstream.on["validate"] = when_released(validate)
-    with ThreadPoolExecutor(10) as pool:
-        waiting = [pool.submit(gateway.get, MINE, f"t{n % 5}") for n in range(10)]
-        wait_until(lambda: gateway.metric("cache_misses_total") == 11, "the callers")
-        wait_until(lambda: len(upstream.seen("validate")) == 3, "two introspections")
-
-        assert_rejection(gateway.get(MINE, "one-more"), 503, "Too many")
-        assert gateway.get(MINE, "cached").status == 200
-        assert gateway.get("/v3").status == 200
-        assert len(upstream.seen("validate")) == 3
-        upstream.released.set()
-        assert {call.result().status for call in waiting} == {200}
-    assert gateway.get(MINE, "one-more").status == 200
 
 
 def test_idle_and_slow_connections_do_not_starve_keystone(

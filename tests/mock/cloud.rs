@@ -78,6 +78,7 @@ impl Cloud {
             Route::Health => return Response::new(200, "OK"),
             Route::Login => return self.log_in(request),
             _ if request.path() == "/v3" => return api(200, json!({"version": {"id": "v3.14"}})),
+            _ if request.path() == "/" => return api(300, json!({"versions": {"values": []}})),
             _ => {}
         }
         let headers = &request.headers;

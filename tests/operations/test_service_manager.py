@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab.gateway import Gateway, toml
 from lab.process import is_listening, wait_until
+from lab.wire import Http1, head
 from support.activation import activated, address_of
 from support.checks import trustgate
 from support.scripted import MINE, when_released
@@ -16,7 +17,9 @@ from support.scripted import MINE, when_released
 
 @pytest.fixture
 def new_listener(cleanup):
-    return lambda: cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
+    return lambda: cleanup.enter_context(
+        socket.create_server(("127.0.0.1", 0), backlog=1024)
+    )
 
 
 def test_passed_sockets_replace_listen(upstream, new_listener, tmp_path):
@@ -48,6 +51,32 @@ def test_a_stopping_gateway_leaves_new_connections_to_its_successor(
         assert not waiting.done()
         with new.start(**activated(listener)):
             assert waiting.result().status == 200
+
+
+def test_a_restart_loses_no_request_but_the_stalled_one(
+    upstream, new_listener, tmp_path, cleanup
+):
+    listener = new_listener()
+
+    def send(request):
+        connection = cleanup.enter_context(Http1(address_of(listener)))
+        connection.send(request)
+        return connection
+
+    old, new = (Gateway(tmp_path, [upstream.url]) for _ in range(2))
+    with old.start(**activated(listener)):
+        stalled = send(
+            head("POST", "/v3/users", [("Host", "k"), ("Content-Length", "9")])
+        )
+        wait_until(lambda: old.metric("connections"), "the upload")
+        old.signal(signal.SIGTERM)
+        lists = []
+        for number in range(500):
+            fields = [("Host", "k"), ("X-Auth-Token", f"new-{number}")]
+            lists.append(send(head("GET", MINE, fields)))
+        assert (stalled.reply().status, old.process.child.wait(20)) == (503, 0)
+    with new.start(**activated(listener)):
+        assert {connection.reply().status for connection in lists} == {200}
 
 
 @pytest.mark.parametrize("kind", [socket.SOCK_DGRAM, socket.SOCK_STREAM])

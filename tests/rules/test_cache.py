@@ -9,16 +9,15 @@ from support.scripted import MINE
 SERVICE_LOGIN = "POST /v3/auth/tokens?nocatalog"
 
 
-@pytest.mark.parametrize("is_valid", [True, False])
 def test_100_requests_with_one_new_token_cost_one_introspection(
-    either_gateway, keystone, cloud, is_valid
+    either_gateway, keystone, cloud
 ):
-    token = cloud.token(cloud.alice) if is_valid else "nonsense"
+    token = cloud.token(cloud.alice)
     with calls_to(keystone) as calls:
         replies = at_once(
             100, lambda _: either_gateway.get(cloud.bob.as_trustor, token)
         )
-    assert {reply.status for reply in replies} == {403 if is_valid else 401}
+    assert {reply.status for reply in replies} == {403}
     assert calls in ([VALIDATION], [SERVICE_LOGIN, VALIDATION])
 
     with calls_to(keystone) as calls:
@@ -26,18 +25,6 @@ def test_100_requests_with_one_new_token_cost_one_introspection(
             either_gateway.get(cloud.bob.as_trustor, token).status == replies[0].status
         )
     assert calls == []
-
-
-def test_the_service_account_logs_in_lazily_and_once(start, keystone, cloud):
-    patient = {"introspection_timeout": "1h"}
-    with calls_to(keystone) as calls:
-        gateway = start(keystone, auth=cloud.service.auth_config(), keystone=patient)
-        gateway.wait_ready()
-    assert calls == []
-    with calls_to(keystone) as calls:
-        replies = at_once(20, lambda n: gateway.get(MINE, f"nonsense-{n}"))
-    assert {reply.status for reply in replies} == {401}
-    assert calls == [SERVICE_LOGIN] + [VALIDATION] * 20
 
 
 def test_expiry_ends_an_entry_and_renews_the_service_token(

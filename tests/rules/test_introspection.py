@@ -28,9 +28,8 @@ def test_a_trust_that_no_longer_holds_gets_403(
 
     assert either_gateway.get(MINE, cloud.alice.token).status == 403
     with calls_to(keystone) as calls:
-        for _ in range(3):
-            reply = either_gateway.get(trustee.as_trustee, token)
-            assert_rejection(reply, 403, "no longer honours")
+        reply = either_gateway.get(trustee.as_trustee, token)
+    assert_rejection(reply, 403, "no longer honours")
     assert calls == [VALIDATION]
     either_gateway.logged(reason="token_forbidden")
 

@@ -30,7 +30,8 @@ def assert_rejection(reply, status, words=""):
     assert words in error["message"]
     assert reply.all("Content-Type") == ["application/json"]
     assert reply.all("Content-Length") == [str(len(reply.body))]
-    assert reply.all("Vary") == ["X-Auth-Token"]
+    (vary,) = reply.all("Vary")
+    assert vary.split(", ")[0] == "X-Auth-Token"
     assert reply.header("Date").endswith(" GMT")
     assert REQUEST_ID.fullmatch(reply.header("x-openstack-request-id"))
     assert bool(reply.header("Retry-After")) == (status == 503)

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::{BufReader, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::process::{Child, Command};
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -31,6 +32,16 @@ pub struct Pending {
 impl Gateway {
     /// Starts a gateway in front of `urls`, and waits for their first health checks.
     pub fn start(urls: &[String], settings: &str) -> Self {
+        let gateway = Self::start_unchecked(urls, settings);
+        wait_until("the first health checks", || {
+            let failed = gateway.lines(json!({"message": "backend is unhealthy"}));
+            failed.len() + gateway.metric("backend_healthy") >= urls.len()
+        });
+        gateway
+    }
+
+    /// Starts a gateway in front of `urls`, and waits until it listens.
+    pub fn start_unchecked(urls: &[String], settings: &str) -> Self {
         let process = Process::start(&format!(
             "server.listen = '127.0.0.1:0'\n\
              server.admin_listen = '127.0.0.1:0'\n\
@@ -39,16 +50,11 @@ impl Gateway {
         ));
         let listening = process.logged(&json!({"message": "listening"}));
         let address = |key: &str| listening[key].as_str().unwrap().parse().unwrap();
-        let gateway = Self {
+        Self {
             address: address("listen"),
             admin_address: address("admin_listen"),
             process,
-        };
-        wait_until("the first health checks", || {
-            let failed = gateway.lines(json!({"message": "backend is unhealthy"}));
-            failed.len() + gateway.metric("backend_healthy") >= urls.len()
-        });
-        gateway
+        }
     }
 
     /// Sends `request` on a new connection, and does not wait for the reply.
@@ -163,6 +169,17 @@ impl Pending {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.write_all(&request.to_bytes()).unwrap();
         Self { stream, request }
+    }
+
+    /// Ends the connection with a reset.
+    pub fn reset(self) {
+        let socket = socket2::SockRef::from(&self.stream);
+        socket.set_linger(Some(Duration::ZERO)).unwrap();
+    }
+
+    /// Closes the connection for writing only.
+    pub fn half_close(&self) {
+        self.stream.shutdown(Shutdown::Write).unwrap();
     }
 
     #[track_caller]

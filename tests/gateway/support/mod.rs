@@ -32,6 +32,25 @@ pub fn start(settings: &str) -> (Gateway, Keystone) {
     (Gateway::start(&[keystone.url()], settings), keystone)
 }
 
+/// Runs `trustgate check` on a config with these `settings`, and returns its findings.
+pub fn check(settings: &str, flags: &[&str]) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, settings).unwrap();
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_trustgate"));
+    command
+        .args(["check", "--config"])
+        .arg(file.path())
+        .args(flags);
+    let output = command.output().unwrap();
+    let findings = String::from_utf8(output.stdout).unwrap();
+    assert_eq!(
+        output.status.success(),
+        !findings.contains("error: "),
+        "{findings}"
+    );
+    findings
+}
+
 /// Returns the target that lists the trusts which `user` has given.
 pub fn as_trustor(user: &str) -> String {
     format!("{LIST}?trustor_user_id={user}")
