@@ -2,18 +2,20 @@
 
 import argparse
 import itertools
+import json
 import resource
 import sys
 import tempfile
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import load
 import rig
 from lab.certificates import Authority
-from lab.cloud import TOKENS, expect
+from lab.cloud import LIST, TOKENS, expect
 from lab.crowd import STATES, State, crowd
 from lab.gateway import Gateway
 from lab.process import say
@@ -58,13 +60,15 @@ def flood_with_users(upstream: rig.Server) -> bool:
     return peak < LIMIT_MB
 
 
-def hold(upstream: rig.Server, state: State, is_tls: bool) -> tuple[list[str], bool]:
+def hold(
+    upstream: rig.Server, state: State, is_tls: bool, threads: int
+) -> tuple[list[str], bool]:
     say(f"{CONNECTIONS:,} connections{' with TLS' * is_tls}: {state.name}")
     with tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name:
         # The timeouts would end the first connections before the last are open.
         patient = dict.fromkeys(["head_timeout", "body_timeout", "send_timeout"], "1h")
         settings: dict[str, Mapping[str, object]] = {
-            "server": patient,
+            "server": {**patient, "threads": threads},
             "policy": {"unfiltered": "own"},
         }
         authority = Authority(Path(name))
@@ -87,11 +91,11 @@ def hold(upstream: rig.Server, state: State, is_tls: bool) -> tuple[list[str], b
     return [*row, f"{status} in {took:.0f} ms"], status == 201 and peak < CROWD_LIMIT_MB
 
 
-def hold_connections(upstream: rig.Server, only: str) -> bool:
+def hold_connections(upstream: rig.Server, only: str, threads: int) -> bool:
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     results = [
-        hold(upstream, state, is_tls)
+        hold(upstream, state, is_tls, threads)
         for state in STATES
         for is_tls in ([True] if state.needs_tls else [False, True])
         if only in state.name
@@ -122,12 +126,45 @@ def log_in_during_merges(upstream: rig.Server) -> bool:
     return max(times) < LOGIN_LIMIT_SECONDS
 
 
+def repeat_large_lists(upstream: rig.Server, threads: int) -> bool:
+    """Sixteen clients of one user fetch the same long list over and over."""
+    rig.write_list(upstream.place.folder, "trusts-45000", 45_000)
+    key = {"user_id": rig.USER[::-1], "type": "ec2", "blob": "x" * 400}
+    keys = [{"id": f"{number:064}", **key} for number in range(50_000)]
+    (upstream.place.folder / "credentials-50000").write_text(
+        json.dumps({"credentials": keys})
+    )
+    settings = {"policy": {"unfiltered": "own"}, "credentials": {"mode": "audit"}}
+    command = partial(rig.trustgate, more=settings)
+    is_met = True
+    for name, path in [
+        ("a merged list of 45,000 trusts", f"/trusts-45000{LIST}"),
+        ("an audited list of 50,000 credentials", "/credentials-50000/v3/credentials"),
+    ]:
+        with rig.running(command, with_threads(upstream, threads), []) as gateway:
+            url = f"http://127.0.0.1:{gateway.port}{path}"
+            load.output_of(["wrk", "-c16", "-d15s", "-HX-Auth-Token: t", url], 60)
+            peak = gateway.process.memory_mb("VmHWM")
+        print(f"peak resident memory while 16 clients repeat {name}: {peak:.0f} MB")
+        is_met &= peak < CROWD_LIMIT_MB
+    return is_met
+
+
+def with_threads(upstream: rig.Server, threads: int) -> rig.Server:
+    setup = replace(upstream.place.setup, threads=threads)
+    return replace(upstream, place=replace(upstream.place, setup=setup))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="benches/run memory", description=__doc__)
     parser.add_argument("--state", default="", help="only the states with this text")
-    only = parser.parse_args().state
+    parser.add_argument("--threads", type=int, default=2, help="the gateway's threads")
+    options = parser.parse_args()
+    only = options.state
     with rig.running_upstream() as upstream:
-        is_met = hold_connections(upstream, only)
+        is_met = hold_connections(upstream, only, options.threads)
+        if only in "large lists":
+            is_met &= repeat_large_lists(upstream, options.threads)
         if only in "merging lists":
             is_met &= log_in_during_merges(upstream)
         if not only:
