@@ -82,8 +82,9 @@ def test_an_intruders_writes_are_one_row_each(start, keystone, cloud, mode):
 def test_a_user_deleted_under_another_spelling_is_found_by_id(start, keystone, cloud):
     gateway = start(keystone, **RECORDING)
     accents = str.maketrans({"a": "%C3%A1", "c": "%C3%A7", "e": "%C3%A9"})
-    users = (cloud.user().id for _ in range(20))
-    with_letters = (user for user in users if set(user) & set("ace"))
+    users = (cloud.user().id for _ in range(40))
+    # With more accents than these, the id would be long enough to be hidden.
+    with_letters = (user for user in users if 0 < sum(map(user.count, "ace")) <= 6)
     for spell, outcome in [
         (lambda user: f"{user}%20", "changed"),
         (str.upper, "changed"),

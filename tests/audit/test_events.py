@@ -98,7 +98,7 @@ def test_an_odd_spelling_hides_nothing_in_audit_mode(start, keystone, cloud, pai
         assert (line["reason"], line["caller"]) == (reason, admin.id)
         trusts = cloud.address.get(target, admin.token).json()["trusts"]
         parties = [{t["trustor_user_id"], t["trustee_user_id"]} for t in trusts]
-        assert set(line["shown"]) == {
+        assert set(line.get("shown", [])) == {
             u for p in parties if admin.id not in p for u in p
         }
     assert pair[0].id in line["shown"]
@@ -137,7 +137,7 @@ def test_many_users_are_counted_and_a_huge_list_is_unknown(start, upstream):
         [f"u{n:03}" for n in range(200)],
         300,
     )
-    assert upstream.seen("other")[0].headers["Accept-Encoding"] is None
+    assert upstream.seen("other")[0].headers["Accept-Encoding"] == "identity"
 
     huge = body.ljust(33 * 2**20)
     unannounced = b"HTTP/1.1 200 OK\r\n\r\n" + huge

@@ -145,7 +145,7 @@ def test_logins_neither_wait_for_a_failing_log_nor_displace_other_events(
 def test_an_oauth2_reply_is_requested_uncompressed(start, upstream):
     def issue(call):
         body = json.dumps({"access_token": "issued"}).encode()
-        if call.headers["Accept-Encoding"]:
+        if call.headers["Accept-Encoding"] != "identity":
             return call.reply(200, gzip.compress(body), [("Content-Encoding", "gzip")])
         return call.reply(200, body)
 

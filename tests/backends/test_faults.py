@@ -46,6 +46,11 @@ def test_introspection_that(start, upstream, fault, auth):
     assert upstream.seen("list") == upstream.seen("other") == []
 
     upstream.on["validate"] = validate
+    if fault == "hangs":
+        # The call goes on for twice the timeout, and requests with its token share it.
+        wait_until(
+            lambda: gateway.metric("introspection_duration_seconds_count"), "its end"
+        )
     assert gateway.get(MINE, "t").status == 200
 
 
@@ -94,7 +99,7 @@ def test_an_account_without_the_role_gets_503_after_one_retry(start, keystone, c
     with calls_to(keystone) as calls:
         assert_rejection(gateway.get(cloud.bob.as_trustor, cloud.bob.token), 503)
     assert [call.split()[0] for call in calls] == ["POST", "GET", "POST", "GET"]
-    assert "may not validate" in gateway.logged(status=503)["detail"]
+    assert "refuses the service account" in gateway.logged(status=503)["detail"]
 
 
 def test_callers_share_a_failed_login_and_the_next_one_tries_again(start, upstream):

@@ -47,7 +47,10 @@ def test_a_backend_that_hangs_but_passes_its_checks_costs_few_their_timeout(
     hang(hung, API)
     statuses = [gateway.get(MINE, f"t{number}").status for number in range(20)]
     assert statuses == [503] + [200] * 19
-    assert gateway.metric("backend_requests_total", result="timeout") == 1
+    timeouts = wait_until(
+        lambda: gateway.metric("backend_requests_total", result="timeout"), "its end"
+    )
+    assert timeouts == 1
 
 
 def test_a_frozen_keystone_fails_no_list(start, keystone, new_keystone, cloud):

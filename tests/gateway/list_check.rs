@@ -104,7 +104,9 @@ fn a_reply_below_400_that_is_no_readable_list_gets_503() {
         always(&keystone, List, answer);
         assert_rejected(&gateway.send(admins_list()), 503);
     }
-    assert_eq!(gateway.metric("errors_total reason=\"list_failed\""), 9);
+    wait_until("all of them to be counted", || {
+        gateway.metric("errors_total reason=\"list_failed\"") == 9
+    });
 }
 
 #[test]

@@ -53,7 +53,10 @@ def test_cancelled_streams_end_their_requests_and_spare_the_others(
 
 @pytest.mark.parametrize("waits_for", ["validate", "list"])
 def test_a_reset_ends_a_request_at_any_step(start, upstream, waits_for):
-    upstream.on["list"] = lambda call: call.wfile.write(CHUNKED + b"1\r\na\r\n")
+    # Only a list of over 1 MiB reaches the client before its end.
+    trust = b'{"trustor_user_id": "me", "trustee_user_id": "you"}, '
+    endless = b'HTTP/1.1 200 OK\r\n\r\n{"trusts": [' + trust * 30_000
+    upstream.on["list"] = lambda call: call.wfile.write(endless)
     if waits_for == "validate":
         upstream.on["validate"] = lambda call: call.hang()
     gateway = start(upstream, https=True, keystone={"introspection_timeout": "1h"})

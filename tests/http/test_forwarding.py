@@ -177,7 +177,7 @@ def forwarding_headers_sent(gateway, upstream):
         "/", headers={**CLAIMS, "X_Forwarded_Host": "a", "X-Forwarded_For": "b"}
     )
     sent = upstream.seen("other")[-1].headers.items()
-    return sorted(field for field in sent if field[0] != "Host")
+    return sorted(field for field in sent if field[0] not in ("Host", "cdn-loop"))
 
 
 def test_a_strangers_forwarding_headers_are_dropped(start, upstream):

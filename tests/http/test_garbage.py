@@ -40,7 +40,7 @@ def mutated(rng, templates):
 
 
 def assert_unharmed(gateway, upstream):
-    upstream.on.update(validate=validate, list=lambda call: call.reply())
+    upstream.on.update(validate=validate, list=lambda c: c.reply(200, {"trusts": []}))
     assert gateway.get(MINE, "new").status == 200
     assert_no_panic(gateway)
     assert len({line["status"] for line in gateway.lines(message="request")}) > 2

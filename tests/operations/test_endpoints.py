@@ -92,7 +92,8 @@ def test_no_token_is_sent_and_an_echo_is_no_gateway(upstream, findings):
     upstream.on["list"] = lambda call: call.reply(401, b"", call.headers.items())
     assert findings(upstream.url) == ["error"]
     sent = {name.lower() for request in upstream.requests for name in request.headers}
-    assert sent == {"host", "accept", "user-agent", "connection", "x-trustgate-probe"}
+    usual = {"host", "accept", "accept-encoding", "user-agent", "connection"}
+    assert sent == usual | {"cdn-loop", "x-trustgate-probe"}
 
 
 def test_a_check_that_could_look_at_nothing_fails(check, cloud, catalog):

@@ -265,7 +265,7 @@ def obliging(body):
             return call.reply(304, b"", [("ETag", '"the-secret"')])
         if call.headers["Range"]:
             return call.reply(206, body[30:])
-        if call.headers["Accept-Encoding"]:
+        if call.headers["Accept-Encoding"] == "gzip":
             return call.reply(200, gzip.compress(body), [("Content-Encoding", "gzip")])
         return call.reply(200, body, [("ETag", '"the-secret"')])
 
