@@ -7,6 +7,7 @@ mod backends;
 mod certificate;
 mod checklist;
 mod endpoints;
+mod errors;
 mod exemptions;
 mod listeners;
 mod rules;
@@ -67,6 +68,7 @@ async fn check_all(
 ) -> Result<(), ConfigError> {
     let client = KeystoneClient::standalone(&config.keystone)?;
     checklist.ok("the configuration is valid");
+    backends::check_server_name(&config.keystone, checklist);
     listeners::check_for_loop(config, checklist);
     rules::check(&config.policy, checklist);
     temporary::check(&config.policy, checklist);

@@ -3,6 +3,7 @@
 mod account;
 mod endpoint;
 mod environment;
+mod headers;
 mod pem;
 mod roots;
 mod secret;
@@ -18,6 +19,7 @@ use serde::Deserialize;
 pub use account::{Credentials, Domain, LoginMethod, Reference, Scope};
 pub use endpoint::Endpoint;
 pub use environment::{GET_A_TOKEN, Login, Openrc};
+pub use headers::OwnHeaders;
 pub use pem::Pem;
 pub use secret::Secret;
 pub use sections::{Balance, CacheSettings, Cors, Keystone, Server, Tls};
@@ -143,8 +145,10 @@ impl ConfigSource {
                            under [keystone], or pass --keystone URL";
             return Err(ConfigError::at("keystone.urls", problem).in_file(self));
         }
-        if let Some(name) = &config.keystone.tls_server_name {
-            for url in config.keystone.urls.iter_mut().filter(|url| url.is_tls) {
+        let keystone = &mut config.keystone;
+        for url in &mut keystone.urls {
+            url.headers = keystone.headers.clone();
+            if let Some(name) = keystone.tls_server_name.as_ref().filter(|_| url.is_tls) {
                 url.set_server_name(name);
             }
         }

@@ -157,7 +157,11 @@ impl<I: Introspect> IdentityResolver<I> {
         turn: Turn,
         arrived: Instant,
     ) {
-        let result = timeout(2 * self.timeout, self.introspector.introspect(&token)).await;
+        let result = timeout(
+            2 * self.timeout,
+            self.introspector.introspect(&token, turn.client),
+        )
+        .await;
         let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
         drop(turn);
         let label = match &result {

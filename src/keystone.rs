@@ -9,7 +9,7 @@ mod service_account;
 mod token_reply;
 pub mod trust_list;
 
-pub use client::{KeystoneClient, KeystoneError, build_request, fetch, fetch_token};
+pub use client::{KeystoneClient, KeystoneError, build_request, error_message, fetch, fetch_token};
 pub use health::{AnsweredBy, HEALTH_PATH_IGNORED};
 pub use introspection::{Introspect, IntrospectionError, Introspector, Validation, validate};
 pub use login::log_in;

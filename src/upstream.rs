@@ -1,6 +1,7 @@
 //! The HTTP client for Keystone's backends: DNS discovery, load balancing, connection pooling, TLS
 //! and retries. It knows nothing about Keystone's API.
 
+mod address;
 mod backend;
 mod backends;
 mod discovery;
@@ -14,8 +15,9 @@ mod stream;
 mod tls_error;
 mod transport;
 
+pub use address::{Address, resolve};
 pub use backend::{Backend, Health};
-pub use discovery::{discover, resolve};
+pub use discovery::discover;
 pub use error::UpstreamError;
 pub use loop_detection::has_looped;
 pub use options::{Initiator, RetryPolicy, SendOptions};

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use http::HeaderValue;
 
-use super::Checklist;
 use super::backends::{with_remedy, with_timeout};
+use super::{Checklist, errors};
 use crate::config::{self, Credentials, Secret};
 use crate::keystone::{KeystoneClient, KeystoneError, Validation, log_in, validate};
 use crate::policy::{Identity, Policy, Role, RuleName};
@@ -51,8 +51,11 @@ pub async fn check(
 
     for backend in backends {
         upstream.backends.replace(vec![backend.clone()]);
-        let problem = match with_timeout(config, validate(upstream, &token, &token)).await {
-            Ok(Validation::Valid(_)) => continue,
+        let problem = match with_timeout(config, validate(upstream, &token, &token, None)).await {
+            Ok(Validation::Valid(_)) => match errors::check_with_account(client, backend, &token).await {
+                Ok(()) => continue,
+                Err(problem) => problem,
+            },
             Ok(Validation::AuthTokenForbidden) => {
                 format!("the account may validate no token. {GRANT}")
             }
@@ -123,7 +126,7 @@ async fn check_token_file(
     let text = Secret::read(file).map_err(|problem| format!("--token-file: {problem}"))?;
     let token = HeaderValue::from_str(text.expose().trim())
         .or(Err("--token-file: expected one token on one line"))?;
-    match with_timeout(config, validate(upstream, own, &Token::new(token))).await {
+    match with_timeout(config, validate(upstream, own, &Token::new(token), None)).await {
         Ok(Validation::Valid(subject)) if subject.identity.user_id != account.user_id => {
             Ok("it validates another user's token")
         }

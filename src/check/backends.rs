@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use http::HeaderValue;
 use http::header::DATE;
 use jiff::fmt::rfc2822::DateTimeParser;
 use jiff::{SignedDuration, Timestamp};
+use nix::unistd::{Gid, Group, Uid, User};
 use tokio::time::timeout;
 
-use super::Checklist;
+use super::{Checklist, errors};
 use crate::config;
-use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, KeystoneClient, Validation, validate};
-use crate::request::token::Token;
+use crate::keystone::{AnsweredBy, HEALTH_PATH_IGNORED, KeystoneClient};
 use crate::upstream::{Backend, Reply, UpstreamError, resolve};
 
 const MAX_CLOCK_DIFFERENCE: SignedDuration = SignedDuration::from_secs(60);
@@ -33,7 +32,10 @@ pub async fn check(client: &KeystoneClient, checklist: &mut Checklist) -> Vec<Ar
         }
         let any_works = outcomes.iter().any(|(outcome, _)| outcome.is_ok());
         for (outcome, backend) in outcomes {
-            let subject = format!("{endpoint} at {}", backend.address);
+            let subject = match endpoint.socket {
+                Some(_) => endpoint.to_string(),
+                None => format!("{endpoint} at {}", backend.address),
+            };
             match outcome {
                 Ok(()) => {
                     checklist.ok(format!("{subject} is a Keystone, and healthy"));
@@ -53,7 +55,7 @@ async fn try_backend(
     backend: &Arc<Backend>,
     checklist: &mut Checklist,
 ) -> Result<(), String> {
-    let KeystoneClient { config, upstream } = client;
+    let config = &client.config;
     let version = with_timeout(config, client.probe_version(backend)).await;
     compare_clocks(&version.map_err(|error| with_remedy(&error))?, checklist);
 
@@ -78,18 +80,7 @@ async fn try_backend(
         }
     }
 
-    let invalid_token = Token::new(HeaderValue::from_static("trustgate-check"));
-    upstream.backends.replace(vec![backend.clone()]);
-    match with_timeout(config, validate(upstream, &invalid_token, &invalid_token)).await {
-        Ok(Validation::AuthTokenInvalid) => Ok(()),
-        Err(error @ (UpstreamError::Timeout | UpstreamError::Status(500..))) => {
-            Err(with_remedy(&error))
-        }
-        _ => Err(
-            "an invalid test token did not get Keystone's 401. Any proxy in front of Keystone must pass GET /v3/auth/tokens and its errors through unchanged."
-                .into(),
-        ),
-    }
+    errors::check_without_account(client, backend).await
 }
 
 /// The gateway compares a token's expiry with its own clock.
@@ -127,10 +118,17 @@ pub async fn with_timeout<T, E: From<UpstreamError>>(
 /// Describes `error`, followed by its most likely remedy.
 pub fn with_remedy(error: &UpstreamError) -> String {
     let remedy = match error {
-        UpstreamError::Tls { remedy, .. } => remedy,
-        UpstreamError::Connect(_) => {
-            "Start Keystone, open the firewall, or correct the port in keystone.urls."
+        UpstreamError::SocketForbidden => &format!(
+            "This check runs as {}. Run it as the gateway's user, and give that user's group access \
+             to the socket and its directory.",
+            own_user_and_group()
+        ),
+        UpstreamError::Redirect { .. } => {
+            "If the web server wants https or another host name, set X-Forwarded-Proto or Host \
+             under [keystone.headers]. Otherwise correct keystone.urls."
         }
+        UpstreamError::Tls { remedy, .. } => remedy,
+        UpstreamError::Connect(_) => "Start Keystone, open the firewall, or correct keystone.urls.",
         UpstreamError::Loop => "Name Keystone's own addresses there, and not the load balancer's.",
         UpstreamError::Timeout => {
             "See Keystone's own log, or raise keystone.introspection_timeout."
@@ -146,9 +144,31 @@ pub fn with_remedy(error: &UpstreamError) -> String {
         }
         UpstreamError::NotKeystone(_) | UpstreamError::Unreadable | UpstreamError::TooLarge => {
             "Check the URL's scheme, port and prefix in keystone.urls: /v3 under it must give \
-             Keystone's version document."
+             Keystone's version document. If Keystone is served under a virtual host, set Host under \
+             [keystone.headers]."
         }
         _ => "See Keystone's own log.",
     };
     format!("{error}. {remedy}")
+}
+
+fn own_user_and_group() -> String {
+    let (user, group) = (Uid::effective(), Gid::effective());
+    let user_name = User::from_uid(user).ok().flatten().map(|it| it.name);
+    let group_name = Group::from_gid(group).ok().flatten().map(|it| it.name);
+    format!(
+        "the user {} and the group {}",
+        user_name.unwrap_or(user.to_string()),
+        group_name.unwrap_or(group.to_string())
+    )
+}
+
+/// Warns of a `tls_server_name` that no URL uses.
+pub fn check_server_name(config: &config::Keystone, checklist: &mut Checklist) {
+    if config.tls_server_name.is_some() && !config.urls.iter().any(|url| url.is_tls) {
+        checklist.warning(
+            "keystone.tls_server_name: it has no effect, because no URL uses https. To reach a \
+             virtual host, set Host under [keystone.headers].",
+        );
+    }
 }

@@ -1,8 +1,6 @@
 //! The `--endpoints` check, which verifies that each identity endpoint in the catalog leads through
 //! a gateway. Clients follow the catalog, so any other endpoint bypasses every rule.
 
-use std::net::SocketAddr;
-
 use http::Method;
 use serde::Deserialize;
 use serde_json::Value;
@@ -13,7 +11,7 @@ use crate::config::{self, Endpoint};
 use crate::keystone::{KeystoneClient, build_request, fetch_token};
 use crate::request::probe;
 use crate::request::token::Token;
-use crate::upstream::{Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
+use crate::upstream::{Address, Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
 
 /// The number of probes for each address. A load balancer may have Keystone itself among its
 /// members, which one probe could miss.
@@ -136,7 +134,7 @@ async fn check_url(
     let mut is_reached = false;
     for address in addresses {
         let transport = &keystone.upstream.transport;
-        let result = probe_address(url, address, transport, &keystone.config).await;
+        let result = probe_address(url, address.clone(), transport, &keystone.config).await;
         is_reached |= !matches!(result, ProbeResult::Unknown(_));
         match result {
             ProbeResult::ViaGateway => {
@@ -157,7 +155,7 @@ async fn check_url(
 
 async fn probe_address(
     url: &Endpoint,
-    address: SocketAddr,
+    address: Address,
     transport: &Transport,
     config: &config::Keystone,
 ) -> ProbeResult {

@@ -23,7 +23,12 @@ pub fn check(settings: &config::Server, checklist: &mut Checklist) {
 /// Refuses a URL that plainly names the gateway itself. It needs no DNS.
 pub fn check_for_loop(config: &Config, checklist: &mut Checklist) {
     let listen = config.server.listen;
-    for url in &config.keystone.urls {
+    for url in config
+        .keystone
+        .urls
+        .iter()
+        .filter(|url| url.socket.is_none())
+    {
         let host = match url.host.as_str() {
             "localhost" => Ok(Ipv4Addr::LOCALHOST.into()),
             host => host.parse::<IpAddr>(),

@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::Checklist;
 use crate::policy::{DEFAULT_DOMAIN_ID, Mode, Policy, RuleName, RuleSettings, Unfiltered};
+use crate::util::enumeration;
 
 /// The roles that `admin` implies on a Keystone that `keystone-manage bootstrap` has set up.
 const IMPLIED_BY_ADMIN: [&str; 3] = ["manager", "member", "reader"];
@@ -48,17 +49,15 @@ pub fn check(policy: &Policy, checklist: &mut Checklist) {
     }
 }
 
-/// Notes the rules that only record, if they are off although a further rule is on.
+/// Notes the rules that an investigation needs, if only some of the optional rules are on.
 fn note_missing_records(policy: &Policy, checklist: &mut Checklist) {
-    let is_further = |rule: RuleName| rule != RuleName::TrustList && !rule.is_record_only();
-    if !RuleName::all().any(|rule| is_further(rule) && policy.is_on(rule)) {
-        return;
-    }
-    for rule in RuleName::all().filter(|&rule| rule.is_record_only() && !policy.is_on(rule)) {
+    let is_any_on = RuleName::all().any(|rule| rule != RuleName::TrustList && policy.is_on(rule));
+    let needed = RuleName::FOR_INVESTIGATION.into_iter();
+    let missing = Vec::from_iter(needed.filter(|&rule| !policy.is_on(rule)));
+    if is_any_on && !missing.is_empty() {
         checklist.note(format!(
-            "{}: it is off, so the audit log will lack the {rule} that the investigation of a \
-             breach needs. Set its mode to \"audit\", which denies nothing.",
-            rule.section()
+            "the investigation of a breach also needs the events of {}. Their mode \"audit\" denies nothing.",
+            enumeration(missing.iter().map(|rule| rule.section()), "and")
         ));
     }
 }

@@ -12,8 +12,8 @@ use rustls::pki_types::ServerName;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::Endpoint;
 use super::account::AuthSection;
+use super::{Endpoint, OwnHeaders};
 use crate::telemetry::LogFormat;
 use crate::util::values;
 
@@ -107,7 +107,7 @@ pub struct Keystone {
     pub urls: Vec<Endpoint>,
     pub ca_file: Option<PathBuf>,
     #[serde(deserialize_with = "server_name")]
-    pub(super) tls_server_name: Option<String>,
+    pub tls_server_name: Option<String>,
     #[serde(deserialize_with = "values::keyword")]
     pub balance: Balance,
     #[serde(deserialize_with = "values::timeout")]
@@ -124,6 +124,7 @@ pub struct Keystone {
     pub health_interval: Duration,
     #[serde(deserialize_with = "path")]
     pub health_path: String,
+    pub(super) headers: OwnHeaders,
     pub(super) auth: Option<AuthSection>,
 }
 
@@ -141,6 +142,7 @@ impl Default for Keystone {
             max_concurrent_introspections: 32,
             health_interval: Duration::from_secs(2),
             health_path: "/healthcheck".into(),
+            headers: OwnHeaders::default(),
             auth: None,
         }
     }

@@ -33,6 +33,7 @@ pub struct Queue {
 
 /// The right to have one introspection in flight.
 pub struct Turn {
+    pub client: IpAddr,
     _slot: Allocation,
     _permit: OwnedSemaphorePermit,
 }
@@ -53,6 +54,7 @@ impl Queue {
             .acquire_permit(&self.permits, arrived + self.max_wait)
             .await?;
         Ok(Turn {
+            client,
             _slot: slot,
             _permit: permit,
         })

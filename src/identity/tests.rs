@@ -30,7 +30,11 @@ struct Cloud {
 }
 
 impl Introspect for Arc<Workers> {
-    async fn introspect(&self, subject: &Token) -> Result<TokenDetails, IntrospectionError> {
+    async fn introspect(
+        &self,
+        subject: &Token,
+        _: IpAddr,
+    ) -> Result<TokenDetails, IntrospectionError> {
         self.calls.fetch_add(1, Relaxed);
         if self.is_directory_down.load(Relaxed)
             && subject.header_value().as_bytes().starts_with(b"ldap")

@@ -61,6 +61,9 @@ pub fn build_request(method: Method, to: &Endpoint, path: &str) -> pingora::Resu
     head.insert_header(ACCEPT, "application/json")?;
     head.insert_header(ACCEPT_ENCODING, "identity")?;
     head.insert_header(USER_AGENT, concat!("trustgate/", env!("CARGO_PKG_VERSION")))?;
+    for (name, value) in to.headers.iter() {
+        head.insert_header(name, value)?;
+    }
     Ok(head)
 }
 

@@ -9,13 +9,12 @@
 //!  │        ├─ obeys `Forwarded` ► GET health_path once more, with that field
 //!  │        └─ otherwise ────────► passes by /v3 alone
 //!  ├─ any other 5xx or fault ────► fails
-//!  ├─ any other reply ───────────► passes if /v3 is Keystone's version document
+//!  ├─ any other, as a redirect ──► passes if /v3 is Keystone's version document
 //!  └─ no reply for 5 s
 //!       ├─ /v3 answers at once ──► passes by /v3 alone
 //!       └─ otherwise ────────────► slow, with response_timeout to finish
 //! ```
 
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,7 +27,7 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::client::{KeystoneClient, build_request};
-use crate::upstream::{Backend, Health, Reply, Reuse, SendOptions, UpstreamError};
+use crate::upstream::{Address, Backend, Health, Reply, Reuse, SendOptions, UpstreamError};
 use crate::util::python_json;
 
 /// A check that takes longer makes its backend slow.
@@ -128,7 +127,7 @@ impl KeystoneClient {
     }
 
     /// Returns the backends that fail a quick probe. If all of them fail, it returns none.
-    pub async fn backends_to_avoid(&self) -> Vec<SocketAddr> {
+    pub async fn backends_to_avoid(&self) -> Vec<Address> {
         let all = self.upstream.backends.all();
         let checks = all
             .iter()
@@ -136,7 +135,7 @@ impl KeystoneClient {
         let mut failing = Vec::new();
         for (backend, answer) in all.iter().zip(join_all(checks).await) {
             if !matches!(answer, Ok(Ok(_))) {
-                failing.push(backend.address);
+                failing.push(backend.address.clone());
             }
         }
         if failing.len() == all.len() {

@@ -1,6 +1,7 @@
 //! Token introspection, which asks Keystone whom a token belongs to. Only a reply that is
 //! recognizably Keystone's can declare a token valid or invalid.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -83,6 +84,7 @@ pub trait Introspect: Send + Sync + 'static {
     fn introspect(
         &self,
         subject: &Token,
+        client: IpAddr,
     ) -> impl Future<Output = Result<TokenDetails, IntrospectionError>> + Send;
 }
 
@@ -109,10 +111,14 @@ struct AccountRefusal {
 
 impl Introspect for Introspector {
     /// Returns the details of `subject`. Without a service account, the token validates itself.
-    async fn introspect(&self, subject: &Token) -> Result<TokenDetails, IntrospectionError> {
+    async fn introspect(
+        &self,
+        subject: &Token,
+        client: IpAddr,
+    ) -> Result<TokenDetails, IntrospectionError> {
         let validation = match &self.account {
-            Some(account) => self.validate_as(account, subject).await?,
-            None => validate(&self.upstream, subject, subject).await?,
+            Some(account) => self.validate_as(account, subject, client).await?,
+            None => validate(&self.upstream, subject, subject, Some(client)).await?,
         };
         let rejection = match validation {
             Validation::Valid(details) => return Ok(*details),
@@ -139,15 +145,16 @@ impl Introspector {
         &self,
         account: &Arc<ServiceAccount>,
         subject: &Token,
+        client: IpAddr,
     ) -> Result<Validation, KeystoneError> {
         let token = account.token().await?;
-        if let Ok(validation) = self.validate_with(&token, subject).await? {
+        if let Ok(validation) = self.validate_with(&token, subject, client).await? {
             return Ok(validation);
         }
 
         account.discard(&token);
         let token = account.token().await?;
-        self.validate_with(&token, subject)
+        self.validate_with(&token, subject, client)
             .await?
             .map_err(|refusal| {
                 account.suspend_renewal(refusal.pause);
@@ -160,13 +167,16 @@ impl Introspector {
         &self,
         token: &Token,
         subject: &Token,
+        client: IpAddr,
     ) -> Result<Result<Validation, AccountRefusal>, UpstreamError> {
         let refused = |status, pause| Ok(Err(AccountRefusal { status, pause }));
-        match validate(&self.upstream, token, subject).await? {
+        match validate(&self.upstream, token, subject, Some(client)).await? {
             Validation::AuthTokenInvalid => refused(401, PAUSE_AFTER_INVALID),
             Validation::AuthTokenForbidden => refused(403, PAUSE_AFTER_FORBIDDEN),
             // Keystone also answers 404 if the account's own user or project is gone or disabled.
-            Validation::Invalid(Rejection::TokenInvalid) if !self.is_still_valid(token).await? => {
+            Validation::Invalid(Rejection::TokenInvalid)
+                if !self.is_still_valid(token, client).await? =>
+            {
                 refused(404, PAUSE_AFTER_INVALID)
             }
             validation => Ok(Ok(validation)),
@@ -175,7 +185,7 @@ impl Introspector {
 
     /// Tests the account's own `token`. Only a test that starts after this call can vouch for the
     /// answer that led to it, so all callers that wait for the next test share it.
-    async fn is_still_valid(&self, token: &Token) -> Result<bool, UpstreamError> {
+    async fn is_still_valid(&self, token: &Token, client: IpAddr) -> Result<bool, UpstreamError> {
         let asked = Instant::now();
         let mut last_test = self.last_test.lock().await;
         if let Some(test) = &*last_test {
@@ -185,7 +195,7 @@ impl Introspector {
             sleep_until(test.started + SELF_TEST_INTERVAL).await;
         }
         let started = Instant::now();
-        let validation = validate(&self.upstream, token, token).await;
+        let validation = validate(&self.upstream, token, token, Some(client)).await;
         // A token must be valid to be refused by Keystone's policy.
         let is_valid = validation
             .map(|it| matches!(it, Validation::Valid(_) | Validation::AuthTokenForbidden));
@@ -198,14 +208,22 @@ impl Introspector {
     }
 }
 
-/// Asks Keystone to validate `subject`, authenticating with `auth_token`.
+/// Asks Keystone to validate `subject`, authenticating with `auth_token`. `client` has caused
+/// the call.
 pub async fn validate(
     upstream: &Upstream,
     auth_token: &Token,
     subject: &Token,
+    client: Option<IpAddr>,
 ) -> Result<Validation, UpstreamError> {
     let head = |backend: &Arc<Backend>| {
         let mut head = build_request(Method::GET, &backend.endpoint, "/v3/auth/tokens?nocatalog")?;
+        // A proxy that limits each address would otherwise count all introspections as one client's.
+        if let Some(client) = client
+            && !head.headers.contains_key("x-forwarded-for")
+        {
+            head.insert_header("X-Forwarded-For", client.to_string())?;
+        }
         head.insert_header("X-Auth-Token", auth_token.header_value())?;
         head.insert_header("X-Subject-Token", subject.header_value())?;
         // Without this, Keystone calls a token with access rules invalid.
@@ -216,7 +234,9 @@ pub async fn validate(
         let validation = parse_validation(&reply);
         if matches!(
             validation,
-            Err(UpstreamError::NotKeystone(_) | UpstreamError::Unreadable)
+            Err(UpstreamError::NotKeystone(_)
+                | UpstreamError::Redirect { .. }
+                | UpstreamError::Unreadable)
         ) {
             reply.backend.state().may_not_be_keystone = true;
         }

@@ -159,6 +159,14 @@ const SET: &[Method] = &[Method::Put, Method::Patch];
 const WRITE: &[Method] = &[Method::Put, Method::Patch, Method::Delete];
 
 impl RuleName {
+    /// The rules whose events the investigation of a breach needs.
+    pub const FOR_INVESTIGATION: [Self; 4] = [
+        Self::Changes,
+        Self::Credentials,
+        Self::Logins,
+        Self::Takeover,
+    ];
+
     /// Iterates over all rules, in the order of the table.
     pub fn all() -> impl Iterator<Item = Self> {
         Self::VARIANTS.iter().copied()

@@ -112,7 +112,7 @@ impl Admin {
         for backend in backends.all() {
             let name = backend.name.as_str();
             let gauge = METRICS.backend_healthy.with_label_values(&[name]);
-            gauge.set(backends.is_healthy(&backend).into());
+            gauge.set(backends.is_ready(&backend).into());
             for (result, count) in backend.state().results() {
                 let counter = METRICS
                     .backend_requests

@@ -92,6 +92,19 @@ pub fn is_token_header_alias(name: &HeaderName) -> bool {
         || (is_spelling_of(name.as_ref(), AUTH_TOKEN.as_str()) && name != AUTH_TOKEN)
 }
 
+/// Returns whether Keystone could read any kind of token from `name`.
+pub fn is_any_token_header(name: &HeaderName) -> bool {
+    let names = [
+        AUTH_TOKEN.as_str(),
+        STORAGE_TOKEN.as_str(),
+        SUBJECT_TOKEN.as_str(),
+        "x-service-token",
+    ];
+    names
+        .iter()
+        .any(|known| is_spelling_of(name.as_ref(), known))
+}
+
 #[cfg(test)]
 impl Token {
     pub fn from_static(text: &'static str) -> Self {

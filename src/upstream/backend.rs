@@ -1,7 +1,6 @@
 //! A single backend, with its health and load.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -9,8 +8,8 @@ use rustls::client::Resumption;
 use strum::VariantArray;
 use tokio::time::Instant;
 
-use super::UpstreamError;
 use super::pool::Pool;
+use super::{Address, UpstreamError};
 use crate::config::Endpoint;
 use crate::limiter::Allocation;
 use crate::util::lock;
@@ -25,7 +24,7 @@ const MAX_SILENCE: Duration = Duration::from_secs(10);
 /// One resolved address of one of `keystone.urls`.
 pub struct Backend {
     pub endpoint: Endpoint,
-    pub address: SocketAddr,
+    pub address: Address,
     /// The address as text, for logs and metrics.
     pub name: String,
     /// The TLS session cache, which is only useful for this backend.
@@ -92,11 +91,11 @@ pub struct Waiting<'a>(&'a Backend);
 
 impl Backend {
     /// Creates a backend whose health has not been checked yet.
-    pub fn new(endpoint: &Endpoint, address: SocketAddr) -> Arc<Self> {
+    pub fn new(endpoint: &Endpoint, address: Address) -> Arc<Self> {
         Arc::new(Self {
             endpoint: endpoint.clone(),
-            address,
             name: address.to_string(),
+            address,
             tls_sessions: Resumption::default(),
             client_pool: Arc::default(),
             internal_pool: Arc::default(),
@@ -249,7 +248,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_backend_is_frozen_only_while_it_answers_nothing_that_waits() {
-        let backend = Backend::new(&"http://k".parse().unwrap(), ([127, 0, 0, 1], 1).into());
+        let backend = Backend::new(
+            &"http://k".parse().unwrap(),
+            Address::Tcp(([127, 0, 0, 1], 1).into()),
+        );
         let is_frozen_after = async |seconds| {
             tokio::time::sleep(Duration::from_secs(seconds)).await;
             backend.is_frozen()
@@ -270,7 +272,10 @@ mod tests {
 
     #[test]
     fn a_failure_is_load_for_a_while_and_an_answer_is_none() {
-        let backend = Backend::new(&"http://k".parse().unwrap(), ([127, 0, 0, 1], 1).into());
+        let backend = Backend::new(
+            &"http://k".parse().unwrap(),
+            Address::Tcp(([127, 0, 0, 1], 1).into()),
+        );
         for status in [200, 404, 501, 500, 502, 503, 504] {
             drop(backend.begin(AttemptResult::of_status(status)));
         }

@@ -8,7 +8,7 @@ use arc_swap::ArcSwap;
 use pingora_ketama::{Bucket, Continuum};
 use tracing::{info, warn};
 
-use super::{Backend, Health, UpstreamError};
+use super::{Address, Backend, Health, UpstreamError};
 use crate::config::Balance;
 
 /// How far to walk the hash ring in search of a healthy backend.
@@ -54,11 +54,7 @@ impl Backends {
 
     /// Returns the best backend for `client` that is not in `tried`. An unhealthy backend is the
     /// last resort, because it may have recovered since its last check.
-    pub(super) fn choose(
-        &self,
-        client: Option<IpAddr>,
-        tried: &[SocketAddr],
-    ) -> Option<Arc<Backend>> {
+    pub(super) fn choose(&self, client: Option<IpAddr>, tried: &[Address]) -> Option<Arc<Backend>> {
         let members = self.members.load();
         let untried = || members.all.iter().filter(|b| !tried.contains(&b.address));
         let mut chosen = untried().min_by_key(|backend| {
@@ -72,7 +68,8 @@ impl Backends {
             // Take the first backend on the ring that is as healthy as the best one.
             let best_health = chosen.state().health;
             let if_as_healthy = |address: &SocketAddr| {
-                untried().find(|b| b.address == *address && b.state().health <= best_health)
+                untried()
+                    .find(|b| b.address.ring_node() == *address && b.state().health <= best_health)
             };
             let mut walk = ring
                 .node_iter(client.to_string().as_bytes())
@@ -90,14 +87,18 @@ impl Backends {
         health <= Health::Slow && self.all().iter().all(|b| b.state().health >= health)
     }
 
-    /// Returns whether at least one backend is healthy and still answers.
+    /// Returns whether `backend` is healthy and still answers.
+    pub fn is_ready(&self, backend: &Backend) -> bool {
+        self.is_healthy(backend) && !backend.is_frozen()
+    }
+
+    /// Returns whether at least one backend is ready.
     pub fn any_is_ready(&self) -> bool {
-        let is_ready = |backend: &Arc<Backend>| self.is_healthy(backend) && !backend.is_frozen();
-        self.all().iter().any(is_ready)
+        self.all().iter().any(|backend| self.is_ready(backend))
     }
 
     /// Returns whether `backend` is unhealthy while a backend that is not in `tried` is healthy.
-    pub(super) fn has_healthier_than(&self, backend: &Backend, tried: &[SocketAddr]) -> bool {
+    pub(super) fn has_healthier_than(&self, backend: &Backend, tried: &[Address]) -> bool {
         let is_alternative = |b: &Arc<Backend>| !tried.contains(&b.address) && self.is_healthy(b);
         self.unhealthy_reason(backend).is_some() && self.all().iter().any(is_alternative)
     }
@@ -135,7 +136,10 @@ impl Backends {
 }
 
 fn ring_of(backends: &[Arc<Backend>]) -> Continuum {
-    let mut points: Vec<_> = backends.iter().map(|b| Bucket::new(b.address, 1)).collect();
+    let mut points: Vec<_> = backends
+        .iter()
+        .map(|b| Bucket::new(b.address.ring_node(), 1))
+        .collect();
     // Replicas must agree on the ring, in whichever order DNS gives them the addresses.
     points.sort();
     Continuum::new(&points)

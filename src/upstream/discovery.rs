@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,23 +12,14 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Backend, Upstream, pool};
+use super::{Address, Backend, Upstream, pool, resolve};
 use crate::config::{self, Endpoint};
-
-/// Resolves the host of `endpoint` to its addresses.
-///
-/// The system's resolver has its own deadlines. A shorter one here would discard the answer of a
-/// second nameserver, which glibc asks only after 5 seconds.
-pub async fn resolve(endpoint: &Endpoint) -> io::Result<Vec<SocketAddr>> {
-    let lookup = tokio::net::lookup_host((endpoint.host.as_str(), endpoint.port));
-    Ok(lookup.await?.collect())
-}
 
 /// One of `keystone.urls`, with the state of its DNS lookups.
 struct DnsName<'a> {
     url: &'a Endpoint,
     /// The result of the last successful lookup, so that a DNS outage does not remove the backends.
-    addresses: Vec<SocketAddr>,
+    addresses: Vec<Address>,
     last_lookup: Lookup,
 }
 
@@ -70,7 +60,7 @@ pub async fn discover<F: Future<Output = ()> + Send + 'static>(
     };
 
     let mut names: Vec<_> = urls.iter().map(DnsName::new).collect();
-    let mut watched: HashMap<SocketAddr, Watched> = HashMap::new();
+    let mut watched: HashMap<Address, Watched> = HashMap::new();
     let mut lookups = FuturesUnordered::new();
     for index in 0..urls.len() {
         lookups.push(look_up(index, Duration::ZERO));
@@ -81,12 +71,18 @@ pub async fn discover<F: Future<Output = ()> + Send + 'static>(
 
         let mut all: Vec<Arc<Backend>> = Vec::new();
         for name in &names {
-            for &address in &name.addresses {
-                if all.iter().any(|known| known.address == address) {
+            for address in &name.addresses {
+                if all.iter().any(|known| known.address == *address) {
                     continue;
                 }
-                let start = || start_watching(Backend::new(name.url, address));
-                all.push(watched.entry(address).or_insert_with(start).backend.clone());
+                let start = || start_watching(Backend::new(name.url, address.clone()));
+                all.push(
+                    watched
+                        .entry(address.clone())
+                        .or_insert_with(start)
+                        .backend
+                        .clone(),
+                );
             }
         }
         upstream.backends.replace(all);
@@ -107,7 +103,7 @@ impl<'a> DnsName<'a> {
         }
     }
 
-    fn record_lookup(&mut self, outcome: io::Result<Vec<SocketAddr>>) {
+    fn record_lookup(&mut self, outcome: io::Result<Vec<Address>>) {
         match outcome {
             Ok(addresses) => {
                 self.addresses = addresses;

@@ -1,14 +1,15 @@
 //! The errors that a request to a backend can end with.
 
-use std::io;
+use std::io::{self, ErrorKind};
 
 use http::HeaderValue;
-use http::header::RETRY_AFTER;
+use http::header::{LOCATION, RETRY_AFTER};
 use pingora::http::ResponseHeader;
 use pingora::{Error, ErrorType};
 
-use super::tls_error;
+use super::{Address, tls_error};
 use crate::limiter::Shed;
+use crate::telemetry::redact;
 
 /// The reason why a backend gave no usable reply. It is safe to log, because it holds no token and
 /// no secret.
@@ -18,6 +19,8 @@ pub enum UpstreamError {
     NoAddress,
     #[error("cannot connect: {0}")]
     Connect(Box<str>),
+    #[error("cannot connect: no permission to open the socket")]
+    SocketForbidden,
     #[error("cannot connect with TLS: {cause}")]
     Tls {
         cause: Box<str>,
@@ -39,6 +42,8 @@ pub enum UpstreamError {
     Loop,
     #[error("the reply is not Keystone's (status {0})")]
     NotKeystone(u16),
+    #[error("the reply is not Keystone's (status {status}, a redirect to {target})")]
+    Redirect { status: u16, target: Box<str> },
     #[error("its health check is overdue")]
     Overdue,
     #[error("the reply is too large")]
@@ -56,7 +61,10 @@ pub enum UpstreamError {
 impl UpstreamError {
     /// Returns whether the request failed before anything was sent.
     pub fn is_unreachable(&self) -> bool {
-        matches!(self, Self::NoAddress | Self::Connect(_) | Self::Tls { .. })
+        matches!(
+            self,
+            Self::NoAddress | Self::Connect(_) | Self::SocketForbidden | Self::Tls { .. }
+        )
     }
 
     /// Returns the error for a reply with an unexpected status.
@@ -65,6 +73,10 @@ impl UpstreamError {
             429 => Self::TooManyRequests {
                 retry_after: head.headers.get(RETRY_AFTER).cloned(),
             },
+            status @ 300..400 if let Some(target) = redirect_target(head) => Self::Redirect {
+                status,
+                target: target.into(),
+            },
             508 => Self::Loop,
             status @ 500.. => Self::Status(status),
             status => Self::NotKeystone(status),
@@ -72,13 +84,24 @@ impl UpstreamError {
     }
 
     /// Returns the error for a connection that could not be opened.
-    pub(super) fn of_connect(error: &io::Error) -> Self {
-        let hint = match error.kind() {
-            io::ErrorKind::AddrNotAvailable => ". This host may have run out of ephemeral ports",
-            _ => "",
+    pub(super) fn of_connect(error: &io::Error, address: &Address) -> Self {
+        let cause = match (address, error.kind()) {
+            (Address::Tcp(_), ErrorKind::AddrNotAvailable) => {
+                format!("{error}. This host may have run out of ephemeral ports")
+            }
+            (Address::Unix(_), ErrorKind::NotFound) => "there is no such socket".into(),
+            (Address::Unix(_), ErrorKind::ConnectionRefused) => {
+                "nothing listens on the socket".into()
+            }
+            (Address::Unix(_), ErrorKind::PermissionDenied) => return Self::SocketForbidden,
+            _ => error.to_string(),
         };
-        Self::Connect(format!("{error}{hint}").into())
+        Self::Connect(cause.into())
     }
+}
+
+fn redirect_target(head: &ResponseHeader) -> Option<String> {
+    redact::url(head.headers.get(LOCATION)?.to_str().ok()?)
 }
 
 /// Converts an error on an open connection. Only its kind is kept, because pingora's message can
@@ -110,8 +133,10 @@ mod tests {
 
     #[test]
     fn a_lack_of_ports_is_named() {
-        let describe = |kind: io::ErrorKind| UpstreamError::of_connect(&kind.into()).to_string();
-        assert!(describe(io::ErrorKind::AddrNotAvailable).contains("ephemeral ports"));
-        assert!(!describe(io::ErrorKind::ConnectionRefused).contains("ports"));
+        let address = Address::Tcp(([127, 0, 0, 1], 1).into());
+        let describe =
+            |kind: ErrorKind| UpstreamError::of_connect(&kind.into(), &address).to_string();
+        assert!(describe(ErrorKind::AddrNotAvailable).contains("ephemeral ports"));
+        assert!(!describe(ErrorKind::ConnectionRefused).contains("ports"));
     }
 }

@@ -1,8 +1,8 @@
 //! Per-request options for sending a request to a backend.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
-use super::UpstreamError;
+use super::{Address, UpstreamError};
 use crate::limiter::Allocation;
 
 /// Everything that is needed to send a request, apart from its head.
@@ -12,7 +12,7 @@ pub struct SendOptions<'a> {
     pub body: &'a [u8],
     pub retry_policy: RetryPolicy,
     /// Backends that must not be chosen.
-    pub excluded: &'a [SocketAddr],
+    pub excluded: &'a [Address],
 }
 
 /// The party on whose behalf a request is sent.
@@ -62,9 +62,8 @@ impl RetryPolicy {
     pub(super) fn allows_retry_after(self, error: &UpstreamError) -> bool {
         match error {
             // Either nothing was sent, or the attempt was cancelled in order to retry it.
-            UpstreamError::Connect(_) | UpstreamError::Tls { .. } | UpstreamError::Unhealthy => {
-                true
-            }
+            _ if error.is_unreachable() => true,
+            UpstreamError::Unhealthy => true,
             UpstreamError::Timeout | UpstreamError::Shed => false,
             // Asking the other backends too would add to the load, or multiply the loop.
             UpstreamError::TooManyRequests { .. } | UpstreamError::Loop => false,

@@ -1,6 +1,5 @@
 //! The retry loop. A request is sent to one backend at a time, and is never hedged.
 
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,7 +10,7 @@ use tokio::time::timeout;
 use super::backend::AttemptResult;
 use super::backends::Backends;
 use super::transport::Transport;
-use super::{Backend, Initiator, Reply, RetryPolicy, Reuse, SendOptions, UpstreamError};
+use super::{Address, Backend, Initiator, Reply, RetryPolicy, Reuse, SendOptions, UpstreamError};
 use crate::config::{self, ConfigError, Endpoint};
 use crate::limiter::FairLimiter;
 
@@ -97,7 +96,7 @@ impl Upstream {
             if error == UpstreamError::Stale {
                 continue;
             }
-            tried.push(backend.address);
+            tried.push(backend.address.clone());
             match self.backends.choose(client, &tried) {
                 Some(next) => backend = next,
                 // There is no other backend, but a new connection to this one may work.
@@ -113,7 +112,7 @@ impl Upstream {
         head: RequestHeader,
         options: SendOptions<'_>,
         reuse: Reuse,
-        tried: &[SocketAddr],
+        tried: &[Address],
     ) -> Result<Reply, UpstreamError> {
         let mut in_flight = match options.initiator {
             // The gateway cancels its own request only on a timeout. A client can also disconnect.

@@ -155,8 +155,8 @@ impl Transport {
     }
 
     async fn connect(&self, backend: &Backend) -> Result<Stream, UpstreamError> {
-        let stream = BackendStream::connect(backend.address).await;
-        let stream = stream.map_err(|error| UpstreamError::of_connect(&error))?;
+        let stream = BackendStream::connect(&backend.address).await;
+        let stream = stream.map_err(|error| UpstreamError::of_connect(&error, &backend.address))?;
         if !backend.endpoint.is_tls {
             return Ok(Box::new(stream));
         }

@@ -13,6 +13,7 @@ mod list_check;
 mod merged_list;
 mod optional_rules;
 mod overload;
+mod reaching;
 mod spellings;
 mod status_pages;
 mod vary;
