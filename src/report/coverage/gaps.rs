@@ -227,8 +227,8 @@ impl fmt::Display for CoverageGap {
             ),
             Self::TooFewReplicas(shortfall) if shortfall.found == 0 => write!(
                 f,
-                "{shortfall}. Add any missing files. If the gateway was down, ask about the time \
-                 before and after."
+                "{shortfall}. Add any missing files. If the gateways were down, whatever bypassed \
+                 them has no event."
             ),
             Self::TooFewReplicas(shortfall) => {
                 let files = shortfall.missing_files();

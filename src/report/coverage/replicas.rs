@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::Question;
 use super::gaps::{CoverageGap, Shortfall};
@@ -12,6 +12,10 @@ use super::notes::Note;
 use super::runs::{MAX_SILENCE, Run, RunEnd};
 use super::verdict::Verdict;
 use crate::report::time::Span;
+
+/// The longest time without any replica that is taken for a restart. In a longer one, the gateways
+/// may have been bypassed.
+const MAX_OUTAGE: SignedDuration = SignedDuration::from_mins(1);
 
 /// A moment at which a run begins or ceases to log.
 struct Step<'a> {
@@ -94,7 +98,7 @@ fn usual_count(steps: &[Step]) -> usize {
 }
 
 /// Returns the times with fewer than `expected` replicas that are too long for a restart, or that
-/// last throughout `period`.
+/// last throughout `period`. A restart may take longer while another replica runs.
 fn shortfalls(history: &History, steps: &[Step], expected: usize, period: Span) -> Vec<Shortfall> {
     let mut levels = Vec::new();
     let mut count = 0;
@@ -125,6 +129,13 @@ fn shortfalls(history: &History, steps: &[Step], expected: usize, period: Span) 
         let is_long = is_inside && between.length() > MAX_SILENCE;
         let is_throughout = !is_ever_enough && between.overlaps(period);
         if !is_long && !is_throughout {
+            let outages = too_few.iter().filter(|level| level.is_outage_in(period));
+            shortfalls.extend(outages.map(|level| Shortfall {
+                found: 0,
+                expected,
+                between: level.span(),
+                replica: None,
+            }));
             continue;
         }
         // The replica that has left, or else the one that comes back.
@@ -142,6 +153,12 @@ fn shortfalls(history: &History, steps: &[Step], expected: usize, period: Span) 
 }
 
 impl Level<'_> {
+    fn is_outage_in(&self, period: Span) -> bool {
+        let span = self.span();
+        let is_inside = span.first < period.last && period.first < span.last;
+        self.count == 0 && is_inside && span.length() > MAX_OUTAGE
+    }
+
     fn span(&self) -> Span {
         Span::between(self.start.time, self.end.time)
     }

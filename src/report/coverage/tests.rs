@@ -59,7 +59,7 @@ impl World {
                 start = if world.has_pods {
                     stop - pause
                 } else {
-                    stop + pause
+                    stop + pause.min(MINUTE)
                 };
             }
         }

@@ -37,7 +37,8 @@ pub fn to_read(arguments: &[PathBuf], config: Option<&Path>) -> Result<Vec<PathB
 
 fn default_files(config: Option<&Path>) -> Result<Vec<PathBuf>, String> {
     if let Some(config) = config {
-        match Config::audit_file_in(config).map_err(|error| error.to_string())? {
+        let remedy = "To report without the config, name the log's files instead of --config.";
+        match Config::audit_file_in(config).map_err(|error| format!("{error}. {remedy}"))? {
             Some(audit_file) => return audit_files(&audit_file),
             None => say("The config has no [audit_log] section, so standard input is read."),
         }

@@ -26,14 +26,6 @@ use crate::report::output::formats::Format;
 use crate::report::temporary_file_problem;
 use crate::util::enumeration;
 
-/// The rules without which a step of the intruder has no event, or one that says too little.
-const NEEDED_RULES: [RuleName; 4] = [
-    RuleName::Credentials,
-    RuleName::Takeover,
-    RuleName::Changes,
-    RuleName::Logins,
-];
-
 /// The options that say where a trace starts.
 #[derive(clap::Args)]
 pub struct TraceOptions {
@@ -120,7 +112,7 @@ fn account(text: &str, directory: &mut Directory, users: &mut Users) -> Result<U
 
 fn verdict(options: &Options, log: &Log, breach: &Breach) -> Verdict {
     let topic = Topic::Events {
-        rules: BTreeSet::from(NEEDED_RULES),
+        rules: BTreeSet::from(RuleName::FOR_INVESTIGATION),
         needs: BTreeSet::new(),
     };
     let mut verdict = options.verdict(log, topic);
