@@ -3,16 +3,24 @@
 groups:
   - name: trustgate
     rules:
+      - alert: TrustgateAllDown
+        # A replica that is down or gone has no series of its backends.
+        expr: |
+          count by (job, cloud) (max_over_time(up{job="trustgate"}[1d]))
+          unless count by (job, cloud) (trustgate_backend_healthy == 1)
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "No replica of {{ or $labels.cloud $labels.job }} can serve, so nobody can log in. Follow availability.md in the manual, and start with `sudo -u trustgate trustgate check --config /etc/trustgate/trustgate.toml`."
+
       - alert: TrustgateDown
-        # In order: scrapes fail, the process restarts between scrapes, some replicas have left
-        # service discovery, or all of a cloud's have.
+        # In order: scrapes fail, the process restarts between scrapes, or some replicas have left
+        # service discovery.
         expr: |
           avg_over_time(up{job="trustgate"}[3m]) < 0.6
           or changes(process_start_time_seconds{job="trustgate"}[5m]) > 2
           or count by (job, cloud) (up{job="trustgate"})
             < min_over_time(count by (job, cloud) (up{job="trustgate"})[30m:1m] offset 10m)
-          or count by (job, cloud) (max_over_time(up{job="trustgate"}[1d]))
-            unless count by (job, cloud) (up{job="trustgate"})
         for: 1m
         labels: {severity: critical}
         annotations:

@@ -1,5 +1,6 @@
 # For promtool test rules. Instance "well" never alerts, and the others have the faults.
 rule_files: [../conf/alerts.yml]
+evaluation_interval: 15s
 tests:
   - interval: 1m
     input_series:
@@ -13,6 +14,7 @@ tests:
       - {series: 'trustgate_connections{instance="well"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="well",backend="a"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="well",backend="b"}', values: 1x20}
+      - {series: 'trustgate_backend_healthy{job="trustgate",instance="restarting",backend="a"}', values: 1x20}
       - {series: 'trustgate_connections{instance="sick"}', values: 0x20}
       - {series: 'trustgate_backend_healthy{instance="sick",backend="a"}', values: 1x5 0x15}
       - {series: 'trustgate_backend_requests_total{instance="well",backend="a",result="broken"}', values: 0+9x20}
@@ -123,10 +125,33 @@ tests:
       - {series: 'up{job="trustgate",cloud="shrunk",instance="a"}', values: 1x60}
       - {series: 'up{job="trustgate",cloud="shrunk",instance="b"}', values: 1x40 stale}
       - {series: 'up{job="trustgate",cloud="gone",instance="a"}', values: 1x40 stale}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="rolled"}', values: 1x60}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="shrunk"}', values: 1x60}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="gone"}', values: 1x40 stale}
     promql_expr_test:
       - {expr: 'max_over_time(ALERTS[40m])', eval_time: 40m, exp_samples: []}
       - expr: count by (alertname, instance, cloud) (ALERTS{alertstate="firing"})
         eval_time: 45m
         exp_samples:
           - {labels: '{alertname="TrustgateDown",cloud="shrunk"}', value: 1}
-          - {labels: '{alertname="TrustgateDown",cloud="gone"}', value: 1}
+          - {labels: '{alertname="TrustgateAllDown",cloud="gone"}', value: 1}
+  # Outages that begin just after one minute. "half" keeps one replica, and "blip" misses one scrape.
+  - interval: 15s
+    input_series:
+      - {series: 'up{job="trustgate",cloud="down",instance="a"}', values: 1x4 0x20}
+      - {series: 'up{job="trustgate",cloud="down",instance="b"}', values: 1x4 0x20}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="down",instance="a"}', values: 1x4 stale}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="down",instance="b"}', values: 1x4 stale}
+      - {series: 'up{job="trustgate",cloud="no-keystone",instance="a"}', values: 1x24}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="no-keystone",instance="a"}', values: 1x4 0x20}
+      - {series: 'up{job="trustgate",cloud="half",instance="a"}', values: 1x24}
+      - {series: 'up{job="trustgate",cloud="half",instance="b"}', values: 1x4 0x20}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="half",instance="a"}', values: 1x24}
+      - {series: 'up{job="trustgate",cloud="blip",instance="a"}', values: 1x4 0 1x19}
+      - {series: 'trustgate_backend_healthy{job="trustgate",cloud="blip",instance="a"}', values: 1x4 stale 1x19}
+    promql_expr_test:
+      - expr: count by (cloud) (max_over_time(ALERTS{alertname="TrustgateAllDown",alertstate="firing"}[2m]))
+        eval_time: 2m
+        exp_samples:
+          - {labels: '{cloud="down"}', value: 1}
+          - {labels: '{cloud="no-keystone"}', value: 1}

@@ -24,6 +24,7 @@ from lab.process import (
 from lab.wire import Address
 from support.checks import ROOT, edited, line_of, run, traffic, trustgate
 from support.guides import readers_environment
+from support.haproxy import Recipe
 from support.scripted import MINE, THEIRS
 
 
@@ -96,7 +97,7 @@ def test_each_command_that_an_alert_suggests_works(start, keystone, cloud, tmp_p
 
 def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, cleanup):
     need("prometheus")
-    gateway, api = start(upstream), Address(free_port())
+    gateway, api = start(upstream, https=True), Address(free_port())
     job = {
         "job_name": "trustgate",
         "static_configs": [{"targets": [gateway.admin.authority]}],
@@ -116,55 +117,43 @@ def test_each_query_of_the_dashboard_finds_data(start, upstream, tmp_path, clean
         "Prometheus",
     )
 
-    def has_data(query):
-        (
-            gateway.get(MINE, "t"),
-            gateway.get(THEIRS, "t"),
-            gateway.request("CONNECT", "k:1"),
-        )
-        for name, value in [
-            ("$job", "trustgate"),
-            ("$instance", ".*"),
-            ("$__rate_interval", "1m"),
-        ]:
-            query = query.replace(name, value)
+    def values(query):
+        gateway.get(MINE, "t")
+        gateway.get(THEIRS, "t")
+        gateway.request("CONNECT", "k:1")
+        query = re.sub(r"\$(cloud|instance)", ".*", query.replace("$job", "trustgate"))
+        query = query.replace("$__rate_interval", "1m")
         answer = api.get(f"/api/v1/query?{urlencode({'query': query})}").json()
         assert answer["status"] == "success", answer
-        return any(series["value"][1] != "NaN" for series in answer["data"]["result"])
+        found = (series["value"][1] for series in answer["data"]["result"])
+        return [float(value) for value in found if value != "NaN"]
 
     panels = json.loads((ROOT / "conf/dashboard.json").read_text())["panels"]
-    queries = [
-        target["expr"] for panel in panels for target in panel.get("targets", [])
-    ]
-    assert len(queries) == 24
-    for query in queries:
-        wait_until(lambda query=query: has_data(query), query)
+    panels = [panel for panel in panels if panel["type"] != "row"]
+    assert len(panels) == 28 and all(panel["description"] for panel in panels)
+    shown = {}
+    for panel in panels:
+        for query in (target["expr"] for target in panel["targets"]):
+            assert "$cloud" in query
+            # A panel that is empty when all is well has its series all the same.
+            unfiltered = query.removesuffix(" > 0")
+            wait_until(lambda query=unfiltered: values(query), query)
+            shown[panel["title"]] = values(query)
+    assert [shown[panel["title"]] for panel in panels[:4]] == [[1]] * 4
+    assert len(shown["Denials, including those of audit mode"]) == 1
+    assert len(shown["The gateway's own errors"]) == 1
+    assert shown["Failures by backend"] == []
 
 
 def test_restarting_each_replica_behind_haproxy_fails_no_request(
     start, keystone, cloud, authority, tmp_path, cleanup
 ):
-    need("haproxy")
     replicas = [
         start(keystone, server={"trusted_proxies": ["127.0.0.1"]}) for _ in range(2)
     ]
-    front = Address(free_port(), ca_file=authority.file)
-    pem = tmp_path / "haproxy.pem"
-    pem.write_text("".join(file.read_text() for file in authority.issue().values()))
-    replacements = {
-        "bind :5000": f"bind {front.authority}",
-        "/etc/haproxy/keystone.pem": pem,
-    }
-    for number, replica in enumerate(replicas, 1):
-        example = f"192.0.2.1{number}:5001 check port 9501"
-        replacements[example] = f"{replica.authority} check port {replica.admin.port}"
-    config = tmp_path / "haproxy.cfg"
-    config.write_text(edited(config.name, replacements))
-    command = ["haproxy", "-db", "-f", config]
-    haproxy = cleanup.enter_context(
-        Process(command, tmp_path / "haproxy.log", unpacked_libraries())
-    )
-    haproxy.wait_for(lambda: is_listening(front.port), "HAProxy")
+    recipe = Recipe(replicas, authority, tmp_path)
+    cleanup.enter_context(recipe.start())
+    front = recipe.front
 
     admin = cloud.admin
     forged = {"X-Forwarded-Host": "forged.example", "Forwarded": "host=forged.example"}
@@ -176,13 +165,6 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
     log = keystone.process.log
     wait_until(lambda: " from 127.0.0.9" in log.read_text(), "Keystone's log line")
     assert "127.0.0.9," not in log.read_text()
-
-    def write(source):
-        return front.request("PUT", "/v3/OS-TRUST/..", source=source).status
-
-    assert [write("127.0.0.8") for _ in range(601)] == [400] * 600 + [429]
-    assert write("127.0.0.7") == 400
-    assert front.request("POST", TOKENS, body=wrong, source="127.0.0.8").status == 401
 
     with traffic(
         lambda: (200, front.get(admin.as_trustor, admin.token).status),
@@ -197,6 +179,50 @@ def test_restarting_each_replica_behind_haproxy_fails_no_request(
             cleanup.enter_context(replica.start())
             wait_until(lambda r=replica: r.metric("requests_total") > 10, "traffic")
     assert set(results) == {(200, 200), (201, 201), (403, 403)}
+
+
+def test_haproxy_limits_writes_but_no_login_and_no_service(
+    start, upstream, authority, tmp_path, cleanup
+):
+    recipe = Recipe(
+        [start(upstream)] * 2, authority, tmp_path, {"192.0.2.32/28": "127.0.0.7"}
+    )
+    cleanup.enter_context(recipe.start())
+
+    def send(source, path="/v3/users?secret", method="POST"):
+        return recipe.front.request(method, path, source=source).status
+
+    assert [send("127.0.0.8") for _ in range(601)] == [200] * 600 + [429]
+    assert {send("127.0.0.7") for _ in range(601)} == {200}
+    assert send("127.0.0.9") == 200
+    for path in [
+        "OS-OAUTH2/token",
+        "OS-FEDERATION/identity_providers/id.example/protocols/openid/auth",
+        "auth/OS-FEDERATION/identity_providers/one/protocols/saml2/websso",
+        "auth/OS-FEDERATION/websso/openid",
+    ]:
+        assert send("127.0.0.8", f"/v3/{path}") == 200
+    assert send("127.0.0.8", TOKENS) == 201
+    assert send("127.0.0.8", TOKENS, "PUT") == 429
+    assert send("127.0.0.8", "/v3/auth/OS-FEDERATION/websso/..") == 429
+    logged = [
+        line for line in recipe.log.read_text().splitlines() if "127.0.0." in line
+    ]
+    assert "127.0.0.8 429 POST /v3/users " in logged[0] and len(logged) == 3
+
+
+def test_haproxy_keeps_a_replica_whose_check_is_slow(
+    upstream, authority, tmp_path, cleanup
+):
+    def answer_late(call):
+        time.sleep(0.8)
+        call.reply()
+
+    upstream.on["other"], upstream.admin = answer_late, upstream
+    recipe = Recipe([upstream] * 2, authority, tmp_path)
+    cleanup.enter_context(recipe.start())
+    wait_until(lambda: len(upstream.seen("other")) > 4, "some checks")
+    assert "is DOWN" not in recipe.log.read_text()
 
 
 def test_every_recipes_config_loads_and_starts_in_audit_mode(tmp_path):
@@ -216,7 +242,7 @@ def test_every_recipes_config_loads_and_starts_in_audit_mode(tmp_path):
         )
         assert done.returncode == 0, done.stdout
         assert "rule trust_list: audit" in done.stdout
-        assert "enforce" not in done.stdout
+        assert "enforce" not in done.stdout and "investigation" not in done.stdout
 
 
 @pytest.fixture(scope="module")
