@@ -66,8 +66,17 @@ extraObjects:
         # The Heat chart's job looks for its own trust in a list without a filter.
         unfiltered = "own"
 
+        # The investigation of a breach needs the next four rules. In audit mode they deny nothing.
         [policy.changes]
         mode = "audit"
 
         [policy.logins]
         mode = "audit"
+
+        [policy.credentials]
+        mode = "audit"
+
+        [policy.takeover]
+        mode = "audit"
+        # If you run Heat, exempt its domain. Otherwise each key of a stack's user fires an alert.
+        # exempt_domain_ids = ["<the id of Heat's domain>"]

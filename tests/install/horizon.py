@@ -16,8 +16,9 @@ from lab.process import (
 )
 from lab.wire import Address
 from support.browser import Browser
-from support.checks import ROOT, edited, line_of
+from support.checks import ROOT, line_of
 from support.guides import blocks
+from support.haproxy import Recipe
 from support.kolla import API, EXTERNAL, GLOBALS, INTERNAL, haproxy, render
 
 MANUAL = (ROOT / "docs/deploying.md").read_text()
@@ -77,27 +78,14 @@ def start_horizon(address, keystone, ca_file, folder):
 
 def plain_recipe(gateway, horizon, authority, folder):
     """Returns HAProxy's config files, and its addresses for Keystone and for Horizon."""
-    keystone, dashboard = (
-        Address(free_port(), ca_file=authority.file),
-        Address(free_port()),
+    recipe = Recipe(
+        [gateway] * 2, authority, folder, {"192.0.2.21 192.0.2.22": "127.0.0.1"}
     )
-    pem = folder / "haproxy.pem"
-    pem.write_text("".join(file.read_text() for file in authority.issue().values()))
-    member = f"{gateway.authority} check port {gateway.admin.port} addr 127.0.0.1"
-    config = edited(
-        "haproxy.cfg",
-        {
-            "bind :5000": f"bind {keystone.authority}",
-            "/etc/haproxy/keystone.pem": pem,
-            "192.0.2.21 192.0.2.22": "127.0.0.1",
-            "192.0.2.11:5001 check port 9501": member,
-            "192.0.2.12:5001 check port 9501": member,
-        },
-    )
+    config, dashboard = recipe.file.read_text(), Address(free_port())
     (documented,) = blocks(MANUAL, "haproxy")
     config += f"listen horizon\n bind {dashboard.authority}\n{documented} server one {horizon.authority}\n"
-    (folder / "haproxy.cfg").write_text(config)
-    return [folder / "haproxy.cfg"], keystone, dashboard
+    recipe.file.write_text(config)
+    return [recipe.file], recipe.front, dashboard
 
 
 def kolla_recipe(gateway, horizon, _authority, folder):
