@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from lab.cloud import TOKENS
 from lab.process import free_port, need, unpacked_libraries, wait_until
-from support.checks import assert_rejection
+from support.checks import assert_rejection, preloading
 from support.scripted import MINE, error_body, log_in, token_body
 
 AUTH = {"username": "u", "password": "p", "project_name": "service"}
@@ -213,18 +213,8 @@ def test_a_name_that_is_never_resolved_holds_up_nothing_else(start, upstream, tm
 
 
 def test_a_resolver_that_answers_after_five_seconds_is_heard(start, upstream, tmp_path):
-    need("nss-wrapper")
-    hosts = tmp_path / "hosts"
-    os.mkfifo(hosts)
-    variables = {"LD_PRELOAD": "libnss_wrapper.so", "NSS_WRAPPER_HOSTS": hosts}
-    variables |= unpacked_libraries()
-    launcher = ["env", *(f"{key}={value}" for key, value in variables.items())]
+    launcher = preloading("slow_resolver.c", tmp_path)
     url = f"http://keystone.test:{upstream.port}"
     gateway = start(url, launcher=launcher, checked=False)
-    time.sleep(5.5)
-    # The resolver waits at the FIFO, and then reads the file that has taken its place.
-    fifo = hosts.rename(tmp_path / "fifo")
-    hosts.write_text("127.0.0.1 keystone.test\n")
-    fifo.write_text("")
     gateway.wait_ready()
     assert gateway.lines(message="cannot resolve the host name") == []

@@ -64,7 +64,13 @@ def test_recording_without_an_audit_file(check):
 def test_a_server_with_another_api_version(check, upstream, versions, works):
     root = {"versions": {"values": [{"id": version} for version in versions]}}
     documents = {"/": root, "/v3": {"version": {"id": "v3.14"}}}
-    upstream.on["other"] = lambda call: call.reply(200, documents[call.target])
+
+    def answer(call):
+        if call.target in documents:
+            return call.reply(200, documents[call.target])
+        return call.reply(404, error_body(404))
+
+    upstream.on["other"] = answer
     upstream.on["validate"] = lambda call: call.reply(401, error_body(401))
     report = check(keystone={"urls": [upstream.url]})
     assert ("is a Keystone, and healthy" in report) == works

@@ -81,6 +81,16 @@ class Clock:
         new.rename(self.file)
 
 
+def preloading(source, folder):
+    """A launcher that preloads this C file of tests/support."""
+    library = folder / f"{source}.so"
+    built = run(
+        "cc", "-shared", "-fPIC", "-o", library, ROOT / "tests/support" / source
+    )
+    assert built.returncode == 0, built.stderr
+    return ["env", f"LD_PRELOAD={library}"]
+
+
 def faster_clock(times):
     """A launcher under which the gateway's time passes so many times as fast."""
     return fake_clock(f"+0 x{times}")
