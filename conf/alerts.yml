@@ -50,7 +50,7 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot validate tokens, and answers 503. Run `sudo -u trustgate trustgate check --config /etc/trustgate/trustgate.toml`."
+          summary: "{{ $labels.instance }} cannot validate tokens, and answers 503. Run `sudo -u trustgate trustgate check --config /etc/trustgate/trustgate.toml`. If that passes and you use JWS tokens, a client may be sending tokens with another algorithm, to which Keystone 28 and 29 answer 500."
 
       - alert: TrustgateSheddingLoad
         expr: increase(trustgate_shed_total[5m]) > 0

@@ -26,7 +26,7 @@ pub struct Options {
     /// Test that the service account can validate the token in this file, which must be another user's
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// Also check that each identity endpoint in the catalog leads through a trustgate
+    /// Also check that each identity endpoint in the catalog leads through a trustgate. Without a service account, this logs in with the OS_* variables
     #[arg(long)]
     endpoints: bool,
     /// Only read the config file and the files that it names, without contacting Keystone
@@ -107,7 +107,13 @@ async fn check_all(
     client.upstream.backends.replace(working);
     exemptions::check(&config.policy, &client.upstream, token.as_ref(), checklist).await;
     if options.endpoints {
-        endpoints::check(&client, token.as_ref(), checklist).await;
+        match token {
+            Some(token) => endpoints::check(&client, &token, checklist).await,
+            None if config.credentials.is_some() => checklist.error(
+                "--endpoints: the catalog is read with the service account. Correct [keystone.auth].",
+            ),
+            None => endpoints::check_as_user(&client, checklist).await,
+        }
     }
     Ok(())
 }

@@ -11,13 +11,20 @@ use crate::config::{ConfigSource, Overrides};
 use crate::util::printable;
 use crate::{check, process, report};
 
-/// An authorization gateway for OpenStack Keystone that restricts callers to their own trusts and keeps an audit log.
+const EXAMPLES: &str = "\
+Examples:
+  trustgate --keystone http://127.0.0.1:5000 --mode audit        Log what would be denied
+  trustgate --keystone http://127.0.0.1:5000                     Deny it
+  trustgate check --keystone http://127.0.0.1:5000 --endpoints   Look for a way round the gateway
+  RUST_LOG=debug trustgate --config trustgate.toml               Log each step of each request";
+
+/// A gateway for OpenStack Keystone that lets each caller list only their own trusts.
 ///
 /// Without a command, trustgate runs the gateway in the foreground. SIGHUP reloads the policy, the
 /// TLS files and the service account, and reopens the audit file. SIGTERM finishes the requests in
 /// flight and exits.
 #[derive(Parser)]
-#[command(version, arg_required_else_help = true)]
+#[command(version, arg_required_else_help = true, after_help = EXAMPLES)]
 struct Cli {
     /// The TOML config file
     #[arg(

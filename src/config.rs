@@ -24,7 +24,7 @@ pub use pem::Pem;
 pub use secret::Secret;
 pub use sections::{Balance, CacheSettings, Cors, Keystone, Server, Tls};
 
-use crate::policy::Policy;
+use crate::policy::{ListMode, Policy};
 use crate::telemetry::AuditFileSettings;
 use crate::util::values::parse_address;
 
@@ -59,6 +59,9 @@ pub struct Overrides {
     /// The address to listen on, 127.0.0.1:5001 by default (overrides the config file)
     #[arg(long, value_name = "ADDR", value_parser = parse_address)]
     listen: Option<SocketAddr>,
+    /// The mode of the rule for lists of trusts, enforce by default (overrides the config file)
+    #[arg(long)]
+    mode: Option<ListMode>,
 }
 
 /// An invalid setting. The message never quotes the file, whose lines may hold secrets.
@@ -139,6 +142,9 @@ impl ConfigSource {
         }
         if let Some(listen) = self.overrides.listen {
             config.server.listen = listen;
+        }
+        if let Some(mode) = self.overrides.mode {
+            config.policy.set_list_mode(mode);
         }
         if config.keystone.urls.is_empty() {
             let problem = "at least one URL is required: set urls = [\"http://127.0.0.1:5000\"] \

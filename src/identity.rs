@@ -9,21 +9,29 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use tokio::sync::{OnceCell, SetOnce};
 use tokio::time::{Instant, timeout, timeout_at};
+use tracing::{Instrument, debug};
 
 use crate::config::Config;
-use crate::keystone::{Introspect, IntrospectionError, Introspector, TokenDetails};
+use crate::keystone::{Introspect, IntrospectionError, Introspector, Origin, TokenDetails};
 use crate::policy::{Identity, ServiceUser};
 use crate::request::token::{Token, TokenKey};
 use crate::telemetry::METRICS;
-use crate::upstream::UpstreamError;
+use crate::upstream::{Backend, UpstreamError};
 use crate::util::lock;
 use cache::Cache;
 use queue::{Queue, Turn};
 
 /// A token's identity, or the reason why it is not known.
-pub type IntrospectionResult = Result<Identity, IntrospectionError>;
+pub type IntrospectionResult = Result<Identity, Unidentified>;
+
+/// The reason why a token's user is not known, and the last backend that was asked.
+pub struct Unidentified {
+    pub error: IntrospectionError,
+    pub backend: Option<Arc<Backend>>,
+}
 
 /// The introspections that some request waits for, or that Keystone works on.
 type Pending = Mutex<HashMap<TokenKey, Weak<Introspection>>>;
@@ -54,6 +62,8 @@ struct Introspection {
     /// the next takes its place. If none is left, nothing is sent.
     sent: OnceCell<()>,
     result: SetOnce<Result<TokenDetails, IntrospectionError>>,
+    /// The last backend that was tried, which a request needs before the result if it times out.
+    backend: ArcSwapOption<Backend>,
     pending: Arc<Pending>,
 }
 
@@ -77,9 +87,11 @@ impl<I: Introspect> IdentityResolver<I> {
     ) -> IntrospectionResult {
         let key = token.key();
         if let Some(result) = self.cached(&key, requester) {
+            debug!(is_valid = result.is_ok(), "the token is in the cache");
             METRICS.cache_hits.inc();
             return result;
         }
+        debug!("the cache has no usable entry, so the token is introspected");
         METRICS.cache_misses.inc();
         let introspection = self.join(key);
         // Another introspection may have ended since the first look into the cache.
@@ -96,14 +108,18 @@ impl<I: Introspect> IdentityResolver<I> {
         self: &Arc<Self>,
         token: &Token,
         client: IpAddr,
-    ) -> Result<TokenDetails, IntrospectionError> {
+    ) -> Result<TokenDetails, Unidentified> {
         self.wait_for(self.join(token.key()), token, client).await
     }
 
     fn cached(&self, key: &TokenKey, requester: Requester) -> Option<IntrospectionResult> {
         match self.cache.get(key, requester.host)? {
             Ok(identity) if (requester.needs_fresh)(&identity) => None,
-            result => Some(result),
+            Ok(identity) => Some(Ok(identity)),
+            Err(error) => Some(Err(Unidentified {
+                error,
+                backend: None,
+            })),
         }
     }
 
@@ -117,6 +133,7 @@ impl<I: Introspect> IdentityResolver<I> {
             key,
             sent: OnceCell::new(),
             result: SetOnce::new(),
+            backend: ArcSwapOption::empty(),
             pending: self.pending.clone(),
         });
         pending.insert(key, Arc::downgrade(&introspection));
@@ -129,16 +146,16 @@ impl<I: Introspect> IdentityResolver<I> {
         introspection: Arc<Introspection>,
         token: &Token,
         client: IpAddr,
-    ) -> Result<TokenDetails, IntrospectionError> {
+    ) -> Result<TokenDetails, Unidentified> {
         let arrived = Instant::now();
         let send = async || {
             let turn = self.queue.turn(client, arrived).await;
             let turn = turn.or(Err(IntrospectionError::Busy))?;
             // The call has its own task, so that it goes on if this request ends.
-            tokio::spawn(
-                self.clone()
-                    .call(introspection.clone(), token.clone(), turn, arrived),
-            );
+            let call = self
+                .clone()
+                .call(introspection.clone(), token.clone(), turn, arrived);
+            tokio::spawn(call.in_current_span());
             Ok::<_, IntrospectionError>(())
         };
         let result = async {
@@ -146,7 +163,18 @@ impl<I: Introspect> IdentityResolver<I> {
             introspection.result.wait().await.clone()
         };
         let result = timeout_at(arrived + self.timeout, result).await;
-        result.unwrap_or(Err(UpstreamError::Timeout.into()))
+        let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
+        match &result {
+            Ok(details) => debug!(caller = details.identity.user_id, "the token is valid"),
+            Err(error) => debug!(
+                reason = error.rejection().reason(),
+                "the token has no caller"
+            ),
+        }
+        result.map_err(|error| Unidentified {
+            error,
+            backend: introspection.backend.load_full(),
+        })
     }
 
     /// Asks Keystone, and caches its answer even if no request waits for that any more.
@@ -157,11 +185,12 @@ impl<I: Introspect> IdentityResolver<I> {
         turn: Turn,
         arrived: Instant,
     ) {
-        let result = timeout(
-            2 * self.timeout,
-            self.introspector.introspect(&token, turn.client),
-        )
-        .await;
+        let origin = Origin {
+            client: turn.client,
+            on_attempt: &|backend| introspection.backend.store(Some(backend.clone())),
+        };
+        let call = self.introspector.introspect(&token, origin);
+        let result = timeout(2 * self.timeout, call).await;
         let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
         drop(turn);
         let label = match &result {

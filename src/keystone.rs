@@ -11,7 +11,9 @@ pub mod trust_list;
 
 pub use client::{KeystoneClient, KeystoneError, build_request, error_message, fetch, fetch_token};
 pub use health::{AnsweredBy, HEALTH_PATH_IGNORED};
-pub use introspection::{Introspect, IntrospectionError, Introspector, Validation, validate};
+pub use introspection::{
+    Introspect, IntrospectionError, Introspector, Origin, Validation, validate,
+};
 pub use login::log_in;
 pub use service_account::ServiceAccount;
 pub use token_reply::TokenDetails;

@@ -28,7 +28,9 @@ pub use items::{
 pub use matching::{ActiveRule, Resource, RouteMatch};
 pub use rules::{RULES, RuleName};
 pub use schema::{ChangeSource, OwnerSource, Rule};
-pub use settings::{DEFAULT_DOMAIN_ID, Mode, Policy, RuleSettings, Unfiltered, looks_like_id};
+pub use settings::{
+    DEFAULT_DOMAIN_ID, ListMode, Mode, Policy, RuleSettings, Unfiltered, looks_like_id,
+};
 pub use temporary::ANY_OWNER;
 
 #[cfg(test)]

@@ -100,7 +100,12 @@ async fn serve(
         move |backend| client.clone().monitor(backend),
         all_looked_up.clone(),
     ));
-    logger.log_listening(addresses(&listeners), addresses(admin_listener.as_slice()));
+    let urls = Vec::from_iter(config.keystone.urls.iter().map(ToString::to_string));
+    logger.log_listening(
+        addresses(&listeners),
+        addresses(admin_listener.as_slice()),
+        urls.join(","),
+    );
     components.active_policy.log();
     tokio::spawn(components.active_policy.clone().log_periodically());
     tokio::spawn(logger.clone().renew_budgets_periodically());

@@ -24,6 +24,7 @@ use std::time::Duration;
 
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::task_tracker::{TaskTracker, TaskTrackerToken};
+use tracing::Instrument;
 
 pub use active_policy::ActivePolicy;
 pub use downstream::{ClientGone, Downstream, Part};
@@ -102,8 +103,9 @@ impl Proxy {
         let mut writer = ReplyWriter::new(client, parsed, &self.draining);
 
         let outcome = {
+            let span = log.open_span();
             let steps = pin!(self.handle(parsed, &mut writer, &memory, &mut log));
-            memory.run_until_shed(steps).await
+            memory.run_until_shed(steps).instrument(span).await
         };
         let abort = match outcome {
             Ok(outcome) => outcome

@@ -13,6 +13,7 @@ mod budget;
 mod event;
 mod format;
 mod layer;
+mod level;
 mod logger;
 mod metrics;
 mod output;

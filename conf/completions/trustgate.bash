@@ -41,7 +41,7 @@ _trustgate() {
 
     case "${cmd}" in
         trustgate)
-            opts="-f -c -h -V --config --keystone --listen --help --version check report"
+            opts="-f -c -h -V --config --keystone --listen --mode --help --version check report"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -67,6 +67,10 @@ _trustgate() {
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;
+                --mode)
+                    COMPREPLY=($(compgen -W "enforce audit" -- "${cur}"))
+                    return 0
+                    ;;
                 *)
                     COMPREPLY=()
                     ;;
@@ -75,7 +79,7 @@ _trustgate() {
             return 0
             ;;
         trustgate__subcmd__check)
-            opts="-f -c -h --keystone --listen --token-file --endpoints --offline --config --help"
+            opts="-f -c -h --keystone --listen --mode --token-file --endpoints --offline --config --help"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 2 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -87,6 +91,10 @@ _trustgate() {
                     ;;
                 --listen)
                     COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --mode)
+                    COMPREPLY=($(compgen -W "enforce audit" -- "${cur}"))
                     return 0
                     ;;
                 --token-file)

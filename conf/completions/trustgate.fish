@@ -1,6 +1,6 @@
 # Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
 function __fish_trustgate_global_optspecs
-    string join \n c/config= keystone= listen= h/help V/version
+    string join \n c/config= keystone= listen= mode= h/help V/version
 end
 
 function __fish_trustgate_needs_command
@@ -27,15 +27,19 @@ end
 complete -c trustgate -n "__fish_trustgate_needs_command" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_needs_command" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_needs_command" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_needs_command" -l mode -d 'The mode of the rule for lists of trusts, enforce by default (overrides the config file)' -r -f -a "enforce\t''
+audit\t''"
 complete -c trustgate -n "__fish_trustgate_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c trustgate -n "__fish_trustgate_needs_command" -s V -l version -d 'Print version'
 complete -c trustgate -n "__fish_trustgate_needs_command" -f -a "check" -d 'Test the configuration, Keystone and the service account, and exit with status 1 on any error'
 complete -c trustgate -n "__fish_trustgate_needs_command" -f -a "report" -d 'Search the audit log'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l keystone -d 'Keystone\'s URL, as in OS_AUTH_URL. May be repeated for several backends (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
+complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l mode -d 'The mode of the rule for lists of trusts, enforce by default (overrides the config file)' -r -f -a "enforce\t''
+audit\t''"
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l token-file -d 'Test that the service account can validate the token in this file, which must be another user\'s' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -s c -s f -l config -d 'The TOML config file' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l endpoints -d 'Also check that each identity endpoint in the catalog leads through a trustgate'
+complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l endpoints -d 'Also check that each identity endpoint in the catalog leads through a trustgate. Without a service account, this logs in with the OS_* variables'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -l offline -d 'Only read the config file and the files that it names, without contacting Keystone'
 complete -c trustgate -n "__fish_trustgate_using_subcommand check" -s h -l help -d 'Print help'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and not __fish_seen_subcommand_from access events rollout trace" -s c -s f -l config -d 'The TOML config file' -r -F

@@ -16,10 +16,9 @@ const MAX_METHODS: usize = 16;
 impl Facts {
     /// Fills in the fields of `event` that follow from the facts, redacted.
     pub fn describe<'a>(&'a self, event: &mut AuditEvent<'a>) {
-        event.backend = self
-            .backend
-            .as_ref()
-            .map(|backend| backend.name.as_str().into());
+        let of_introspection = self.findings.introspection_backend.as_ref();
+        let backend = self.backend.as_ref().or(of_introspection);
+        event.backend = backend.map(|backend| backend.name.as_str().into());
         event.detail = self.findings.problem.as_deref().map(truncated);
         let Some(effect) = self.effect() else {
             return;

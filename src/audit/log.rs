@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pingora::http::ResponseHeader;
+use tracing::{Level, Span, debug_span, enabled};
 
 pub use line::ReplySummary;
 
@@ -31,6 +32,8 @@ pub struct RequestLog<'a> {
     parsed: &'a ParsedHead,
     started: Instant,
     line_state: LineState,
+    /// The id that the request's debug lines share, if there are any.
+    span_id: Option<String>,
 }
 
 /// Proof that the audit log has had its turn. It can be constructed only here.
@@ -74,7 +77,16 @@ impl<'a> RequestLog<'a> {
             parsed,
             started: Instant::now(),
             line_state: LineState::Undecided,
+            span_id: None,
         }
+    }
+
+    /// Returns the span for the request's debug events. Keystone's request id cannot link them,
+    /// because it comes only with the reply.
+    pub fn open_span(&mut self) -> Span {
+        let new_id = || format!("{:016x}", fastrand::u64(..));
+        // The field is evaluated only if the span is enabled.
+        debug_span!("request", span_id = self.span_id.insert(new_id()).as_str())
     }
 
     /// Returns the place where the other stages note what they find out.
@@ -249,7 +261,9 @@ impl<'a> RequestLog<'a> {
         METRICS.record_request(status, error);
         match self.line_state {
             LineState::Undecided | LineState::Ordinary => {
-                self.with_request_line(sent, error, |line| self.logger.log(line));
+                if enabled!(Level::INFO) {
+                    self.with_request_line(sent, error, |line| self.logger.log(line));
+                }
             }
             LineState::Suppressed => self.with_request_line(sent, error, |line| {
                 line.suppressed = Some(true);

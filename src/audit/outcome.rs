@@ -93,6 +93,11 @@ impl Effect {
             (Some(Ownership::Others(_)), _) => Outcome::Shown,
             (Some(Ownership::Unknown), _) => Outcome::Unknown,
             (Some(Ownership::Own), _) if was_own_list => Outcome::Own,
+            (None, Progress::Replied(status))
+                if Outcome::of_failure(status) == Outcome::Refused =>
+            {
+                Outcome::Refused
+            }
             _ if self.target == Ownership::Own => Outcome::Own,
             (None, Progress::Replied(status) | Progress::LookupRefused(status)) => {
                 Outcome::of_failure(status)

@@ -6,7 +6,7 @@ use std::slice::from_ref;
 
 use super::facts::{Facts, Inspection, Ownership, Progress};
 use crate::exchange::Subject;
-use crate::policy::{Identity, OwnerSource, Resource};
+use crate::policy::{AllowReason, Identity, OwnerSource, Resource};
 use crate::request::Method;
 
 /// Classifies `items`, each of which is the list of one item's owners. Without a `caller`, every
@@ -82,12 +82,11 @@ impl Facts {
             None if resource.needs_body() => return Ownership::Unknown,
             None => &[],
         };
-        let adds_a_filter = self
-            .findings
-            .evaluations()
-            .is_some_and(|it| it.of_route.adds_a_filter());
+        let is_callers_list = self.findings.evaluations().is_some_and(|it| {
+            it.of_route.adds_a_filter() || it.of_route.result == Ok(AllowReason::OwnFilter)
+        });
         let users = match resource.route.owners {
-            OwnerSource::InFilters if adds_a_filter => from_ref(&caller.user_id),
+            OwnerSource::InFilters if is_callers_list => from_ref(&caller.user_id),
             OwnerSource::InFilters => resource.target.filtered_users(),
             OwnerSource::Nowhere => user_in_body,
             _ if subject.owners.is_empty() => return Ownership::Unknown,

@@ -5,6 +5,7 @@ use std::mem::take;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, ETAG, TRANSFER_ENCODING};
 use pingora::http::ResponseHeader;
 use tokio::task::yield_now;
+use tracing::debug;
 
 use super::list_filter::{ListFilter, TrustMatch};
 use crate::exchange::{Abort, Canonical, Exchange, Findings, ListFindings, LookupError};
@@ -78,6 +79,13 @@ impl CheckedList {
         }
         reply.body = body;
         notes.is_streamed = !self.is_finished();
+        if notes.is_streamed {
+            debug!("the list is long, and is checked while it is sent");
+        } else if notes.has_mismatch {
+            debug!("the list has a trust that does not match its filter");
+        } else {
+            debug!("the list matches its filter");
+        }
 
         let may_differ = notes.has_mismatch || notes.is_streamed || self.filter.is_merging();
         if self.handling == Handling::Enforce && may_differ {

@@ -6,6 +6,8 @@
 
 use std::sync::Arc;
 
+use tracing::debug;
+
 use super::checked_list::CheckedList;
 use super::guarded_request::GuardedRequest;
 use super::list_filter::ListFilter;
@@ -76,8 +78,14 @@ pub enum Routing {
 pub fn route(exchange: &Exchange) -> Routing {
     let request = exchange.request;
     match exchange.policy.match_route(request.method, &request.target) {
-        Some(matched) => Routing::Guarded(matched),
-        None => Routing::Unguarded(Admission::without_reply_check(UpstreamRequest::AsSent)),
+        Some(matched) => {
+            debug!(rule = %matched.active_rule.name, "a rule guards the route");
+            Routing::Guarded(matched)
+        }
+        None => {
+            debug!("no rule guards the route");
+            Routing::Unguarded(Admission::without_reply_check(UpstreamRequest::AsSent))
+        }
     }
 }
 
@@ -252,7 +260,13 @@ fn apply(evaluations: Evaluations, prefix: &str, findings: &mut Findings) -> Res
     if let Some(guard) = &mut findings.guard {
         guard.evaluations = Some(evaluations);
     }
-    match evaluations.decisive().enforced_rejection() {
+    let decisive = evaluations.decisive();
+    debug!(
+        decision = %decisive.decision(),
+        reason = decisive.reason().name(),
+        "the rule has decided"
+    );
+    match decisive.enforced_rejection() {
         Some(rejection) => Err(Abort::Denied {
             rejection,
             prefix: prefix.to_owned(),

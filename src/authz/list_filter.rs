@@ -6,7 +6,7 @@
 use serde_json::{Value, json};
 
 use crate::keystone::trust_list::{Input, ListParser, Parties, Piece, PieceKind};
-use crate::request::target::{TRUSTOR, Target};
+use crate::request::target::{TRUSTEE, TRUSTOR, Target};
 use crate::upstream::UpstreamError;
 use crate::util::python_json;
 
@@ -51,13 +51,11 @@ impl ListFilter {
     /// Returns the filter of the list at `target`, if that has one. As in Keystone, the trustor's
     /// filter decides if there are both.
     pub fn of(target: &Target) -> Option<Self> {
-        let user_id = target.filtered_users().first()?;
-        let party = if target.filters().any(|(name, _)| name == TRUSTOR) {
-            Party::Trustor
-        } else {
-            Party::Trustee
-        };
-        Some(Self::new(party, user_id, None))
+        if let Some(user_id) = target.users_in(TRUSTOR).next() {
+            return Some(Self::new(Party::Trustor, user_id, None));
+        }
+        let user_id = target.users_in(TRUSTEE).next()?;
+        Some(Self::new(Party::Trustee, user_id, None))
     }
 
     /// Returns a filter that reads the list of `user_id` as the trustor, and then their list as the

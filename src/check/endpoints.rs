@@ -7,8 +7,8 @@ use serde_json::Value;
 
 use super::Checklist;
 use super::backends::with_timeout;
-use crate::config::{self, Endpoint};
-use crate::keystone::{KeystoneClient, build_request, fetch_token};
+use crate::config::{self, Endpoint, Login};
+use crate::keystone::{KeystoneClient, build_request, fetch_token, log_in};
 use crate::request::probe;
 use crate::request::token::Token;
 use crate::upstream::{Address, Backend, Reuse, SendOptions, Transport, UpstreamError, resolve};
@@ -48,9 +48,33 @@ enum ProbeResult {
     Unknown(String),
 }
 
-/// Checks every identity endpoint. `token` is the service account's, and is sent only to
-/// `keystone.urls`.
-pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, checklist: &mut Checklist) {
+/// Checks every identity endpoint, as the user whom the `OS_*` variables name.
+pub async fn check_as_user(keystone: &KeystoneClient, checklist: &mut Checklist) {
+    match token_from_environment(keystone).await {
+        Ok(token) => check(keystone, &token, checklist).await,
+        Err(problem) => checklist.error(format!("--endpoints: {problem}.")),
+    }
+}
+
+async fn token_from_environment(keystone: &KeystoneClient) -> Result<Token, String> {
+    let login = Login::read().map_err(|problem| {
+        format!(
+            "to read the catalog, source an admin's openrc file or set [keystone.auth]: {problem}"
+        )
+    })?;
+    match login {
+        Login::Done(token) => Ok(token),
+        Login::With(credentials) => {
+            match with_timeout(&keystone.config, log_in(keystone, &credentials)).await {
+                Ok(login) => Ok(login.token),
+                Err(error) => Err(format!("cannot log in with the OS_* variables: {error}")),
+            }
+        }
+    }
+}
+
+/// Checks every identity endpoint. `token` is sent only to `keystone.urls`.
+pub async fn check(keystone: &KeystoneClient, token: &Token, checklist: &mut Checklist) {
     let endpoints = match identity_endpoints(keystone, token, checklist).await {
         Ok(endpoints) => endpoints,
         Err(problem) => {
@@ -82,11 +106,9 @@ pub async fn check(keystone: &KeystoneClient, token: Option<&Token>, checklist: 
 
 async fn identity_endpoints(
     keystone: &KeystoneClient,
-    token: Option<&Token>,
+    token: &Token,
     checklist: &mut Checklist,
 ) -> Result<Vec<CatalogEndpoint>, String> {
-    let token = token
-        .ok_or("the catalog is read with the service account. Set or correct [keystone.auth].")?;
     // `/v3/auth/catalog` would refuse a system-scoped token.
     let reply = with_timeout(&keystone.config, fetch_token(&keystone.upstream, token)).await;
     let document = reply
@@ -96,7 +118,7 @@ async fn identity_endpoints(
         .map_err(|error| format!("cannot read the catalog: {error}."))?;
     if document.system.is_none() {
         checklist.warning(
-            "--endpoints: this catalog may be partial, because an endpoint filter on the service \
+            "--endpoints: this catalog may be partial, because an endpoint filter on the \
              account's project can hide endpoints. Compare it with: openstack endpoint list \
              --service identity. A system-scoped account sees all of them.",
         );
@@ -109,7 +131,7 @@ async fn identity_endpoints(
         }
     }
     if endpoints.is_empty() {
-        return Err("the service account's catalog has no identity endpoint.".into());
+        return Err("the catalog has no identity endpoint.".into());
     }
     Ok(endpoints)
 }

@@ -9,12 +9,13 @@ use crate::util::enumeration;
 /// The roles that `admin` implies on a Keystone that `keystone-manage bootstrap` has set up.
 const IMPLIED_BY_ADMIN: [&str; 3] = ["manager", "member", "reader"];
 
-/// Prints each rule's settings and the warnings about them.
+/// Prints the settings of each rule that is on, and the warnings about them.
 pub fn check(policy: &Policy, checklist: &mut Checklist) {
     for (rule, settings) in policy.in_force().iter().rev() {
         let details = describe(settings);
-        checklist.ok(format!("rule {rule}: {}{details}", settings.mode));
-        if settings.mode == Mode::Off && !details.is_empty() {
+        if settings.mode != Mode::Off {
+            checklist.ok(format!("rule {rule}: {}{details}", settings.mode));
+        } else if !details.is_empty() {
             checklist.warning(format!(
                 "{}: it has exemptions, but the rule is off. Set its mode to \"audit\" or \
                  \"enforce\".",

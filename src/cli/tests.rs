@@ -52,6 +52,10 @@ fn the_manual_page_is_made_from_the_definition() {
     man.render_synopsis_section(&mut page).unwrap();
     man.render_description_section(&mut page).unwrap();
     man.render_options_section(&mut page).unwrap();
+    let examples = EXAMPLES
+        .trim_start_matches("Examples:\n")
+        .replace('-', r"\-");
+    writeln!(page, ".SH EXAMPLES\n.nf\n{examples}\n.fi").unwrap();
     writeln!(page, ".SH COMMANDS").unwrap();
     render_commands(&cli, &mut page);
     writeln!(

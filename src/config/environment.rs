@@ -58,8 +58,9 @@ impl Openrc {
 }
 
 impl Login {
-    /// Credentials come first, because a token that was exported earlier may have expired.
-    fn read() -> Result<Self, String> {
+    /// Reads it from the environment. Credentials come first, because a token that was exported
+    /// earlier may have expired.
+    pub fn read() -> Result<Self, String> {
         match (auth(), variable("OS_TOKEN")?) {
             (Ok(section), _) => match section.into_credentials(Path::new("")) {
                 Ok(credentials) => Ok(Self::With(credentials)),

@@ -1,5 +1,6 @@
 //! The state that all connections share.
 
+use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -7,6 +8,7 @@ use pingora::http::RequestHeader;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use tracing::debug;
 
 use super::connection::Connection;
 use crate::config;
@@ -67,14 +69,23 @@ impl ServerContext {
     }
 
     /// Runs a TLS or HTTP/2 handshake. Returns `None` on failure, on timeout or at shutdown.
-    pub async fn with_handshake_timeout<T, E>(
+    pub async fn with_handshake_timeout<T, E: Display>(
         &self,
+        protocol: &str,
+        connection: &Connection,
         handshake: impl Future<Output = Result<T, E>>,
     ) -> Option<T> {
-        tokio::select! {
-            outcome = timeout(self.settings.head_timeout, handshake) => outcome.ok()?.ok(),
-            () = self.closing() => None,
+        let outcome = tokio::select! {
+            outcome = timeout(self.settings.head_timeout, handshake) => outcome,
+            () = self.closing() => return None,
+        };
+        let client = connection.peer;
+        match outcome {
+            Ok(Ok(value)) => return Some(value),
+            Ok(Err(error)) => debug!(%client, protocol, detail = %error, "a handshake has failed"),
+            Err(_) => debug!(%client, protocol, "a handshake has timed out"),
         }
+        None
     }
 
     /// Completes when idle connections must be closed.

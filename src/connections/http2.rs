@@ -73,7 +73,10 @@ pub async fn serve(stream: Stream, connection: &Connection, context: &ServerCont
     options.max_pending_accept_reset_streams(MAX_RESETS_AT_ONCE);
     options.data_frame_budget(SMALL_FRAME_BUDGET);
     let handshake = options.handshake(Metered::new(stream, connection));
-    let Some(mut streams) = context.with_handshake_timeout(handshake).await else {
+    let Some(mut streams) = context
+        .with_handshake_timeout("HTTP/2", connection, handshake)
+        .await
+    else {
         return;
     };
 

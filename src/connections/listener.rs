@@ -95,7 +95,10 @@ impl Listener {
             None => Box::new(socket),
             Some(tls) => {
                 let handshake = async { tls.tls_handshake(socket).await.map(Box::new) };
-                match Box::pin(self.context.with_handshake_timeout(handshake)).await {
+                let handshake = self
+                    .context
+                    .with_handshake_timeout("TLS", connection, handshake);
+                match Box::pin(handshake).await {
                     Some(stream) => stream,
                     None => return,
                 }

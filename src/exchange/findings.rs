@@ -6,8 +6,10 @@ use std::sync::Arc;
 use http::HeaderValue;
 
 use super::Subject;
+use crate::identity::Unidentified;
 use crate::keystone::{IntrospectionError, TokenDetails};
 use crate::policy::{ActiveRule, Evaluations, Identity, Item, Owners, Resource};
+use crate::upstream::Backend;
 
 /// The facts about one request. A request can be cancelled at any await point, so each fact is
 /// noted here as soon as it is known. No decision of `authz` reads them.
@@ -27,6 +29,8 @@ pub struct Findings {
     pub new_token: Option<Box<TokenDetails>>,
     /// What went wrong in a call to Keystone.
     pub problem: Option<String>,
+    /// The last backend that was asked about a token whose user is not known.
+    pub introspection_backend: Option<Arc<Backend>>,
     /// The `Retry-After` with which Keystone has refused an introspection.
     pub retry_after: Option<HeaderValue>,
 }
@@ -74,13 +78,20 @@ impl Findings {
     }
 
     /// Notes why the token's user is not known.
-    pub fn note_unidentified(&mut self, error: &IntrospectionError) {
-        if error.is_inconclusive() {
+    pub fn note_unidentified(&mut self, cause: &Unidentified) {
+        if cause.error.is_inconclusive() {
             self.caller = Caller::Unchecked;
         }
-        if let IntrospectionError::Failed(failure) = error {
-            self.note_problem(failure);
-            self.retry_after = failure.retry_after();
+        self.introspection_backend.clone_from(&cause.backend);
+        match &cause.error {
+            IntrospectionError::Refused(refusal) => {
+                self.problem = refusal.reason.as_deref().map(Into::into);
+            }
+            IntrospectionError::Failed(failure) => {
+                self.note_problem(failure);
+                self.retry_after = failure.retry_after();
+            }
+            IntrospectionError::Busy => {}
         }
     }
 

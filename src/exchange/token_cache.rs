@@ -29,9 +29,9 @@ impl Exchange<'_> {
                 findings.caller = Caller::Identified(identity.clone());
                 Ok(identity)
             }
-            Err(error) => {
-                findings.note_unidentified(&error);
-                Err(error.rejection())
+            Err(cause) => {
+                findings.note_unidentified(&cause);
+                Err(cause.error.rejection())
             }
         }
     }

@@ -6,12 +6,14 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use moka::policy::EvictionPolicy;
 
-use super::IntrospectionResult;
 use crate::config;
 use crate::keystone::IntrospectionError;
 use crate::policy::Identity;
 use crate::request::Rejection;
 use crate::request::token::TokenKey;
+
+/// A token's identity, or the reason why it is not known.
+type CachedResult = Result<Identity, IntrospectionError>;
 
 /// The length of every audit id that Keystone makes.
 const AUDIT_ID_BYTES: usize = 22;
@@ -58,7 +60,7 @@ impl Cache {
     }
 
     /// Returns the cached result for a token in a request to `host`, unless the token has expired.
-    pub fn get(&self, key: &TokenKey, host: &[u8]) -> Option<IntrospectionResult> {
+    pub fn get(&self, key: &TokenKey, host: &[u8]) -> Option<CachedResult> {
         if let Some(entry) = self.valid.get(key)
             && entry
                 .host
@@ -67,16 +69,16 @@ impl Cache {
             return Some(entry.unpack()).filter(is_current).map(Ok);
         }
         let rejection = self.refused.get(key)?;
-        Some(Err(IntrospectionError::Refused(rejection)))
+        Some(Err(IntrospectionError::Refused(rejection.into())))
     }
 
     /// Caches the result of an introspection, unless it is a temporary failure.
-    pub fn put(&self, key: TokenKey, result: IntrospectionResult) {
+    pub fn put(&self, key: TokenKey, result: CachedResult) {
         match result {
             Ok(identity) => self.put_valid(key, identity, None),
-            Err(IntrospectionError::Refused(rejection)) => {
+            Err(IntrospectionError::Refused(refusal)) => {
                 self.valid.invalidate(&key);
-                self.refused.insert(key, rejection);
+                self.refused.insert(key, refusal.rejection);
             }
             Err(IntrospectionError::Busy | IntrospectionError::Failed(_)) => {}
         }
@@ -175,11 +177,13 @@ mod tests {
             (expiring(in_year(2000)), false),
             (expiring(None), false),
             (
-                Err(IntrospectionError::Refused(Rejection::TokenInvalid)),
+                Err(IntrospectionError::Refused(Rejection::TokenInvalid.into())),
                 true,
             ),
             (
-                Err(IntrospectionError::Refused(Rejection::CannotSelfValidate)),
+                Err(IntrospectionError::Refused(
+                    Rejection::CannotSelfValidate.into(),
+                )),
                 true,
             ),
             (Err(IntrospectionError::Busy), false),

@@ -9,6 +9,8 @@ use tokio::time::sleep;
 
 use super::*;
 
+type Outcome = Result<Identity, IntrospectionError>;
+
 const A: &str = "192.0.2.1";
 const B: &str = "192.0.2.2";
 const SECOND: Duration = Duration::from_secs(1);
@@ -33,7 +35,7 @@ impl Introspect for Arc<Workers> {
     async fn introspect(
         &self,
         subject: &Token,
-        _: IpAddr,
+        _: Origin<'_>,
     ) -> Result<TokenDetails, IntrospectionError> {
         self.calls.fetch_add(1, Relaxed);
         if self.is_directory_down.load(Relaxed)
@@ -73,7 +75,7 @@ impl Cloud {
         Self { resolver, keystone }
     }
 
-    fn request(&self, client: &str, token: impl ToString) -> JoinHandle<IntrospectionResult> {
+    fn request(&self, client: &str, token: impl ToString) -> JoinHandle<Outcome> {
         let resolver = self.resolver.clone();
         let token = Token::new(token.to_string().parse().unwrap());
         let requester = Requester {
@@ -81,16 +83,14 @@ impl Cloud {
             host: b"",
             needs_fresh: &|_| false,
         };
-        tokio::spawn(async move { resolver.identify(&token, requester).await })
+        tokio::spawn(async move {
+            let result = resolver.identify(&token, requester).await;
+            result.map_err(|it| it.error)
+        })
     }
 
     /// Sends `rate` new tokens a second from `A`, and returns once the last has been sent.
-    async fn flood(
-        &self,
-        prefix: &str,
-        rate: u32,
-        seconds: u32,
-    ) -> Vec<JoinHandle<IntrospectionResult>> {
+    async fn flood(&self, prefix: &str, rate: u32, seconds: u32) -> Vec<JoinHandle<Outcome>> {
         let started = Instant::now();
         let mut requests = Vec::new();
         for number in 0..rate * seconds {
@@ -101,7 +101,7 @@ impl Cloud {
     }
 }
 
-async fn count_served(requests: Vec<JoinHandle<IntrospectionResult>>) -> usize {
+async fn count_served(requests: Vec<JoinHandle<Outcome>>) -> usize {
     let results = join_all(requests).await;
     results
         .iter()

@@ -13,6 +13,7 @@ use super::client::{build_request, error_message};
 use super::{KeystoneError, ServiceAccount, TokenDetails};
 use crate::request::Rejection;
 use crate::request::token::Token;
+use crate::telemetry::redact;
 use crate::upstream::{Backend, Health, Reply, RetryPolicy, SendOptions, Upstream, UpstreamError};
 
 /// Keystone's policy denials contain this name in every language. Any other 403 is about the
@@ -31,17 +32,43 @@ const SELF_TEST_INTERVAL: Duration = Duration::from_millis(100);
 #[derive(Clone, Debug, PartialEq)]
 pub enum IntrospectionError {
     /// Keystone rejected the token. The result can be cached.
-    Refused(Rejection),
+    Refused(Refusal),
     /// Too many introspections are waiting.
     Busy,
     Failed(KeystoneError),
+}
+
+/// Keystone's rejection of a token.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Refusal {
+    /// The error response for the client.
+    pub rejection: Rejection,
+    /// Keystone's own message, without the token.
+    pub reason: Option<Arc<str>>,
+}
+
+impl From<Rejection> for Refusal {
+    fn from(rejection: Rejection) -> Self {
+        Self {
+            rejection,
+            reason: None,
+        }
+    }
+}
+
+/// The request that has caused a call to Keystone.
+#[derive(Clone, Copy)]
+pub struct Origin<'a> {
+    pub client: IpAddr,
+    /// Is told of each backend that is tried.
+    pub on_attempt: &'a (dyn Fn(&Arc<Backend>) + Sync),
 }
 
 impl IntrospectionError {
     /// Returns the error response for the client.
     pub fn rejection(&self) -> Rejection {
         match self {
-            Self::Refused(rejection) => *rejection,
+            Self::Refused(refusal) => refusal.rejection,
             Self::Busy => Rejection::IntrospectionBusy,
             Self::Failed(_) => Rejection::IntrospectionFailed,
         }
@@ -50,7 +77,7 @@ impl IntrospectionError {
     /// Returns whether the token may be valid all the same.
     pub fn is_inconclusive(&self) -> bool {
         match self {
-            Self::Refused(rejection) => *rejection == Rejection::CannotSelfValidate,
+            Self::Refused(refusal) => refusal.rejection == Rejection::CannotSelfValidate,
             Self::Busy | Self::Failed(_) => true,
         }
     }
@@ -58,7 +85,7 @@ impl IntrospectionError {
     /// Returns the label that is used in the metrics.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Refused(Rejection::CannotSelfValidate) => "cannot_self_validate",
+            Self::Refused(_) if self.is_inconclusive() => "cannot_self_validate",
             Self::Refused(_) => "invalid",
             Self::Busy | Self::Failed(_) => "failed",
         }
@@ -74,8 +101,8 @@ impl<T: Into<KeystoneError>> From<T> for IntrospectionError {
 /// Keystone's answer when the auth token is used to validate the subject token.
 pub enum Validation {
     Valid(Box<TokenDetails>),
-    Invalid(Rejection),
-    AuthTokenInvalid,
+    Invalid(Refusal),
+    AuthTokenInvalid(Refusal),
     AuthTokenForbidden,
 }
 
@@ -84,7 +111,7 @@ pub trait Introspect: Send + Sync + 'static {
     fn introspect(
         &self,
         subject: &Token,
-        client: IpAddr,
+        origin: Origin<'_>,
     ) -> impl Future<Output = Result<TokenDetails, IntrospectionError>> + Send;
 }
 
@@ -114,19 +141,18 @@ impl Introspect for Introspector {
     async fn introspect(
         &self,
         subject: &Token,
-        client: IpAddr,
+        origin: Origin<'_>,
     ) -> Result<TokenDetails, IntrospectionError> {
         let validation = match &self.account {
-            Some(account) => self.validate_as(account, subject, client).await?,
-            None => validate(&self.upstream, subject, subject, Some(client)).await?,
+            Some(account) => self.validate_as(account, subject, origin).await?,
+            None => validate(&self.upstream, subject, subject, Some(origin)).await?,
         };
-        let rejection = match validation {
+        let refusal = match validation {
             Validation::Valid(details) => return Ok(*details),
-            Validation::Invalid(rejection) => rejection,
-            Validation::AuthTokenInvalid => Rejection::TokenInvalid,
-            Validation::AuthTokenForbidden => Rejection::CannotSelfValidate,
+            Validation::Invalid(refusal) | Validation::AuthTokenInvalid(refusal) => refusal,
+            Validation::AuthTokenForbidden => Rejection::CannotSelfValidate.into(),
         };
-        Err(IntrospectionError::Refused(rejection))
+        Err(IntrospectionError::Refused(refusal))
     }
 }
 
@@ -145,16 +171,16 @@ impl Introspector {
         &self,
         account: &Arc<ServiceAccount>,
         subject: &Token,
-        client: IpAddr,
+        origin: Origin<'_>,
     ) -> Result<Validation, KeystoneError> {
         let token = account.token().await?;
-        if let Ok(validation) = self.validate_with(&token, subject, client).await? {
+        if let Ok(validation) = self.validate_with(&token, subject, origin).await? {
             return Ok(validation);
         }
 
         account.discard(&token);
         let token = account.token().await?;
-        self.validate_with(&token, subject, client)
+        self.validate_with(&token, subject, origin)
             .await?
             .map_err(|refusal| {
                 account.suspend_renewal(refusal.pause);
@@ -167,15 +193,16 @@ impl Introspector {
         &self,
         token: &Token,
         subject: &Token,
-        client: IpAddr,
+        origin: Origin<'_>,
     ) -> Result<Result<Validation, AccountRefusal>, UpstreamError> {
         let refused = |status, pause| Ok(Err(AccountRefusal { status, pause }));
-        match validate(&self.upstream, token, subject, Some(client)).await? {
-            Validation::AuthTokenInvalid => refused(401, PAUSE_AFTER_INVALID),
+        match validate(&self.upstream, token, subject, Some(origin)).await? {
+            Validation::AuthTokenInvalid(_) => refused(401, PAUSE_AFTER_INVALID),
             Validation::AuthTokenForbidden => refused(403, PAUSE_AFTER_FORBIDDEN),
             // Keystone also answers 404 if the account's own user or project is gone or disabled.
-            Validation::Invalid(Rejection::TokenInvalid)
-                if !self.is_still_valid(token, client).await? =>
+            Validation::Invalid(refusal)
+                if refusal.rejection == Rejection::TokenInvalid
+                    && !self.is_still_valid(token, origin).await? =>
             {
                 refused(404, PAUSE_AFTER_INVALID)
             }
@@ -185,7 +212,11 @@ impl Introspector {
 
     /// Tests the account's own `token`. Only a test that starts after this call can vouch for the
     /// answer that led to it, so all callers that wait for the next test share it.
-    async fn is_still_valid(&self, token: &Token, client: IpAddr) -> Result<bool, UpstreamError> {
+    async fn is_still_valid(
+        &self,
+        token: &Token,
+        origin: Origin<'_>,
+    ) -> Result<bool, UpstreamError> {
         let asked = Instant::now();
         let mut last_test = self.last_test.lock().await;
         if let Some(test) = &*last_test {
@@ -195,7 +226,7 @@ impl Introspector {
             sleep_until(test.started + SELF_TEST_INTERVAL).await;
         }
         let started = Instant::now();
-        let validation = validate(&self.upstream, token, token, Some(client)).await;
+        let validation = validate(&self.upstream, token, token, Some(origin)).await;
         // A token must be valid to be refused by Keystone's policy.
         let is_valid = validation
             .map(|it| matches!(it, Validation::Valid(_) | Validation::AuthTokenForbidden));
@@ -208,21 +239,22 @@ impl Introspector {
     }
 }
 
-/// Asks Keystone to validate `subject`, authenticating with `auth_token`. `client` has caused
-/// the call.
+/// Asks Keystone to validate `subject`, authenticating with `auth_token`.
 pub async fn validate(
     upstream: &Upstream,
     auth_token: &Token,
     subject: &Token,
-    client: Option<IpAddr>,
+    origin: Option<Origin<'_>>,
 ) -> Result<Validation, UpstreamError> {
     let head = |backend: &Arc<Backend>| {
         let mut head = build_request(Method::GET, &backend.endpoint, "/v3/auth/tokens?nocatalog")?;
-        // A proxy that limits each address would otherwise count all introspections as one client's.
-        if let Some(client) = client
-            && !head.headers.contains_key("x-forwarded-for")
-        {
-            head.insert_header("X-Forwarded-For", client.to_string())?;
+        if let Some(origin) = origin {
+            (origin.on_attempt)(backend);
+            // A proxy that limits each address would otherwise count all introspections as one
+            // client's.
+            if !head.headers.contains_key("x-forwarded-for") {
+                head.insert_header("X-Forwarded-For", origin.client.to_string())?;
+            }
         }
         head.insert_header("X-Auth-Token", auth_token.header_value())?;
         head.insert_header("X-Subject-Token", subject.header_value())?;
@@ -231,7 +263,7 @@ pub async fn validate(
         Ok(head)
     };
     let interpret = |reply: Reply| {
-        let validation = parse_validation(&reply);
+        let validation = parse_validation(&reply, subject);
         if matches!(
             validation,
             Err(UpstreamError::NotKeystone(_)
@@ -249,8 +281,7 @@ pub async fn validate(
     upstream.send_with(options, head, interpret).await
 }
 
-fn parse_validation(reply: &Reply) -> Result<Validation, UpstreamError> {
-    let refused = |rejection| Ok(Validation::Invalid(rejection));
+fn parse_validation(reply: &Reply, subject: &Token) -> Result<Validation, UpstreamError> {
     let status = reply.head.status.as_u16();
     if status == 200 {
         let details = TokenDetails::parse(&reply.body).ok_or(UpstreamError::Unreadable)?;
@@ -258,8 +289,18 @@ fn parse_validation(reply: &Reply) -> Result<Validation, UpstreamError> {
     }
     // If a healthy server rejects the request, it must be rejecting the token.
     let is_serving = reply.backend.state().health != Health::Failing;
-    match (status, error_message(reply)) {
-        (401, Some(_)) => Ok(Validation::AuthTokenInvalid),
+    let message = error_message(reply);
+    let refusal = |rejection| Refusal {
+        rejection,
+        reason: message
+            .as_deref()
+            .map(|it| redact::message(it, subject).into()),
+    };
+    let refused = |rejection| Ok(Validation::Invalid(refusal(rejection)));
+    match (status, &message) {
+        (401, Some(_)) => Ok(Validation::AuthTokenInvalid(refusal(
+            Rejection::TokenInvalid,
+        ))),
         (403, Some(message)) if message.contains(POLICY_ACTION) => {
             Ok(Validation::AuthTokenForbidden)
         }

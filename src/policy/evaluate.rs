@@ -9,6 +9,7 @@ use super::decision::{AllowReason, Evaluation, Evaluations, Exemption};
 use super::temporary::ANY_OWNER;
 use super::{ActiveRule, Identity, Policy, Resource, RuleName, ServiceUser, Unfiltered};
 use crate::request::Rejection;
+use crate::request::target::TRUSTOR;
 
 /// The query parameters that ask for a page. Keystone ignores them in a list of trusts.
 const PAGING: [&str; 2] = ["limit", "marker"];
@@ -75,7 +76,7 @@ impl PolicyInput<'_> {
             // A key that names a trust gives access to the trustor.
             Some(write) if write.trust != BlobTrust::None => return None,
             Some(write) => slice::from_ref(write.only_user(self.owners)?),
-            None if self.owners.is_empty() => self.resource.target.filtered_users().get(..1)?,
+            None if self.owners.is_empty() => self.resource.target.filtered_users(),
             None => self.owners,
         };
         candidates.iter().find_map(|owner_id| {
@@ -145,6 +146,10 @@ impl PolicyInput<'_> {
 }
 
 pub(super) fn own_trusts(input: &PolicyInput) -> Result<AllowReason, Rejection> {
+    // Whoever the trustee is, such a list holds only trusts that the caller has given.
+    if input.policy.any_trustee && is_only_trustor(input) {
+        return Ok(AllowReason::OwnFilter);
+    }
     if is_filtered_by_caller(input)? {
         return Ok(AllowReason::OwnFilter);
     }
@@ -213,6 +218,12 @@ pub(super) fn owner_or_harmless(input: &PolicyInput) -> Result<AllowReason, Reje
 /// user.
 pub(super) fn nobody(input: &PolicyInput) -> Result<AllowReason, Rejection> {
     Err(input.not_owner())
+}
+
+/// Returns whether the request has a filter for the trustor, and each of those names the caller.
+fn is_only_trustor(input: &PolicyInput) -> bool {
+    let mut trustors = input.resource.target.users_in(TRUSTOR).peekable();
+    trustors.peek().is_some() && trustors.all(|user_id| user_id == input.caller.user_id)
 }
 
 /// Returns whether the request has a user filter, and denies it if any filter names another user.

@@ -59,9 +59,11 @@ macro_rules! rule_table {
     };
 }
 
-rule_table!(Policy, "enabled_mode", Mode::Enforce, {
+rule_table!(Policy, "list_mode", Mode::Enforce, {
     #[serde(deserialize_with = "values::keyword")]
     unfiltered: Unfiltered,
+    #[serde(deserialize_with = "values::flag")]
+    any_trustee: bool,
     single_trust: OptionalRuleTable,
     credentials: CredentialsTable,
     takeover: TakeoverTable,
@@ -94,6 +96,7 @@ impl Policy {
         match rule {
             RuleName::TrustList => RuleSettings {
                 unfiltered: Some(self.unfiltered),
+                any_trustee: self.any_trustee.then_some(true),
                 ..self.common_settings()
             },
             RuleName::SingleTrust => self.single_trust.common_settings(),
@@ -108,6 +111,11 @@ impl Policy {
             RuleName::Changes => RuleSettings::without_exemptions(self.changes.mode),
             RuleName::Logins => RuleSettings::without_exemptions(self.logins.mode),
         }
+    }
+
+    /// Replaces the mode of `trust_list`.
+    pub fn set_list_mode(&mut self, mode: ListMode) {
+        self.mode = mode.into();
     }
 
     /// Returns the mode of one rule.
@@ -206,19 +214,26 @@ impl Mode {
     }
 }
 
-/// Deserializes the mode of `trust_list`, which cannot be turned off.
-fn enabled_mode<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error> {
-    #[derive(Deserialize)]
-    #[serde(rename_all = "lowercase")]
-    enum Enabled {
-        Enforce,
-        Audit,
-    }
+/// The mode of `trust_list`, which cannot be turned off.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ListMode {
+    Enforce,
+    Audit,
+}
 
-    Ok(match values::keyword(input)? {
-        Enabled::Enforce => Mode::Enforce,
-        Enabled::Audit => Mode::Audit,
-    })
+impl From<ListMode> for Mode {
+    fn from(mode: ListMode) -> Self {
+        match mode {
+            ListMode::Enforce => Self::Enforce,
+            ListMode::Audit => Self::Audit,
+        }
+    }
+}
+
+fn list_mode<'de, D: Deserializer<'de>>(input: D) -> Result<Mode, D::Error> {
+    let mode: ListMode = values::keyword(input)?;
+    Ok(mode.into())
 }
 
 /// Deserializes the mode of a rule that has nothing to enforce.
@@ -248,6 +263,8 @@ pub enum Unfiltered {
 pub struct RuleSettings<'a> {
     pub mode: Mode,
     pub unfiltered: Option<Unfiltered>,
+    /// It is `None` unless it is on, so that replicas of different releases have one fingerprint.
+    pub any_trustee: Option<bool>,
     pub exempt_user_ids: Option<&'a [String]>,
     pub exempt_roles: Option<&'a [Role]>,
     pub exempt_system_roles: Option<&'a [Role]>,
@@ -260,6 +277,7 @@ impl RuleSettings<'_> {
         Self {
             mode,
             unfiltered: None,
+            any_trustee: None,
             exempt_user_ids: None,
             exempt_roles: None,
             exempt_system_roles: None,

@@ -32,6 +32,7 @@ pub async fn send(
 
     let started = Instant::now();
     log.sending();
+    tracing::debug!("forwarding the request");
     let head = |backend: &Arc<Backend>| {
         log.trying(backend);
         upstream_request.head(request, permit.body(), permit.reply_use())

@@ -64,7 +64,8 @@ rejections! {
          it with. Use another token, or ask the operator to set [keystone.auth].";
     ForeignFilter: 403 "Forbidden", "foreign_filter",
         "You may list only your own trusts: trustor_user_id and trustee_user_id must be your \
-         own user id. With the openstack client, use 'openstack trust list --auth-user'.";
+         own user id, and not a name. With the openstack client, use \
+         'openstack trust list --auth-user'.";
     Unfiltered: 403 "Forbidden", "unfiltered",
         "You may list only your own trusts: add the filter trustor_user_id or trustee_user_id \
          with your own user id. With the openstack client, use 'openstack trust list --auth-user'.";

@@ -115,13 +115,20 @@ impl Target {
         self.canonical.get(self.path_len + 1..).unwrap_or_default()
     }
 
-    /// Iterates over the name and encoded value of each non-empty user filter.
+    /// Iterates over the name and the decoded user id of each non-empty user filter.
     pub fn filters(&self) -> impl Iterator<Item = (&str, &str)> {
-        let pairs = self
-            .query()
-            .split('&')
-            .filter_map(|pair| pair.split_once('='));
-        pairs.filter(|(name, value)| self.filters.contains(name) && !value.is_empty())
+        let pairs = self.query().split('&');
+        let pairs = pairs.filter_map(|pair| pair.split_once('='));
+        let filters =
+            pairs.filter(|(name, value)| self.filters.contains(name) && !value.is_empty());
+        let user_ids = self.filtered_users.iter().map(String::as_str);
+        filters.map(|(name, _)| name).zip(user_ids)
+    }
+
+    /// Iterates over the user ids in the filters that are called `name`.
+    pub fn users_in(&self, name: &str) -> impl Iterator<Item = &str> {
+        let named = self.filters().filter(move |(filter, _)| *filter == name);
+        named.map(|(_, user_id)| user_id)
     }
 
     /// Returns the decoded user id of each non-empty user filter.

@@ -34,6 +34,8 @@ pub struct AuditEvent<'a> {
     pub duration_ms: Option<f64>,
     pub request_id: Option<Text<'a>>,
     pub global_request_id: Option<Text<'a>>,
+    #[serde(skip_deserializing)]
+    pub span_id: Option<Text<'a>>,
     pub backend: Option<Text<'a>>,
 
     // The authorization of a guarded request.
@@ -85,6 +87,8 @@ pub struct AuditEvent<'a> {
     pub host: Option<Text<'a>>,
     pub listen: Option<Text<'a>>,
     pub admin_listen: Option<Text<'a>>,
+    #[serde(skip_deserializing)]
+    pub keystone: Option<Text<'a>>,
     #[serde(default, deserialize_with = "text_if_any")]
     pub version: Option<Text<'a>>,
     pub rules: Option<Box<RawValue>>,

@@ -2,6 +2,7 @@
 //! that.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::io::{self, IsTerminal};
 
@@ -9,7 +10,8 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
-use super::{AuditEvent, Text};
+use super::{AuditEvent, EventKind, Text};
+use crate::policy::{Mode, RuleName};
 use crate::util::printable;
 
 const USUAL_LINE_BYTES: usize = 1024;
@@ -98,11 +100,40 @@ impl<'de> Visitor<'de> for TextLine {
 
     fn visit_map<A: MapAccess<'de>>(self, mut fields: A) -> Result<String, A::Error> {
         let mut words = Vec::new();
+        let mut left_out: &[&str] = &[];
         while let Some((key, value)) = fields.next_entry::<&str, &RawValue>()? {
-            words.push(text_field(key, value.get()));
+            if key == "message" {
+                left_out = fields_only_for_reports(value.get());
+            }
+            if key == "rules" {
+                words.extend(modes_of_rules(value.get()));
+            } else if !left_out.contains(&key) {
+                words.push(text_field(key, value.get()));
+            }
         }
         Ok(words.join(" ") + "\n")
     }
+}
+
+/// Returns the fields that a start-up line does without. Reports need them, but read only JSON.
+fn fields_only_for_reports(message: &str) -> &'static [&'static str] {
+    match serde_json::from_str(message) {
+        Ok(EventKind::Listening) => &["host", "run", "seq"],
+        Ok(EventKind::RulesInForce) => &["host", "listen", "version", "since", "run", "seq"],
+        _ => &[],
+    }
+}
+
+/// Returns `rule=mode` for each rule that is on, with the main rule first.
+fn modes_of_rules(json: &str) -> impl Iterator<Item = String> {
+    #[derive(Deserialize)]
+    struct Settings {
+        mode: Mode,
+    }
+
+    let rules: BTreeMap<RuleName, Settings> = serde_json::from_str(json).unwrap_or_default();
+    let are_on = rules.into_iter().filter(|(_, it)| it.mode != Mode::Off);
+    are_on.rev().map(|(rule, it)| format!("{rule}={}", it.mode))
 }
 
 fn text_field(key: &str, json: &str) -> String {
@@ -156,6 +187,21 @@ mod tests {
         let expected =
             r#"1970-01-01T00:00:00.000Z INFO request path="/a\" b=\n\u{1b}\u{9b}" status=200"#;
         assert_eq!(LogFormat::Text.render(&line()), format!("{expected}\n"));
+    }
+
+    #[test]
+    fn the_text_format_names_only_the_rules_that_are_on() {
+        let policy: crate::policy::Policy = toml::from_str("takeover.mode = 'audit'").unwrap();
+        let line = event_line(&mut AuditEvent {
+            kind: EventKind::RulesInForce,
+            rules: serde_json::value::to_raw_value(&policy.in_force()).ok(),
+            seq: Some(Count(2)),
+            ..AuditEvent::default()
+        });
+        assert_eq!(
+            LogFormat::Text.render(&line),
+            "1970-01-01T00:00:00.000Z INFO rules in force trust_list=enforce takeover=audit\n"
+        );
     }
 
     #[test]

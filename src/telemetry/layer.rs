@@ -9,27 +9,57 @@ use std::sync::Arc;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
 use tracing::field::{Field, Visit};
+use tracing::level_filters::LevelFilter;
+use tracing::span::{Attributes, Id};
 use tracing::{Event, Metadata, Subscriber};
+use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::{Context, Layer};
+use tracing_subscriber::registry::LookupSpan;
 
 use super::format::json_line;
+use super::level::is_ours;
 use super::{LogTime, Logger};
 
-/// Formats `tracing` events, and passes them to the logger.
-pub struct LogLayer(pub Arc<Logger>);
+/// Formats `tracing` events, each with the fields of its span, and passes them to the logger.
+pub struct LogLayer {
+    pub logger: Arc<Logger>,
+    pub filter: Targets,
+}
 
-impl<S: Subscriber> Layer<S> for LogLayer {
-    /// Other crates stay silent, because pingora's messages quote request heads and their tokens.
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for LogLayer {
+    /// Other crates stay silent at any level, because their events can quote tokens, as those of
+    /// `h2` do. pingora logs through the `log` crate instead, whose records reach no logger here.
     fn enabled(&self, metadata: &Metadata<'_>, _: Context<'_, S>) -> bool {
-        metadata.target().starts_with(env!("CARGO_CRATE_NAME"))
+        let target = metadata.target();
+        // The debug events of any module need their request's span.
+        is_ours(target)
+            && (metadata.is_span() || self.filter.would_enable(target, metadata.level()))
     }
 
-    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+    /// This also turns the spans off, unless some module is at `debug`.
+    fn max_level_hint(&self) -> Option<LevelFilter> {
+        Layer::<S>::max_level_hint(&self.filter)
+    }
+
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        if let Some(span) = context.span(id) {
+            let mut fields = Fields::default();
+            attributes.record(&mut fields);
+            span.extensions_mut().insert(fields);
+        }
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
         let mut fields = Fields::default();
         fields.push("time", LogTime::now());
         fields.push("level", event.metadata().level().as_str());
         event.record(&mut fields);
-        self.0.write_to_stderr(&json_line(&fields));
+        if let Some(span) = context.event_span(event)
+            && let Some(of_span) = span.extensions().get::<Fields>()
+        {
+            fields.0.extend_from_slice(&of_span.0);
+        }
+        self.logger.write_to_stderr(&json_line(&fields));
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod budgets;
 
+use std::env;
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,6 +18,7 @@ use super::audit_file::{AuditFile, AuditFileSettings, describe};
 use super::event::Level;
 use super::format::event_line;
 use super::layer::LogLayer;
+use super::level::{default_filter, parse_filter};
 use super::output::StandardError;
 use super::writer::{AUDIT_LIMIT_BYTES, LogWriter, NotWritten, ORDINARY_LIMIT_BYTES, Position};
 use super::{AuditEvent, Count, EventKind, LogFormat, LogTime};
@@ -87,9 +89,24 @@ impl Logger {
             logger.start_audit_file(settings)?;
         }
         logger.stderr.start(StandardError::open()?)?;
-        let subscriber = tracing_subscriber::registry().with(LogLayer(logger.clone()));
-        tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
+        logger.subscribe()?;
         Ok(logger)
+    }
+
+    fn subscribe(self: &Arc<Self>) -> io::Result<()> {
+        let variable = env::var_os("RUST_LOG").unwrap_or_default();
+        let filter = parse_filter(&variable.to_string_lossy());
+        let is_unused = filter.is_err();
+        let subscriber = tracing_subscriber::registry().with(LogLayer {
+            logger: self.clone(),
+            filter: filter.unwrap_or_else(|_| default_filter()),
+        });
+        tracing::subscriber::set_global_default(subscriber).map_err(io::Error::other)?;
+        if is_unused {
+            let detail = "expected error, warn, info, debug or trace";
+            tracing::warn!(detail, "RUST_LOG was not used, and the level is info");
+        }
+        Ok(())
     }
 
     fn start_audit_file(self: &Arc<Self>, settings: &AuditFileSettings) -> Result<(), LoggerError> {
@@ -133,14 +150,21 @@ impl Logger {
         }
     }
 
-    /// Logs the first event of a run, with the addresses that the gateway has bound.
-    pub fn log_listening(&self, listen: Option<String>, admin_listen: Option<String>) {
+    /// Logs the first event of a run, with the addresses that the gateway has bound and
+    /// Keystone's URLs.
+    pub fn log_listening(
+        &self,
+        listen: Option<String>,
+        admin_listen: Option<String>,
+        keystone: String,
+    ) {
         lock(&self.state).listen.clone_from(&listen);
         self.audit(&mut AuditEvent {
             kind: EventKind::Listening,
             host: Some(self.host.as_str().into()),
             listen: listen.map(Into::into),
             admin_listen: admin_listen.map(Into::into),
+            keystone: Some(keystone.into()),
             version: Some(env!("CARGO_PKG_VERSION").into()),
             ..AuditEvent::default()
         });

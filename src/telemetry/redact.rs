@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 
 use crate::request::target::Target;
+use crate::request::token::Token;
 
 /// The length of Keystone's longest id. A longer value from a client could be a token.
 const MAX_ID_BYTES: usize = 64;
@@ -45,7 +46,14 @@ pub fn path(path: &str) -> Cow<'_, str> {
 pub fn filters(target: &Target) -> Cow<'static, str> {
     let mut redacted = String::with_capacity(MAX_ID_BYTES);
     for (name, user_id) in target.filters() {
-        redacted.extend([name, "=", id(user_id), "&"]);
+        redacted.extend([name, "="]);
+        for (index, part) in id(user_id).split(HIDDEN).enumerate() {
+            if index > 0 {
+                redacted.push_str(HIDDEN);
+            }
+            redacted.extend(form_urlencoded::byte_serialize(part.as_bytes()));
+        }
+        redacted.push('&');
     }
     redacted.pop();
     truncate(redacted)
@@ -58,6 +66,14 @@ pub fn url(text: &str) -> Option<String> {
     let (authority, path) = rest.split_at(rest.find(['/', '\\']).unwrap_or(rest.len()));
     let host = authority.rsplit('@').next()?;
     Some(truncate(format!("{scheme}://{host}{path}")).into_owned())
+}
+
+/// Returns a message of Keystone's about `token`, without any word that holds or may be a token.
+pub fn message(text: &str, token: &Token) -> String {
+    let token = token.header_value();
+    let token = String::from_utf8_lossy(token.as_bytes());
+    let text = text.replace(&*token, HIDDEN);
+    truncate(Vec::from_iter(text.split(' ').map(id)).join(" ")).into_owned()
 }
 
 /// Cuts `text` to the length limit of a field.

@@ -55,7 +55,8 @@ pub struct State {
     /// version document again.
     pub may_not_be_keystone: bool,
     pub(super) failed_check: Option<UpstreamError>,
-    pub(super) is_logged_unhealthy: bool,
+    /// What the log last said about its health.
+    pub(super) is_logged_healthy: Option<bool>,
     /// The value of the selection counter when this backend was last chosen.
     pub(super) last_chosen: u64,
     in_flight: usize,

@@ -115,16 +115,17 @@ impl Backends {
         Some(state.failed_check.clone().unwrap_or(UpstreamError::Overdue))
     }
 
-    /// Records the result of a health check, and logs each backend whose health has changed.
+    /// Records the result of a health check, and logs each backend's first result and each change.
     pub fn record_check(&self, backend: &Backend, outcome: Result<Health, UpstreamError>) {
         backend.state().record_check(outcome);
         for backend in self.all() {
             let error = self.unhealthy_reason(&backend);
             let mut state = backend.state();
-            if error.is_some() == state.is_logged_unhealthy {
+            let is_healthy = Some(error.is_none());
+            if state.health == Health::Unchecked || state.is_logged_healthy == is_healthy {
                 continue;
             }
-            state.is_logged_unhealthy = error.is_some();
+            state.is_logged_healthy = is_healthy;
             match error {
                 Some(error) => {
                     warn!(backend = backend.name, detail = %error, "backend is unhealthy")

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use pingora::http::RequestHeader;
 use tokio::time::timeout;
+use tracing::debug;
 
 use super::backend::AttemptResult;
 use super::backends::Backends;
@@ -82,27 +83,32 @@ impl Upstream {
             };
             let head = head(&backend).or(Err(UpstreamError::Unwritable))?;
             let reply = self.attempt(&backend, head, options, reuse, &tried).await;
+            if let Ok(reply) = &reply {
+                let status = reply.head.status.as_u16();
+                debug!(backend = backend.name, status, "the backend has replied");
+            }
             let error = match reply.and_then(&interpret) {
                 Ok(value) => return Ok(value),
                 Err(error) => error,
             };
 
+            debug!(backend = backend.name, detail = %error, "the attempt has failed");
             if !options.retry_policy.allows_retry_after(&error) {
                 return Err(error);
             }
             if !error.is_unreachable() {
                 retries += 1;
             }
-            if error == UpstreamError::Stale {
-                continue;
+            if error != UpstreamError::Stale {
+                tried.push(backend.address.clone());
+                match self.backends.choose(client, &tried) {
+                    Some(next) => backend = next,
+                    // There is no other backend, but a new connection to this one may work.
+                    None if error == UpstreamError::Interrupted => {}
+                    None => return Err(error),
+                }
             }
-            tried.push(backend.address.clone());
-            match self.backends.choose(client, &tried) {
-                Some(next) => backend = next,
-                // There is no other backend, but a new connection to this one may work.
-                None if error == UpstreamError::Interrupted => {}
-                None => return Err(error),
-            }
+            debug!(backend = backend.name, "retrying");
         }
     }
 

@@ -70,7 +70,8 @@ def test_a_frozen_keystone_fails_no_list(start, keystone, new_keystone, cloud):
     assert line["backend"] == frozen.address.authority
 
     os.killpg(frozen.process.child.pid, signal.SIGCONT)
-    gateway.logged(message="backend is healthy")
+    healthy = {"message": "backend is healthy", "backend": line["backend"]}
+    wait_until(lambda: len(gateway.lines(**healthy)) == 2, "its recovery")
     assert gateway.lines(level="ERROR") == []
 
 

@@ -4,12 +4,14 @@
 mod mock;
 mod support;
 
+mod any_trustee;
 mod audit_mode;
 mod cache;
 mod decision;
 mod forwarding;
 mod introspection;
 mod list_check;
+mod logging;
 mod merged_list;
 mod optional_rules;
 mod overload;

@@ -97,7 +97,7 @@ def test_no_token_is_sent_and_an_echo_is_no_gateway(upstream, findings):
 
 
 def test_a_check_that_could_look_at_nothing_fails(check, cloud, catalog):
-    assert "error: --endpoints: the catalog is read with the service account" in check(
+    assert "error: --endpoints: to read the catalog, source an admin's" in check(
         "--endpoints"
     )
     assert "no identity endpoint" in check(
@@ -147,3 +147,17 @@ def test_only_a_probe_is_marked(start, upstream):
         assert gateway.get(target, "t", headers={"X-Trustgate-Probe": "x"}).all(
             "X-Trustgate-Passed"
         ) == ["1"]
+
+
+def test_without_a_service_account_it_logs_in_with_the_variables(
+    keystone, gateway, cloud, catalog
+):
+    catalog(gateway.url)
+    catalog(keystone.url, "internal")
+    admin = {"OS_USERNAME": "admin", "OS_PROJECT_NAME": "admin"}
+    command = ["check", "--keystone", keystone.url, "--endpoints"]
+    done = trustgate(*command, env=admin | {"OS_PASSWORD": cloud.admin.password})
+    assert "ok: the public endpoint" in done.stdout
+    assert "error: the internal endpoint" in done.stdout
+    wrong = trustgate(*command, env=admin | {"OS_PASSWORD": "wrong"})
+    assert "cannot log in with the OS_* variables" in wrong.stdout

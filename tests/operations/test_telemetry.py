@@ -7,7 +7,7 @@ import signal
 from lab.cloud import LIST, TOKENS
 from lab.gateway import Gateway
 from lab.process import need, wait_until
-from lab.wire import Http1, head
+from lab.wire import Address, Http1, head
 from support.checks import REQUEST_ID, ROOT, run
 from support.scripted import MINE, THEIRS
 
@@ -60,8 +60,15 @@ def test_each_request_has_one_line(gateway, cloud):
 
 def test_no_token_or_secret_is_ever_shown(start, keystone, upstream, cloud):
     token = cloud.alice.token
-    real = start(keystone, auth=cloud.service.auth_config())
-    real.get(cloud.alice.as_trustor, token)
+    at_trace = {"launcher": ["env", "RUST_LOG=trace,h2=trace"], "https": True}
+    real = start(keystone, auth=cloud.service.auth_config(), **at_trace)
+    real.get(f"{cloud.alice.as_trustor}&code=A-SECRET", token, version="2")
+    real.get(cloud.alice.as_trustor, token[:-8])
+    real.request("POST", TOKENS, body=cloud.alice.login_body(), version="2")
+    # Plain HTTP on the port for TLS.
+    with Http1(Address(real.port)) as client:
+        client.send(head("GET", f"/{token}", [("X-Auth-Token", token)]))
+        real.logged(message="a handshake has failed", protocol="TLS")
     real.get(f"{LIST}?trustor_user_id={token}&token={token}", token)
     real.get(f"/v2.0/tokens/{token}", token)
     real.get(f"/v3/{token}", token)
@@ -74,17 +81,19 @@ def test_no_token_or_secret_is_ever_shown(start, keystone, upstream, cloud):
     upstream.on["validate"] = upstream.on["other"] = lambda call: call.send_and_close(
         leak
     )
-    broken = start(upstream)
+    broken = start(upstream, **at_trace)
     broken.get(MINE, token)
     broken.get("/v3", token)
 
-    for gateway, count in [(real, 6), (broken, 2)]:
+    for gateway, count in [(real, 8), (broken, 2)]:
         wait_until(
             lambda g=gateway, n=count: len(g.lines(message="request")) == n, "the log"
         )
         shown = gateway.log.read_text() + gateway.admin.get("/metrics").body.decode()
-        assert token[20:40] not in shown
-        assert cloud.service.password not in shown
+        assert gateway.lines(level="DEBUG")
+        passwords = (cloud.service.password, cloud.alice.password)
+        for secret in (token[20:40], "A-SECRET", *passwords):
+            assert secret not in shown
 
 
 def test_a_clients_text_stays_text(start, upstream):

@@ -80,6 +80,7 @@ impl RequestLog<'_> {
         line.method = Some(as_text(method, |method| redact::id(method).into()));
         line.path = Some(as_text(path::encoded(target), redact::path));
         line.global_request_id = self.global_request_id().map(Text::from);
+        line.span_id = self.span_id.as_deref().map(Text::from);
         self.facts.describe(line);
     }
 

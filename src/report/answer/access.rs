@@ -11,7 +11,7 @@ use super::selection::Selection;
 use super::users::{User, Users};
 use crate::policy::{Outcome, RuleName};
 use crate::report::input::request::{NotNamed, Request};
-use crate::report::output::formats::{Labels, Row, Table};
+use crate::report::output::formats::{Labels, Row, Table, unknown_id};
 use crate::report::time::Tally;
 
 /// The number of times that each access occurs in the log.
@@ -76,9 +76,9 @@ pub struct AccessColumns<'a> {
     owner_name: Option<&'a str>,
     rule: RuleName,
     outcome: Outcome,
-    /// What a table shows if there is no `owner`.
+    /// What a table shows if the `owner` is no known user.
     #[serde(skip)]
-    no_owner: String,
+    owner_label: Option<String>,
 }
 
 impl<'a> AccessColumns<'a> {
@@ -95,11 +95,12 @@ impl<'a> AccessColumns<'a> {
             owner_name: name(access.owner.user()),
             rule: access.rule,
             outcome: access.outcome,
-            no_owner: match (&access.owner, access.not_named.users) {
-                (Owner::User(_), _) => String::new(),
-                (Owner::Nobody, _) => "-".into(),
-                (_, 0) => "?".into(),
-                (_, count) => format!("? ({count} not named)"),
+            owner_label: match (&access.owner, access.not_named.users) {
+                (&Owner::User(user), _) if users.is_real(user) => None,
+                (&Owner::User(user), _) => Some(unknown_id(users.id(user))),
+                (Owner::Nobody, _) => Some("-".into()),
+                (_, 0) => Some("?".into()),
+                (_, count) => Some(format!("? ({count} not named)")),
             },
         }
     }
@@ -119,9 +120,9 @@ impl<'a> AccessColumns<'a> {
                 None => "-".into(),
             });
         }
-        table.column("OWNER", rows, |row| match row.owner {
-            Some(_) => labels.of(row.owner, row.owner_name),
-            None => row.no_owner.clone(),
+        table.column("OWNER", rows, |row| match &row.owner_label {
+            Some(label) => label.clone(),
+            None => labels.of(row.owner, row.owner_name),
         });
         table.column("RULE", rows, |row| row.rule.to_string());
         table.column("OUTCOME", rows, |row| row.outcome.to_string());

@@ -14,6 +14,7 @@ use crate::report::input::request::Request;
 use crate::report::output::formats::{Labels, Row, Table};
 use crate::report::time::Tally;
 use crate::request::Rejection;
+use crate::request::target::TRUSTOR;
 use crate::telemetry::Text;
 use crate::util::printable;
 
@@ -25,6 +26,7 @@ pub struct Rollout {
     exemptions: BTreeMap<(RuleName, User), Exemption>,
     /// Whether a list of trusts would be denied for having no filter.
     has_unfiltered_list: bool,
+    needs_any_trustee: bool,
 }
 
 struct Exemption {
@@ -39,6 +41,7 @@ struct Key {
     rule: RuleName,
     decision: Decision,
     reason: String,
+    needs_any_trustee: bool,
 }
 
 /// A list of exemptions in the config file, ordered from narrowest to widest.
@@ -83,7 +86,10 @@ impl Rollout {
             return;
         }
         let caller = request.caller().map(|id| users.principal(id));
+        let needs_any_trustee = names_only_another_trustee(request);
+        self.needs_any_trustee |= needs_any_trustee;
         let key = Key {
+            needs_any_trustee,
             caller,
             rule: request.rule,
             decision,
@@ -94,12 +100,13 @@ impl Rollout {
             && decision == Decision::WouldDeny
             && request.reason() == Some(Reason::Denied(Rejection::Unfiltered));
 
-        // A caller who was shown nothing has no use for access to other users' items.
+        // A caller who was shown no other user's items has no use for access to them.
         let was_shown_nothing =
             request.is_read() && request.event.shown.as_ref().is_some_and(Vec::is_empty);
         if let Some(caller) = caller
             && request.reason().is_some_and(yields_to_exemption)
             && !was_shown_nothing
+            && !needs_any_trustee
         {
             // Exempting the Default domain would open the cloud's own admins to each other.
             let domain = request.event.domain.as_deref();
@@ -160,13 +167,14 @@ impl Rollout {
 
     /// Returns TOML with the settings that are needed. Its exemptions are merged with those already in force.
     pub fn advice(&self, log: &Log) -> String {
-        if self.exemptions.is_empty() && !self.has_unfiltered_list {
+        let has_list_setting = self.has_unfiltered_list || self.needs_any_trustee;
+        if self.exemptions.is_empty() && !has_list_setting {
             return String::new();
         }
         let in_force = log.history.latest_policy();
         let mut sections: BTreeMap<(String, RuleName), BTreeMap<List, BTreeSet<&str>>> =
             BTreeMap::new();
-        if self.has_unfiltered_list {
+        if has_list_setting {
             let rule = RuleName::TrustList;
             sections.insert((rule.section(), rule), BTreeMap::new());
         }
@@ -202,6 +210,10 @@ impl Rollout {
                          # so a caller who only looks for those needs no exemption.\n\
                          unfiltered = \"own\"\n";
             }
+            if rule == RuleName::TrustList && self.needs_any_trustee {
+                text += "# A caller may then look among their own trusts for those of one trustee.\n\
+                         any_trustee = true\n";
+            }
             for (list, ids) in lists {
                 text += &format!("# {}\n{list} = [\n", list.opens(rule));
                 for id in ids {
@@ -229,6 +241,18 @@ fn would_lose_nothing(request: &Request) -> bool {
     request.event.shown.is_some() && request.shown().iter().all(is_callers)
 }
 
+/// Returns whether a list would be denied although its trustor is the caller.
+fn names_only_another_trustee(request: &Request) -> bool {
+    let filters = request.event.filters.as_deref().unwrap_or_default();
+    let pairs = form_urlencoded::parse(filters.as_bytes());
+    let trustors = Vec::from_iter(pairs.filter(|(name, _)| name == TRUSTOR));
+    request.reason() == Some(Reason::Denied(Rejection::ForeignFilter))
+        && !trustors.is_empty()
+        && trustors
+            .iter()
+            .all(|(_, id)| Some(&**id) == request.caller())
+}
+
 fn fetches_one_key(request: &Request) -> bool {
     let mut from_the_end = request
         .path()
@@ -248,6 +272,9 @@ fn yields_to_exemption(reason: Reason) -> bool {
 
 /// Returns the advice for one row. `list` is the exemption that is proposed for its caller, if any.
 fn remedy(key: &Key, list: Option<List>) -> String {
+    if key.needs_any_trustee {
+        return "The trustor in the filter is the caller. Set any_trustee = true".into();
+    }
     let reason = key.reason.parse();
     let list = match list {
         Some(list) if reason.is_ok_and(yields_to_exemption) => list,
@@ -269,7 +296,7 @@ fn remedy_without_exemption(reason: Option<Reason>) -> &'static str {
     match reason {
         Some(Reason::Denied(Rejection::Unfiltered)) => "Add a filter, or set unfiltered = \"own\"",
         Some(reason) if yields_to_exemption(reason) => {
-            "The caller was shown nothing, and would get an error instead. Change the client"
+            "The reply held nothing of other users, and would be an error. Change the client"
         }
         Some(Reason::Allowed(AllowReason::KeystoneRefused)) => {
             "Let Keystone's policy give this caller a GET of the item"

@@ -13,8 +13,10 @@ use crate::telemetry::AuditEvent;
 
 /// The runs in a log, and the lines that belong to none.
 pub struct History {
-    /// All of the gateway's events and request lines.
+    /// All of the gateway's events. If none has a number, the ordinary lines count too.
     pub lines: Tally,
+    /// The request lines that are no events.
+    pub ordinary_lines: Tally,
     /// The runs, by their ids.
     pub runs: BTreeMap<String, Run>,
     /// The time of the events that have no sequence number.
@@ -32,6 +34,7 @@ impl History {
     pub fn new() -> Self {
         Self {
             lines: Tally::default(),
+            ordinary_lines: Tally::default(),
             runs: BTreeMap::new(),
             unnumbered: Span::EMPTY,
             latest_policy: None,
@@ -79,6 +82,9 @@ impl History {
 
     /// Draws the conclusions that need the whole log. Call it after the last line.
     pub fn finish(&mut self) {
+        if self.runs.is_empty() {
+            self.lines.add(self.ordinary_lines);
+        }
         let mut addresses = HashMap::new();
         for run in self.runs.values() {
             if let Some(host) = &run.host

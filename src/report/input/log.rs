@@ -59,12 +59,12 @@ impl Log {
         reader.visit_unfinished_writes();
 
         let mut log = reader.log;
+        log.history.finish();
         if log.history.lines.count == 0 {
             let mut problems = Vec::from_iter(log.files.iter().flat_map(FileStatus::losses));
             problems.push(format!("No line of the input is from trustgate. {FORMATS}"));
             return Err(problems.join(" "));
         }
-        log.history.finish();
         Ok(log)
     }
 
@@ -127,7 +127,15 @@ impl<V: FnMut(&Request, &mut Users)> Reader<V> {
     fn add(&mut self, mut event: AuditEvent) {
         legacy::migrate_line(&mut event);
         // A `failed attempts suppressed` event counts these lines.
-        if event.suppressed == Some(true) || !self.log.history.add(&event) {
+        if event.suppressed == Some(true) {
+            return;
+        }
+        // The log level can remove an ordinary line, so no answer may depend on one.
+        if event.seq.is_none() && !legacy::lacks_its_number(&event) {
+            self.log.history.ordinary_lines.record(event.time.0);
+            return;
+        }
+        if !self.log.history.add(&event) {
             return;
         }
         if self.log.period.contains(event.time.0) {

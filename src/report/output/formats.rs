@@ -83,6 +83,11 @@ fn shortened(cell: &str) -> String {
     format!("{start}{CUT}{end}")
 }
 
+/// Labels a client's text that stands in the place of a user's id. It may well be some user's name.
+pub fn unknown_id(text: &str) -> String {
+    format!("the unknown id {text:?}")
+}
+
 /// Labels things by name, and adds the id if several share a name.
 #[derive(Default)]
 pub struct Labels<'a> {

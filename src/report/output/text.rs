@@ -7,6 +7,7 @@ use crate::report::answer::affected_users::Access;
 use crate::report::answer::details::Details;
 use crate::report::answer::names::Names;
 use crate::report::answer::users::User;
+use crate::report::output::formats::unknown_id;
 use crate::report::time::short;
 use crate::request::Method;
 use crate::util::{enumeration, printable};
@@ -339,6 +340,9 @@ impl Sentence<'_, '_> {
 
     fn user(&mut self, user: User) -> String {
         let users = self.names.users;
+        if !users.is_real(user) {
+            return unknown_id(users.id(user));
+        }
         self.names.of("user", users.id(user))
     }
 }

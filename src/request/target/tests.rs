@@ -13,14 +13,8 @@ fn list(target: &str) -> Target {
 }
 
 fn filters(target: &Target) -> Vec<(String, String)> {
-    let decoded = |(name, value)| {
-        let pair = format!("{name}={value}");
-        form_urlencoded::parse(pair.as_bytes())
-            .into_owned()
-            .next()
-            .unwrap()
-    };
-    target.filters().map(decoded).collect()
+    let owned = |(name, value): (&str, &str)| (name.into(), value.into());
+    target.filters().map(owned).collect()
 }
 
 #[test]

@@ -32,7 +32,12 @@ pub struct Pending {
 impl Gateway {
     /// Starts a gateway in front of `urls`, and waits for their first health checks.
     pub fn start(urls: &[String], settings: &str) -> Self {
-        let gateway = Self::start_unchecked(urls, settings);
+        Self::start_with(&[], urls, settings)
+    }
+
+    /// Does the same with these environment variables.
+    pub fn start_with(variables: &[(&str, &str)], urls: &[String], settings: &str) -> Self {
+        let gateway = Self::spawn(variables, urls, settings);
         wait_until("the first health checks", || {
             let failed = gateway.lines(json!({"message": "backend is unhealthy"}));
             failed.len() + gateway.metric("backend_healthy") >= urls.len()
@@ -42,12 +47,17 @@ impl Gateway {
 
     /// Starts a gateway in front of `urls`, and waits until it listens.
     pub fn start_unchecked(urls: &[String], settings: &str) -> Self {
-        let process = Process::start(&format!(
+        Self::spawn(&[], urls, settings)
+    }
+
+    fn spawn(variables: &[(&str, &str)], urls: &[String], settings: &str) -> Self {
+        let config = format!(
             "server.listen = '127.0.0.1:0'\n\
              server.admin_listen = '127.0.0.1:0'\n\
              keystone.urls = {urls:?}\n\
              {settings}"
-        ));
+        );
+        let process = Process::start(&config, variables);
         let listening = process.logged(&json!({"message": "listening"}));
         let address = |key: &str| listening[key].as_str().unwrap().parse().unwrap();
         Self {
@@ -101,7 +111,8 @@ impl Gateway {
     pub fn report(&self, command: &str) -> String {
         let mut report = Command::new(env!("CARGO_BIN_EXE_trustgate"));
         report
-            .args(["report", command])
+            .arg("report")
+            .args(command.split(' '))
             .arg(self.process.folder.path().join("log"));
         String::from_utf8(report.output().unwrap().stdout).unwrap()
     }
@@ -119,13 +130,15 @@ impl Gateway {
 }
 
 impl Process {
-    fn start(config: &str) -> Self {
+    fn start(config: &str, variables: &[(&str, &str)]) -> Self {
         let folder = TempDir::new().unwrap();
         let file = folder.path().join("trustgate.toml");
         fs::write(&file, config).unwrap();
         let child = Command::new(env!("CARGO_BIN_EXE_trustgate"))
             .arg("--config")
             .arg(file)
+            .env_remove("RUST_LOG")
+            .envs(variables.iter().copied())
             .stderr(File::create(folder.path().join("log")).unwrap())
             .spawn()
             .unwrap();
