@@ -16,6 +16,7 @@ mod event;
 mod facts;
 mod inspection;
 mod item;
+mod late_caller;
 mod log;
 mod logins;
 mod observed;

@@ -19,10 +19,7 @@ Examples:
   RUST_LOG=debug trustgate --config trustgate.toml               Log each step of each request";
 
 /// A gateway for OpenStack Keystone that lets each caller list only their own trusts.
-///
-/// Without a command, trustgate runs the gateway in the foreground. SIGHUP reloads the policy, the
-/// TLS files and the service account, and reopens the audit file. SIGTERM finishes the requests in
-/// flight and exits.
+/// Without a command, it runs in the foreground.
 #[derive(Parser)]
 #[command(version, arg_required_else_help = true, after_help = EXAMPLES)]
 struct Cli {

@@ -22,7 +22,11 @@ use crate::telemetry::METRICS;
 use crate::upstream::{Backend, UpstreamError};
 use crate::util::lock;
 use cache::Cache;
-use queue::{Queue, Turn};
+use queue::{Queue, Ticket, Turn};
+
+/// How many times the usual timeout a token may wait that Keystone has accepted or issued. It must
+/// outlast a burst of writes, and no reply waits for it.
+const PATIENCE_IF_PROVEN: u32 = 6;
 
 /// A token's identity, or the reason why it is not known.
 pub type IntrospectionResult = Result<Identity, Unidentified>;
@@ -98,18 +102,31 @@ impl<I: Introspect> IdentityResolver<I> {
         if let Some(result) = self.cached(&key, requester) {
             return result;
         }
+        let ticket = Ticket {
+            client: requester.client,
+            is_proven: false,
+            arrived: Instant::now(),
+            timeout: self.timeout,
+        };
         // The future is boxed, because it is large and most requests do not need it.
-        let details = Box::pin(self.wait_for(introspection, token, requester.client)).await?;
+        let details = Box::pin(self.wait_for(introspection, token, ticket)).await?;
         Ok(details.identity)
     }
 
-    /// Introspects a token for the details that the cache does not keep.
+    /// Introspects a token that Keystone has just accepted or issued. The result has details that the
+    /// cache does not keep.
     pub async fn describe(
         self: &Arc<Self>,
         token: &Token,
         client: IpAddr,
     ) -> Result<TokenDetails, Unidentified> {
-        self.wait_for(self.join(token.key()), token, client).await
+        let ticket = Ticket {
+            client,
+            is_proven: true,
+            arrived: Instant::now(),
+            timeout: PATIENCE_IF_PROVEN * self.timeout,
+        };
+        self.wait_for(self.join(token.key()), token, ticket).await
     }
 
     fn cached(&self, key: &TokenKey, requester: Requester) -> Option<IntrospectionResult> {
@@ -145,16 +162,15 @@ impl<I: Introspect> IdentityResolver<I> {
         self: &Arc<Self>,
         introspection: Arc<Introspection>,
         token: &Token,
-        client: IpAddr,
+        ticket: Ticket,
     ) -> Result<TokenDetails, Unidentified> {
-        let arrived = Instant::now();
         let send = async || {
-            let turn = self.queue.turn(client, arrived).await;
+            let turn = self.queue.turn(ticket).await;
             let turn = turn.or(Err(IntrospectionError::Busy))?;
             // The call has its own task, so that it goes on if this request ends.
             let call = self
                 .clone()
-                .call(introspection.clone(), token.clone(), turn, arrived);
+                .call(introspection.clone(), token.clone(), turn, ticket);
             tokio::spawn(call.in_current_span());
             Ok::<_, IntrospectionError>(())
         };
@@ -162,7 +178,7 @@ impl<I: Introspect> IdentityResolver<I> {
             introspection.sent.get_or_try_init(send).await?;
             introspection.result.wait().await.clone()
         };
-        let result = timeout_at(arrived + self.timeout, result).await;
+        let result = timeout_at(ticket.arrived + ticket.timeout, result).await;
         let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
         match &result {
             Ok(details) => debug!(caller = details.identity.user_id, "the token is valid"),
@@ -183,10 +199,10 @@ impl<I: Introspect> IdentityResolver<I> {
         introspection: Arc<Introspection>,
         token: Token,
         turn: Turn,
-        arrived: Instant,
+        ticket: Ticket,
     ) {
         let origin = Origin {
-            client: turn.client,
+            client: ticket.client,
             on_attempt: &|backend| introspection.backend.store(Some(backend.clone())),
         };
         let call = self.introspector.introspect(&token, origin);
@@ -194,11 +210,11 @@ impl<I: Introspect> IdentityResolver<I> {
         let result = result.unwrap_or(Err(UpstreamError::Timeout.into()));
         drop(turn);
         let label = match &result {
-            _ if arrived.elapsed() > self.timeout => "failed",
+            _ if ticket.arrived.elapsed() > ticket.timeout => "failed",
             Ok(_) => "valid",
             Err(error) => error.name(),
         };
-        METRICS.record_introspection(label, arrived.elapsed());
+        METRICS.record_introspection(label, ticket.arrived.elapsed());
 
         let mut pending = lock(&self.pending);
         // If the token was revoked in the meantime, `invalidate` has removed this introspection.

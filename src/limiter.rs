@@ -92,6 +92,11 @@ impl FairLimiter {
         self.allocate_for(ClientKey::of(client), amount, shed_signal)
     }
 
+    /// Allocates `amount` to the gateway itself, which counts as one more client.
+    pub fn allocate_own(self: &Arc<Self>, amount: usize) -> Allocation {
+        self.allocate_for(ClientKey::GATEWAY, amount, CancellationToken::new())
+    }
+
     fn allocate_for(
         self: &Arc<Self>,
         client: ClientKey,
@@ -129,6 +134,9 @@ impl FairLimiter {
 }
 
 impl ClientKey {
+    /// No address has this key, because each has zeros in its upper or in its lower half.
+    const GATEWAY: Self = Self(u128::MAX);
+
     fn of(address: IpAddr) -> Self {
         match address.to_canonical() {
             IpAddr::V6(address) => Self(address.to_bits() & IPV6_PREFIX_MASK),

@@ -50,8 +50,9 @@ pub enum StartError {
 pub fn run(source: &ConfigSource) -> Result<(), StartError> {
     let config = source.load()?;
     let activated = systemd::activated_listeners().map_err(StartError::SocketActivation)?;
-    let logger = Logger::start(config.server.log_format, config.audit_log.as_ref())?;
     let runtime = runtime(config.server.threads)?;
+    runtime.block_on(async { signals::survive_file_size_limit() })?;
+    let logger = Logger::start(config.server.log_format, config.audit_log.as_ref())?;
     let outcome = runtime.block_on(serve(source, config, activated, logger.clone()));
     runtime.shutdown_background();
     logger.flush();

@@ -192,7 +192,13 @@ impl Proxy {
             }
         };
         drop(call);
-        writer.forward(response, exchange, log.findings()).await
+        if log.is_caller_pending() {
+            // On this connection, the client's next request would have to wait for the introspection.
+            writer.client.close_after_reply();
+        }
+        let forwarded = writer.forward(response, exchange, log.findings()).await;
+        log.identify_late_caller(exchange).await;
+        forwarded
     }
 
     fn admit<'a>(&self, parsed: &'a ParsedHead) -> Result<&'a InboundRequest, Abort> {

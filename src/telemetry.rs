@@ -26,3 +26,4 @@ pub use event::{AuditEvent, Concerns, Count, EventKind, LogTime, NO_VALID_TOKEN,
 pub use format::LogFormat;
 pub use logger::{BudgetKind, Logger, LoggerError, Receipt};
 pub use metrics::{CLIENT_GONE, METRICS};
+pub use writer::{MAX_LOGIN_WAIT, MAX_WAIT};

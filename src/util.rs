@@ -9,4 +9,4 @@ pub mod values;
 
 pub use lock::lock;
 pub use object::Object;
-pub use text::{enumeration, hex, printable};
+pub use text::{enumeration, printable, sha256};

@@ -29,7 +29,7 @@ complete -c trustgate -n "__fish_trustgate_needs_command" -l keystone -d 'Keysto
 complete -c trustgate -n "__fish_trustgate_needs_command" -l listen -d 'The address to listen on, 127.0.0.1:5001 by default (overrides the config file)' -r
 complete -c trustgate -n "__fish_trustgate_needs_command" -l mode -d 'The mode of the rule for lists of trusts, enforce by default (overrides the config file)' -r -f -a "enforce\t''
 audit\t''"
-complete -c trustgate -n "__fish_trustgate_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c trustgate -n "__fish_trustgate_needs_command" -s h -l help -d 'Print help'
 complete -c trustgate -n "__fish_trustgate_needs_command" -s V -l version -d 'Print version'
 complete -c trustgate -n "__fish_trustgate_needs_command" -f -a "check" -d 'Test the configuration, Keystone and the service account, and exit with status 1 on any error'
 complete -c trustgate -n "__fish_trustgate_needs_command" -f -a "report" -d 'Search the audit log'
@@ -65,7 +65,7 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l action -d 'Only writes with this action, such as create_grant. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l audit-id -d 'Only what the token with this audit id did, with its login and the tokens that were rescoped from it. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s c -s f -l config -d 'The TOML config file' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l strict -d 'Exit with status 3 if the answer is incomplete'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l strict -d 'Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l sensitive -d 'Only events that deserve a review, such as a grant of admin or a changed endpoint'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -86,7 +86,7 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l action -d 'Only writes with this action, such as create_grant. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l audit-id -d 'Only what the token with this audit id did, with its login and the tokens that were rescoped from it. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s c -s f -l config -d 'The TOML config file' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l strict -d 'Exit with status 3 if the answer is incomplete'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l strict -d 'Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l sensitive -d 'Only events that deserve a review, such as a grant of admin or a changed endpoint'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -s h -l help -d 'Print help (see more with \'--help\')'
@@ -99,7 +99,7 @@ json\t''
 csv\t''
 text\t'One sentence for each event. Only `events` and `trace` have it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s c -s f -l config -d 'The TOML config file' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l strict -d 'Exit with status 3 if the answer is incomplete'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l strict -d 'Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l until -d 'End at this time or age, or at the end of this date' -r
@@ -113,6 +113,6 @@ json\t''
 csv\t''
 text\t'One sentence for each event. Only `events` and `trace` have it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -s c -s f -l config -d 'The TOML config file' -r -F
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l strict -d 'Exit with status 3 if the answer is incomplete'
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l strict -d 'Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -s h -l help -d 'Print help'

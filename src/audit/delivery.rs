@@ -3,7 +3,7 @@
 
 use super::facts::{Facts, Ownership, Progress};
 use crate::exchange::Caller;
-use crate::policy::{Handling, Outcome};
+use crate::policy::{ChangeKind, Handling, Outcome};
 use crate::telemetry::BudgetKind;
 
 /// What happens to one event.
@@ -13,6 +13,8 @@ pub enum Delivery {
     Skip,
     /// The event is queued, and the request goes on.
     Queue,
+    /// The request waits for the event only while the log is fast.
+    WaitBriefly,
     /// The request waits for the event, and goes on even if it cannot be written.
     Wait,
     /// The request waits for the event, and is refused if it cannot be written.
@@ -48,6 +50,8 @@ pub struct Attempt {
     pub token: TokenStatus,
     /// Whether a rule in enforce mode guards the request.
     pub is_enforced: bool,
+    /// Whether `takeover` finds the write harmless, as it does the disabling of a user.
+    pub is_harmless: bool,
     /// Whether enforce mode would have denied or shortened the request.
     pub is_dry_run: bool,
     /// Whether `changes` is on.
@@ -87,6 +91,7 @@ impl Facts {
             outcome: effect.outcome(),
             token: self.token_status(),
             is_enforced: guard.is_some_and(|guard| guard.rule.handling == Handling::Enforce),
+            is_harmless: self.change() == Some(ChangeKind::Profile),
             is_dry_run: self
                 .decision_of_guard()
                 .is_some_and(|made| made.decision.is_dry_run()),
@@ -107,6 +112,8 @@ impl Attempt {
             AttemptKind::OtherWrite if self.token == TokenStatus::MissingOrInvalid => {
                 Delivery::Skip
             }
+            // A user who has filled the disk must not be able to keep an admin from disabling them.
+            AttemptKind::OtherWrite if self.is_harmless => Delivery::Wait,
             AttemptKind::OtherWrite if self.is_enforced => Delivery::WaitOrRefuse,
             AttemptKind::OtherWrite => Delivery::Wait,
         }
@@ -121,7 +128,7 @@ impl Attempt {
     /// Decides about the `request` event, before the client gets its reply.
     pub fn result_delivery(self) -> Delivery {
         match self.kind {
-            AttemptKind::Login => Delivery::Queue,
+            AttemptKind::Login => Delivery::WaitBriefly,
             AttemptKind::Read if self.outcome == Outcome::Own => self.delivery_for_rollout(),
             AttemptKind::Read if self.outcome.took_effect() => self.delivery_of_disclosure(),
             // The reply unexpectedly shows another user's item.

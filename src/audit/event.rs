@@ -153,7 +153,7 @@ fn redacted(id: &str) -> Text<'_> {
 fn redacted_cow(id: Cow<'_, str>) -> Text<'_> {
     match id {
         Cow::Borrowed(id) => redacted(id),
-        Cow::Owned(id) => redact::id(&id).to_owned().into(),
+        Cow::Owned(id) => redact::id(&id).into_owned().into(),
     }
 }
 

@@ -64,7 +64,7 @@ impl<'a> LoggedItem<'a> {
 
     fn from_keystone(item: Option<&'a Item>) -> Self {
         item.map_or_else(Self::default, |item| {
-            Self::new(item.item_type.as_deref(), item.id.as_deref())
+            Self::new(item.known_type(), item.id.as_deref())
         })
     }
 

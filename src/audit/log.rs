@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pingora::http::ResponseHeader;
+use tokio::time::timeout;
 use tracing::{Level, Span, debug_span, enabled};
 
 pub use line::ReplySummary;
@@ -13,6 +14,7 @@ pub use line::ReplySummary;
 use super::delivery::{Attempt, Delivery};
 use super::facts::{Facts, Inspection, Ownership, Progress};
 use super::inspection::{Inspector, note_checked_list};
+use super::late_caller;
 use super::logins;
 use super::observed::ObservedWrite;
 use super::write_lookups;
@@ -21,7 +23,8 @@ use crate::authz::{AuthorizedResponse, Permit};
 use crate::exchange::{Abort, Exchange, Findings, ParsedHead, method_of};
 use crate::policy::RuleName;
 use crate::request::Rejection;
-use crate::telemetry::{Logger, METRICS, Receipt};
+use crate::request::token::Token;
+use crate::telemetry::{Logger, MAX_LOGIN_WAIT, MAX_WAIT, METRICS, Receipt};
 use crate::upstream::{Backend, Reply, UpstreamError};
 use line::NO_REPLY;
 
@@ -34,6 +37,8 @@ pub struct RequestLog<'a> {
     line_state: LineState,
     /// The id that the request's debug lines share, if there are any.
     span_id: Option<String>,
+    /// A token that Keystone has accepted or issued, and whose user is not known yet.
+    proven_token: Option<Token>,
 }
 
 /// Proof that the audit log has had its turn. It can be constructed only here.
@@ -78,6 +83,7 @@ impl<'a> RequestLog<'a> {
             started: Instant::now(),
             line_state: LineState::Undecided,
             span_id: None,
+            proven_token: None,
         }
     }
 
@@ -177,7 +183,9 @@ impl<'a> RequestLog<'a> {
             }
             Ok(reply) => Progress::Replied(reply.head.status.as_u16()),
         };
-        logins::count(exchange, self.facts.progress);
+        if let Ok(reply) = result {
+            logins::count(exchange, self.facts.progress, reply);
+        }
     }
 
     /// Logs a request that Keystone has answered. If this fails, the reply must be withheld.
@@ -193,7 +201,8 @@ impl<'a> RequestLog<'a> {
             Progress::Replied(200..300) | Progress::RepliedOutsideApi
         );
         if facts.is_login {
-            Box::pin(logins::inspect(exchange, reply, request_body, facts)).await?;
+            self.proven_token =
+                Box::pin(logins::inspect(exchange, reply, request_body, facts)).await?;
         } else if let Some(list) = &facts.findings.list {
             let is_streamed = list.is_streamed;
             if is_streamed && facts.target_ownership() == Ownership::Own {
@@ -213,6 +222,22 @@ impl<'a> RequestLog<'a> {
             .await?;
         }
 
+        if !self.facts.is_login {
+            self.proven_token = late_caller::accepted_token(exchange, reply, &self.facts);
+        }
+        if self.is_caller_pending() {
+            let patience = if self.facts.is_login {
+                MAX_LOGIN_WAIT
+            } else {
+                MAX_WAIT
+            };
+            let identifying = Box::pin(timeout(patience, self.identify_late_caller(exchange)));
+            if identifying.await.is_err() {
+                // The introspection goes on after the reply, and `finish` logs its result.
+                return Ok(Logged(response));
+            }
+        }
+
         let attempt = self.facts.attempt();
         let delivery = attempt.map_or(Delivery::Skip, Attempt::result_delivery);
         self.refuse_if_failing(delivery)?;
@@ -221,6 +246,19 @@ impl<'a> RequestLog<'a> {
             wait(receipt, delivery).await?;
         }
         Ok(Logged(response))
+    }
+
+    /// Returns whether the request's event still waits for the introspection of its token.
+    pub fn is_caller_pending(&self) -> bool {
+        self.proven_token.is_some()
+    }
+
+    /// Waits for that introspection, if there is one.
+    pub async fn identify_late_caller(&mut self, exchange: &Exchange<'_>) {
+        if let Some(token) = &self.proven_token {
+            Box::pin(late_caller::identify(exchange, token, &mut self.facts)).await;
+            self.proven_token = None;
+        }
     }
 
     /// Notes why the request ends without Keystone's reply.
@@ -252,7 +290,8 @@ impl<'a> RequestLog<'a> {
         let status = sent.map_or(NO_REPLY, |sent| sent.status);
         let error = abort.and_then(Abort::error);
         if let LineState::Undecided = self.line_state {
-            // The client has left before there was a reply, or the reply was a long list.
+            // The client has left before there was a reply, the reply was a long list, or the caller
+            // became known only after it.
             if sent.is_some() {
                 note_checked_list(&mut self.facts, false);
             }
@@ -272,7 +311,7 @@ impl<'a> RequestLog<'a> {
             LineState::Event { seq, error: logged } if logged != error => tracing::warn!(
                 request_seq = seq,
                 status = u64::from(status),
-                request_id = sent.and_then(ReplySummary::request_id),
+                request_id = sent.and_then(ReplySummary::request_id).as_deref(),
                 error,
                 "the reply failed after its audit event"
             ),
@@ -374,6 +413,10 @@ impl<'a> RequestLog<'a> {
 async fn wait(receipt: Receipt<'_>, delivery: Delivery) -> Result<(), Rejection> {
     match delivery {
         Delivery::Skip | Delivery::Queue => Ok(()),
+        Delivery::WaitBriefly => {
+            receipt.written_if_soon().await;
+            Ok(())
+        }
         Delivery::Wait => receipt.written().await.or(Ok(())),
         Delivery::WaitOrRefuse => receipt.written().await.or(Err(Rejection::LogFull)),
     }

@@ -11,11 +11,12 @@ use crate::policy::body::ec2_access_key;
 use crate::request::Method;
 use crate::request::path::Path;
 use crate::request::token::Token;
-use crate::telemetry::METRICS;
+use crate::telemetry::{METRICS, redact};
 use crate::upstream::{Reply, UpstreamError};
 use crate::util::python_json;
 
 const POSTED_LOGINS: [&str; 3] = ["auth/tokens", "ec2tokens", "OS-OAUTH2/token"];
+const RECEIPT: &str = "openstack-auth-receipt";
 const FEDERATED_LOGIN: &str = "OS-FEDERATION/identity_providers/*/protocols/*/auth";
 
 /// Returns whether the request may be a recorded login whose token is only in the reply's body.
@@ -31,9 +32,11 @@ pub fn issues_token(exchange: &Exchange, reply: &Reply) -> bool {
 }
 
 /// Counts a login by its result, whether or not `logins` is on.
-pub fn count(exchange: &Exchange, progress: Progress) {
+pub fn count(exchange: &Exchange, progress: Progress, reply: &Reply) {
     match progress {
         Progress::IssuedToken => METRICS.logins_ok.inc(),
+        // One factor was right, and Keystone asks for the next.
+        Progress::Replied(401) if reply.head.headers.contains_key(RECEIPT) => {}
         Progress::Replied(400..500) if is_login_attempt(exchange) => METRICS.logins_failed.inc(),
         _ => {}
     }
@@ -46,16 +49,17 @@ fn is_login_attempt(exchange: &Exchange) -> bool {
     is_posted || path.matches(FEDERATED_LOGIN) || is_websso(exchange)
 }
 
-/// Finds out who has logged in, and with what.
+/// Reads from the reply who has logged in, and with what. If the reply does not say that, it returns
+/// the new token, which must be introspected.
 pub async fn inspect(
     exchange: &Exchange<'_>,
     reply: &mut Reply,
     request_body: &[u8],
     facts: &mut Facts,
-) -> Result<(), UpstreamError> {
+) -> Result<Option<Token>, UpstreamError> {
     // Only the request names the key of an EC2 login.
     if Path::of(&exchange.request.target).matches("ec2tokens") {
-        facts.ec2_key = ec2_access_key(request_body);
+        facts.ec2_key = ec2_access_key(request_body).map(redact::access_key);
     }
     let findings = &mut facts.findings;
     let in_header = token_in_header(exchange, reply);
@@ -64,23 +68,13 @@ pub async fn inspect(
         findings.new_token = exchange.token_document(reply).await?;
     }
     if findings.new_token.is_some() {
-        return Ok(());
+        return Ok(None);
     }
-
-    let token = match in_header {
+    Ok(match in_header {
         Some(token) => Some(token),
         None if is_html(reply) => exchange.plain_body(reply).await?.and_then(token_in_form),
         None => exchange.plain_body(reply).await?.and_then(access_token),
-    };
-    if let Some(token) = token {
-        let client = exchange.request.client_info.client;
-        // The future is boxed, because it is large and most logins do not need it.
-        match Box::pin(exchange.services.identities.describe(&token, client)).await {
-            Ok(details) => findings.new_token = Some(Box::new(details)),
-            Err(error) => findings.note_unidentified(&error),
-        }
-    }
-    Ok(())
+    })
 }
 
 /// Returns the new token in `X-Subject-Token`. A validation returns that header too, but with 200

@@ -27,9 +27,13 @@ impl Facts {
     /// Returns why the request's result deserves attention, if it does.
     pub fn sensitive(&self) -> Option<Sensitive> {
         let outcome = self.outcome()?;
-        // Anyone can cause an unknown outcome.
-        if !outcome.took_effect() || (outcome == Outcome::Unknown && !self.is_privileged()) {
+        if !outcome.took_effect() {
             return None;
+        }
+        // Anyone can cause an unknown outcome.
+        if outcome == Outcome::Unknown && !self.is_privileged() {
+            let is_shown = self.may_see_others_secrets() && self.shows_anothers_secret();
+            return is_shown.then_some(Sensitive::SecretShown);
         }
         let action = self.write_target.as_ref().map(|write| write.action);
         if action == Some("create_grant") && self.may_grant_admin() {
@@ -55,6 +59,14 @@ impl Facts {
         roles.any(|role| matches!(role.name(), ADMIN | MANAGER))
     }
 
+    /// Returns whether a reply that could not be read may have held another user's secret.
+    fn may_see_others_secrets(&self) -> bool {
+        let result = self.findings.evaluations().map(|both| both.of_route.result);
+        self.is_privileged()
+            || self.caller().is_some_and(|caller| caller.is_system_scoped)
+            || matches!(result, Some(Ok(AllowReason::Exempt(_))))
+    }
+
     fn may_grant_admin(&self) -> bool {
         let Some(details) = &self.write_details else {
             return true;
@@ -75,9 +87,10 @@ impl Facts {
         has_credentials
             && !self.is_rejected
             && !self.is_exempt_as(Exemption::KeyReader)
-            && self
-                .reply_ownership()
-                .is_some_and(|shown| self.is_anothers(&shown))
+            && self.reply_ownership().is_some_and(|shown| match shown {
+                Ownership::Unknown => self.may_see_others_secrets(),
+                known => self.is_anothers(&known),
+            })
     }
 
     fn changes_anothers_account(&self) -> bool {

@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::facts::{Facts, WriteDetails};
 use super::write_target::{WriteKind, WriteTarget};
-use crate::exchange::{Exchange, Findings, LookupError, Subject};
+use crate::exchange::{Caller, Exchange, Findings, LookupError, Subject};
 use crate::policy::{APPLICATION_CREDENTIAL, DOMAIN, Identity, ROLE, USER, body};
 use crate::request::path::Path;
 use crate::request::target::Target;
@@ -25,13 +25,16 @@ pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
     let Some(token) = exchange.request.first_token() else {
         return;
     };
+    if let Some(write) = &facts.write_target {
+        facts.write_details = Some(Box::new(details_in_body(write, body)));
+    }
     let Some(caller) = caller_now(exchange, &token, &mut facts.findings).await else {
         return;
     };
     if facts.findings.subject.is_none() {
         examine(exchange, &token, &caller, body, &mut facts.findings).await;
     }
-    let Some(write) = &facts.write_target else {
+    let (Some(write), Some(details)) = (&facts.write_target, &mut facts.write_details) else {
         return;
     };
     let lookup = Lookup {
@@ -39,7 +42,6 @@ pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
         token: &token,
         write,
     };
-    let mut details = WriteDetails::default();
     match write.kind {
         WriteKind::UserDeletion => details.deleted_name = optional(lookup.name_of_user()).await,
         WriteKind::ApplicationCredentialDeletion => {
@@ -52,6 +54,16 @@ pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
         WriteKind::OAuth1Grant => details.owner = Some(caller.user_id.clone()),
         WriteKind::Creation | WriteKind::PasswordChange | WriteKind::Other => {}
     }
+    if let Some(id) = write.role_id() {
+        details.role_name = optional(lookup.name_of_role(id)).await;
+    }
+    if let Some(name) = &details.role_name {
+        details.is_role_exempt = exchange.policy.exempts_role(&name.clone().into());
+    }
+}
+
+fn details_in_body(write: &WriteTarget, body: &[u8]) -> WriteDetails {
+    let mut details = WriteDetails::default();
     match write.action {
         "create_user" | "update_user" => details.enabled = body::user_enabled(body),
         "create_endpoint" | "update_endpoint" => {
@@ -59,24 +71,21 @@ pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
         }
         _ => {}
     }
-    if let Some(id) = write.role_id() {
-        details.role_name = optional(lookup.name_of_role(id)).await;
-    }
-    if let Some(name) = &details.role_name {
-        details.is_role_exempt = exchange.policy.exempts_role(&name.clone().into());
-    }
-    facts.write_details = Some(Box::new(details));
+    details
 }
 
-/// Returns the caller. One who is not known yet is introspected again, whatever the cache says,
-/// because a token becomes valid again when its user or its project is enabled.
+/// Returns the caller. A token that was invalid is introspected again, whatever the cache says,
+/// because it becomes valid when its user or its project is enabled.
 pub async fn caller_now(
     exchange: &Exchange<'_>,
     token: &Token,
     findings: &mut Findings,
 ) -> Option<Arc<Identity>> {
-    if let Some(caller) = findings.caller.identity() {
-        return Some(caller.clone());
+    match &findings.caller {
+        Caller::Identified(caller) => return Some(caller.clone()),
+        // If Keystone accepts the write, the token gets another introspection after it.
+        Caller::Unchecked => return None,
+        Caller::Anonymous => {}
     }
     exchange.services.identities.invalidate(token);
     findings.problem = None;

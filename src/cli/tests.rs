@@ -56,6 +56,12 @@ fn the_manual_page_is_made_from_the_definition() {
         .trim_start_matches("Examples:\n")
         .replace('-', r"\-");
     writeln!(page, ".SH EXAMPLES\n.nf\n{examples}\n.fi").unwrap();
+    writeln!(
+        page,
+        ".SH SIGNALS\nSIGHUP reloads the policy, the TLS files and the service account, and reopens \
+         the audit file. SIGTERM finishes the requests in flight and exits."
+    )
+    .unwrap();
     writeln!(page, ".SH COMMANDS").unwrap();
     render_commands(&cli, &mut page);
     writeln!(

@@ -28,12 +28,22 @@ pub struct Queue {
     /// Limits the introspections in flight, so that a flood of unknown tokens cannot occupy all of
     /// Keystone's workers.
     permits: Arc<Semaphore>,
-    max_wait: Duration,
+}
+
+/// A request's place in the queue.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    pub client: IpAddr,
+    /// Whether Keystone has just accepted or issued the token. All such tokens take their turns as
+    /// one more client, whatever their addresses are.
+    pub is_proven: bool,
+    pub arrived: Instant,
+    /// How long the request waits for the result.
+    pub timeout: Duration,
 }
 
 /// The right to have one introspection in flight.
 pub struct Turn {
-    pub client: IpAddr,
     _slot: Allocation,
     _permit: OwnedSemaphorePermit,
 }
@@ -43,18 +53,20 @@ impl Queue {
         Self {
             slots: FairLimiter::new("introspections", config.max_introspections),
             permits: Arc::new(Semaphore::new(config.max_concurrent_introspections)),
-            max_wait: config.introspection_timeout / 2,
         }
     }
 
-    /// Waits for the turn of a request that has been waiting since `arrived`.
-    pub async fn turn(&self, client: IpAddr, arrived: Instant) -> Result<Turn, Shed> {
-        let slot = self.slots.allocate(client, 1, CancellationToken::new());
-        let permit = slot
-            .acquire_permit(&self.permits, arrived + self.max_wait)
-            .await?;
+    /// Waits for the turn of `ticket`.
+    pub async fn turn(&self, ticket: Ticket) -> Result<Turn, Shed> {
+        let slot = if ticket.is_proven {
+            self.slots.allocate_own(1)
+        } else {
+            self.slots
+                .allocate(ticket.client, 1, CancellationToken::new())
+        };
+        let deadline = ticket.arrived + ticket.timeout / 2;
+        let permit = slot.acquire_permit(&self.permits, deadline).await?;
         Ok(Turn {
-            client,
             _slot: slot,
             _permit: permit,
         })

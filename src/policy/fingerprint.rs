@@ -1,12 +1,11 @@
 //! A hash of the policy, by which replicas can be compared.
 
-use aws_lc_rs::digest::{SHA256, digest};
 use serde_json::{Value, json};
 
 use super::Policy;
-use crate::util::hex;
+use crate::util::sha256;
 
-const HASH_BYTES: usize = 8;
+const HASH_DIGITS: usize = 16;
 
 impl Policy {
     /// Returns a hash that depends on the settings, and not on how the file spells or orders them.
@@ -16,8 +15,7 @@ impl Policy {
             "temporary_exemptions": self.temporary_exemptions().entries(),
         });
         sort_lists(&mut settings);
-        let hash = digest(&SHA256, settings.to_string().as_bytes());
-        hex(&hash.as_ref()[..HASH_BYTES])
+        sha256(&settings.to_string())[..HASH_DIGITS].to_owned()
     }
 }
 

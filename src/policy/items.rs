@@ -123,7 +123,8 @@ impl ItemKind {
             name: text("name"),
             id: text("id").or_else(|| text("access")),
             domain_id: text("domain_id"),
-            item_type: text("type"),
+            // Any other item can have a `type` too, as an extra field that its owner has chosen.
+            item_type: text("type").filter(|_| self.object == CREDENTIAL.object),
             owners,
         })
     }
@@ -133,6 +134,14 @@ impl Item {
     /// Returns whether this is a credential, of either API.
     pub fn is_credential(&self) -> bool {
         self.kind.object == CREDENTIAL.object
+    }
+
+    /// Returns the type of a trust or of a credential. That of any other item is in its path.
+    pub fn known_type(&self) -> Option<&str> {
+        if self.kind.object == TRUST.object {
+            return Some(TRUST.object);
+        }
+        self.item_type.as_deref()
     }
 
     /// Returns the type under which a list names the item.
@@ -146,8 +155,7 @@ impl Item {
     }
 }
 
-/// Parses the reply to a creation. Only a user, a trust or a credential has owners, and only a
-/// credential has a type.
+/// Parses the reply to a creation. Only a user, a trust or a credential has owners.
 pub fn created_in(reply: &[u8]) -> Option<Created> {
     let reply = standardize(reply);
     let document: Object = serde_json::from_slice(&reply).ok()?;
@@ -158,9 +166,7 @@ pub fn created_in(reply: &[u8]) -> Option<Created> {
     }
     let known = [&USER, &TRUST, &CREDENTIAL];
     let kind = known.into_iter().find(|kind| kind.object == key);
-    let mut item = kind.unwrap_or(&ANY_OTHER).parse(json)?;
-    item.item_type.take_if(|_| key != CREDENTIAL.object);
-    Some(Created::One(item))
+    kind.unwrap_or(&ANY_OTHER).parse(json).map(Created::One)
 }
 
 /// Returns the items in `reply`, or `None` if it cannot be parsed. They may be of any rule's kind,

@@ -51,7 +51,7 @@ pub struct Options {
     /// incomplete
     #[arg(long, value_name = "N", value_parser = replica_count)]
     replicas: Option<usize>,
-    /// Exit with status 3 if the answer is incomplete
+    /// Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable
     #[arg(long)]
     strict: bool,
     /// Look up names in Keystone, with the credentials in the OS_* variables
@@ -154,7 +154,7 @@ impl Options {
         if matches!(self.format, Format::Json | Format::Csv) {
             verdict.to_string().lines().for_each(say);
         }
-        if self.strict && !verdict.is_complete() {
+        if verdict.has_losses() || (self.strict && !verdict.is_complete()) {
             return Ok(ExitCode::from(INCOMPLETE_STATUS));
         }
         Ok(ExitCode::SUCCESS)

@@ -98,6 +98,7 @@ pub struct AuditEvent<'a> {
     pub count: Option<Count>,
 
     // The position in the audit log.
+    pub gap_cause: Option<Text<'a>>,
     pub run: Option<Text<'a>>,
     pub seq: Option<Count>,
 }

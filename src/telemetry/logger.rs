@@ -20,13 +20,15 @@ use super::format::event_line;
 use super::layer::LogLayer;
 use super::level::{default_filter, parse_filter};
 use super::output::StandardError;
-use super::writer::{AUDIT_LIMIT_BYTES, LogWriter, NotWritten, ORDINARY_LIMIT_BYTES, Position};
+use super::writer::{
+    AUDIT_LIMIT_BYTES, LogWriter, NotWritten, ORDINARY_LIMIT_BYTES, Position, SENSITIVE_LIMIT_BYTES,
+};
 use super::{AuditEvent, Count, EventKind, LogFormat, LogTime};
 use crate::policy::{Outcome, Policy};
 use crate::util::lock;
 use budgets::Budgets;
 
-/// How long the process waits at exit for its queued lines to be written.
+/// How long the process waits at exit for the queued lines of each output.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The entry point to the log and the audit log.
@@ -49,6 +51,8 @@ struct State {
     listen: Option<String>,
     /// The latest `rules in force` event, which is repeated at the start of each new file.
     policy: Option<AuditEvent<'static>>,
+    /// Why the last event was dropped, if it was. The next event says so.
+    gap_cause: Option<String>,
 }
 
 /// The handle for an audit event that has been queued.
@@ -130,9 +134,11 @@ impl Logger {
     pub fn audit(&self, event: &mut AuditEvent) -> Receipt<'_> {
         let limit = match event.outcome {
             Some(Outcome::Login) => ORDINARY_LIMIT_BYTES,
+            _ if event.sensitive.is_some() => SENSITIVE_LIMIT_BYTES,
             _ => AUDIT_LIMIT_BYTES,
         };
         let mut state = lock(&self.state);
+        event.gap_cause = state.gap_cause.take().map(Into::into);
         let line = self.number(event, &mut state);
         let position = match &self.audit_file {
             Some(audit_file) => {
@@ -143,6 +149,9 @@ impl Logger {
                 .stderr
                 .append_event(&self.stderr_format.render(&line), limit),
         };
+        if position.is_none() {
+            state.gap_cause = Some(self.audit_writer().cause_of_backlog());
+        }
         Receipt {
             seq: state.last_seq,
             writer: self.audit_writer(),
@@ -223,9 +232,9 @@ impl Logger {
         self.audit_writer().is_failing()
     }
 
-    /// Returns whether both standard error and the audit file are being written.
+    /// Returns whether both standard error and the audit file are being written in time.
     pub fn is_writable(&self) -> bool {
-        !self.stderr.is_failing() && !self.is_audit_log_failing()
+        self.stderr.is_healthy() && self.audit_writer().is_healthy()
     }
 
     /// Returns whether standard error is gone, which only a restart can fix.
@@ -235,9 +244,18 @@ impl Logger {
 
     /// Blocks for a few seconds at most, until the queued lines are written.
     pub fn flush(&self) {
-        let deadline = Instant::now() + FLUSH_TIMEOUT;
-        self.audit_writer().flush(deadline);
-        self.stderr.flush(deadline);
+        if let Some(audit_file) = &self.audit_file {
+            let count = audit_file.flush(FLUSH_TIMEOUT);
+            if count > 0 {
+                let detail = audit_file.cause_of_backlog();
+                tracing::error!(
+                    count,
+                    detail,
+                    "stopping with events that the audit file lacks"
+                );
+            }
+        }
+        self.stderr.flush(FLUSH_TIMEOUT);
     }
 
     pub(super) fn write_to_stderr(&self, json_line: &str) {
@@ -275,5 +293,12 @@ impl Receipt<'_> {
     pub async fn written(&self) -> Result<(), NotWritten> {
         let position = self.position.ok_or(NotWritten)?;
         self.writer.wait_until_written(position).await
+    }
+
+    /// Waits until the event is written, if that can be expected within a moment.
+    pub async fn written_if_soon(&self) {
+        if let Some(position) = self.position {
+            self.writer.wait_briefly(position).await;
+        }
     }
 }

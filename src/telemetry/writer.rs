@@ -17,12 +17,21 @@ use crate::util::lock;
 pub const ORDINARY_LIMIT_BYTES: usize = 4 * 1024 * 1024;
 /// The same limit for any other audit event. It is higher, so that those cannot be displaced.
 pub const AUDIT_LIMIT_BYTES: usize = 2 * ORDINARY_LIMIT_BYTES;
+/// The same limit for a sensitive event. No ordinary user can cause one, so a user who has filled
+/// the disk and the queue cannot displace a grant of `admin`.
+pub const SENSITIVE_LIMIT_BYTES: usize = 3 * ORDINARY_LIMIT_BYTES;
 /// How long lines that nobody waits for may gather, which saves a write and a sync per request.
 const BATCH_DELAY: Duration = Duration::from_millis(10);
 /// How often an idle output is checked, and a failing one is retried.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The longest that a request waits for its event. A write that takes longer counts as stalled.
-const MAX_WAIT: Duration = Duration::from_secs(5);
+pub const MAX_WAIT: Duration = Duration::from_secs(5);
+/// The longest that a login waits for its event.
+pub const MAX_LOGIN_WAIT: Duration = Duration::from_millis(100);
+/// How long the output counts as too slow after a request has waited in vain. It is longer than the
+/// time for which the alert waits.
+const TOO_SLOW_FOR: Duration = Duration::from_secs(120);
+const STALLED: &str = "a write has not finished within 5 s";
 
 /// Queues the lines for one output.
 pub struct LogWriter {
@@ -58,6 +67,12 @@ struct Queue {
     /// When the current batch was taken from the queue.
     writing_since: Option<Instant>,
     is_stall_reported: bool,
+    /// How long it took to write the last batch that had any lines.
+    last_write: Duration,
+    /// When a request last waited in vain, although each write may have finished in time.
+    last_timeout: Option<Instant>,
+    /// The lines of the current batch that have not been written.
+    lines_in_batch: usize,
 }
 
 impl Queue {
@@ -68,6 +83,11 @@ impl Queue {
     fn is_failing(&self) -> bool {
         let is_stalled = |since: Instant| since.elapsed() >= MAX_WAIT;
         self.error.is_some() || self.writing_since.is_some_and(is_stalled)
+    }
+
+    fn is_faster_than(&self, limit: Duration) -> bool {
+        let current_write = self.writing_since.map(|since| since.elapsed());
+        self.last_write.max(current_write.unwrap_or_default()) < limit
     }
 
     fn is_awaited(&self) -> bool {
@@ -159,6 +179,13 @@ impl LogWriter {
         }
     }
 
+    /// Waits a moment for `position`, unless the output is too slow for that to help.
+    pub async fn wait_briefly(&self, position: Position) {
+        if lock(&self.queue).is_faster_than(MAX_LOGIN_WAIT) {
+            let _ = timeout(MAX_LOGIN_WAIT, self.wait_until_written(position)).await;
+        }
+    }
+
     /// Returns `None` while it is still worth waiting for `position`.
     fn result_at(&self, position: Position) -> Option<Result<(), NotWritten>> {
         let queue = lock(&self.queue);
@@ -172,10 +199,14 @@ impl LogWriter {
     }
 
     fn report_stall(&self) {
-        let was_reported = replace(&mut lock(&self.queue).is_stall_reported, true);
+        let mut queue = lock(&self.queue);
+        if !queue.is_failing() {
+            queue.last_timeout = Some(Instant::now());
+        }
+        let was_reported = replace(&mut queue.is_stall_reported, true);
+        drop(queue);
         if !was_reported {
-            let detail = "a write has not finished within 5 s";
-            tracing::error!(log = self.name, detail, "cannot write the log");
+            tracing::error!(log = self.name, detail = STALLED, "cannot write the log");
         }
     }
 
@@ -184,17 +215,33 @@ impl LogWriter {
         lock(&self.queue).is_failing()
     }
 
+    /// Returns whether the output works, and is fast enough for the requests that wait for it.
+    pub fn is_healthy(&self) -> bool {
+        let queue = lock(&self.queue);
+        let is_recent = |time: Instant| time.elapsed() < TOO_SLOW_FOR;
+        !queue.is_failing() && !queue.last_timeout.is_some_and(is_recent)
+    }
+
+    /// Returns why the queue is full.
+    pub fn cause_of_backlog(&self) -> String {
+        match &lock(&self.queue).error {
+            Some(error) => error.to_string(),
+            None => "the log was written too slowly".into(),
+        }
+    }
+
     /// Returns whether the output has failed in a way that only a restart can fix.
     pub fn is_closed(&self) -> bool {
         lock(&self.queue).error == Some(WriteError::Closed)
     }
 
-    /// Blocks until every queued line is written, or until `deadline`.
-    pub fn flush(&self, deadline: Instant) {
-        let time_left = deadline.saturating_duration_since(Instant::now());
-        drop(self.block_while(time_left, |queue| {
+    /// Blocks until every queued line is written, for `limit` at most. Returns how many lines are
+    /// still unwritten, or were dropped without a word.
+    pub fn flush(&self, limit: Duration) -> u64 {
+        let queue = self.block_while(limit, |queue| {
             queue.unwritten_bytes() > 0 || queue.writing_since.is_some()
-        }));
+        });
+        queue.dropped + (queue.lines_in_batch + count_lines(&queue.lines)) as u64
     }
 
     fn block_while(
@@ -214,7 +261,7 @@ impl LogWriter {
         loop {
             let end = self.take_batch(&mut batch);
             while let Err(error) = output.write_batch(&mut batch) {
-                self.fail_batch(error);
+                self.fail_batch(&batch, error);
                 sleep(POLL_INTERVAL);
             }
             self.finish_batch(end);
@@ -229,11 +276,15 @@ impl LogWriter {
         let mut queue = self.block_while(POLL_INTERVAL, |queue| queue.lines.is_empty());
         swap(&mut batch.bytes, &mut queue.lines);
         queue.writing_since = Some(Instant::now());
+        queue.lines_in_batch = count_lines(&batch.bytes);
         Position(queue.total_queued)
     }
 
-    fn fail_batch(&self, error: WriteError) {
-        let previous = lock(&self.queue).error.replace(error.clone());
+    fn fail_batch(&self, batch: &Batch, error: WriteError) {
+        let mut queue = lock(&self.queue);
+        queue.lines_in_batch = count_lines(&batch.bytes[batch.written..]);
+        let previous = queue.error.replace(error.clone());
+        drop(queue);
         self.progress.notify_waiters();
         if previous.as_ref() != Some(&error) {
             tracing::error!(log = self.name, detail = %error, "cannot write the log");
@@ -242,7 +293,13 @@ impl LogWriter {
 
     fn finish_batch(&self, end: Position) {
         let mut queue = lock(&self.queue);
+        if let Some(since) = queue.writing_since
+            && end.0 > queue.total_written
+        {
+            queue.last_write = since.elapsed();
+        }
         queue.total_written = end.0;
+        queue.lines_in_batch = 0;
         let had_error = queue.error.take().is_some();
         let had_stalled = take(&mut queue.is_stall_reported);
         // The report of a loss is an ordinary line, so it must wait until there is room for it.
@@ -264,6 +321,10 @@ impl LogWriter {
         self.queue_changed.notify_all();
         self.progress.notify_waiters();
     }
+}
+
+fn count_lines(bytes: &[u8]) -> usize {
+    memchr::memchr_iter(b'\n', bytes).count()
 }
 
 #[cfg(test)]

@@ -3,6 +3,8 @@
 
 use std::borrow::Cow;
 
+use aws_lc_rs::digest::{SHA256, digest};
+
 /// Replaces each unprintable character with its JSON escape sequence.
 pub fn printable(text: &str) -> Cow<'_, str> {
     // Every log line passes through here. A fold has no early exit, so it is vectorized.
@@ -35,11 +37,16 @@ pub fn enumeration(items: impl IntoIterator<Item = impl ToString>, conjunction: 
 }
 
 /// Returns `bytes` as lower-case hex digits.
-pub fn hex(bytes: &[u8]) -> String {
+fn hex(bytes: &[u8]) -> String {
     let nibbles = bytes.iter().flat_map(|byte| [byte >> 4, byte & 0xf]);
     nibbles
         .filter_map(|nibble| char::from_digit(nibble.into(), 16))
         .collect()
+}
+
+/// Returns the SHA-256 of `text` in hex. That of an EC2 access key is the id of its credential.
+pub fn sha256(text: &str) -> String {
+    hex(digest(&SHA256, text.as_bytes()).as_ref())
 }
 
 /// Matches control characters, invisible and bidirectional marks, and the Unicode non-characters

@@ -1,13 +1,20 @@
 use AttemptKind::{OtherWrite, OwnWrite, Read};
 use BudgetKind::{FailedAttempts, Rollout};
-use Delivery::{Queue, Skip, Wait, WaitOrRefuse};
+use Delivery::{Queue, Skip, Wait, WaitBriefly, WaitOrRefuse};
 use Outcome::{Changed, Login, Nothing, Own, Refused, Shown, Unknown};
 use TokenStatus::{MissingOrInvalid, Unchecked, Valid};
 use strum::VariantArray;
 
 use super::*;
 
-const FLAGS: [&str; 5] = ["enforced", "dry-run", "changes", "started", "succeeded"];
+const FLAGS: [&str; 6] = [
+    "enforced",
+    "harmless",
+    "dry-run",
+    "changes",
+    "started",
+    "succeeded",
+];
 
 /// `flags` has those of [`FLAGS`] that are true.
 fn attempt(kind: AttemptKind, token: TokenStatus, outcome: Outcome, flags: &str) -> Attempt {
@@ -16,6 +23,7 @@ fn attempt(kind: AttemptKind, token: TokenStatus, outcome: Outcome, flags: &str)
         outcome,
         token,
         is_enforced: flags.contains("enforced"),
+        is_harmless: flags.contains("harmless"),
         is_dry_run: flags.contains("dry-run"),
         records_own_writes: flags.contains("changes"),
         has_start_event: flags.contains("started"),
@@ -47,6 +55,7 @@ fn only_a_write_with_a_token_has_a_start_event() {
         (OwnWrite,   Valid,            "enforced",         Skip),
         (OwnWrite,   Valid,            "enforced changes", Wait),
         (OtherWrite, Valid,            "enforced",         WaitOrRefuse),
+        (OtherWrite, Valid,            "enforced harmless", Wait),
         (OtherWrite, Valid,            "",                 Wait),
         (OtherWrite, Unchecked,        "",                 Wait),
         (OtherWrite, MissingOrInvalid, "",                 Skip),
@@ -80,7 +89,7 @@ fn the_result_event_and_its_budget_follow_from_the_attempt() {
         (OtherWrite,    MissingOrInvalid, Changed, "succeeded",          Wait,         None),
         (OtherWrite,    Valid,            Unknown, "",                   Wait,         None),
         (OtherWrite,    MissingOrInvalid, Unknown, "",                   Wait,         Some(FailedAttempts)),
-        (AttemptKind::Login, MissingOrInvalid, Login,   "",                   Queue,        None),
+        (AttemptKind::Login, MissingOrInvalid, Login,   "",                   WaitBriefly,        None),
     ];
     for (kind, token, outcome, flags, delivery, budget) in table {
         let attempt = attempt(kind, token, outcome, flags);
@@ -155,12 +164,12 @@ fn a_strangers_failure_has_no_event_beyond_the_budget() {
 }
 
 #[test]
-fn a_login_and_a_read_of_ones_own_items_never_wait() {
+fn a_login_and_a_read_of_ones_own_items_never_wait_for_a_slow_log() {
     for attempt in every_attempt() {
         if attempt.kind == AttemptKind::Login || (attempt.kind == Read && attempt.outcome == Own) {
             assert_eq!(attempt.start_delivery(), Skip, "{attempt:?}");
             assert!(
-                matches!(attempt.result_delivery(), Skip | Queue),
+                matches!(attempt.result_delivery(), Skip | Queue | WaitBriefly),
                 "{attempt:?}"
             );
         }

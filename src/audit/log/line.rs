@@ -30,7 +30,7 @@ impl ReplySummary {
         }
     }
 
-    pub(super) fn request_id(&self) -> Option<&str> {
+    pub(super) fn request_id(&self) -> Option<Cow<'_, str>> {
         let id = self.request_id.as_ref()?.to_str().ok()?;
         Some(redact::id(id))
     }
@@ -77,7 +77,7 @@ impl RequestLog<'_> {
             Ok(request) => request.client_text.as_str().into(),
             Err(rejected) => rejected.client.to_string().into(),
         });
-        line.method = Some(as_text(method, |method| redact::id(method).into()));
+        line.method = Some(as_text(method, redact::id));
         line.path = Some(as_text(path::encoded(target), redact::path));
         line.global_request_id = self.global_request_id().map(Text::from);
         line.span_id = self.span_id.as_deref().map(Text::from);

@@ -2,14 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use aws_lc_rs::digest::{SHA256, digest};
-
 use super::users::{key, may_be_anyone};
 use crate::policy::{EC2, Outcome};
 use crate::report::input::request::Request;
 use crate::request::Method;
 use crate::request::path::Path;
-use crate::util::hex;
+use crate::util::sha256;
 
 /// The length of an EC2 credential's id, which is the SHA-256 of its access key.
 const HASH_DIGITS: usize = 64;
@@ -112,9 +110,4 @@ fn has_unnamed_items(request: &Request) -> bool {
         let names_its_items = event.item_count.is_some() && request.not_named().items == 0;
         (request.method == Method::Post && !names_its_items) || !is_described
     }
-}
-
-/// Returns the id of the credential that has this access key.
-pub fn sha256(text: &str) -> String {
-    hex(digest(&SHA256, text.as_bytes()).as_ref())
 }

@@ -64,7 +64,7 @@ fn without_extra_spaces(id: &str) -> String {
 
 /// Returns whether `id` could be any user's. MariaDB ignores accents and some other characters.
 pub fn may_be_anyone(id: &str) -> bool {
-    id == HIDDEN || !id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+    id.contains(HIDDEN) || !id.bytes().all(|byte| matches!(byte, b' '..=b'~'))
 }
 
 impl Users {

@@ -44,6 +44,8 @@ pub enum CoverageGap {
         replica: String,
         count: u64,
         between: Span,
+        /// Why the gateway dropped them, if it did.
+        cause: Option<String>,
     },
     TooFewReplicas(Shortfall),
     Crash {
@@ -219,12 +221,24 @@ impl fmt::Display for CoverageGap {
                 replica,
                 count,
                 between,
-            } => write!(
-                f,
-                "{} missing from {replica} {between}. Look for a missing file, or for a log \
-                 shipper that drops lines.",
-                events_are(*count)
-            ),
+                cause,
+            } => {
+                write!(
+                    f,
+                    "{} missing from {replica} {between}. ",
+                    events_are(*count)
+                )?;
+                match cause {
+                    Some(cause) => write!(
+                        f,
+                        "The gateway could not write its log: {cause}. Its standard error may \
+                         still have them."
+                    ),
+                    None => f.write_str(
+                        "Look for a missing file, or for a log shipper that drops lines.",
+                    ),
+                }
+            }
             Self::TooFewReplicas(shortfall) if shortfall.found == 0 => write!(
                 f,
                 "{shortfall}. Add any missing files. If the gateways were down, whatever bypassed \

@@ -30,6 +30,8 @@ pub struct Run {
     /// The time from its first event in the log to its last.
     pub span: Span,
     pub seqs: SeqSet,
+    /// Why the gateway dropped the events of a gap, by the number of the event after that gap.
+    pub gap_causes: BTreeMap<u64, String>,
     pub end: RunEnd,
     /// The span of its events in each slot of time that has any.
     slots: BTreeMap<i64, Span>,
@@ -76,6 +78,7 @@ impl Run {
             has_actions: false,
             span: Span::EMPTY,
             seqs: SeqSet::default(),
+            gap_causes: BTreeMap::new(),
             end: RunEnd::Unknown,
             slots: BTreeMap::new(),
             policies: BTreeMap::new(),
@@ -103,6 +106,9 @@ impl Run {
             EventKind::Stopped | EventKind::StoppedAtDeadline
         ) {
             self.end = RunEnd::Stopped;
+        }
+        if let Some(cause) = event.gap_cause.as_deref() {
+            self.gap_causes.insert(seq, cause.to_owned());
         }
         self.seqs.insert(seq, time)
     }

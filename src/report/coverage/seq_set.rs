@@ -22,6 +22,8 @@ struct SeqRange {
 /// Consecutive numbers that are missing between two events.
 pub struct Gap {
     pub count: u64,
+    /// The number after the gap.
+    pub next: u64,
     /// The time from the event before the gap to the event after it.
     pub times: Span,
 }
@@ -75,6 +77,7 @@ impl SeqSet {
         let (&next, after) = self.ranges.range(first..).next()?;
         Some(Gap {
             count: next - first,
+            next,
             times: Span::between(before.times.last, after.times.first),
         })
     }

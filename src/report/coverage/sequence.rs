@@ -15,6 +15,12 @@ pub fn check(history: &History, period: Period, verdict: &mut Verdict) {
                 replica: history.name_of(run),
                 count: gap.count,
                 between: gap.times,
+                // The first event of a new file is written past the queue, and names no cause.
+                cause: run
+                    .gap_causes
+                    .range(gap.next..=gap.next.saturating_add(1))
+                    .next()
+                    .map(|(_, cause)| cause.clone()),
             });
         }
         check_end(run, history, period, verdict);

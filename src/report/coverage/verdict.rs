@@ -49,6 +49,16 @@ impl Verdict {
         self.gaps.is_empty()
     }
 
+    /// Returns whether the log is known to have lost events, or has some that cannot be read.
+    pub fn has_losses(&self) -> bool {
+        self.gaps.iter().any(|gap| {
+            matches!(
+                gap,
+                CoverageGap::EventsMissing { .. } | CoverageGap::Unreadable(_)
+            )
+        })
+    }
+
     /// Returns the verdict in one line if there is nothing to add, and otherwise in full.
     pub fn brief(&self) -> String {
         if !self.is_complete() || !self.notes.is_empty() {

@@ -205,11 +205,8 @@ fn io_error(error: csv::Error) -> io::Error {
 fn csv_cell(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
-        // A spreadsheet would run it as a formula.
-        Value::String(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => {
-            format!("'{}", printable(text))
-        }
-        Value::String(text) => printable(text).into_owned(),
+        // A spreadsheet in many locales starts a new cell after a semicolon.
+        Value::String(text) => Vec::from_iter(printable(text).split(';').map(as_text)).join(";"),
         Value::Array(values) => Vec::from_iter(values.iter().map(csv_cell)).join(","),
         Value::Object(fields) => {
             let pairs = fields
@@ -219,4 +216,13 @@ fn csv_cell(value: &Value) -> String {
         }
         number => number.to_string(),
     }
+}
+
+/// Keeps a spreadsheet from running `cell` as a formula.
+fn as_text(cell: &str) -> String {
+    let start = cell.trim_start_matches(|it: char| it.is_whitespace() || it == '"');
+    if start.starts_with(['=', '+', '-', '@']) {
+        return format!("'{cell}");
+    }
+    cell.to_owned()
 }

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use crate::policy::{Outcome, RuleName};
 use crate::report::answer::affected_users::Access;
 use crate::report::answer::details::Details;
-use crate::report::answer::items::sha256;
 use crate::report::answer::users::{User, Users, key, may_be_anyone};
 use crate::report::input::request::Request;
 use crate::request::Method;
 use crate::request::path::Path;
+use crate::util::sha256;
 
 const TOTP: &str = "totp";
 
