@@ -11,7 +11,7 @@ from lab.cloud import TOKENS
 from lab.gateway import toml
 from lab.process import wait_until
 from support.audit import events_in
-from support.checks import ROOT, assert_rejection, run, trustgate
+from support.checks import assert_rejection, preloading, trustgate
 from support.scripted import MINE, THEIRS
 
 SECRET = "/v3/credentials/c"
@@ -29,11 +29,7 @@ def file(tmp_path):
 @pytest.fixture
 def audited(start, upstream, file, tmp_path):
     """Starts a gateway whose caller may read and change other users' items."""
-    library = tmp_path / "sync_faults.so"
-    built = run(
-        "cc", "-shared", "-fPIC", "-o", library, ROOT / "tests/support/sync_faults.c"
-    )
-    assert built.returncode == 0, built.stderr
+    preload = preloading("sync_faults.c", tmp_path)
 
     def answer(call):
         call.body()
@@ -44,7 +40,7 @@ def audited(start, upstream, file, tmp_path):
     def audited(mode="enforce", **settings):
         upstream.on["other"] = answer
         rule = {"mode": mode, "exempt_user_ids": ["me"]}
-        launcher = [*AS_ORDINARY_USER, "env", f"LD_PRELOAD={library}"]
+        launcher = [*AS_ORDINARY_USER, *preload]
         settings.setdefault("launcher", launcher)
         return start(
             upstream,
@@ -197,6 +193,19 @@ def test_only_audited_requests_wait_for_the_sync(audited, file, version):
         assert not read.done() and not denial.done()
         release()
         assert (read.result().status, denial.result().status) == (200, 403)
+
+
+def test_a_disk_that_is_too_slow_for_two_writes_counts_as_unwritable(audited, file):
+    gateway = audited()
+    gateway.get(THEIRS, "t")
+    (file.parents[1] / "sync-crawls").touch()
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(gateway.get, SECRET, "t")
+        wait_until(lambda: events_in(file)[-1].get("shown"), "the unsynced event")
+        assert gateway.get(SECRET, "t").status == 503
+        first.result()
+    gateway.logged(message="the log is writable again")
+    assert gateway.metric("log_writable") == 0
 
 
 def test_a_read_that_times_out_is_overstated_and_explained(audited, file):

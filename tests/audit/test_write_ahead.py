@@ -61,6 +61,17 @@ def test_a_kill_right_after_the_reply_loses_nothing(
         assert event["request_id"] == reply.header("x-openstack-request-id")
 
 
+def test_a_kill_right_after_a_login_loses_nothing(start, keystone, cloud, logging):
+    settings, events_of = logging
+    body, recorded = cloud.alice.login_body(), 0
+    for _ in range(10):
+        gateway, tag = start(keystone, **RECORDING, **settings), new_tag()
+        assert tagged(gateway, "POST", TOKENS, None, tag, body=body).status == 201
+        gateway.process.kill()
+        recorded += any(e.get("global_request_id") == tag for e in events_of(gateway))
+    assert recorded == 10
+
+
 def test_kills_at_random_moments_lose_no_disclosure_and_no_change(
     start, keystone, cloud, logging
 ):

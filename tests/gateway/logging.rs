@@ -55,10 +55,11 @@ fn a_misspelled_level_silences_nothing_and_is_named() {
     gateway.logged(json!({"message": "RUST_LOG was not used, and the level is info"}));
 }
 
-/// Replaces what differs between two runs, which are the times and the ports.
+/// Removes what differs between two runs, which are the times, the ports and the request ids.
 fn without_numbers(report: &str) -> String {
     let text = report.replace(|it: char| it.is_ascii_digit() || it == '.', "");
-    Vec::from_iter(text.split_whitespace()).join(" ")
+    let words = text.split_whitespace();
+    Vec::from_iter(words.filter(|word| !word.starts_with("req-"))).join(" ")
 }
 
 #[test]
