@@ -27,11 +27,11 @@ mod sensitive;
 mod write_lookups;
 mod write_target;
 
-pub use actions::ACTIONS;
+pub use actions::{ACTIONS, ActionKind, Assignment, Entity};
 pub use log::{Logged, ReplySummary, RequestLog};
 #[cfg(feature = "harness")]
 pub use observed::ObservedWrite;
-pub use sensitive::kind_of_action;
+pub use sensitive::sensitivity_of;
 pub use write_target::WriteTarget;
 
 #[cfg(test)]

@@ -22,14 +22,17 @@ use clap::Subcommand;
 
 use crate::util::printable;
 use answer::access::AccessSummary;
-use answer::events::{EventRow, EventSpool};
+use answer::events::EventRow;
 use answer::filters::FilterOptions;
 use answer::names::Names;
 use answer::query::Query;
+use answer::record::Record;
 use answer::rollout::Rollout;
+use answer::sort::Sorter;
 use coverage::Topic;
 use options::Options;
 use output::formats::{self, Format, Row};
+use output::text;
 use trace::command::TraceOptions;
 
 /// The reports that can be requested.
@@ -56,7 +59,7 @@ pub enum Report {
         mut_arg("since", |since| since.required(true)),
         mut_arg("rules", |rules| rules.hide(true)),
         mut_arg("format", |format| {
-            format.default_value("text").hide_possible_values(true).help("The output format: text or json")
+            format.default_value("text").hide_possible_values(true).help("The output format: text, script or json")
         })
     )]
     Trace {
@@ -82,7 +85,7 @@ fn access(
     config: Option<&Path>,
     filters: &FilterOptions,
 ) -> Result<ExitCode, String> {
-    options.reject_text()?;
+    options.expect_format(&[Format::Table, Format::Json, Format::Csv])?;
     let mut summary = AccessSummary::default();
     let mut query = Query::run(options, config, filters, |request, accesses| {
         summary.add(request, accesses);
@@ -98,37 +101,40 @@ fn events(
     config: Option<&Path>,
     filters: &FilterOptions,
 ) -> Result<ExitCode, String> {
-    let mut spool = EventSpool::new();
+    options.expect_format(&[Format::Table, Format::Text, Format::Json, Format::Csv])?;
+    let mut sorter = Sorter::new();
     let mut query = Query::run(options, config, filters, |request, accesses| {
-        spool.add(request, accesses);
+        if !accesses.is_empty() {
+            sorter.add(&Record::of(request, accesses));
+        }
     })?;
-    let selected = spool.select(&mut query.selection, &query.log);
-    let selected = selected.map_err(temporary_file_problem)?;
+    let sorted = sorter.finish().map_err(temporary_file_problem)?;
+    // The verdict and the names depend on all of the rows, and are needed before the first.
+    for record in sorted.records(|accesses| query.selection.select_each(accesses, &query.log.users))
+    {
+        record.map_err(temporary_file_problem)?;
+    }
     query.finish()?;
 
     let Query {
         log,
         directory,
-        selection,
+        mut selection,
         verdict,
     } = query;
-    let events = selected.events(selection, &log);
+    let records = sorted.records(|accesses| selection.select_each(accesses, &log.users));
     if options.format == Format::Text {
         let mut names = Names::new(&log.users, directory);
-        let lines = events.map(|event| Ok(event?.line(&mut names)));
+        let lines = records.map(|record| Ok(text::line(&record?, &mut names)));
         return options.print_with(&verdict, |output| {
             formats::text(lines, EventRow::ALL_CLEAR, &verdict, output)
         });
     }
-    let rows = events.flat_map(|event| match event {
-        Ok(event) => event.rows(&log.users).into_iter().map(Ok).collect(),
-        Err(error) => vec![Err(error)],
-    });
-    options.print(rows, "", &verdict)
+    options.print(EventRow::of_each(records, &log), "", &verdict)
 }
 
 fn rollout(options: &Options, config: Option<&Path>) -> Result<ExitCode, String> {
-    options.reject_text()?;
+    options.expect_format(&[Format::Table, Format::Json, Format::Csv])?;
     let rules = options.rules();
     if let Some(rule) = rules.iter().find(|rule| rule.is_record_only()) {
         return Err(format!(

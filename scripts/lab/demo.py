@@ -140,7 +140,6 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
     with gateway.start():
         since = gateway.logged(message="rules in force")["time"]
         incident.stage([gateway])
-        # A login's reply does not wait for its event, but a graceful stop does.
         gateway.signal(signal.SIGTERM)
         gateway.process.child.wait(60)
 

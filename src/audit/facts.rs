@@ -111,7 +111,7 @@ pub struct WriteDetails {
     pub role_name: Option<String>,
     /// Whether the policy exempts that role from any rule.
     pub is_role_exempt: bool,
-    /// What the write sets a user's `enabled` to.
+    /// What the write sets the `enabled` of a user, a project or a domain to.
     pub enabled: Option<bool>,
     /// An endpoint's new URL, redacted.
     pub url: Option<String>,

@@ -3,6 +3,7 @@
 //! Most cases here follow from how Keystone behaves. Each names its place in Keystone 30's source,
 //! below `keystone/`.
 
+use super::actions::{ActionKind, Entity};
 use super::facts::{Facts, Ownership, Progress};
 use super::ownership::ownership;
 use crate::exchange::Subject;
@@ -51,7 +52,10 @@ impl Facts {
         // Keystone checks its policy and the body before it stores a user or a trust, so a 4xx has
         // made neither (`post` in api/users.py and api/trusts.py). A lost reply may have.
         let is_refused = matches!(self.progress, Progress::Replied(400..500));
-        let makes_owned_item = matches!(write.action, "create_user" | "create_trust");
+        let makes_owned_item = matches!(
+            write.action_kind,
+            ActionKind::Create(Entity::User | Entity::Trust)
+        );
         if write.kind.needs_owner_lookup() && self.looked_up_owner().is_none() {
             Concerns::Anyone
         } else if self.owner().is_some() {

@@ -2,6 +2,7 @@
 //!
 //! Neither a stranger nor a member may be able to set it, or they could drown the alerts.
 
+use super::actions::{ActionKind, Assignment, Entity};
 use super::facts::{Facts, Ownership};
 use crate::policy::{AllowReason, ChangeKind, Exemption, Outcome, RuleName};
 use crate::telemetry::Sensitive;
@@ -10,16 +11,39 @@ const ADMIN: &str = "admin";
 const MANAGER: &str = "manager";
 
 /// Returns the kind that an action has whatever its role or its user is.
-pub fn kind_of_action(action: &str) -> Option<Sensitive> {
-    match action.split_once('_')? {
-        ("create", "system_grant_for_user" | "system_grant_for_group" | "implied_role")
-        | ("update", "role") => Some(Sensitive::AdminGranted),
-        ("add", "user_to_group") => Some(Sensitive::GroupJoined),
-        (_, "service" | "endpoint" | "service_provider") => Some(Sensitive::CatalogChanged),
-        (_, "identity_provider" | "protocol" | "mapping" | "domain_config") => {
-            Some(Sensitive::FederationChanged)
+pub fn sensitivity_of(action: ActionKind) -> Option<Sensitive> {
+    use ActionKind::*;
+    match action {
+        Assign(Assignment::SystemGrant | Assignment::ImpliedRole) | Update(Entity::Role) => {
+            Some(Sensitive::AdminGranted)
         }
-        _ => None,
+        Assign(Assignment::Membership) => Some(Sensitive::GroupJoined),
+        Create(entity) | Update(entity) | Delete(entity) => sensitivity_of_any_write(entity),
+        Assign(Assignment::Grant)
+        | Unassign(_)
+        | ChangePassword
+        | RevokeToken
+        | RevokeAllTokens
+        | AuthorizeOAuth1
+        | Other => None,
+    }
+}
+
+fn sensitivity_of_any_write(entity: Entity) -> Option<Sensitive> {
+    use Entity::*;
+    match entity {
+        Endpoint | Service => Some(Sensitive::CatalogChanged),
+        Federation | DomainConfig => Some(Sensitive::FederationChanged),
+        User
+        | Credential
+        | ApplicationCredential
+        | Trust
+        | AccessRule
+        | Domain
+        | Project
+        | Group
+        | Role
+        | Other => None,
     }
 }
 
@@ -35,10 +59,10 @@ impl Facts {
             let is_shown = self.may_see_others_secrets() && self.shows_anothers_secret();
             return is_shown.then_some(Sensitive::SecretShown);
         }
-        let action = self.write_target.as_ref().map(|write| write.action);
-        if action == Some("create_grant") && self.may_grant_admin() {
+        let action = self.write_target.as_ref().map(|write| write.action_kind);
+        if action == Some(ActionKind::Assign(Assignment::Grant)) && self.may_grant_admin() {
             Some(Sensitive::AdminGranted)
-        } else if let Some(kind) = action.and_then(kind_of_action) {
+        } else if let Some(kind) = action.and_then(sensitivity_of) {
             Some(kind)
         } else if self.shows_anothers_secret() {
             Some(Sensitive::SecretShown)

@@ -7,6 +7,8 @@ use std::time::Duration;
 use serde_json::Value;
 use tokio::time::timeout;
 
+use super::actions::ActionKind::{Create, Update};
+use super::actions::Entity::{Domain, Endpoint, Project, User};
 use super::facts::{Facts, WriteDetails};
 use super::write_target::{WriteKind, WriteTarget};
 use crate::exchange::{Caller, Exchange, Findings, LookupError, Subject};
@@ -64,9 +66,11 @@ pub async fn look_up(exchange: &Exchange<'_>, body: &[u8], facts: &mut Facts) {
 
 fn details_in_body(write: &WriteTarget, body: &[u8]) -> WriteDetails {
     let mut details = WriteDetails::default();
-    match write.action {
-        "create_user" | "update_user" => details.enabled = body::user_enabled(body),
-        "create_endpoint" | "update_endpoint" => {
+    match write.action_kind {
+        Create(User) | Update(User) => details.enabled = body::enabled("user", body),
+        Update(Domain) => details.enabled = body::enabled("domain", body),
+        Update(Project) => details.enabled = body::enabled("project", body),
+        Create(Endpoint) | Update(Endpoint) => {
             details.url = body::endpoint_url(body).as_deref().and_then(redact::url)
         }
         _ => {}

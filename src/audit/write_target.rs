@@ -1,6 +1,6 @@
 //! What the method and the path of a write say: its action, and the ids that it names.
 
-use super::actions::ACTIONS;
+use super::actions::{ACTIONS, ActionKind, Entity};
 use crate::request::Method;
 use crate::request::path::Path;
 
@@ -11,6 +11,7 @@ pub const USER: &str = "user";
 #[derive(Debug, PartialEq)]
 pub struct WriteTarget {
     pub action: &'static str,
+    pub action_kind: ActionKind,
     pub kind: WriteKind,
     /// The kind and the decoded value of each id in the path.
     pub targets: Vec<(&'static str, String)>,
@@ -56,13 +57,14 @@ impl WriteTarget {
     }
 
     fn find(method: Method, segments: &[&[u8]]) -> Option<Self> {
-        for &(route_method, pattern, action) in ACTIONS {
+        for &(route_method, pattern, action, action_kind) in ACTIONS {
             if route_method == method
                 && let Some(targets) = targets_in(segments, pattern)
             {
                 return Some(Self {
                     action,
-                    kind: WriteKind::of(method, action),
+                    action_kind,
+                    kind: WriteKind::of(method, action_kind),
                     targets,
                     pattern,
                 });
@@ -111,14 +113,16 @@ impl WriteTarget {
 }
 
 impl WriteKind {
-    fn of(method: Method, action: &str) -> Self {
+    fn of(method: Method, action: ActionKind) -> Self {
         match action {
-            "change_password" => Self::PasswordChange,
-            "delete_user" => Self::UserDeletion,
-            "delete_application_credential" => Self::ApplicationCredentialDeletion,
-            "delete_access_rule" => Self::AccessRuleDeletion,
-            "revoke_token" => Self::Revocation,
-            "authorize_request_token" => Self::OAuth1Grant,
+            ActionKind::ChangePassword => Self::PasswordChange,
+            ActionKind::Delete(Entity::User) => Self::UserDeletion,
+            ActionKind::Delete(Entity::ApplicationCredential) => {
+                Self::ApplicationCredentialDeletion
+            }
+            ActionKind::Delete(Entity::AccessRule) => Self::AccessRuleDeletion,
+            ActionKind::RevokeToken => Self::Revocation,
+            ActionKind::AuthorizeOAuth1 => Self::OAuth1Grant,
             _ if method == Method::Post => Self::Creation,
             _ => Self::Other,
         }

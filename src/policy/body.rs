@@ -201,10 +201,10 @@ fn repeated(rest: &Object) -> Option<RepeatedAttributes> {
     (count > 0 && count == rest.0.len()).then_some(repeated)
 }
 
-/// Returns the `enabled` that a body sets on a user.
-pub fn user_enabled(body: &[u8]) -> Option<bool> {
-    let user = Object::under("user", body)?;
-    serde_json::from_str(user.0.get("enabled")?.value.get()).ok()
+/// Returns the `enabled` that a body sets on its `object`, such as a user.
+pub fn enabled(object: &str, body: &[u8]) -> Option<bool> {
+    let fields = Object::under(object, body)?;
+    serde_json::from_str(fields.0.get("enabled")?.value.get()).ok()
 }
 
 /// Returns the `url` that a body sets on an endpoint.

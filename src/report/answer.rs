@@ -5,14 +5,14 @@
 
 pub mod access;
 pub mod affected_users;
-pub mod details;
 pub mod events;
 pub mod filters;
 pub mod items;
 pub mod names;
 pub mod query;
+pub mod record;
 pub mod rollout;
 pub mod selection;
-mod spool;
+pub mod sort;
 pub mod tokens;
 pub mod users;

@@ -120,21 +120,24 @@ impl Options {
         verdict: &Verdict,
     ) -> Result<ExitCode, String> {
         self.print_with(verdict, |output| match self.format {
-            Format::Table | Format::Text => formats::table(rows, advice, verdict, output),
+            Format::Table | Format::Text | Format::Script => {
+                formats::table(rows, advice, verdict, output)
+            }
             Format::Json => formats::json(rows, output),
             Format::Csv => formats::csv(rows, output),
         })
     }
 
-    /// Fails if the format is one that only other reports have.
-    pub(super) fn reject_text(&self) -> Result<(), String> {
-        if self.format == Format::Text {
-            return Err(
-                "this report has no --format text. Use table, json or csv, or report events."
-                    .into(),
-            );
+    /// Fails unless the format is one of these, which the report has.
+    pub(super) fn expect_format(&self, formats: &[Format]) -> Result<(), String> {
+        if formats.contains(&self.format) {
+            return Ok(());
         }
-        Ok(())
+        Err(format!(
+            "this report has no --format {}. Use {}.",
+            self.format,
+            enumeration(formats, "or")
+        ))
     }
 
     /// Lets `write` print the answer, and returns the exit status. With JSON and CSV, the verdict

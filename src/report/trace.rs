@@ -1,43 +1,38 @@
 //! `report trace`, which follows an intruder from one account to the next.
 //!
-//! [`trace`] is a pure function of the events. A wrong "disable" or "delete" does more harm than a
-//! lead that a person has to read, so whatever the log does not prove becomes a lead.
+//! A trace has no model of Keystone, because a wrong one would fail silently. It takes no write for
+//! harmless, and takes nothing for gone unless the log shows the deletion of that very item.
+//!
+//! Each of these files uses only the ones before it: `item.rs`, `intruder.rs`, `addresses.rs`,
+//! `commands.rs`, `undo.rs`, `leads.rs`, `wording.rs`, `output.rs` and `command.rs`.
 
-mod accounts;
+mod addresses;
 pub mod command;
-mod event;
-mod holdings;
+mod commands;
+mod intruder;
+mod item;
 mod leads;
 mod output;
-mod sort;
 mod undo;
+mod wording;
 
 use std::collections::{BTreeSet, HashSet};
+use std::convert::identity;
+use std::io;
 use std::rc::Rc;
 
-use ipnet::IpNet;
-use jiff::Timestamp;
-
-use super::answer::filters::is_in;
+use super::answer::sort::Sorted;
 use super::answer::users::{User, Users};
-use accounts::{Account, Compromised};
-use event::Event;
-use holdings::Holdings;
+use addresses::Addresses;
+use intruder::{Account, Breach, Intruder};
 use leads::{Lead, Leads};
-use undo::Step;
-
-/// What the operator knows about the breach.
-struct Breach {
-    accounts: Vec<User>,
-    since: Timestamp,
-    /// The addresses that the intruder does not use.
-    not_clients: Vec<IpNet>,
-}
+use undo::{Step, Steps};
 
 /// The result of following an intruder.
 struct Trace {
     accounts: Vec<Account>,
-    /// For each event, whether it is the intruder's.
+    addresses: Addresses,
+    /// For each record, whether it is the intruder's.
     is_intruders: Vec<bool>,
     /// The users whom the intruder's events name.
     users: BTreeSet<User>,
@@ -45,50 +40,55 @@ struct Trace {
     leads: Vec<Lead>,
 }
 
-/// Follows the intruder. Each call of `events` must give the same events, in time order.
-fn trace<Error, Events: Iterator<Item = Result<Event, Error>>>(
-    events: impl Fn() -> Events,
-    breach: &Breach,
-    users: &Users,
-) -> Result<Trace, Error> {
-    let mut compromised = Compromised::new(breach);
-    let mut holdings = Holdings::new(users);
+/// Follows the intruder through the records.
+fn trace(sorted: &Sorted, breach: &Breach, users: &Users) -> io::Result<Trace> {
+    let mut intruder = Intruder::new(breach, users);
+    let mut steps = Steps::new(users);
     let mut leads = Leads::default();
     let mut is_intruders = Vec::new();
     let mut named_users = BTreeSet::from_iter(breach.accounts.iter().copied());
-    let mut addresses = HashSet::new();
+    let mut intruders_addresses = HashSet::new();
 
-    for event in events() {
-        let event = Rc::new(event?);
-        compromised.follow_login(&event, &holdings);
-        let is_excluded = is_in(event.client(), &breach.not_clients);
-        let is_intruder = !is_excluded && compromised.was_used_for(&event);
+    for record in sorted.records(identity) {
+        let record = Rc::new(record?);
+        let is_excluded = breach.excludes(&record);
+        let is_intruder = intruder.follow(&record);
         is_intruders.push(is_intruder);
+        for gone in steps.remove_deleted(&record) {
+            leads.add_if_assignment(&gone);
+        }
         if is_intruder {
-            named_users.extend(event.accesses.iter().flat_map(|access| access.users()));
-            addresses.extend(event.details.client.clone());
-            compromised.follow_write(&event, users);
-            let is_followed = holdings.add(&event);
-            leads.add_intruders_event(&event, is_followed, users);
+            named_users.extend(record.accesses.iter().flat_map(|access| access.users()));
+            if !is_excluded {
+                intruders_addresses.extend(record.client.clone());
+            }
+            let is_exact = steps.add(&record);
+            leads.add_intruders_event(&record, is_exact, is_excluded, users);
         } else if !is_excluded {
-            leads.add_if_anonymous(&event);
-        }
-        holdings.remove_deleted(&event);
-    }
-
-    // An address counts for the whole period, so this needs a second pass.
-    for (event, &is_intruder) in events().zip(&is_intruders) {
-        let event = event?;
-        if !is_intruder && event.client().is_some_and(|it| addresses.contains(it)) {
-            leads.add_shared_address(&Rc::new(event));
+            leads.add_if_anonymous(&record);
         }
     }
 
-    let accounts = compromised.into_accounts();
+    // An account's addresses and the intruder's count for the whole period, which needs a second pass.
+    let accounts = intruder.into_accounts();
+    let mut addresses = Addresses::new(&accounts);
+    for (record, &is_intruder) in sorted.records(identity).zip(&is_intruders) {
+        let record = record?;
+        addresses.add(&record, breach);
+        let is_shared = record
+            .client
+            .as_ref()
+            .is_some_and(|it| intruders_addresses.contains(it));
+        if is_shared && !is_intruder {
+            leads.add_shared_address(&Rc::new(record));
+        }
+    }
+
     Ok(Trace {
-        undo: undo::steps(&accounts, holdings, users),
+        undo: steps.finish(&accounts),
         leads: leads.without(&accounts),
         accounts,
+        addresses,
         is_intruders,
         users: named_users,
     })

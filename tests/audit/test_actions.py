@@ -68,7 +68,7 @@ def sensitive_kinds(gateway):
 
 def test_the_table_has_keystones_own_routes_and_policy_names():
     source = (ROOT / "src/audit/actions.rs").read_text()
-    rows = re.findall(r'\((\w+), +"(.*)", "(\w+)"\)', source)
+    rows = re.findall(r'\((\w+), +"(.*)", "(\w+)", ', source)
     table = {
         (method.upper(), with_ids(f"/v3/{path}", "*")): action
         for method, path, action in rows

@@ -1,7 +1,6 @@
 """The commands of docs/investigating.md, as they stand, after a breach behind two replicas."""
 
 import re
-import shutil
 import subprocess
 from datetime import UTC, datetime
 
@@ -10,7 +9,6 @@ from lab.cloud import LIST, TOKENS, Cloud
 from lab.gateway import FURTHER_RULES, Gateway
 from lab.incident import Incident
 from lab.keystone import Keystone
-from lab.process import wait_until
 from lab.takeover import METHODS, ec2_login
 from support.audit import events_in
 from support.checks import ROOT
@@ -64,19 +62,17 @@ def test_the_guide(mode, blank_site, tmp_path, cleanup):
     cloud.identity_endpoint(f"{replicas[0].url}/v3", "public")
     since = datetime.now(UTC).isoformat()
     incident.stage(replicas)
-    # A login's reply does not wait for its event.
     files = [tmp_path / host / "audit.log" for host in HOSTS]
-    wait_until(
-        lambda: sum(event.get("rule") == "logins" for event in events_in(*files)) == 7,
-        "the logins' events",
-    )
 
     write_openrc(tmp_path, replicas[1])
     (settings,) = blocks(PAGE, "bash")
     settings = re.sub("SINCE=.*", f"SINCE={since}", settings)
     script = "".join(["set -e -o pipefail\n", SSH, settings, *blocks(PAGE, "sh")])
-    # The exported SHELLOPTS makes the undo script stop at a command that fails.
-    environment = {"EDITOR": shutil.which("true"), "SHELLOPTS": "errexit"}
+    # This reader agrees with every command.
+    editor = tmp_path / "editor"
+    editor.write_text("#!/bin/sh\nsed -i 's/^# openstack /openstack /' \"$1\"\n")
+    editor.chmod(0o755)
+    environment = {"EDITOR": str(editor)}
     shell = subprocess.run(
         ["bash", "-c", script],
         env=readers_environment(tmp_path) | environment,
@@ -90,7 +86,11 @@ def test_the_guide(mode, blank_site, tmp_path, cleanup):
 
     for example in blocks(PAGE, "text"):
         assert comparable(example) in comparable(shell.stdout), shell.stdout
-    assert "\nComplete from " in (tmp_path / "incident/trace.txt").read_text()
+    assert "\nComplete\n" in (tmp_path / "incident/trace.txt").read_text()
+    second = (tmp_path / "incident/second-trace.txt").read_text()
+    assert re.findall(r"(?m)^ +openstack (.*) -- ", second) == ["user set --disable"]
+    ops = cloud.call("GET", f"/v3/users/{incident.ops.id}", cloud.admin.token)
+    assert ops.json()["user"]["enabled"]
     reasons = {event.get("reason") for event in events_in(*files)}
     assert "exempt_temporary" in reasons
 

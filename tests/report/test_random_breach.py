@@ -1,23 +1,29 @@
-"""A random intruder among ordinary work, and what is left after the commands of `report trace`."""
+"""A random intruder among ordinary work, and what is left after the script of `report trace`.
+
+BREACH_SEEDS=20 runs twenty breaches.
+"""
 
 import base64
 import hashlib
 import json
 import os
 import random
+import re
 import signal
 import uuid
 from dataclasses import replace
 
+import pytest
 from lab.cloud import LIST, TOKENS, Cloud, User
 from lab.gateway import FURTHER_RULES, RECORDING
 from lab.keystone import Keystone
+from lab.mariadb import mariadb_site
 from lab.takeover import METHODS, ec2_login, totp_login
-from support.checks import run
+from support.checks import run, trustgate
 from support.client import Client
 
-OFFICE = "192.0.2.0/24"
-SEED = 1
+OFFICE, HEAT = "192.0.2.0/24", "192.0.2.33"
+SEEDS = range(1, int(os.environ.get("BREACH_SEEDS", "1")) + 1)
 
 
 class Scene:
@@ -26,13 +32,27 @@ class Scene:
     def __init__(self, cloud, replicas, seed):
         self.cloud, self.replicas, self.rng = cloud, replicas, random.Random(seed)
         self.project = cloud.projects["demo"]
-        self.group = cloud.create("/v3/groups", group={"name": "staff"})["id"]
-        self.role = cloud.create("/v3/roles", role={"name": "auditor"})["id"]
-        self.ops = cloud.user("ops", role="admin")
-        self.colleague = cloud.user("colleague", role="admin")
-        self.victims = [cloud.user("v1", role="admin"), cloud.user("v2")]
-        self.members = [cloud.alice, cloud.bob, cloud.carol]
-        self.sleeper = cloud.user("sleeper")
+        self.group, self.role, self.domain = (
+            cloud.create(f"/v3/{kind}s", **{kind: {"name": uuid.uuid4().hex}})["id"]
+            for kind in ("group", "role", "domain")
+        )
+        self.ops, self.colleague = cloud.user(role="admin"), cloud.user(role="admin")
+        self.victims = [cloud.user(role="admin"), cloud.user()]
+        self.members = [cloud.user() for _ in range(3)]
+        self.sleeper, self.dormant = cloud.user(), cloud.user()
+        self.login_of_old_domain = self._make_disabled_domain()
+
+    def _make_disabled_domain(self):
+        cloud = self.cloud
+        fields = {"name": "old", "password": "old", "domain_id": self.domain}
+        user = {"id": cloud.create("/v3/users", user=fields)["id"], "password": "old"}
+        disabled = {"domain": {"enabled": False}}
+        cloud.call(
+            "PATCH", f"/v3/domains/{self.domain}", cloud.admin.token, body=disabled
+        )
+        return {
+            "auth": {"identity": {"methods": ["password"], "password": {"user": user}}}
+        }
 
     def send(self, client, method, path, token=None, body=None):
         replica = self.rng.choice(self.replicas)
@@ -47,7 +67,7 @@ class Scene:
         return reply.header("x-subject-token") if reply.status < 300 else None
 
     def new_user(self, client, token):
-        user = User(f"u{self.rng.getrandbits(32)}", uuid.uuid4().hex, "demo")
+        user = User(uuid.uuid4().hex, uuid.uuid4().hex, "demo")
         fields = {"name": user.name, "password": user.password}
         reply = self.send(client, "POST", "/v3/users", token, {"user": fields})
         user.id = reply.json()["user"]["id"]
@@ -65,7 +85,7 @@ class Scene:
 class Bystanders:
     def __init__(self, scene):
         self.scene = scene
-        self.users = [*scene.members, scene.colleague, scene.sleeper]
+        self.users = [*scene.members, scene.colleague, scene.sleeper, scene.dormant]
         self.keys = [scene.cloud.ec2_key(user) for user in scene.members]
         self.seeds = [scene.cloud.totp_seed(user) for user in scene.members[:2]]
 
@@ -84,13 +104,32 @@ class Bystanders:
             case 4:
                 self.keys.append(scene.new_key("192.0.2.40", scene.ops.token, member))
 
+    def belongings(self):
+        """Everything of theirs that a command could take away."""
+        cloud = self.scene.cloud
+
+        def get(path):
+            return cloud.call("GET", path, cloud.admin.token)
+
+        users = [get(f"/v3/users/{user.id}").json() for user in self.users]
+        roles = [
+            get(f"/v3/role_assignments?user.id={it.id}").json() for it in self.users
+        ]
+        secrets = [
+            get(f"/v3/credentials/{it['id']}").status for it in self.keys + self.seeds
+        ]
+        assert set(secrets) == {200}
+        return users, roles
+
 
 class Intruder:
+    """`logins` has each way in, with the id that a lead or a marked step must name if it works."""
+
     def __init__(self, scene):
         self.scene, self.rng = scene, scene.rng
         self.logins, self.tokens, self.admins = [], [], []
-        self.grants, self.seen, self.accounts = [], set(), [scene.ops]
-        self.victims = list(scene.victims)
+        self.grants, self.accounts = [], [scene.ops]
+        self.victims, self.has_used_dormant = list(scene.victims), False
         self.keep_password(scene.ops)
 
     def steps(self):
@@ -109,9 +148,9 @@ class Intruder:
         assert reply.status < 300, reply.body
         return reply
 
-    def keep(self, user, login):
+    def keep(self, user, login, excuse=None):
         """Remembers a way in, and uses it once."""
-        self.logins.append((user, login))
+        self.logins.append((excuse, login))
         token = self.scene.log_in("203.0.113.7", login())
         assert token
         self.tokens.append((user, token))
@@ -140,10 +179,52 @@ class Intruder:
         )
         self.accounts.append(user)
         # Tokens of the second in which the password changed are revoked, so it is not used yet.
-        self.logins.append((user, user.login_body))
+        self.logins.append((None, user.login_body))
 
-    def step_plant_seed_and_use_it(self):
-        user, seed = self.rng.choice(self.scene.members), os.urandom(20)
+    def step_act_through_a_service(self):
+        self.token = self.keep(self.user, self.user.login_body)
+        user = self.scene.new_user(HEAT, self.token)
+        self.accounts.append(user)
+        # This login is his only because he has made the account.
+        token = self.scene.log_in(HEAT, user.login_body())
+        self.tokens.append((user, token))
+        another = self.scene.new_user(HEAT, token)
+        self.accounts.append(another)
+        self.keep_password(another)
+
+    def step_disable_and_enable_a_user(self):
+        user, admins_token = self.scene.dormant, self.token
+        if self.has_used_dormant:
+            return
+        self.has_used_dormant = True
+        self.step_plant_seed_and_use_it(user)
+        self.token = admins_token
+        for enabled in (False, True):
+            self.send("PATCH", f"/v3/users/{user.id}", {"user": {"enabled": enabled}})
+
+    def step_enable_a_domain(self):
+        scene = self.scene
+        self.send("PATCH", f"/v3/domains/{scene.domain}", {"domain": {"enabled": True}})
+        self.logins.append((scene.domain, lambda: scene.login_of_old_domain))
+
+    def step_make_a_key_again_for_a_victim(self):
+        own = self.scene.new_user(self.address, self.token)
+        self.accounts.append(own)
+        key = {"access": uuid.uuid4().hex * 3, "secret": "s"}
+        self.send("DELETE", f"/v3/credentials/{self.plant_key(own, key)}")
+        victim = self.rng.choice(self.scene.members)
+        self.plant_key(victim, key)
+        self.send("DELETE", f"/v3/users/{own.id}")
+        self.keep(victim, lambda: ec2_login(key))
+
+    def plant_key(self, user, key):
+        fields = {"type": "ec2", "user_id": user.id, "blob": json.dumps(key)}
+        fields["project_id"] = self.scene.project
+        made = self.send("POST", "/v3/credentials", {"credential": fields})
+        return made.json()["credential"]["id"]
+
+    def step_plant_seed_and_use_it(self, user=None):
+        user, seed = user or self.rng.choice(self.scene.members), os.urandom(20)
         blob = base64.b32encode(seed).decode()
         fields = {"type": "totp", "user_id": user.id, "blob": blob}
         self.send("POST", "/v3/credentials", {"credential": fields})
@@ -151,7 +232,7 @@ class Intruder:
         identity = {"methods": ["token"], "token": {"id": first}}
         scope = {"project": {"id": self.scene.project}}
         rescope = {"auth": {"identity": identity, "scope": scope}}
-        self.user, self.token = user, self.keep(user, lambda: rescope)
+        self.user, self.token = user, self.keep(user, lambda: rescope, user.id)
         self.step_application_credential()
         key = self.scene.new_key(self.address, self.token, user)
         self.logins.append((None, lambda: ec2_login(key)))
@@ -159,9 +240,7 @@ class Intruder:
     def step_plant_key(self):
         user = self.rng.choice(self.scene.members)
         key = {"access": f"-{self.rng.getrandbits(32)}'; id", "secret": "s"}
-        fields = {"type": "ec2", "user_id": user.id, "blob": json.dumps(key)}
-        fields["project_id"] = self.scene.project
-        self.send("POST", "/v3/credentials", {"credential": fields})
+        self.plant_key(user, key)
         self.keep(user, lambda: ec2_login(key))
 
     def step_plant_key_and_delete_it(self):
@@ -173,17 +252,18 @@ class Intruder:
         user = self.rng.choice(self.scene.members)
         listed = self.send("GET", f"/v3/users/{user.id}/credentials/OS-EC2").json()
         for key in listed["credentials"]:
-            self.seen.add(hashlib.sha256(key["access"].encode()).hexdigest())
-            self.logins.append((None, lambda key=key: ec2_login(key)))
+            key_id = hashlib.sha256(key["access"].encode()).hexdigest()
+            self.logins.append((key_id, lambda key=key: ec2_login(key)))
 
     def step_read_seeds(self):
         user = self.rng.choice(self.scene.members[:2])
         listed = self.send("GET", f"/v3/credentials?user_id={user.id}&type=totp").json()
         for credential in listed["credentials"]:
-            self.seen.add(credential["id"])
             blob = credential["blob"]
             seed = base64.b32decode(blob + "=" * (-len(blob) % 8))
-            self.logins.append((None, lambda seed=seed: totp_login(user, seed)))
+            self.logins.append(
+                (credential["id"], lambda seed=seed: totp_login(user, seed))
+            )
 
     def step_application_credential(self):
         method, path = "application_credential", f"/v3/users/{self.user.id}"
@@ -214,7 +294,7 @@ class Intruder:
     def step_membership(self):
         self.grant(f"/v3/groups/{self.scene.group}/users/{self.scene.sleeper.id}")
         # The intruder has known this password all along, which no event shows.
-        self.logins.append((self.scene.sleeper, self.scene.sleeper.login_body))
+        self.logins.append((self.scene.sleeper.id, self.scene.sleeper.login_body))
 
     def step_implied_role(self):
         member = self.scene.cloud.roles["member"]
@@ -223,22 +303,41 @@ class Intruder:
             self.grant(path)
 
 
-def test_the_commands_leave_the_intruder_nothing_and_harm_no_bystander(
-    start, blank_site, tmp_path, cleanup
-):
-    site = blank_site.copy_to(tmp_path / "site")
-    keystone = cleanup.enter_context(
-        Keystone(site, tmp_path / "server", settings=METHODS)
-    )
+@pytest.fixture(scope="module")
+def keystone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("breach")
+    with (
+        mariadb_site(folder / "site") as site,
+        Keystone(site, folder / "server", settings=METHODS) as server,
+    ):
+        yield server
+
+
+@pytest.fixture(scope="module")
+def cloud(keystone):
     cloud = Cloud(keystone.address)
     cloud.identity_endpoint(f"{keystone.url}/v3", "public")
+    return cloud
+
+
+def commands_that_run(script):
+    """Lets a shell run the script. The real client takes seconds to start for each command."""
+    done = run("bash", "-c", f'openstack() {{ echo "${{*@Q}}"; }}\n{script}')
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_script_leaves_the_intruder_nothing_and_harms_no_bystander(
+    seed, start, keystone, cloud, tmp_path
+):
     settings = {rule: {"mode": "audit"} for rule in FURTHER_RULES} | RECORDING
-    settings["server"] = {"trusted_proxies": ["127.0.0.1"]}
+    settings["server"] = {"trusted_proxies": ["127.0.0.1"], "drain_delay": "0s"}
     settings["auth"] = cloud.service.auth_config()
     replicas = [start(keystone, **settings) for _ in range(2)]
     since = replicas[1].logged(message="rules in force")["time"]
 
-    scene = Scene(cloud, replicas, SEED)
+    scene = Scene(cloud, replicas, seed)
     bystanders, intruder = Bystanders(scene), Intruder(scene)
     for step in intruder.steps():
         intruder.act(step)
@@ -248,44 +347,42 @@ def test_the_commands_leave_the_intruder_nothing_and_harm_no_bystander(
     for replica in replicas:
         replica.process.child.wait(60)
 
-    flags = ["--caller=ops", f"--since={since}", f"--not-client={OFFICE}"]
-    flags += ["--replicas=2", "--strict", "--format=json"]
-    logs = [replica.log for replica in replicas]
-    done = run(os.environ["TRUSTGATE"], "report", "trace", *flags, *logs)
-    assert done.returncode == 0, done.stderr
-    trace = json.loads(done.stdout)
+    def traced(output):
+        flags = [f"--caller={scene.ops.name}", f"--since={since}", "--strict"]
+        flags += [f"--not-client={OFFICE}", "--replicas=2", f"--format={output}"]
+        done = trustgate("report", "trace", *flags, *(it.log for it in replicas))
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    trace = json.loads(traced("json"))
     accounts = [account["user_id"] for account in trace["accounts"]]
-    assert accounts == [user.id for user in intruder.accounts] and len(accounts) >= 4
+    assert accounts == [user.id for user in intruder.accounts]
+    assert "service_acted" in [lead["kind"] for lead in trace["leads"]]
 
-    commands = [step["command"] for step in trace["undo"] if step["command"]]
-    script = "\n".join(command.removeprefix("openstack ") for command in commands)
-    undone = Client(keystone, cloud.admin, tmp_path).run_all(script)
+    client, before = Client(keystone, cloud.admin, tmp_path), bystanders.belongings()
+    undone = client.run_all(commands_that_run(traced("script")))
     assert undone.returncode == 0, undone.stderr
+    assert bystanders.belongings() == before
 
-    def get(path, **options):
-        return cloud.call("GET", path, cloud.admin.token, **options)
-
-    # A lead can excuse only a token, and a password that the log does not show.
+    for user_id in accounts:
+        recovered = {"user": {"enabled": True, "password": uuid.uuid4().hex}}
+        cloud.call("PATCH", f"/v3/users/{user_id}", cloud.admin.token, body=recovered)
+    marked = [step["command"] or "" for step in trace["undo"] if step["check_first"]]
+    in_leads = {lead["user_id"] for lead in trace["leads"]} - {None}
     scene.replicas = [keystone.address]
-    in_leads = {lead["user_id"] for lead in trace["leads"]}
-    for user, login in intruder.logins:
-        body = login()
-        if scene.log_in("203.0.113.7", body):
-            is_rescope = "token" in body.get("auth", {}).get("identity", {})
-            assert (
-                user and user.id in in_leads and (is_rescope or user == scene.sleeper)
-            )
+    for excuse, login in intruder.logins:
+        if scene.log_in("203.0.113.7", login()):
+            assert excuse and (excuse in in_leads or excuse in "".join(marked)), login()
     for user, token in intruder.tokens:
-        is_valid = get(TOKENS, headers={"X-Subject-Token": token}).status == 200
-        assert not is_valid or user.id in in_leads
+        subject = {"X-Subject-Token": token}
+        validation = cloud.call("GET", TOKENS, cloud.admin.token, headers=subject)
+        assert validation.status != 200 or user.id in in_leads
+
+    # A grant to a user whom he has deleted is gone with that user, and its command fails.
+    removals = [it for it in marked if re.search(r" (remove|implied role delete) ", it)]
+    deleted = [it for it in accounts if f"user delete -- '{it}'" not in "".join(marked)]
+    removals = [it for it in removals if not any(user in it for user in deleted)]
+    undone = client.run_all(commands_that_run("\n".join(removals)))
+    assert undone.returncode == 0, undone.stderr
     for path in intruder.grants:
         assert cloud.call("HEAD", path, cloud.admin.token).status == 404, path
-
-    for user in bystanders.users:
-        assert get(f"/v3/users/{user.id}").json()["user"]["enabled"]
-        assert get(f"/v3/role_assignments?user.id={user.id}").json()["role_assignments"]
-    left = {
-        credential["id"] for credential in get("/v3/credentials").json()["credentials"]
-    }
-    theirs = {secret["id"] for secret in (*bystanders.keys, *bystanders.seeds)}
-    assert left == theirs - intruder.seen and left

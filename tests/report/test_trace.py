@@ -2,10 +2,11 @@
 
 import hashlib
 import json
+import re
 import shlex
 
 import pytest
-from support.checks import run
+from support.checks import ROOT, run
 from support.logs import ADMIN, ALICE, BOB, CAROL, Run, at
 
 OFFICE, INTRUDER, HOME = "192.0.2.40", "203.0.113.7", "198.51.100.9"
@@ -41,7 +42,7 @@ class Log(Run):
         return self.write("create_user", user, item_type="user", item_id=user, **fields)
 
     def updates(self, user, change, **fields):
-        fields |= {"change": change, "targets": {"user": user}}
+        fields |= {"change": change, "targets": {"user": user}, "item_id": user}
         return self.write("update_user", user, "PATCH", **fields)
 
     def grants(self, user, action="create_grant", **fields):
@@ -99,8 +100,12 @@ def test_which_changes_compromise_an_account(trace, change, outcome, is_compromi
     if is_compromised:
         assert commands(found) == [
             f"user set --disable -- {ALICE}",
+            f"user set --disable -- {BOB}",
             f"user delete -- {BOB}",
         ]
+        assert [step["check_first"] for step in found["undo"]] == [False] * 3 + [
+            True
+        ] * 2
 
 
 def test_the_office_the_past_and_a_trustor_are_not_the_intruder(trace):
@@ -136,13 +141,15 @@ def test_a_seen_key_compromises_its_later_tokens_and_not_the_account(trace):
     assert ("token_held", ALICE) in leads(found)
 
 
-def test_a_seed_explains_only_a_login_without_a_password_and_until_it_is_deleted(trace):
+def test_a_seed_explains_only_a_login_without_a_password_or_an_office(trace):
     log = Log().plants_seed(ALICE).login(BOB, "other", methods=["totp"], client=HOME)
     log.login(ALICE, "both", methods=["password", "totp"], client=HOME)
     log.login(ALICE, "seed", methods=["totp"])
     log.plants_seed(ALICE, action="delete_credential", client=OFFICE)
+    log.login(ALICE, "office", methods=["totp"], client=OFFICE)
+    # A login does not say which seed it used, and he may know another.
     found = trace(log.login(ALICE, "later", methods=["totp"], client=HOME))
-    assert [row["audit_id"] for row in found["events"]] == [None, "seed"]
+    assert [row["audit_id"] for row in found["events"]] == [None, "seed", "later"]
     assert commands(found) == []
 
 
@@ -159,7 +166,7 @@ def test_a_list_of_trusts_compromises_no_trustee(trace):
     }
 
 
-def test_what_the_log_shows_undone_is_left_out(trace):
+def test_only_the_deletion_of_that_very_item_removes_a_step(trace):
     log = (
         Log().creates(ALICE).grants(ALICE).plants_seed(ALICE).grants(BOB).grants(CAROL)
     )
@@ -167,8 +174,134 @@ def test_what_the_log_shows_undone_is_left_out(trace):
     log.grants(BOB.upper(), "revoke_grant", client=OFFICE)
     found = trace(log.grants(CAROL, "revoke_grant", client=OFFICE, outcome="unknown"))
     assert commands(found) == [
-        f"role remove --user={CAROL} --project={PROJECT} -- {ROLE}"
+        "credential delete -- seed",
+        f"role remove --user={CAROL} --project={PROJECT} -- {ROLE}",
+        f"role remove --user={ALICE} --project={PROJECT} -- {ROLE}",
     ]
+    (gone,) = (lead for lead in found["leads"] if lead["kind"] == "assignment_gone")
+    assert gone["event"]["owner"] == BOB
+
+
+def test_an_application_credential_outlives_the_disabling_of_its_user(trace):
+    made = {"item_type": "application_credential", "item_id": "made"}
+    log = Log().write("create_application_credential", BOB, **made)
+    log.updates(BOB, "profile", enabled=False).updates(BOB, "profile", enabled=True)
+    found = trace(log.login(BOB, "later", **made | {"client": OFFICE}))
+    assert commands(found)[0] == "application credential delete -- made"
+    assert found["events"][-1]["audit_id"] == "later"
+
+
+def test_a_key_that_is_made_again_for_a_victim_keeps_its_step(trace):
+    key = {"item_type": "ec2", "item_id": KEY_ID}
+    log = Log().creates(ALICE).write("create_credential", ALICE, **key)
+    log.write("delete_credential", ALICE, "DELETE", **key)
+    log.write("create_credential", BOB, **key)
+    found = trace(log.write("delete_user", ALICE, "DELETE", item_id=ALICE))
+    assert commands(found) == [f"credential delete -- {KEY_ID}"]
+
+
+def test_a_login_with_a_long_access_key_is_followed_by_the_credentials_id(trace):
+    key = {"item_type": "ec2", "item_id": KEY_ID}
+    log = Log().write("create_credential", BOB, **key).login(BOB, "token", **key)
+    assert ("token_held", BOB) in leads(trace(log))
+
+
+def test_his_token_and_his_accounts_are_followed_from_any_address(trace):
+    log = Log().login(ADMIN, "his").login(ADMIN, "owners", client=OFFICE)
+    log.creates(CAROL, audit_id="owners", client=OFFICE)
+    log.creates(ALICE, audit_id="his", client=OFFICE)
+    found = trace(log.creates(BOB, caller=ALICE, client=OFFICE))
+    assert accounts(found) == [ADMIN, ALICE, BOB]
+    assert leads(found) == [("service_acted", None)]
+    addresses = found["accounts"][0]["addresses"]
+    assert [(it["address"], it["count"], it["excluded"]) for it in addresses] == [
+        (INTRUDER, 1, False),
+        (OFFICE, 3, True),
+    ]
+
+
+def test_every_action_has_a_step_and_only_what_he_made_is_deleted_unmarked(trace):
+    source = (ROOT / "src/audit/actions.rs").read_text()
+    routes = re.findall(r'\((\w+), +"(.*)", "(\w+)", ', source)
+    log = Log()
+    for number, (method, path, action) in enumerate(routes):
+        # No two of the writes name the same item.
+        item = f"{number:032x}"
+        targets = dict.fromkeys(re.findall(r"{(\w+)}", path), item)
+        log.write(action, None, method, item_id=item, targets=targets)
+    steps = trace(log)["undo"][1:]
+    assert len(steps) == len(routes) > 90
+    unmarked = [step["command"] for step in steps if not step["check_first"]]
+    assert [command.partition(" --")[0] for command in unmarked] == [
+        "openstack application credential delete",
+        "openstack trust delete",
+        "openstack credential delete",
+        "openstack credential delete",
+    ]
+
+
+def test_a_command_restores_what_he_took_unless_that_would_help_him(trace):
+    log = Log().grants(ALICE, "revoke_grant").grants(ADMIN, "revoke_grant")
+    log.grants(BOB).grants(BOB, "revoke_grant")
+    log.updates(ALICE, "profile", enabled=False).updates(
+        ADMIN, "profile", enabled=False
+    )
+    log.write("update_domain", item_type="domain", item_id=GROUP, enabled=True)
+    found = trace(log)
+    assert commands(found) == [
+        f"domain set --disable -- {GROUP}",
+        f"user set --enable -- {ALICE}",
+        f"role add --user={ALICE} --project={PROJECT} -- {ROLE}",
+    ]
+    assert "enabled the domain" in found["undo"][1]["description"]
+
+
+def test_an_implied_role_names_both_roles_and_its_route(trace):
+    both = {"targets": {"role": ROLE, "implied_role": GROUP}, "role_name": "manager"}
+    log = Log().write("create_implied_role", method="PUT", **both)
+    step = trace(log)["undo"][1]["description"]
+    assert f"DELETE /v3/roles/{ROLE}/implies/{GROUP}" in step
+
+    log = Log().write("create_implied_role", method="PUT", **both)
+    found = trace(log.write("delete_implied_role", method="DELETE", **both))
+    assert "stopped 22222222… from implying manager" in found["undo"][1]["description"]
+    assert (commands(found), leads(found)) == ([], [("assignment_gone", None)])
+
+
+def test_a_secret_from_a_list_is_described_as_far_as_the_log_knows_it(trace):
+    one, several = (
+        trace(log)["undo"][1]["description"]
+        for log in (
+            Log().reads(ALICE),
+            Log().reads(ALICE, BOB, item_types=["ec2", "totp"]),
+        )
+    )
+    assert "knows this EC2 key of" in one
+    assert "ec2 and totp" in several and f"GET /v3/credentials/{KEY_ID}" in several
+
+
+def test_an_id_that_no_event_confirms_is_not_verified(report):
+    flags = (f"--caller={GROUP}", *START[2:])
+    text = report(Log().login(ADMIN, "a").stop(30).lines, *flags, kind="trace").stdout
+    assert f"Not verified: No event shows that {GROUP} is a user" in text
+
+
+def test_the_script_runs_only_the_unmarked_commands(report):
+    name = "a\nopenstack user delete admin\r\u2028\\"
+    log = Log().creates(ALICE, owner_name=name).plants_seed(BOB).grants(ALICE)
+    flags = (*START, "--format=script")
+    script = report(log.stop(30).lines, *flags, kind="trace").stdout
+    done = run("sh", "-c", f'openstack() {{ echo "$@"; }}\n{script}')
+    assert (done.stderr, done.stdout.splitlines()) == (
+        "",
+        [
+            f"user set --disable -- {ADMIN}",
+            f"user set --disable -- {ALICE}",
+            "credential delete -- seed",
+        ],
+    )
+    assert f"\n# openstack user delete -- '{ALICE}'\n" in script
+    assert "does not mean that the cloud is clean" in script
 
 
 def test_the_logs_of_replicas_are_merged_by_time(report):
@@ -220,7 +353,6 @@ def test_the_leads(trace):
         ("federation_changed", None),
     ]
     assert accounts(found) == [ADMIN]
-    assert [step["command"] for step in found["undo"][-2:]] == [None, None]
 
 
 @pytest.mark.parametrize(
@@ -238,6 +370,7 @@ def test_the_leads(trace):
 def test_text_that_may_not_be_the_id_is_a_lead_and_no_command(trace, step):
     found = trace(step(Log()))
     assert commands(found) == [] and leads(found) == [("not_followed", None)]
+    assert "Look in Keystone" in found["undo"][1]["description"]
 
 
 def test_an_id_is_one_argument_and_no_option(report):
@@ -256,10 +389,10 @@ def test_an_id_is_one_argument_and_no_option(report):
 
 @pytest.mark.parametrize("rule", ["changes", "logins", "takeover", "credentials"])
 def test_a_rule_that_was_off_makes_it_incomplete(report, rule):
-    report(Log().stop(30).lines, *START, "--strict", kind="trace")
-    log = Log(**{rule: "off"}).stop(30).lines
+    report(Log().login(ADMIN, "a").stop(30).lines, *START, "--strict", kind="trace")
+    log = Log(**{rule: "off"}).login(ADMIN, "a").stop(30).lines
     text = report(log, *START, "--strict", kind="trace", status=3).stdout
-    assert rule in text.partition("\nIncomplete\n")[2].splitlines()[-1]
+    assert f"Not recorded: {rule} was off" in text and "--rule" not in text
 
 
 def test_a_log_of_0_5_0_is_followed_and_the_verdict_says_what_it_lacks(report):
@@ -277,8 +410,8 @@ def test_a_log_of_0_5_0_is_followed_and_the_verdict_says_what_it_lacks(report):
     [
         (START[2:], "--caller <USER>"),
         (START[:2], "--since <TIME>"),
-        ((*START, "--format=csv"), "only --format text and"),
-        ((*START, "--format=table"), "only --format text and"),
+        ((*START, "--format=csv"), "Use text, script or json"),
+        ((*START, "--format=table"), "Use text, script or json"),
         ((*START, "--rule=changes"), "Leave out --rule"),
         ((*START, "--caller=nobody"), "nobody"),
         (

@@ -238,7 +238,7 @@ fn audit_id(text: &str) -> Result<String, &'static str> {
 fn action(text: &str) -> Result<&'static str, String> {
     let typed = text.trim().to_lowercase().replace('-', "_");
     let typed = typed.trim_start_matches("identity:");
-    let names = BTreeSet::from_iter(ACTIONS.iter().map(|&(_, _, action)| action));
+    let names = BTreeSet::from_iter(ACTIONS.iter().map(|&(_, _, action, _)| action));
     if let Some(name) = names.get(typed) {
         return Ok(name);
     }

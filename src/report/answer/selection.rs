@@ -67,6 +67,14 @@ impl<'a> Selection<'a> {
         }
     }
 
+    /// Returns the rows for the accesses of one event.
+    pub fn select_each(&mut self, accesses: Vec<Access>, users: &Users) -> Vec<Access> {
+        let rows = accesses
+            .into_iter()
+            .flat_map(|access| self.select(access, users));
+        rows.collect()
+    }
+
     /// Returns the rows for one access, and remembers any that was omitted for lack of information.
     pub fn select(&mut self, access: Access, users: &Users) -> Vec<Access> {
         if access

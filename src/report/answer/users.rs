@@ -137,6 +137,12 @@ impl Users {
         known.is_confirmed || looks_like_id(&known.id)
     }
 
+    /// Returns whether an event or Keystone shows that this user exists.
+    pub fn is_known(&self, user: User) -> bool {
+        let known = &self.all[user.0];
+        known.is_confirmed || !known.names.is_empty()
+    }
+
     /// Returns whether this appears to be a real user whose name is not known.
     pub fn is_unnamed(&self, user: User) -> bool {
         self.all[user.0].names.is_empty() && self.is_real(user)

@@ -67,6 +67,8 @@ pub enum CoverageGap {
         text: String,
         search: Search,
     },
+    /// A trace starts at this id, which neither an event nor Keystone has confirmed.
+    AccountUnknown(String),
     UnnamedUsersOmitted {
         name: String,
         ids: Vec<String>,
@@ -134,9 +136,10 @@ impl CoverageGap {
             Self::RulesOff { .. } | Self::RouteNotRecorded { .. } | Self::NotInAuditMode(_) => {
                 "Not recorded"
             }
-            Self::RulesUnknown { .. } | Self::Omitted(_) | Self::UserNotFound { .. } => {
-                "Not verified"
-            }
+            Self::RulesUnknown { .. }
+            | Self::Omitted(_)
+            | Self::UserNotFound { .. }
+            | Self::AccountUnknown(_) => "Not verified",
             Self::PeriodBeyondLog { .. } | Self::NothingCovered | Self::NotYetCovered { .. } => {
                 "Not covered"
             }
@@ -280,6 +283,11 @@ impl fmt::Display for CoverageGap {
                     "Neither the log nor Keystone has a user {text}. For a deleted user, give the id."
                 ),
             },
+            Self::AccountUnknown(id) => write!(
+                f,
+                "No event shows that {id} is a user, and --names has not confirmed it. If it is \
+                 an application credential, give its user instead."
+            ),
             Self::UnnamedUsersOmitted { name, ids, search } => {
                 let ids = ids.join(" and ");
                 write!(

@@ -36,6 +36,7 @@ pub enum Note {
     FailedLogins,
     OwnReads,
     OwnersWorkIncluded,
+    OnlyAboutTheLog,
 }
 
 impl fmt::Display for Note {
@@ -102,6 +103,9 @@ impl fmt::Display for Note {
             Self::OwnersWorkIncluded => f.write_str(
                 "Without --not-client, what an account's real owner did counts as the intruder's. \
                  Check every step before you take it.",
+            ),
+            Self::OnlyAboutTheLog => f.write_str(
+                "Complete is about the log. It does not mean that the cloud is clean.",
             ),
             Self::OwnReads => f.write_str(
                 "Reads of a user's own items are not audit events. They are only in the request log, \

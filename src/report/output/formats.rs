@@ -15,7 +15,8 @@ use crate::util::printable;
 /// A longer cell would widen every row of its table.
 const MAX_CELL_CHARS: usize = 100;
 
-#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum, strum::Display)]
+#[strum(serialize_all = "lowercase")]
 pub enum Format {
     #[default]
     Table,
@@ -23,6 +24,8 @@ pub enum Format {
     Csv,
     /// One sentence for each event. Only `events` and `trace` have it
     Text,
+    /// The steps as a shell script. Only `trace` has it
+    Script,
 }
 
 /// A row of one of the reports.

@@ -1,15 +1,12 @@
 //! The text format, which says in one sentence what each event did.
 
-use jiff::Timestamp;
-
+use crate::audit::{ActionKind, Assignment, Entity};
 use crate::policy::{EC2, Outcome};
-use crate::report::answer::affected_users::Access;
-use crate::report::answer::details::Details;
 use crate::report::answer::names::Names;
+use crate::report::answer::record::Record;
 use crate::report::answer::users::User;
 use crate::report::output::formats::unknown_id;
 use crate::report::time::short;
-use crate::request::Method;
 use crate::util::{enumeration, printable};
 
 /// A sentence names up to this many owners, and counts more.
@@ -30,19 +27,17 @@ const ADD: Verb = verb("add", "added");
 const CHANGE: Verb = verb("change", "changed");
 const CREATE: Verb = verb("create", "created");
 const DELETE: Verb = verb("delete", "deleted");
+const DISABLE: Verb = verb("disable", "disabled");
+const ENABLE: Verb = verb("enable", "enabled");
 const REVOKE: Verb = verb("revoke", "revoked");
 
 /// Returns the time, the client, the caller and the sentence of one event.
-pub fn line(time: Timestamp, accesses: &[Access], details: &Details, names: &mut Names) -> String {
-    let mut sentence = Sentence {
-        accesses,
-        details,
-        names,
-    };
-    let client = details.client.as_deref().unwrap_or("-");
+pub fn line(record: &Record, names: &mut Names) -> String {
+    let mut sentence = Sentence { record, names };
+    let client = record.client.as_deref().unwrap_or("-");
     let line = format!(
         "{}  {client}  {}  {}",
-        short(time),
+        short(record.time()),
         sentence.caller(),
         sentence.predicate()
     );
@@ -50,13 +45,13 @@ pub fn line(time: Timestamp, accesses: &[Access], details: &Details, names: &mut
 }
 
 /// Returns what the caller of an event did, such as `deleted the user erin@Default`.
-pub fn predicate(accesses: &[Access], details: &Details, names: &mut Names) -> String {
-    Sentence {
-        accesses,
-        details,
-        names,
-    }
-    .predicate()
+pub fn predicate(record: &Record, names: &mut Names) -> String {
+    Sentence { record, names }.predicate()
+}
+
+/// Returns the names of the users whom an event affects, or their number if there are many.
+pub fn owners(record: &Record, names: &mut Names) -> String {
+    Sentence { record, names }.owners()
 }
 
 /// Returns what to call a credential of this type, without an article.
@@ -69,14 +64,13 @@ pub fn credential_noun(item_type: Option<&str>) -> &'static str {
 }
 
 struct Sentence<'a, 'b> {
-    accesses: &'a [Access],
-    details: &'a Details,
+    record: &'a Record,
     names: &'a mut Names<'b>,
 }
 
 impl Sentence<'_, '_> {
     fn caller(&mut self) -> String {
-        let access = self.accesses.first();
+        let access = self.record.accesses.first();
         let Some(caller) = access.and_then(|access| access.caller) else {
             return "?".into();
         };
@@ -87,11 +81,16 @@ impl Sentence<'_, '_> {
     }
 
     fn predicate(&mut self) -> String {
-        let columns = &self.details.columns;
-        let outcome = self.accesses.iter().map(|access| access.outcome).min();
-        let (verb, object) = if outcome == Some(Outcome::Login) || columns.methods.is_some() {
+        let columns = &self.record.columns;
+        let outcome = self
+            .record
+            .accesses
+            .iter()
+            .map(|access| access.outcome)
+            .min();
+        let (verb, object) = if self.record.is_login() {
             (verb("log", "logged"), self.login())
-        } else if !Method::parse(&columns.method).is_write() {
+        } else if !self.record.is_write() {
             (verb("read", "read"), self.read())
         } else if let Some(action) = &columns.action {
             self.write(action)
@@ -114,9 +113,9 @@ impl Sentence<'_, '_> {
     }
 
     fn login(&mut self) -> String {
-        let Details {
+        let Record {
             columns, extras, ..
-        } = self.details;
+        } = self.record;
         let methods = columns.methods.as_deref().unwrap_or_default();
         let mut text = "in".to_owned();
         if let Some(provider) = &extras.identity_provider {
@@ -136,12 +135,12 @@ impl Sentence<'_, '_> {
     }
 
     fn read(&mut self) -> String {
-        let is_trust = self.details.columns.path.contains("OS-TRUST");
+        let is_trust = self.record.columns.path.contains("OS-TRUST");
         let noun = if is_trust { "trust" } else { "credential" };
-        let items = match self.details.extras.item_count {
+        let items = match self.record.extras.item_count {
             Some(1) => format!("1 {noun}"),
             Some(count) => format!("{count} {noun}s"),
-            None if self.details.columns.item_id.is_none() => format!("the {noun}s"),
+            None if self.record.columns.item_id.is_none() => format!("the {noun}s"),
             None if is_trust => "a trust".into(),
             None => self.a_credential(),
         };
@@ -149,68 +148,103 @@ impl Sentence<'_, '_> {
     }
 
     fn write(&mut self, action: &str) -> (Verb, String) {
-        match action {
-            "create_grant" | "create_system_grant_for_user" | "create_system_grant_for_group" => {
-                (verb("grant", "granted"), self.grant("to"))
+        match ActionKind::of(action) {
+            Some(ActionKind::Create(entity)) => self.creation(entity),
+            Some(ActionKind::Update(Entity::User)) => self.user_change(),
+            Some(ActionKind::Update(Entity::Endpoint)) => (CHANGE, self.endpoint("to")),
+            Some(ActionKind::Update(entity)) => match self.record.extras.enabled {
+                Some(true) => (ENABLE, self.entity(entity)),
+                Some(false) => (DISABLE, self.entity(entity)),
+                None => (CHANGE, self.entity(entity)),
+            },
+            Some(ActionKind::Delete(entity)) => (DELETE, self.entity(entity)),
+            Some(ActionKind::Assign(assignment)) => self.assigning(assignment),
+            Some(ActionKind::Unassign(assignment)) => self.unassigning(assignment),
+            Some(ActionKind::ChangePassword) => {
+                (CHANGE, format!("the password of {}", self.owners()))
             }
-            "revoke_grant" | "revoke_system_grant_for_user" | "revoke_system_grant_for_group" => {
-                (REVOKE, self.grant("from"))
+            Some(ActionKind::RevokeToken) => (REVOKE, format!("a token of {}", self.owners())),
+            Some(ActionKind::RevokeAllTokens) => {
+                (REVOKE, format!("all tokens of {}", self.owners()))
             }
-            "create_implied_role" => (
-                verb("let", "let"),
-                format!("{} imply {}", self.target("role"), self.role()),
-            ),
-            "add_user_to_group" => (
-                ADD,
-                format!("{} to the group {}", self.owners(), self.target("group")),
-            ),
-            "remove_user_from_group" => (
-                verb("remove", "removed"),
-                format!("{} from the group {}", self.owners(), self.target("group")),
-            ),
-            "update_user" => self.user_change(),
-            "change_password" => (CHANGE, format!("the password of {}", self.owners())),
-            "revoke_token" => (REVOKE, format!("a token of {}", self.owners())),
-            "revoke_tokens_for_user" => (REVOKE, format!("all tokens of {}", self.owners())),
-            "create_credential" | "ec2_create_credential" => (
+            Some(ActionKind::AuthorizeOAuth1 | ActionKind::Other) | None => {
+                self.other_write(action)
+            }
+        }
+    }
+
+    fn creation(&mut self, entity: Entity) -> (Verb, String) {
+        match entity {
+            Entity::Credential => (
                 ADD,
                 format!("{} for {}", self.a_credential(), self.owners()),
             ),
-            "update_credential" => (
-                CHANGE,
-                format!("{} of {}", self.a_credential(), self.owners()),
-            ),
-            "delete_credential" | "ec2_delete_credential" => (
-                DELETE,
-                format!("{} of {}", self.a_credential(), self.owners()),
-            ),
-            "create_application_credential" => (
+            Entity::ApplicationCredential => (
                 CREATE,
                 format!("an application credential for {}", self.owners()),
             ),
-            "delete_application_credential" => (
-                DELETE,
-                format!("an application credential of {}", self.owners()),
+            Entity::Trust => (CREATE, self.new_trust()),
+            Entity::Endpoint => (CREATE, self.endpoint("at")),
+            other => (CREATE, self.entity(other)),
+        }
+    }
+
+    /// Returns the thing that a write names.
+    fn entity(&mut self, entity: Entity) -> String {
+        match entity {
+            Entity::Credential => format!("{} of {}", self.a_credential(), self.owners()),
+            Entity::ApplicationCredential => {
+                format!("an application credential of {}", self.owners())
+            }
+            Entity::Trust => format!("a trust of {}", self.owners()),
+            Entity::DomainConfig => format!("the config of the domain {}", self.target("domain")),
+            Entity::User
+            | Entity::AccessRule
+            | Entity::Domain
+            | Entity::Project
+            | Entity::Group
+            | Entity::Role
+            | Entity::Endpoint
+            | Entity::Service
+            | Entity::Federation
+            | Entity::Other => self.item(),
+        }
+    }
+
+    fn assigning(&mut self, assignment: Assignment) -> (Verb, String) {
+        match assignment {
+            Assignment::Grant | Assignment::SystemGrant => {
+                (verb("grant", "granted"), self.grant("to"))
+            }
+            Assignment::Membership => (
+                ADD,
+                format!("{} to the group {}", self.owners(), self.target("group")),
             ),
-            "create_trust" => (CREATE, self.new_trust()),
-            "delete_trust" => (DELETE, format!("a trust of {}", self.owners())),
-            "create_endpoint" => (CREATE, self.endpoint("at")),
-            "update_endpoint" => (CHANGE, self.endpoint("to")),
-            _ => self.other_write(action),
+            Assignment::ImpliedRole => (
+                verb("let", "let"),
+                format!("{} imply {}", self.target("role"), self.role()),
+            ),
+        }
+    }
+
+    fn unassigning(&mut self, assignment: Assignment) -> (Verb, String) {
+        match assignment {
+            Assignment::Grant | Assignment::SystemGrant => (REVOKE, self.grant("from")),
+            Assignment::Membership => (
+                verb("remove", "removed"),
+                format!("{} from the group {}", self.owners(), self.target("group")),
+            ),
+            Assignment::ImpliedRole => (
+                verb("stop", "stopped"),
+                format!("{} from implying {}", self.target("role"), self.role()),
+            ),
         }
     }
 
     /// A rare action needs no sentence of its own.
     fn other_write(&mut self, action: &str) -> (Verb, String) {
-        let item_type = self.details.columns.item_type.as_deref();
-        match action.split_once('_') {
-            Some(("create", noun)) if item_type == Some(noun) => return (CREATE, self.item()),
-            Some(("update", noun)) if item_type == Some(noun) => return (CHANGE, self.item()),
-            Some(("delete", noun)) if item_type == Some(noun) => return (DELETE, self.item()),
-            _ => {}
-        }
         let mut targets = Vec::new();
-        for (kind, id) in self.details.columns.targets.iter().flatten() {
+        for (kind, id) in self.record.columns.targets.iter().flatten() {
             targets.push(format!(
                 "the {} {}",
                 kind.replace('_', " "),
@@ -226,14 +260,14 @@ impl Sentence<'_, '_> {
 
     fn user_change(&mut self) -> (Verb, String) {
         let user = self.owners();
-        let enabled = self.details.extras.enabled;
-        let (verb, object) = match (self.details.columns.change.as_deref(), enabled) {
+        let enabled = self.record.extras.enabled;
+        let (verb, object) = match (self.record.columns.change.as_deref(), enabled) {
             (Some("password"), _) => (verb("set", "set"), format!("the password of {user}")),
             (Some("federated"), _) => (CHANGE, format!("the federated ids of {user}")),
             (Some("options"), _) => (CHANGE, format!("the options of {user}")),
             (Some("name"), _) => (verb("rename", "renamed"), user),
-            (_, Some(true)) => return (verb("enable", "enabled"), user),
-            (_, Some(false)) => return (verb("disable", "disabled"), user),
+            (_, Some(true)) => return (ENABLE, user),
+            (_, Some(false)) => return (DISABLE, user),
             (_, None) => (verb("edit", "edited"), user),
         };
         match enabled {
@@ -246,15 +280,15 @@ impl Sentence<'_, '_> {
     fn grant(&mut self, preposition: &str) -> String {
         let mut scope = match ["project", "domain"]
             .into_iter()
-            .find(|kind| self.details.target(kind).is_some())
+            .find(|kind| self.record.target(kind).is_some())
         {
             Some(kind) => format!("the {kind} {}", self.target(kind)),
             None => "the system".into(),
         };
-        if self.details.is_inherited() {
+        if self.record.is_inherited() {
             scope = format!("everything below {scope}");
         }
-        let assignee = match self.details.target("group") {
+        let assignee = match self.record.target("group") {
             Some(_) => format!("the group {}", self.target("group")),
             None => self.target("user"),
         };
@@ -263,8 +297,8 @@ impl Sentence<'_, '_> {
 
     fn role(&mut self) -> String {
         match (
-            &self.details.extras.role_name,
-            self.details.target("implied_role"),
+            &self.record.extras.role_name,
+            self.record.target("implied_role"),
         ) {
             (Some(name), _) => name.clone(),
             (None, Some(id)) => self.names.of("role", id),
@@ -273,30 +307,30 @@ impl Sentence<'_, '_> {
     }
 
     fn new_trust(&mut self) -> String {
-        match &self.details.extras.trustee {
+        match &self.record.extras.trustee {
             Some(trustee) => format!("a trust for {}", self.names.of("user", trustee)),
             None => "a trust".into(),
         }
     }
 
     fn endpoint(&mut self, preposition: &str) -> String {
-        match &self.details.extras.url {
+        match &self.record.extras.url {
             Some(url) => format!("{} {preposition} {url}", self.item()),
             None => self.item(),
         }
     }
 
     fn a_credential(&self) -> String {
-        let noun = credential_noun(self.details.columns.item_type.as_deref());
+        let noun = credential_noun(self.record.columns.item_type.as_deref());
         let article = if noun.starts_with('E') { "an" } else { "a" };
         format!("{article} {noun}")
     }
 
     /// Returns the event's item, such as `the project demo`.
     fn item(&mut self) -> String {
-        let Details {
+        let Record {
             columns, extras, ..
-        } = self.details;
+        } = self.record;
         let kind = columns.item_type.as_deref().unwrap_or("item");
         let noun = if kind == EC2 {
             credential_noun(Some(EC2)).into()
@@ -311,17 +345,13 @@ impl Sentence<'_, '_> {
     }
 
     fn target(&mut self, kind: &str) -> String {
-        self.names
-            .of(kind, self.details.target(kind).unwrap_or("?"))
+        self.names.of(kind, self.record.target(kind).unwrap_or("?"))
     }
 
     fn owners(&mut self) -> String {
-        let named = Vec::from_iter(
-            self.accesses
-                .iter()
-                .filter_map(|access| access.owner.user()),
-        );
+        let named = Vec::from_iter(self.record.owners());
         let not_named = self
+            .record
             .accesses
             .first()
             .map_or(0, |access| access.not_named.users);
@@ -329,7 +359,7 @@ impl Sentence<'_, '_> {
             return format!("{} users", not_named.saturating_add(named.len() as u64));
         }
         if named.is_empty() {
-            return match self.details.target("user") {
+            return match self.record.target("user") {
                 Some(_) => self.target("user"),
                 None => "unknown users".into(),
             };

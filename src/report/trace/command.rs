@@ -1,19 +1,21 @@
 //! The command itself: its options, and the steps from the log to the output.
 
 use std::collections::BTreeSet;
+use std::convert::identity;
 use std::path::Path;
 use std::process::ExitCode;
 
 use ipnet::IpNet;
 
-use super::event::Event;
+use super::intruder::Breach;
 use super::output::Printer;
-use super::sort::Sorter;
-use super::{Breach, trace};
+use super::trace;
 use crate::policy::RuleName;
 use crate::report::answer::affected_users::{Owner, accesses_in};
 use crate::report::answer::filters::network;
 use crate::report::answer::names::{Directory, Names};
+use crate::report::answer::record::Record;
+use crate::report::answer::sort::Sorter;
 use crate::report::answer::users::{FoundAs, User, Users};
 use crate::report::coverage::gaps::CoverageGap;
 use crate::report::coverage::notes::Note;
@@ -45,9 +47,7 @@ pub fn run(
     if !options.rules().is_empty() {
         return Err("a trace needs the events of every rule. Leave out --rule.".into());
     }
-    if !matches!(options.format, Format::Text | Format::Json) {
-        return Err("a trace has only --format text and --format json.".into());
-    }
+    options.expect_format(&[Format::Text, Format::Script, Format::Json])?;
 
     let mut sorter = Sorter::new();
     let (mut log, mut directory) = options.read_log(config, |request, users| {
@@ -57,7 +57,7 @@ pub fn run(
         let mut accesses = accesses_in(request, users);
         accesses.retain(|access| !matches!(access.owner, Owner::AnyoneExcept(_)));
         if !accesses.is_empty() {
-            sorter.add(&Event::of(request, accesses));
+            sorter.add(&Record::of(request, accesses));
         }
     })?;
     let sorted = sorter.finish().map_err(temporary_file_problem)?;
@@ -68,11 +68,11 @@ pub fn run(
         since: log.period.since.unwrap_or_default(),
         not_clients: start.not_clients,
     };
-    let trace = trace(|| sorted.events(), &breach, &log.users).map_err(temporary_file_problem)?;
+    let trace = trace(&sorted, &breach, &log.users).map_err(temporary_file_problem)?;
     directory.add_names(trace.users.iter().copied(), &mut log.users);
 
     let verdict = verdict(&options, &log, &breach);
-    let timeline = sorted.events().zip(&trace.is_intruders);
+    let timeline = sorted.records(identity).zip(&trace.is_intruders);
     let timeline = timeline.filter(|(event, is_intruders)| **is_intruders || event.is_err());
     let timeline = timeline.map(|(event, _)| event);
     let mut printer = Printer {
@@ -82,6 +82,7 @@ pub fn run(
     };
     options.print_with(&verdict, |output| match options.format {
         Format::Json => printer.json(timeline, output),
+        Format::Script => printer.script(&verdict, output),
         _ => printer.text(timeline, &verdict, output),
     })
 }
@@ -117,8 +118,23 @@ fn verdict(options: &Options, log: &Log, breach: &Breach) -> Verdict {
     };
     let mut verdict = options.verdict(log, topic);
     check_omission(Omission::Actions, &log.history, log.period, &mut verdict);
+    for gap in &mut verdict.gaps {
+        // A trace cannot ask about only the other rules.
+        if let CoverageGap::RulesOff { others, .. } = gap {
+            others.clear();
+        }
+    }
+    for &user in breach
+        .accounts
+        .iter()
+        .filter(|&&it| !log.users.is_known(it))
+    {
+        let id = log.users.id(user).to_owned();
+        verdict.gaps.push(CoverageGap::AccountUnknown(id));
+    }
     if breach.not_clients.is_empty() {
         verdict.notes.push(Note::OwnersWorkIncluded);
     }
+    verdict.notes.push(Note::OnlyAboutTheLog);
     verdict
 }

@@ -1,18 +1,15 @@
-//! The text and the JSON of a trace.
+//! The three formats of a trace: text, a shell script and JSON.
 
 use std::io::{self, Write};
 
 use serde::Serialize;
 use serde_json::json;
 
-use super::Trace;
-use super::accounts::Account;
-use super::event::Event;
-use super::leads::{Kind, Lead};
-use super::undo::{Remedy, Step};
-use crate::report::answer::events::{EventRow, SelectedEvent};
+use super::undo::Step;
+use super::{Trace, wording};
+use crate::report::answer::events::EventRow;
 use crate::report::answer::names::Names;
-use crate::report::answer::users::User;
+use crate::report::answer::record::Record;
 use crate::report::coverage::verdict::Verdict;
 use crate::report::input::log::Log;
 use crate::report::output::text;
@@ -26,77 +23,76 @@ pub struct Printer<'a> {
     pub names: Names<'a>,
 }
 
-impl<'a> Printer<'a> {
+impl Printer<'_> {
     /// Writes the four parts and the verdict. Only a command's line begins with `openstack`.
     pub fn text(
         &mut self,
-        timeline: impl Iterator<Item = io::Result<Event>>,
+        timeline: impl Iterator<Item = io::Result<Record>>,
         verdict: &Verdict,
         output: &mut impl Write,
     ) -> io::Result<()> {
         let trace = self.trace;
-        writeln!(output, "Accounts")?;
-        for account in &trace.accounts {
-            let (name, since) = (self.user(Some(account.user)), short(account.since));
-            let line = format!("{since}  {name}: {}", self.cause(account));
-            writeln!(output, "  {}", printable(&line))?;
-        }
+        write_lines("", self.accounts(), output)?;
 
         heading("Timeline", !trace.is_intruders.contains(&true), output)?;
-        for event in timeline {
-            writeln!(output, "  {}", self.line(&event?))?;
+        for record in timeline {
+            writeln!(output, "  {}", text::line(&record?, &mut self.names))?;
         }
 
         heading("To undo", trace.undo.is_empty(), output)?;
         for step in &trace.undo {
-            let has_prefix = step.is_check_first() && step.command.is_some();
-            let prefix = if has_prefix { "Check first: " } else { "" };
-            writeln!(output, "  - {prefix}{}", printable(&self.step(step)))?;
-            if let Some(command) = &step.command {
-                writeln!(output, "    {command}")?;
-            }
+            write_lines("  - ", [self.description(step)], output)?;
+            write_lines("    ", &step.command, output)?;
         }
 
-        heading("Leads", trace.leads.is_empty(), output)?;
-        for lead in &trace.leads {
-            writeln!(output, "  - {}", printable(&self.lead(lead)))?;
-            let more = match lead.count {
-                1 => String::new(),
-                count => format!(" (and {} more)", count - 1),
-            };
-            writeln!(output, "    {}{more}", self.line(&lead.first))?;
+        writeln!(output)?;
+        write_lines("", self.leads(), output)?;
+        write!(output, "\n{verdict}")
+    }
+
+    /// Writes the steps as a shell script, in which only the commands that need no check run.
+    pub fn script(&mut self, verdict: &Verdict, output: &mut impl Write) -> io::Result<()> {
+        writeln!(output, "#!/bin/sh")?;
+        write_lines("# ", self.accounts(), output)?;
+        for step in &self.trace.undo {
+            writeln!(output)?;
+            write_lines("# ", [self.description(step)], output)?;
+            let prefix = if step.is_check_first() { "# " } else { "" };
+            write_lines(prefix, &step.command, output)?;
         }
-        write!(output, "\n{}", verdict.brief())
+        writeln!(output)?;
+        write_lines("# ", self.leads(), output)?;
+        writeln!(output)?;
+        write_lines("# ", verdict.to_string().lines(), output)
     }
 
     /// Writes one object, with each element of its lists on a line.
     pub fn json(
         &mut self,
-        timeline: impl Iterator<Item = io::Result<Event>>,
+        timeline: impl Iterator<Item = io::Result<Record>>,
         output: &mut impl Write,
     ) -> io::Result<()> {
-        let (trace, users) = (self.trace, &self.log.users);
+        let Self { trace, log, names } = self;
+        let users = &log.users;
+        let first_row = |record: &Record| EventRow::of(record, log).into_iter().next();
         let accounts = trace.accounts.iter().map(|account| {
             Ok(json!({
                 "user_id": users.id(account.user),
                 "user_name": users.name(account.user),
                 "since": LogTime(account.since),
                 "created_by_intruder": account.is_created_by_intruder,
-                "description": self.cause(account),
-                "event": account.through.as_ref().and_then(|event| self.rows(event).into_iter().next()),
+                "description": wording::cause(account, names),
+                "event": account.through.as_deref().and_then(first_row),
+                "addresses": trace.addresses.of(account.user),
             }))
         });
         list("{", "accounts", accounts, output)?;
 
-        let rows = timeline.flat_map(|event| match event {
-            Ok(event) => self.rows(&event).into_iter().map(Ok).collect(),
-            Err(error) => vec![Err(error)],
-        });
-        list(",", "events", rows, output)?;
+        list(",", "events", EventRow::of_each(timeline, log), output)?;
 
         let steps = trace.undo.iter().map(|step| {
             Ok(json!({
-                "description": self.step(step),
+                "description": wording::step(step, names),
                 "check_first": step.is_check_first(),
                 "command": step.command,
             }))
@@ -106,132 +102,70 @@ impl<'a> Printer<'a> {
         let leads = trace.leads.iter().map(|lead| {
             Ok(json!({
                 "kind": lead.kind,
-                "description": self.lead(lead),
+                "description": wording::lead(lead, names),
                 "user_id": lead.user.map(|user| users.id(user)),
                 "count": lead.count,
-                "event": self.rows(&lead.first).into_iter().next(),
+                "event": first_row(&lead.first),
             }))
         });
         list(",", "leads", leads, output)?;
         writeln!(output, "\n}}")
     }
 
-    fn cause(&mut self, account: &Account) -> String {
-        match &account.through {
-            Some(event) => format!("{} {}", self.user(event.principal()), self.deed(event)),
-            None => "given with --caller".into(),
-        }
-    }
-
-    fn step(&mut self, step: &Step) -> String {
-        let user = self.user(step.user);
-        let event = step.event.as_deref();
-        let deed = event.map(|event| self.deed(event)).unwrap_or_default();
-        let item_type = event.and_then(|event| event.details.columns.item_type.as_deref());
-        let noun = text::credential_noun(item_type);
-        match step.remedy {
-            Remedy::Disable => format!(
-                "Disable {user}. Before you enable it again, set a new password and replace its own secrets."
-            ),
-            Remedy::DeleteApplicationCredential if step.command.is_none() => {
-                let id = event.and_then(Event::item_id).unwrap_or_default();
-                format!("Disabling {user} deletes the intruder's application credential {id}.")
-            }
-            Remedy::DeleteApplicationCredential => {
-                format!("Delete the application credential that the intruder made for {user}.")
-            }
-            Remedy::DeleteTrust => format!("The intruder {deed}. Delete it."),
-            Remedy::DeleteCredential => {
-                format!("Delete the {noun} that the intruder added for {user}.")
-            }
-            Remedy::RemoveAssignment => format!("The intruder {deed}. Undo that if it is new."),
-            Remedy::DeleteSeenSecret if step.user.is_none() => {
-                "The intruder saw this credential in a list. Replace it, and then delete it.".into()
-            }
-            Remedy::DeleteSeenSecret => {
-                format!("The intruder knows this {noun} of {user}. Replace it, and then delete it.")
-            }
-            Remedy::DeleteUser => format!("Delete the user {user}, whom the intruder created."),
-            Remedy::CheckAccount => format!(
-                "Check the name, the options and the federated ids of {user}, whom the intruder changed."
-            ),
-            Remedy::CheckRole => format!("The intruder {deed}. Check its name and its options."),
-            Remedy::CheckConfiguration => {
-                format!("The intruder {deed}. Compare it with your own records.")
-            }
-            Remedy::CheckDeletion => format!("The intruder {deed}. Check what must be restored."),
-        }
-    }
-
-    fn lead(&mut self, lead: &Lead) -> String {
-        let user = self.user(lead.user);
-        match lead.kind {
-            Kind::AccountEnabled => {
-                format!("The intruder enabled {user}, and may know that account's password.")
-            }
-            Kind::AccountGivenRole => format!(
-                "The intruder gave {user} a role or a group, and may know that account's password."
-            ),
-            Kind::GroupGivenRole => {
-                "The intruder gave a group a role, and may control one of its members.".into()
-            }
-            Kind::TokenHeld => format!(
-                "The intruder may have tokens of {user}. Change that user's password and own secrets."
-            ),
-            Kind::SharedAddress => {
-                format!("{user} was active from one of the intruder's addresses.")
-            }
-            Kind::NoCaller => "This write names no caller, so it could be the intruder's.".into(),
-            Kind::NotFollowed => {
-                "The event does not say exactly what this request did. Look in Keystone.".into()
-            }
-            Kind::ListCut => {
-                "This list showed more than its event names. Assume that the intruder has all of it."
-                    .into()
-            }
-            Kind::Oauth1Grant => {
-                "An OAuth1 grant outlives a new password. Delete the user's access tokens.".into()
-            }
-            Kind::CatalogChanged => {
-                "From this time on, clients may have sent their tokens to the intruder.".into()
-            }
-            Kind::FederationChanged => {
-                "From this time on, the intruder may have been able to log in as any user.".into()
+    fn accounts(&mut self) -> Vec<String> {
+        let mut lines = vec!["Accounts".to_owned()];
+        for account in &self.trace.accounts {
+            let name = wording::name(Some(account.user), &mut self.names);
+            let cause = wording::cause(account, &mut self.names);
+            lines.push(format!("  {}  {name}: {cause}", short(account.since)));
+            for used in self.trace.addresses.of(account.user) {
+                let (first, last) = (short(used.tally.span.first), short(used.tally.span.last));
+                let mark = if used.excluded { " (--not-client)" } else { "" };
+                lines.push(format!(
+                    "    From {}{mark}: {} event(s), {first} to {last}",
+                    used.address, used.tally.count
+                ));
             }
         }
+        lines
     }
 
-    fn user(&mut self, user: Option<User>) -> String {
-        match user {
-            Some(user) => self.names.of("user", self.log.users.id(user)),
-            None => "an unknown user".into(),
-        }
-    }
-
-    fn deed(&mut self, event: &Event) -> String {
-        text::predicate(&event.accesses, &event.details, &mut self.names)
-    }
-
-    fn line(&mut self, event: &Event) -> String {
-        text::line(
-            event.time(),
-            &event.accesses,
-            &event.details,
-            &mut self.names,
-        )
-    }
-
-    /// Returns the rows that `report events` has for the event.
-    fn rows(&self, event: &Event) -> Vec<EventRow<'a>> {
-        let log = self.log;
-        let selected = SelectedEvent {
-            time: event.time(),
-            run: event.run.as_ref().and_then(|id| log.history.runs.get(id)),
-            accesses: event.accesses.clone(),
-            details: event.details.clone(),
+    fn description(&mut self, step: &Step) -> String {
+        let prefix = if step.is_check_first() {
+            "Check first: "
+        } else {
+            ""
         };
-        selected.rows(&log.users)
+        format!("{prefix}{}", wording::step(step, &mut self.names))
     }
+
+    fn leads(&mut self) -> Vec<String> {
+        let mut lines = vec!["Leads".to_owned()];
+        if self.trace.leads.is_empty() {
+            lines.push("  None.".into());
+        }
+        for lead in &self.trace.leads {
+            lines.push(format!("  - {}", wording::lead(lead, &mut self.names)));
+            let mut event = format!("    {}", text::line(&lead.first, &mut self.names));
+            if lead.count > 1 {
+                event += &format!(" (and {} more)", lead.count - 1);
+            }
+            lines.push(event);
+        }
+        lines
+    }
+}
+
+/// Writes each line after `prefix`. It escapes line breaks, so no name can end a comment.
+fn write_lines(
+    prefix: &str,
+    lines: impl IntoIterator<Item = impl AsRef<str>>,
+    output: &mut impl Write,
+) -> io::Result<()> {
+    for line in lines {
+        writeln!(output, "{prefix}{}", printable(line.as_ref()))?;
+    }
+    Ok(())
 }
 
 fn heading(title: &str, is_empty: bool, output: &mut impl Write) -> io::Result<()> {
