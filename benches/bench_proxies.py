@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import os
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -12,9 +13,12 @@ import load
 import rig
 from lab.process import say
 
-OURS, LUA, BARE = "trustgate", "nginx with Lua", "bare pingora"
+OURS, PLAIN_BUILD = "trustgate", "the plain build"
+LUA, BARE = "nginx with Lua", "bare pingora"
+WITH_THE_RULE = (OURS, PLAIN_BUILD, LUA)
 PROXIES: dict[str, rig.Command] = {
     OURS: rig.trustgate,
+    PLAIN_BUILD: lambda at: rig.trustgate(at, binary=os.environ["PLAIN_TRUSTGATE"]),
     LUA: rig.lua_nginx,
     "plain nginx": rig.plain_nginx,
     "plain HAProxy": rig.haproxy,
@@ -38,7 +42,7 @@ def repeated(name: str, attempt: Callable[[], T]) -> T:
 
 def can_do(name: str, work: load.Work) -> bool:
     is_plain = work.setup in (rig.PLAIN, load.CLOSES)
-    return name in (OURS, LUA) or (work.status != 403 and (name != BARE or is_plain))
+    return name in WITH_THE_RULE or (work.status != 403 and (name != BARE or is_plain))
 
 
 def measure(
@@ -66,7 +70,7 @@ def compare(work: load.Work, names: list[str], rounds: int, seconds: int) -> lis
         }
         for name, proxy in proxies.items():
             idle, earlier = proxy.process.memory_mb(), len(upstream.handshakes())
-            if work.tokens > 1 and name in (OURS, LUA):
+            if work.tokens > 1 and name in WITH_THE_RULE:
                 replies = work.tokens + 10_000
                 repeated(name, partial(load.wrk, proxy.port, work, 120, replies))
             repeated(name, partial(load.apply, proxy.port, work, 1))
@@ -90,7 +94,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="benches/run proxies", description=__doc__)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--seconds", type=int, default=1)
-    parser.add_argument("--peers", type=int, default=4, help="only the first so many")
+    parser.add_argument("--peers", type=int, default=5, help="only the first so many")
     parser.add_argument(
         "--work", nargs="+", default=[""], help="only those with this text"
     )

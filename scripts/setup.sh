@@ -125,6 +125,8 @@ need_toolchain() {
   hash -r
 }
 
+llvm_major() { rustc -vV | sed -n 's/^LLVM version: \([0-9]*\).*/\1/p'; }
+
 # need_cargo_tool NAME VERSION: for `cargo NAME`.
 need_cargo_tool() {
   need_toolchain
@@ -146,4 +148,10 @@ build() {
   say "Building the gateway (a few minutes the first time)"
   cargo build --locked --profile "${profile/debug/dev}" --bin trustgate "$@"
   export TRUSTGATE=$CARGO_TARGET_DIR/$profile/trustgate
+}
+
+# Builds the gateway as it is released, and names it in $TRUSTGATE.
+build_optimized() {
+  TRUSTGATE=$(scripts/build-release)
+  export TRUSTGATE
 }

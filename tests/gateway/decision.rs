@@ -246,3 +246,17 @@ fn head_is_decided_as_get_is() {
         assert_eq!(head.headers.all("Content-Length"), [length]);
     }
 }
+
+#[test]
+fn the_rule_applies_to_http1_over_tls() {
+    use std::io::{BufReader, Write};
+
+    let (tls, _keystone) = http2::start("");
+    let request = Request::get(&as_trustor("alice")).token("admin");
+    let mut stream = tls.connect_with_http1();
+    stream.write_all(&request.to_bytes()).unwrap();
+    assert_rejected(
+        &Response::read(&mut BufReader::new(stream), &request).unwrap(),
+        403,
+    );
+}

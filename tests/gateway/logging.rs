@@ -65,16 +65,13 @@ fn without_numbers(report: &str) -> String {
 #[test]
 fn a_level_removes_only_ordinary_lines_and_changes_no_report() {
     let reports = ["trace", "info", "warn", "off"].map(|level| {
-        let (gateway, _keystone) = start_at(level, "policy.mode = 'audit'");
+        let (mut gateway, _keystone) =
+            start_at(level, "policy.mode = 'audit'\nserver.drain_delay = '0s'");
         gateway.get(&as_trustor("alice"), "alice");
         gateway.get(&as_trustor("alice"), "admin");
-        gateway.logged(json!({"outcome": "shown"}));
-        let ordinary_line = json!({"outcome": "own"});
-        if matches!(level, "warn" | "off") {
-            assert!(gateway.lines(ordinary_line).is_empty());
-        } else {
-            gateway.logged(ordinary_line);
-        }
+        gateway.stop();
+        let ordinary_lines = gateway.lines(json!({"outcome": "own"}));
+        assert_eq!(ordinary_lines.is_empty(), matches!(level, "warn" | "off"));
         let report = |kind| gateway.report(&format!("{kind} --rule trust_list"));
         ["access", "events", "rollout"].map(|kind| without_numbers(&report(kind)))
     });

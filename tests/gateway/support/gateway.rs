@@ -3,13 +3,14 @@
 use std::fs::{self, File};
 use std::io::{BufReader, Write};
 use std::net::{Shutdown, SocketAddr, TcpStream};
-use std::process::{Child, Command};
+use std::process::Child;
 use std::time::Duration;
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{PATIENCE, Request, Response, TOKENS, login_body, wait_for, wait_until};
+use super::{PATIENCE, Request, Response, TOKENS, login_body, program, wait_for, wait_until};
 
 /// A running gateway, which is killed when this is dropped.
 pub struct Gateway {
@@ -109,12 +110,19 @@ impl Gateway {
 
     /// Returns the output of `trustgate report <command>` on the log so far.
     pub fn report(&self, command: &str) -> String {
-        let mut report = Command::new(env!("CARGO_BIN_EXE_trustgate"));
+        let mut report = program();
         report
             .arg("report")
             .args(command.split(' '))
             .arg(self.process.folder.path().join("log"));
         String::from_utf8(report.output().unwrap().stdout).unwrap()
+    }
+
+    /// Stops the gateway with SIGTERM, and waits for its exit.
+    pub fn stop(&mut self) {
+        let child = &mut self.process.child;
+        kill_process(Pid::from_child(child), Signal::TERM).unwrap();
+        assert!(child.wait().unwrap().success());
     }
 
     /// Returns the log lines so far that have these fields.
@@ -134,7 +142,7 @@ impl Process {
         let folder = TempDir::new().unwrap();
         let file = folder.path().join("trustgate.toml");
         fs::write(&file, config).unwrap();
-        let child = Command::new(env!("CARGO_BIN_EXE_trustgate"))
+        let child = program()
             .arg("--config")
             .arg(file)
             .env_remove("RUST_LOG")

@@ -3,6 +3,8 @@
 mod gateway;
 pub mod http2;
 
+use std::env;
+use std::process::Command;
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -26,6 +28,11 @@ pub const SERVICE_ACCOUNT: &str =
 /// The setting with which a test can name a client's address in `X-Forwarded-For`.
 pub const BEHIND_A_PROXY: &str = "server.trusted_proxies = ['127.0.0.1']";
 
+/// Returns the program under test. `TRUSTGATE` names another build than Cargo's own.
+fn program() -> Command {
+    Command::new(env::var_os("TRUSTGATE").unwrap_or(env!("CARGO_BIN_EXE_trustgate").into()))
+}
+
 /// Starts a mock, and a gateway in front of it. `settings` are lines of TOML with dotted keys.
 pub fn start(settings: &str) -> (Gateway, Keystone) {
     let keystone = Keystone::start();
@@ -36,7 +43,7 @@ pub fn start(settings: &str) -> (Gateway, Keystone) {
 pub fn check(settings: &str, flags: &[&str]) -> String {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, settings).unwrap();
-    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_trustgate"));
+    let mut command = program();
     command
         .args(["check", "--config"])
         .arg(file.path())
