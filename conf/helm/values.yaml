@@ -14,7 +14,7 @@ pod:
     keystone_api:
       - name: trustgate
         # Build this from conf/Containerfile, and push it to your own registry.
-        image: registry.example/trustgate:0.6.0
+        image: registry.example/trustgate:0.7.0
         envFrom:
           - secretRef:
               name: trustgate-account

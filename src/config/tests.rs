@@ -495,6 +495,26 @@ fn the_keys_that_0_5_0_added_open_whole() {
     }
 }
 
+#[test]
+fn the_keys_that_0_7_0_added_open_whole() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
+    let before = Config::read(&folder.join("0.6.0.toml")).unwrap();
+    let mut config = Config::read(&folder.join("0.7.0.toml")).unwrap();
+    let socket = config.keystone.urls.pop().unwrap();
+    assert_eq!(socket.to_string(), "unix:/run/keystone/api.sock");
+    let headers = std::mem::take(&mut config.keystone.headers);
+    let (name, value) = headers.iter().next().unwrap();
+    assert_eq!(
+        (name.as_str(), value.as_bytes()),
+        ("host", &b"id.example"[..])
+    );
+    let mut expected = json!(before.policy.in_force());
+    expected["trust_list"]["any_trustee"] = json!(true);
+    assert_eq!(json!(config.policy.in_force()), expected);
+    config.policy = before.policy.clone();
+    assert_eq!(config, before);
+}
+
 fn assert_has_the_keys_of_0_5_0(file: &str) {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1");
     let mut before = Config::read(&folder.join("0.4.0.toml")).unwrap();

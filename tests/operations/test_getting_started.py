@@ -52,7 +52,7 @@ def test_the_tutorial(blank_site, tmp_path, cleanup):
     assert output.count("passes through a trustgate") == 2
     in_use, partial = re.findall(r"(?m)^(?:warning|note|error): .*", output)
     assert "cannot listen on" in in_use and "may be partial" in partial
-    assert output.count("\nComplete\n") == 3, output
+    assert output.count("\nComplete\n") == 2, output
     for line in "".join(blocks(PAGE, "text")).splitlines():
         assert " ".join(line.strip(" …").split()) in " ".join(output.split()), output
 
