@@ -170,7 +170,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text script" -- "${cur}"))
                     return 0
                     ;;
                 --caller)
@@ -248,7 +248,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text script" -- "${cur}"))
                     return 0
                     ;;
                 --caller)
@@ -326,7 +326,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text script" -- "${cur}"))
                     return 0
                     ;;
                 --config)
@@ -380,7 +380,7 @@ _trustgate() {
                     return 0
                     ;;
                 --format)
-                    COMPREPLY=($(compgen -W "table json csv text" -- "${cur}"))
+                    COMPREPLY=($(compgen -W "table json csv text script" -- "${cur}"))
                     return 0
                     ;;
                 --config)

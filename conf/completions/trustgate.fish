@@ -55,7 +55,8 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
 csv\t''
-text\t'One sentence for each event. Only `events` and `trace` have it'"
+text\t'One sentence for each event. Only `events` and `trace` have it'
+script\t'The steps as a shell script. Only `trace` has it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l owner -d 'Only events that may affect this user, given as an id or a name. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from access" -l item -d 'Only events that may involve the credential, access key, trust or other thing with this id. May be repeated' -r
@@ -76,7 +77,8 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
 csv\t''
-text\t'One sentence for each event. Only `events` and `trace` have it'"
+text\t'One sentence for each event. Only `events` and `trace` have it'
+script\t'The steps as a shell script. Only `trace` has it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l caller -d 'Only requests by this user, given as an id or a name, including those made with a trust. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l owner -d 'Only events that may affect this user, given as an id or a name. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from events" -l item -d 'Only events that may involve the credential, access key, trust or other thing with this id. May be repeated' -r
@@ -97,7 +99,8 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l format -d 'The output format' -r -f -a "table\t''
 json\t''
 csv\t''
-text\t'One sentence for each event. Only `events` and `trace` have it'"
+text\t'One sentence for each event. Only `events` and `trace` have it'
+script\t'The steps as a shell script. Only `trace` has it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l strict -d 'Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from rollout" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'
@@ -108,10 +111,11 @@ complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_s
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l not-client -d 'An IP address or CIDR that the intruder does not use, such as the office\'s. May be repeated' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l since -d 'Start at this date, time or age, such as 2026-12-20, 14:30+02:00 or 7d (UTC by default)' -r
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l rule -d 'Only the routes that this rule guards: changes, credentials, logins, single_trust, takeover or trust_list. May be repeated' -r
-complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l format -d 'The output format: text or json' -r -f -a "table\t''
+complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l format -d 'The output format: text, script or json' -r -f -a "table\t''
 json\t''
 csv\t''
-text\t'One sentence for each event. Only `events` and `trace` have it'"
+text\t'One sentence for each event. Only `events` and `trace` have it'
+script\t'The steps as a shell script. Only `trace` has it'"
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -s c -s f -l config -d 'The TOML config file' -r -F
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l strict -d 'Exit with status 3 for any incomplete answer, and not only if events are lost or unreadable'
 complete -c trustgate -n "__fish_trustgate_using_subcommand report; and __fish_seen_subcommand_from trace" -l names -d 'Look up names in Keystone, with the credentials in the OS_* variables'

@@ -28,8 +28,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 pub const MAX_WAIT: Duration = Duration::from_secs(5);
 /// The longest that a login waits for its event.
 pub const MAX_LOGIN_WAIT: Duration = Duration::from_millis(100);
-/// How long the output counts as too slow after a request has waited in vain. It is longer than the
-/// time for which the alert waits.
+/// How long the output counts as too slow after a request has waited in vain, unless a write is fast
+/// again. It is longer than the time for which the alert waits.
 const TOO_SLOW_FOR: Duration = Duration::from_secs(120);
 const STALLED: &str = "a write has not finished within 5 s";
 
@@ -200,9 +200,7 @@ impl LogWriter {
 
     fn report_stall(&self) {
         let mut queue = lock(&self.queue);
-        if !queue.is_failing() {
-            queue.last_timeout = Some(Instant::now());
-        }
+        queue.last_timeout = Some(Instant::now());
         let was_reported = replace(&mut queue.is_stall_reported, true);
         drop(queue);
         if !was_reported {
@@ -297,6 +295,10 @@ impl LogWriter {
             && end.0 > queue.total_written
         {
             queue.last_write = since.elapsed();
+            // A request can have to wait for two writes.
+            if queue.last_write < MAX_WAIT / 2 {
+                queue.last_timeout = None;
+            }
         }
         queue.total_written = end.0;
         queue.lines_in_batch = 0;

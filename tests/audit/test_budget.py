@@ -161,7 +161,7 @@ def test_the_budget_changes_no_reply_while_the_log_fails(audited, upstream, file
     link.symlink_to("/dev/full")
     link.rename(file)
     gateway.logged(message="cannot write the log")
-    reply = gateway.request("PATCH", "/v3/users/you", "t", body={"user": {"email": ""}})
+    reply = gateway.request("PUT", "/v3/domains/d/config", "t")
     assert_rejection(reply, 503, "must be recorded")
     assert upstream.seen("other") == []
 

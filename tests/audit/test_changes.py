@@ -196,7 +196,8 @@ def test_the_rules_cannot_enforce_and_check_misses_them(check):
         assert "only records" in check("--offline", **{rule: {"mode": "enforce"}})
         assert "unknown field" in check("--offline", **{rule: {"exempt_roles": []}})
     further = {"credentials": {"mode": "audit"}}
-    assert "note: policy.logins: it is off" in check("--offline", **further)
+    assert "also needs the events of policy.changes" in check("--offline", **further)
+    further["takeover"] = {"mode": "audit"}
     assert "note:" not in check("--offline") + check(
         "--offline", **further, **RECORDING, audit_log={"file": "audit.log"}
     )

@@ -238,8 +238,8 @@ def test_an_event_names_its_item(start, keystone, cloud, pair):
     ec2 = f"/v3/users/{owner.id}/credentials/OS-EC2"
     new = {"credential": {"user_id": owner.id, "type": "t" * 65, "blob": "b"}}
     for method, target, body, expected in [
-        ("GET", f"{LIST}/{trust}", None, (trust, None)),
-        ("GET", f"{LIST}/{trust}/roles", None, (trust, None)),
+        ("GET", f"{LIST}/{trust}", None, (trust, "trust")),
+        ("GET", f"{LIST}/{trust}/roles", None, (trust, "trust")),
         ("GET", f"{CREDENTIALS}/{key['id']}", None, (key["id"], "ec2")),
         ("GET", f"{CREDENTIALS}/{'x' * 65}", None, ("[hidden]", None)),
         ("GET", f"{ec2}/{key['access']}", None, (key["access"], "ec2")),

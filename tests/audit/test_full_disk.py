@@ -71,7 +71,7 @@ def test_a_member_cannot_displace_a_grant_of_admin(full, upstream, file):
     done = trustgate("report", "events", "--sensitive", "--format=json", file)
     assert done.returncode == 3
     assert "changed" in [row["outcome"] for row in json.loads(done.stdout)]
-    assert "The gateway could not write its log: File too large" in done.stderr
+    assert "had to drop them: cannot write to the file: File too large" in done.stderr
 
 
 def test_a_stop_says_how_many_events_are_lost(full, upstream, file):

@@ -135,7 +135,8 @@ def test_a_hung_backend_delays_no_others_check(start, new_upstream):
     wait_until(lambda: hung.seen("health"), "the check that hangs")
     wait_until(lambda: len(draining.seen("health")) > 3, "more checks")
     draining.on["health"] = lambda call: call.reply(503)
-    assert "503" in gateway.logged(backend=draining.authority)["detail"]
+    line = gateway.logged(message="backend is unhealthy", backend=draining.authority)
+    assert "503" in line["detail"]
     assert len(hung.seen("health")) == 1
 
 

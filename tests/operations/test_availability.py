@@ -2,11 +2,12 @@
 
 import os
 import shutil
+import signal
 
 from lab.cloud import LIST, TOKENS
 from lab.gateway import RECORDING
 from lab.process import wait_until
-from support.checks import ROOT, run, stop, trustgate
+from support.checks import ROOT, run, trustgate
 from support.guides import blocks, readers_environment, write_openrc
 from support.haproxy import Recipe
 
@@ -18,6 +19,14 @@ SHELL = """set -e -o pipefail
     systemctl() { [[ $* == "restart trustgate" ]]; }
     source admin-openrc
 """
+
+
+def stop_under_faketime(gateway):
+    """libfaketime can hang a process that is exiting, so this waits only for the last event."""
+    before = len(gateway.lines(message="stopped"))
+    gateway.signal(signal.SIGTERM)
+    wait_until(lambda: len(gateway.lines(message="stopped")) > before, "its stop")
+    gateway.process.kill()
 
 
 def test_an_outage_by_the_book(
@@ -49,7 +58,7 @@ def test_an_outage_by_the_book(
     def break_both():
         for replica in replicas:
             replica.config.write_text(replica.config.read_text() + "typo = 1\n")
-            stop(replica)
+            stop_under_faketime(replica)
         wait_for_list(503)
 
     wait_for_list(403)

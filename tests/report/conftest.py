@@ -2,9 +2,12 @@
 
 import json
 import os
+import re
 
 import pytest
 from support.checks import fake_clock, run
+
+ANY = object()
 
 
 @pytest.fixture
@@ -22,7 +25,7 @@ def report(tmp_path):
             file,
             *flags,
         )
-        assert done.returncode == status, done.stderr
+        assert status in (done.returncode, ANY), done.stderr
         return done
 
     return report
@@ -42,7 +45,10 @@ def verdict(report):
     """The block below the table, after checking that the other formats and --strict agree with it."""
 
     def verdict(log, *flags, **options):
-        answer, _, block = report(log, *flags, **options).stdout.rpartition("\n\n")
+        done = report(log, *flags, status=ANY, **options)
+        answer, _, block = done.stdout.rpartition("\n\n")
+        has_losses = re.search(r"Unreadable: |missing from .* between ", block)
+        assert done.returncode == (3 if has_losses else 0)
         is_complete = block.startswith("Complete\n")
         assert is_complete or block.startswith("Incomplete\n")
         assert is_complete or not any(

@@ -192,8 +192,9 @@ def test_unreadable_lines_are_named(report, rows):
         json.dumps({"MESSAGE": None}),
         shown(BOB)[:99],
     ]
-    assert rows(log) == [(ALICE, "shown")]
-    notes = [line for line in report(log).stdout.splitlines() if "Unreadable" in line]
+    assert rows(log, status=3) == [(ALICE, "shown")]
+    text = report(log, status=3).stdout
+    notes = [line for line in text.splitlines() if "Unreadable" in line]
     assert "--all" in notes[0] and notes[1].endswith("could not be read: line 1, 3, 5.")
     assert notes[2].endswith("bytes: line 2.")
     cut = gzip.compress(
@@ -202,8 +203,8 @@ def test_unreadable_lines_are_named(report, rows):
         ).encode()
     )[:-999]
     assert (
-        rows(cut) == [(ALICE, "shown")]
-        and "cannot be read beyond" in report(cut).stdout
+        rows(cut, status=3) == [(ALICE, "shown")]
+        and "cannot be read beyond" in report(cut, status=3).stdout
     )
 
 

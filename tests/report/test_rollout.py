@@ -129,7 +129,7 @@ def test_check_looks_exemptions_up_or_judges_their_form(check, cloud):
     }
     report = check(auth=cloud.admin.auth_config(), **settings)
     assert 'ok: rule credentials: audit, ec2_key_readers = ["swift"]' in report
-    assert "ok: rule takeover: off\n" in report
+    assert "rule takeover" not in report
     swift, alice, zeros, role = warnings(report)
     assert "policy.credentials.ec2_key_readers" in swift and cloud.alice.id in alice
     assert "is not the id of a user" in zeros and '"nope" is not the name' in role

@@ -27,7 +27,7 @@ def test_an_admins_deletions_are_changes(start, keystone, cloud, mode, is_exempt
     gateway = start(keystone, **dict.fromkeys(FURTHER_RULES, rule))
     alice, bob = cloud.user(), cloud.user()
     for path, item_type in zip(
-        items_of(cloud, alice, bob), ["totp", "ec2", None], strict=True
+        items_of(cloud, alice, bob), ["totp", "ec2", "trust"], strict=True
     ):
         reply = gateway.request("DELETE", path, cloud.admin.token)
         line = line_of(gateway, reply)

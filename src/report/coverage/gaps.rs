@@ -234,8 +234,8 @@ impl fmt::Display for CoverageGap {
                 match cause {
                     Some(cause) => write!(
                         f,
-                        "The gateway could not write its log: {cause}. Its standard error may \
-                         still have them."
+                        "The gateway had to drop them: {cause}. Its standard error may still \
+                         have them."
                     ),
                     None => f.write_str(
                         "Look for a missing file, or for a log shipper that drops lines.",
