@@ -133,7 +133,7 @@ fn finish(mut gateway: Gateway) {
         "rollout",
         "events --format json --owner bob",
         "events --format text --sensitive",
-        "trace --caller admin --since 1h",
+        "trace --caller alice --since 1h",
     ] {
         assert!(!gateway.report(command).is_empty(), "{command}");
     }
