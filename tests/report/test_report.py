@@ -423,6 +423,14 @@ def test_the_log_of_0_6_0_is_read(report, rows, verdict):
     assert block.startswith("Complete") and "5 more failed attempt(s) by carol" in block
 
 
+def test_the_log_of_0_7_0_is_read(report, rows, verdict):
+    # It is standard error at the level debug.
+    log = (RELEASED / "0.7.0.log.gz").read_bytes()
+    assert len(rows(log)) == 9 and verdict(log).startswith("Complete")
+    text = report(log, "--caller=ops", "--format=text", kind="events").stdout
+    assert "ops@Default  enabled the domain 0c936217…" in text
+
+
 def test_rollout_exempts_nobody_who_was_shown_nothing(report, rows):
     denial = {"decision": "would_deny", "reason": "foreign_credential"}
     log = [
