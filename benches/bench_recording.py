@@ -46,20 +46,26 @@ def compare_logins() -> None:
     )
 
 
-def compare_bursts(cloud: Cloud, gateways: list[Gateway], writes: int) -> None:
-    """The gateways take turns for each write, so that Keystone's drift affects both alike."""
-    say(f"A burst of {writes} writes with one token")
+def compare_times(
+    what: str, send: Callable[[Address], object], gateways: list[Gateway], count: int
+) -> None:
+    """The gateways take turns for each request, so that Keystone's drift affects both alike."""
+    say(f"{count} {what}")
     seconds = [0.0 for _ in gateways]
-    for number in range(writes):
+    for number in range(count):
         for index in sorted(range(len(gateways)), reverse=number % 2 == 1):
             started = time.perf_counter()
-            create_user(cloud, gateways[index])
+            send(gateways[index])
             seconds[index] += time.perf_counter() - started
     off, on = seconds
     rig.print_table(
-        ["Burst without the rule, s", "With it, s", "Ratio"],
+        [f"{count} {what} without the rule, s", "With it, s", "Ratio"],
         [f"{off:.1f}", f"{on:.1f}", f"{on / off:.3f}"],
     )
+
+
+def log_in(cloud: Cloud, way: Address) -> None:
+    expect(201, way.request("POST", TOKENS, body=cloud.alice.login_body()))
 
 
 def create_user(cloud: Cloud, way: Address) -> None:
@@ -158,7 +164,8 @@ def main() -> None:
         ]
         for gateway in gateways:
             stack.enter_context(gateway.start())
-        compare_bursts(cloud, gateways, writes)
+        compare_times("logins", partial(log_in, cloud), gateways, writes)
+        compare_times("writes", partial(create_user, cloud), gateways, writes)
         measure_growth(site, cloud, folder)
 
 

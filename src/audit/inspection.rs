@@ -19,6 +19,9 @@ use crate::upstream::Reply;
 
 /// The size limit for inspecting a list. A longer one is streamed, and its owners are not logged.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
+/// The memory that parsing a list needs, as a multiple of its size. That includes what the allocator
+/// keeps for a while afterwards, in the heap of each thread.
+const PARSING_OVERHEAD: usize = 2;
 
 impl Inspection {
     /// Decides for a request that is about to be sent. `sent_target` is the client's spelling.
@@ -265,6 +268,7 @@ impl Inspector<'_> {
             return Ok(None);
         }
         let body = take(&mut self.reply.body);
+        memory.grow(PARSING_OVERHEAD * body.len())?;
         let read = memory.run_blocking(move || (parse(&body), body)).await?;
         let (parsed, body) = read.ok_or(Rejection::Internal)?;
         self.reply.body = body;
