@@ -86,6 +86,8 @@ async def offer(client: Client, capacity: float, load: float) -> Result:
         await asyncio.sleep(started + number / rate - time.monotonic())
         lists.append(asyncio.create_task(client.list_trusts()))
     served = sum(task.done() and task.result() for task in lists)
+    if time.monotonic() - started > SECONDS + 1:
+        raise RuntimeError("this machine is too busy to offer that load")
     await asyncio.sleep(RECOVERY_SECONDS)
     after = await client.seconds_for_a_list()
     await asyncio.gather(*lists)
