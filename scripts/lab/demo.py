@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -155,10 +156,11 @@ def show_incident(cloud: Cloud, folder: Path) -> None:
     command = [os.environ["TRUSTGATE"], *arguments, "--strict"]
     trace = subprocess.check_output(command, cwd=folder, env=openrc, text=True)
     for line in trace.splitlines():
-        if len(line) > COLUMNS:
+        if len(line) > COLUMNS and line.lstrip().startswith("openstack "):
             # A command with three ids continues on a second line, as in a shell.
-            line = line.replace(" -- ", " \\\n        -- ")
-        print(line)
+            print(line.replace(" -- ", " \\\n        -- "))
+        else:
+            print(textwrap.fill(line, COLUMNS, subsequent_indent="    "))
     print("\ndocs/investigating.md has the whole investigation.")
 
 

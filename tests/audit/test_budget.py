@@ -155,7 +155,7 @@ def test_an_enforced_exemption_keeps_its_guarantees(audited, upstream, file):
 
 
 def test_the_budget_changes_no_reply_while_the_log_fails(audited, upstream, file):
-    gateway = audited(upstream)
+    gateway = audited(upstream, takeover={"mode": "enforce", "exempt_user_ids": ["me"]})
     use_up_budget(gateway, "t")
     link = file.with_name("link")
     link.symlink_to("/dev/full")

@@ -2,12 +2,11 @@
 
 import os
 import shutil
-import signal
 
 from lab.cloud import LIST, TOKENS
 from lab.gateway import RECORDING
 from lab.process import wait_until
-from support.checks import ROOT, run, trustgate
+from support.checks import ROOT, run, stop, trustgate
 from support.guides import blocks, readers_environment, write_openrc
 from support.haproxy import Recipe
 
@@ -21,20 +20,14 @@ SHELL = """set -e -o pipefail
 """
 
 
-def stop_under_faketime(gateway):
-    """libfaketime can hang a process that is exiting, so this waits only for the last event."""
-    before = len(gateway.lines(message="stopped"))
-    gateway.signal(signal.SIGTERM)
-    wait_until(lambda: len(gateway.lines(message="stopped")) > before, "its stop")
-    gateway.process.kill()
-
-
 def test_an_outage_by_the_book(
     start, keystone, cloud, catalog, authority, clock, tmp_path, cleanup
 ):
     check, minimal, bypass, direct, end_bypass, report = blocks(PAGE, "sh")
     settings = {"server": {"trusted_proxies": ["127.0.0.1"]}, **RECORDING}
-    replicas = [start(keystone, launcher=clock.launcher, **settings) for _ in range(2)]
+    # With a faked monotonic clock, the timed waits of the log's thread would never end.
+    launcher = [*clock.launcher, "FAKETIME_DONT_FAKE_MONOTONIC=1"]
+    replicas = [start(keystone, launcher=launcher, **settings) for _ in range(2)]
     more = {"192.0.2.11:5000": keystone.address.authority}
     recipe = Recipe(replicas, authority, tmp_path, more)
     cleanup.enter_context(recipe.start())
@@ -58,7 +51,7 @@ def test_an_outage_by_the_book(
     def break_both():
         for replica in replicas:
             replica.config.write_text(replica.config.read_text() + "typo = 1\n")
-            stop_under_faketime(replica)
+            stop(replica)
         wait_for_list(503)
 
     wait_for_list(403)
@@ -78,7 +71,7 @@ def test_an_outage_by_the_book(
     assert follow(check).returncode == 0
     replicas[1].configure({})
     for replica in replicas:
-        cleanup.enter_context(replica.start(clock.launcher))
+        cleanup.enter_context(replica.start(launcher))
     wait_for_list(403)
     assert recipe.front.request("POST", TOKENS, body=admin.login_body()).status == 201
     assert follow(end_bypass).returncode == 0

@@ -9,6 +9,7 @@ from lab.gateway import toml
 from lab.process import wait_until
 from lab.wire import Address
 from support.checks import faster_clock, presents, trustgate
+from support.scripted import THEIRS
 
 
 def test_a_swapped_link_is_taken_up_and_a_bad_pair_is_not(
@@ -27,6 +28,8 @@ def test_a_swapped_link_is_taken_up_and_a_bad_pair_is_not(
     tls = {key: tmp_path / "data" / key for key in first}
     gateway = start(upstream, tls=tls, launcher=faster_clock(10))
     front = Address(gateway.port, ca_file=authority.file)
+    # libfaketime can stall the log's thread after the start-up lines. An audit event wakes it.
+    assert front.get(THEIRS, "t").status == 403
     mount("2", {**second, "key_file": first["key_file"]})
     assert "does not match" in gateway.logged(level="ERROR")["detail"]
     # The gateway reads the files four more times.

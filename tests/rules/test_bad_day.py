@@ -153,10 +153,12 @@ def test_a_service_account_that_was_made_again_costs_no_valid_token_a_401(
 
 
 def test_with_the_accounts_project_disabled_a_valid_token_gets_503(
-    start, keystone, cloud, project
+    start, new_keystone, cloud, project
 ):
     account, alice = cloud.user(role="service", project=project), cloud.alice
-    gateway = start(keystone, auth=account.auth_config())
+    # A worker with a cache could still take the project for enabled.
+    server = new_keystone(settings="[cache]\nenabled = false\n")
+    gateway = start(server, auth=account.auth_config())
     assert gateway.get(alice.as_trustor, cloud.token(alice)).status == 200
     set_enabled(cloud, project, False)
     reply = gateway.get(alice.as_trustor, cloud.token(alice))
