@@ -17,7 +17,7 @@ MAX_GROWTH_MB, LOGIN_LIMIT_SECONDS = 10, 0.05
 def fetch(gateway: rig.Server, count: int) -> tuple[float, list[float]]:
     """Gives the seconds for one list, and for each login that was made during it."""
     url = f"http://127.0.0.1:{gateway.port}/trusts-{count}{load.ALLOWED.target}"
-    measures = "--write-out=%{size_download} %{time_total}"
+    measures = "-w%{size_download} %{time_total}"
     command = ["curl", "-fsS", "-HX-Auth-Token: t", "-o/dev/null", measures, url]
     logins = []
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as curl:

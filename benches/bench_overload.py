@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import rig
+from cryptography.fernet import Fernet, MultiFernet
 from lab.cloud import LIST, Cloud
 from lab.keystone import Keystone, Site
 from lab.mock import Mock
@@ -174,6 +175,16 @@ async def measure_capacity(client: Client) -> float:
     )
 
 
+def copies_of(token: str, site: Site) -> Iterator[str]:
+    """Encrypts a token's content again and again, which is far quicker than logging in."""
+    keys = MultiFernet(
+        [Fernet(file.read_bytes()) for file in (site.data / "fernet").iterdir()]
+    )
+    content = keys.decrypt(token + "=" * (-len(token) % 4))
+    while True:
+        yield keys.encrypt(content).decode().rstrip("=")
+
+
 async def against_keystone(upstream: rig.Server, loads: Sequence[float]) -> bool:
     with (
         tempfile.TemporaryDirectory(prefix="trustgate-bench-") as name,
@@ -183,9 +194,7 @@ async def against_keystone(upstream: rig.Server, loads: Sequence[float]) -> bool
         ) as gateway,
     ):
         cloud = Cloud(keystone.address)
-        issued = [cloud.token(cloud.alice) for _ in range(50)]
-        # Keystone ignores a token's padding, and to the gateway each spelling is a new token.
-        tokens = (it + "=" * padding for padding in itertools.count() for it in issued)
+        tokens = copies_of(cloud.alice.token, keystone.site)
         client = Client(gateway.port, cloud.alice.id, tokens)
         capacity = await measure_capacity(client)
         print(f"Keystone serves {capacity:.1f} lists a second")
