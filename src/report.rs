@@ -110,8 +110,11 @@ fn events(
     })?;
     let sorted = sorter.finish().map_err(temporary_file_problem)?;
     // The verdict and the names depend on all of the rows, and are needed before the first.
-    for record in sorted.records(|accesses| query.selection.select_each(accesses, &query.log.users))
-    {
+    let note_and_skip = |accesses| {
+        query.selection.select_each(accesses, &query.log.users);
+        Vec::new()
+    };
+    for record in sorted.records(note_and_skip) {
         record.map_err(temporary_file_problem)?;
     }
     query.finish()?;
