@@ -85,10 +85,9 @@ impl Facts {
 
     /// Returns whether a reply that could not be read may have held another user's secret.
     fn may_see_others_secrets(&self) -> bool {
-        let result = self.findings.evaluations().map(|both| both.of_route.result);
         self.is_privileged()
             || self.caller().is_some_and(|caller| caller.is_system_scoped)
-            || matches!(result, Some(Ok(AllowReason::Exempt(_))))
+            || self.exemption().is_some()
     }
 
     fn may_grant_admin(&self) -> bool {
@@ -110,7 +109,7 @@ impl Facts {
         };
         has_credentials
             && !self.is_rejected
-            && !self.is_exempt_as(Exemption::KeyReader)
+            && self.exemption() != Some(Exemption::KeyReader)
             && self.reply_ownership().is_some_and(|shown| match shown {
                 Ownership::Unknown => self.may_see_others_secrets(),
                 known => self.is_anothers(&known),
@@ -122,7 +121,7 @@ impl Facts {
         self.rule() == Some(RuleName::Takeover)
             && self.findings.resource.is_some()
             && write.is_none_or(|write| write.kind != ChangeKind::Profile)
-            && !self.is_exempt_as(Exemption::Domain)
+            && self.exemption() != Some(Exemption::Domain)
             && self.is_anothers(&self.target_ownership())
     }
 
@@ -137,8 +136,11 @@ impl Facts {
         }
     }
 
-    fn is_exempt_as(&self, exemption: Exemption) -> bool {
-        let result = self.findings.evaluations().map(|both| both.of_route.result);
-        result == Some(Ok(AllowReason::Exempt(exemption)))
+    /// Returns the exemption by which the route's rule has allowed the request.
+    fn exemption(&self) -> Option<Exemption> {
+        match self.findings.evaluations()?.of_route.result {
+            Ok(AllowReason::Exempt(exemption)) => Some(exemption),
+            _ => None,
+        }
     }
 }
