@@ -205,10 +205,14 @@ def test_haproxy_limits_writes_but_no_login_and_no_service(
     assert send("127.0.0.8", TOKENS) == 201
     assert send("127.0.0.8", TOKENS, "PUT") == 429
     assert send("127.0.0.8", "/v3/auth/OS-FEDERATION/websso/..") == 429
-    logged = [
-        line for line in recipe.log.read_text().splitlines() if "127.0.0." in line
-    ]
-    assert "127.0.0.8 429 POST /v3/users " in logged[0] and len(logged) == 3
+
+    def logged():
+        lines = recipe.log.read_text().splitlines()
+        return [line for line in lines if "127.0.0." in line]
+
+    # HAProxy logs a request after it has answered.
+    wait_until(lambda: len(logged()) >= 3, "HAProxy's log lines")
+    assert "127.0.0.8 429 POST /v3/users " in logged()[0] and len(logged()) == 3
 
 
 def test_haproxy_keeps_a_replica_whose_check_is_slow(

@@ -18,7 +18,8 @@ class Recipe:
         replacements = {
             "bind :5000": f"bind {self.front.authority}",
             "/etc/haproxy/keystone.pem": pem,
-            "log /dev/log": "log stdout format raw",
+            # HAProxy drops a line if another of its threads is writing to the same file.
+            "log /dev/log": "nbthread 1\nlog stdout format raw",
             "/run/haproxy/admin.sock": self.socket,
         }
         for number, replica in enumerate(replicas, 1):
