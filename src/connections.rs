@@ -16,7 +16,7 @@ mod listener;
 mod socket;
 mod tls;
 
-pub use accept::{ListenError, accept, bind};
+pub use accept::{ListenError, accept, bind, set_connection_options};
 pub use context::{ServerContext, Shutdown};
 pub use listener::Listener;
 pub use tls::Certificate;

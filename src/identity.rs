@@ -25,7 +25,7 @@ use cache::Cache;
 use queue::{Queue, Ticket, Turn};
 
 /// How many times the usual timeout a token may wait that Keystone has accepted or issued. It must
-/// outlast a burst of writes, and no reply waits for it.
+/// outlast a burst of writes. A reply waits for only the start of that time.
 const PATIENCE_IF_PROVEN: u32 = 6;
 
 /// A token's identity, or the reason why it is not known.

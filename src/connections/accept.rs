@@ -4,11 +4,15 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
 const BACKLOG: u32 = 4096;
 /// The wait after a failed accept, during which file descriptors can become free.
 const PAUSE: Duration = Duration::from_millis(100);
+/// The most bytes that wait in the kernel for a client that does not read. The default is 4 MiB, at
+/// which a few hundred such clients use up the host's memory for sockets.
+const MAX_UNSENT_BYTES: u32 = 128 * 1024;
 
 /// The error for an address that cannot be bound.
 #[derive(Debug, thiserror::Error)]
@@ -27,9 +31,7 @@ pub fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, Liste
             SocketAddr::V6(_) => TcpSocket::new_v6(),
         }?;
         socket.set_reuseaddr(true)?;
-        // Accepted connections inherit both.
-        socket.set_nodelay(true)?;
-        socket.set_keepalive(true)?;
+        set_connection_options(SockRef::from(&socket))?;
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };
@@ -38,6 +40,13 @@ pub fn bind(key: &'static str, address: SocketAddr) -> Result<TcpListener, Liste
         address,
         cause,
     })
+}
+
+/// Sets the options that accepted connections inherit from `listener`.
+pub fn set_connection_options(listener: SockRef) -> io::Result<()> {
+    listener.set_tcp_nodelay(true)?;
+    listener.set_keepalive(true)?;
+    listener.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)
 }
 
 /// The two ends of an accepted connection.
@@ -64,4 +73,23 @@ async fn try_accept(listener: &TcpListener) -> io::Result<(TcpStream, Addresses)
     let (tcp, peer) = listener.accept().await?;
     let local = tcp.local_addr()?;
     Ok((tcp, Addresses { peer, local }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_kernel_holds_little_for_a_client_that_does_not_read() {
+        let listener = bind("listen", ([127, 0, 0, 1], 0).into()).unwrap();
+        let address = listener.local_addr().unwrap();
+        let _client = TcpStream::connect(address).await.unwrap();
+        let (connection, _) = accept(&listener).await;
+
+        let mut sent = 0;
+        while let Ok(count) = SockRef::from(&connection).send(&[0; 16 * 1024]) {
+            sent += count;
+        }
+        assert!((1..1024 * 1024).contains(&sent), "{sent}");
+    }
 }

@@ -9,6 +9,8 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use listenfd::ListenFd;
 use socket2::SockRef;
 
+use crate::connections::set_connection_options;
+
 /// Returns the listening sockets that systemd has passed. It changes the environment, so call it
 /// before starting a second thread.
 pub fn activated_listeners() -> io::Result<Vec<TcpListener>> {
@@ -21,9 +23,7 @@ pub fn activated_listeners() -> io::Result<Vec<TcpListener>> {
             return Err(io::Error::other("it does not listen; use Accept=no"));
         }
         listener.set_nonblocking(true)?;
-        // Accepted connections inherit both.
-        SockRef::from(&listener).set_tcp_nodelay(true)?;
-        SockRef::from(&listener).set_keepalive(true)?;
+        set_connection_options(SockRef::from(&listener))?;
         Ok(listener)
     };
     (0..count).map(take).collect()
