@@ -92,7 +92,7 @@ impl ClientInfo {
         Self {
             client,
             scheme,
-            is_local: peer.is_loopback() && client.is_loopback(),
+            is_local: peer.is_loopback() && names_only_loopback(headers),
             peer_is_trusted,
         }
     }
@@ -141,8 +141,20 @@ fn forwarded_hops(headers: &HeaderMap) -> Vec<&[u8]> {
     if !hops.is_empty() {
         return hops;
     }
+    hops_in_forwarded(headers).collect()
+}
+
+fn hops_in_forwarded(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     let hop_in = |element| parameter(element, "for").unwrap_or_default();
-    members(headers.get_all(FORWARDED)).map(hop_in).collect()
+    members(headers.get_all(FORWARDED)).map(hop_in)
+}
+
+/// Returns whether every hop in the forwarding headers is on loopback. An untrusted proxy's headers
+/// count too, because they can only take a privilege away.
+fn names_only_loopback(headers: &HeaderMap) -> bool {
+    members(headers.get_all(&FORWARDED_FOR))
+        .chain(hops_in_forwarded(headers))
+        .all(|hop| parse_hop(hop).is_some_and(|address| address.is_loopback()))
 }
 
 fn forwarded_scheme(headers: &HeaderMap) -> Option<Scheme> {

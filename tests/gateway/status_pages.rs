@@ -31,6 +31,22 @@ fn a_remote_client_gets_403_for_a_status_page_in_any_spelling() {
 }
 
 #[test]
+fn a_proxy_on_loopback_does_not_make_its_client_local() {
+    for config in ["", BEHIND_A_PROXY] {
+        let (gateway, keystone) = start(config);
+        for request in [
+            from("192.0.2.7", "/server-status"),
+            from("127.0.0.1, 192.0.2.7", "/server-status"),
+            from("unknown", "/server-status"),
+            from("127.0.0.1", "/server-status").header("Forwarded", "for=192.0.2.7"),
+        ] {
+            assert_rejected(&gateway.send(request), 403);
+        }
+        assert_eq!(keystone.calls(), []);
+    }
+}
+
+#[test]
 fn a_local_client_and_other_paths_are_forwarded() {
     let (gateway, keystone) = start(BEHIND_A_PROXY);
     for request in [
