@@ -19,9 +19,6 @@ use crate::upstream::Reply;
 
 /// The size limit for inspecting a list. A longer one is streamed, and its owners are not logged.
 const MAX_LIST_BYTES: usize = 32 * 1024 * 1024;
-/// The memory that parsing a list needs, as a multiple of its size. That includes what the allocator
-/// keeps for a while afterwards, in the heap of each thread.
-const PARSING_OVERHEAD: usize = 2;
 
 impl Inspection {
     /// Decides for a request that is about to be sent. `sent_target` is the client's spelling.
@@ -263,12 +260,19 @@ impl Inspector<'_> {
         parse: fn(&[u8]) -> T,
     ) -> Result<Option<T>, Abort> {
         let memory = self.exchange.memory;
+        let announced = self.reply.min_length();
+        if announced > MAX_LIST_BYTES {
+            return Ok(None);
+        }
+        // Parsing needs as much memory again as the body. That is charged first, so that a request
+        // for which there is no room is shed before its list is read.
+        memory.grow(announced)?;
         let whole_body = self.reply.buffer_body(MAX_LIST_BYTES, memory).await?;
         if whole_body.is_none() {
             return Ok(None);
         }
         let body = take(&mut self.reply.body);
-        memory.grow(PARSING_OVERHEAD * body.len())?;
+        memory.grow(body.len().saturating_sub(announced))?;
         let read = memory.run_blocking(move || (parse(&body), body)).await?;
         let (parsed, body) = read.ok_or(Rejection::Internal)?;
         self.reply.body = body;

@@ -122,7 +122,7 @@ impl Reply {
     }
 
     /// Returns the larger of the announced length and the length read so far.
-    fn min_length(&self) -> usize {
+    pub fn min_length(&self) -> usize {
         let announced = self.head.headers.get(CONTENT_LENGTH);
         let announced = announced.and_then(|length| length.to_str().ok()?.parse().ok());
         self.body.len().max(announced.unwrap_or(0))
