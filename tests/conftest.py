@@ -26,15 +26,31 @@ def own_binary(tmp_path_factory):
     os.environ["TRUSTGATE"] = shutil.copy(os.environ["TRUSTGATE"], folder)
 
 
+@contextlib.contextmanager
+def shared_path(name, tmp_path_factory, worker_id):
+    """A path that is the same for all workers, and that one of them has at a time."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own if worker_id == "master" else own.parent
+    with open(shared / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield shared / name
+
+
 @pytest.fixture(scope="session")
 def blank_site(tmp_path_factory, worker_id):
     """A site to copy. The first worker that needs it makes it for all."""
-    own = tmp_path_factory.getbasetemp()
-    shared = own if worker_id == "master" else own.parent
-    data = shared / "blank-site"
-    with open(shared / "blank-site.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with shared_path("blank-site", tmp_path_factory, worker_id) as data:
         return Site(data) if data.exists() else Site.create(data)
+
+
+@pytest.fixture(scope="session")
+def blank_mariadb(tmp_path_factory, worker_id):
+    """The folder of such a site on MariaDB."""
+    with shared_path("blank-mariadb", tmp_path_factory, worker_id) as data:
+        if not data.exists():
+            with mariadb_site(data):
+                pass
+        return data
 
 
 @pytest.fixture(scope="session")
@@ -77,11 +93,11 @@ def sqlite_cloud(sqlite_keystone):
 
 
 @pytest.fixture(scope="session")
-def mariadb_keystone(tmp_path_factory):
+def mariadb_keystone(blank_mariadb, tmp_path_factory):
     """Another cloud, on MariaDB and memcached."""
     folder = tmp_path_factory.mktemp("mariadb")
     with (
-        mariadb_site(folder / "site") as site,
+        mariadb_site(shutil.copytree(blank_mariadb, folder / "site")) as site,
         Keystone(site, folder / "server") as server,
     ):
         yield server

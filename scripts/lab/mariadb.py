@@ -54,36 +54,53 @@ class MariaDbSite(Site):
 
 @contextlib.contextmanager
 def mariadb_site(data: Path) -> Iterator[MariaDbSite]:
-    """Runs both servers for the block, as the current user."""
+    """Runs both servers for the block, as the current user.
+
+    The site in `data` is made unless it is there, for example as a copy of a stopped one.
+    """
     need("keystone", "mariadb")
-    data.mkdir(parents=True, exist_ok=True)
+    is_new = not data.exists()
+    if is_new:
+        _install_mariadb(data)
     site = MariaDbSite(data, database_port=free_port(), cache_port=free_port())
-    with _mariadb(data, site.database_port), _memcached(data, site.cache_port):
-        site.query("CREATE DATABASE keystone CHARACTER SET utf8", database=None)
-        site.bootstrap()
+    with (
+        _mariadb(data, site.database_port) as database,
+        _memcached(data, site.cache_port),
+    ):
+        if is_new:
+            site.query("CREATE DATABASE keystone CHARACTER SET utf8", database=None)
+            site.bootstrap()
         yield site
+        database.child.terminate()
+        database.child.wait(60)
 
 
-def _mariadb(data: Path, port: int) -> Process:
-    server = debian_path("usr/sbin/mariadbd")
-    options = [
+def _options(data: Path) -> list[str]:
+    return [
         "--no-defaults",
-        f"--basedir={server.parents[1]}",
+        f"--basedir={debian_path('usr/sbin/mariadbd').parents[1]}",
         f"--datadir={data / 'mariadb'}",
         f"--user={getpass.getuser()}",
         "--innodb-log-file-size=8M",
         # A server that starts deletes the temporary tables of any other in the same folder.
         f"--tmpdir={data}",
     ]
-    install = [str(debian_path("usr/bin/mariadb-install-db")), *options]
+
+
+def _install_mariadb(data: Path) -> None:
+    data.mkdir(parents=True)
+    install = [str(debian_path("usr/bin/mariadb-install-db")), *_options(data)]
     install += ["--auth-root-authentication-method=normal", "--skip-test-db"]
     environment = os.environ | unpacked_libraries()
     subprocess.run(install, env=environment, capture_output=True, check=True)
 
-    serve = [str(server), *options, "--bind-address=127.0.0.1", f"--port={port}"]
+
+def _mariadb(data: Path, port: int) -> Process:
+    serve = [str(debian_path("usr/sbin/mariadbd")), *_options(data)]
+    serve += ["--bind-address=127.0.0.1", f"--port={port}"]
     # A socket's path must be short, and no test needs its data to outlast a crash.
     serve += ["--socket=socket", "--innodb-flush-log-at-trx-commit=0"]
-    process = Process(serve, data / "mariadb.log", environment)
+    process = Process(serve, data / "mariadb.log", unpacked_libraries())
     process.wait_for(lambda: is_listening(port), "MariaDB to listen")
     return process
 

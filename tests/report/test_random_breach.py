@@ -9,6 +9,7 @@ import json
 import os
 import random
 import re
+import shutil
 import signal
 import uuid
 from dataclasses import replace
@@ -304,10 +305,10 @@ class Intruder:
 
 
 @pytest.fixture(scope="module")
-def keystone(tmp_path_factory):
+def keystone(blank_mariadb, tmp_path_factory):
     folder = tmp_path_factory.mktemp("breach")
     with (
-        mariadb_site(folder / "site") as site,
+        mariadb_site(shutil.copytree(blank_mariadb, folder / "site")) as site,
         Keystone(site, folder / "server", settings=METHODS) as server,
     ):
         yield server
