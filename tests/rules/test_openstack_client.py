@@ -7,9 +7,7 @@ from support.client import Client
 
 
 @pytest.mark.parametrize("role", ["member", "admin"])
-@pytest.mark.parametrize("unfiltered", ["deny", "own", "forward"])
-def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role):
-    gateway = start(keystone, policy={"unfiltered": unfiltered})
+def test_the_client(gateway, cloud, catalog, tmp_path, role):
     catalog(gateway.url)
     user, friend = cloud.user(role=role), cloud.user()
     received = cloud.trust(friend, user)
@@ -26,17 +24,29 @@ def test_the_client(start, keystone, cloud, catalog, tmp_path, unfiltered, role)
     assert client.trusts("--trustor", friend.id) == 403
     assert client.trusts("--trustee", friend.id) == 403
     assert "openstack trust list --auth-user" in client.error
-    everybodys = set(cloud.address.get(LIST, cloud.admin.token).trust_ids())
-    bare = {
-        "deny": 403,
-        "own": {given, received},
-        "forward": everybodys if role == "admin" else 403,
-    }
-    assert client.trusts() == bare[unfiltered]
 
     assert client.run("trust", "delete", given).returncode == 0
     assert cloud.address.get(user.as_trustor, user.token).trust_ids() == []
     assert gateway.metric("introspection_duration_seconds_count") == 0
+
+
+@pytest.mark.parametrize("role", ["member", "admin"])
+@pytest.mark.parametrize("unfiltered", ["deny", "own", "forward"])
+def test_a_list_without_a_filter(
+    start, keystone, cloud, catalog, tmp_path, unfiltered, role
+):
+    gateway = start(keystone, policy={"unfiltered": unfiltered})
+    catalog(gateway.url)
+    user, friend = cloud.user(role=role), cloud.user()
+    given, received = cloud.trust(user, friend), cloud.trust(friend, user)
+
+    everybodys = set(cloud.address.get(LIST, cloud.admin.token).trust_ids())
+    expected = {
+        "deny": 403,
+        "own": {given, received},
+        "forward": everybodys if role == "admin" else 403,
+    }
+    assert Client(gateway, user, tmp_path).trusts() == expected[unfiltered]
 
 
 def test_the_clients_commands_for_trusts_and_secrets(
