@@ -99,29 +99,32 @@ def test_used_idle_connections_cost_no_more_than_new_ones(start, upstream):
         assert (gateway.metric("connections"), gateway.metric("shed_total")) == (250, 0)
 
 
-@pytest.mark.parametrize("updates_every", [2**15, 2**19])
+@pytest.mark.parametrize("updates_every", [2**14, 2**17])
 def test_a_slow_reader_gets_all_of_its_reply_after_sigterm(
     start, upstream, updates_every
 ):
-    upstream.on["other"] = lambda call: call.reply(200, bytes(10**6))
+    upstream.on["other"] = lambda call: call.reply(200, bytes(500_000))
     gateway = start(upstream, https=True, server={"drain_delay": "0s"})
     with Http2(gateway) as client:
         client.state.increment_flow_control_window(2**24)
         stream = client.send("GET", "/", HOST)
         client.state.increment_flow_control_window(2**24, stream)
         client.flush()
-        gateway.logged(status=200)
-        gateway.signal(signal.SIGTERM)
         received = updated = 0
-        while received < 10**6:
+        is_stopping = False
+        while received < 500_000:
+            # Once the request is logged, the rest of its reply waits in the kernel.
+            if not is_stopping and gateway.lines(status=200):
+                gateway.signal(signal.SIGTERM)
+                is_stopping = True
             data = client.socket.recv(16384)
             assert data
-            time.sleep(len(data) / 250_000)
+            time.sleep(len(data) / 100_000)
             got = client.state.receive_data(data)
             received += sum(
                 len(e.data) for e in got if isinstance(e, h2.events.DataReceived)
             )
-            if received - updated > updates_every and received < 900_000:
+            if received - updated > updates_every and received < 450_000:
                 client.state.increment_flow_control_window(received - updated)
                 client.flush()
                 updated = received
