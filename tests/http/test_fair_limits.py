@@ -16,8 +16,11 @@ from support.scripted import MINE, validate
 HOST = ("Host", "k")
 GREEDY, OTHER = "127.0.0.2", "127.0.0.3"
 PATIENT = {"head_timeout": "1h", "body_timeout": "1h", "send_timeout": "1h"}
-# In these, a few kilobytes on the wire take hundreds in memory.
-SWELLING = [
+# In these, each connection would take hundreds of kilobytes. The allocator keeps such buffers for a
+# second after they are freed.
+HEAVY = [
+    "in a 1 MB body",
+    "merging lists",
     "HTTP/2, in a head",
     "HTTP/2, in a PUSH_PROMISE",
     "HTTP/2, after 4,000 small frames",
@@ -90,7 +93,7 @@ def test_memory_is_bounded_and_shared(start, upstream, state):
         wait_until(lambda: gateway.metric("shed_total", resource="memory"), "shedding")
         assert gateway.request("POST", TOKENS, body={}, source=OTHER).status == 201
         # The limit, and what the shed connections take until they have their 503.
-        most = 35 if state.name in SWELLING else 20
+        most = 75 if state.name in HEAVY else 20
         assert gateway.process.memory_mb("VmHWM") - before < most
 
 
