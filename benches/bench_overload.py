@@ -3,6 +3,7 @@
 import argparse
 import asyncio
 import contextlib
+import gc
 import itertools
 import resource
 import subprocess
@@ -216,6 +217,8 @@ def main() -> int:
         help="these loads on a real Keystone",
     )
     options = parser.parse_args()
+    # Collecting tens of thousands of clients would pause the one that is being timed.
+    gc.disable()
     hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     with rig.running_upstream() as upstream:
