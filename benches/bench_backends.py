@@ -59,8 +59,8 @@ class Answer(BaseHTTPRequestHandler):
     def answer(self, status: int, seconds: float) -> None:
         self.server.ended.wait(120 if self.server.fault == "hung" else seconds)
         is_list = self.path == load.ALLOWED.target
-        document = {"trusts": []} if is_list else {"token": rig.TOKEN_REPLY}
-        body = json.dumps(document).encode()
+        token = json.dumps({"token": rig.TOKEN_REPLY}).encode()
+        body = b'{"trusts": []}' if is_list else token
         self.send_response(status)
         self.send_header("X-Subject-Token", "issued")
         self.send_header("Content-Length", str(len(body)))
